@@ -1,0 +1,50 @@
+"""Checks of users' plain arguments."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """The value, if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def real_number(name: str, value: object) -> float:
+    """The value, if it is a finite number."""
+    if not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def as_points(name: str, value: ArrayLike, dim: int) -> np.ndarray:
+    """One point (dim,) or several (n, dim). In 2D, a third coordinate of zero is dropped."""
+    points = np.asarray(value, dtype=float)
+    if points.shape[-1:] == (3,) and not points[..., dim:].any():
+        points = points[..., :dim]
+    if points.ndim not in (1, 2) or points.shape[-1] != dim:
+        raise ValueError(f"{name} must have shape ({dim},) or (n, {dim}), not {points.shape}")
+    if not np.isfinite(points).all():
+        raise ValueError(f"{name} contains NaN or infinity; coordinates must be finite")
+    return points
+
+
+def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    """The value, if it is among the choices."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def is_symmetric(stress: str) -> bool:
+    """Whether the keyword `stress` asks for the symmetric form."""
+    return one_of("stress", stress, ("gradient", "symmetric")) == "symmetric"

@@ -1,0 +1,92 @@
+"""Compile C for this processor, and keep the result between runs."""
+
+import ctypes
+import fcntl
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+
+class Library:
+    """A compiled source file whose functions take only arrays, integers and null pointers."""
+
+    def __init__(self, path: Path) -> None:
+        self._library = ctypes.CDLL(str(path))
+
+    def call(self, name: str, *arguments: np.ndarray | int | None) -> None:
+        """Call a function. Integers arrive as `long`, arrays as pointers to their data."""
+        getattr(self._library, name)(*map(_to_c, arguments))
+
+
+def _to_c(argument: np.ndarray | int | None) -> ctypes.c_void_p | ctypes.c_long:
+    if argument is None:
+        return ctypes.c_void_p()
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("compiled kernels need C-contiguous arrays")
+        return ctypes.c_void_p(argument.ctypes.data)
+    return ctypes.c_long(argument)
+
+
+def build(identity: str, source: Callable[[], str], flags: Sequence[str] = ()) -> Library:
+    """Load a library from the cache, compiling it first if it is not there.
+
+    This is not collective. Processes that start together wait for the first, and a library
+    appears under its name only once it is whole.
+
+    Args:
+        identity: Text that changes whenever the source does.
+        source: Returns the C source; called only if the cache lacks the library.
+        flags: Further compiler flags.
+    """
+    tuning = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
+    compiler = shlex.split(os.environ.get("CC") or "cc")
+    command = [*compiler, "-O2", tuning, "-fno-math-errno", "-fPIC", "-shared", *flags]
+    key = hashlib.sha256(repr((identity, command, _processor())).encode()).hexdigest()[:32]
+    path = _cache_directory() / f"{key}.so"
+    if not path.exists():
+        with open(path.with_suffix(".lock"), "w") as lock:
+            with suppress(OSError):  # Without file locks the work is repeated, but stays safe.
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            if not path.exists():
+                _compile(command, source(), path)
+    return Library(path)
+
+
+def _compile(command: list[str], source: str, target: Path) -> None:
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        c_file, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
+        c_file.write_text(source, encoding="utf-8")
+        try:
+            subprocess.run(
+                [*command, c_file, "-o", library, "-lm"], check=True, capture_output=True, text=True
+            )
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise RuntimeError(
+                f"could not compile a kernel with {command[0]!r}; install gcc or clang, or name "
+                f"one in the variable CC\n{getattr(error, 'stderr', error)}"
+            ) from error
+        library.replace(target)
+
+
+def _cache_directory() -> Path:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "wgstokes")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+@functools.cache
+def _processor() -> str:
+    """The instruction set, so that unlike nodes can share one cache."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return platform.platform()

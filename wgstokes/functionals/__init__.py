@@ -1,0 +1,1 @@
+"""What can be computed from a solution: forces, errors and derived fields."""

@@ -1,0 +1,1 @@
+"""Meshes in, results and checkpoints out."""

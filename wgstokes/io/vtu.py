@@ -1,0 +1,71 @@
+"""One binary VTU file, in which each rank writes a piece of its own.
+
+DOLFINx's VTK writer rounds to decimal text, and spreads a result over files that cannot be
+replaced together.
+"""
+
+import base64
+from collections.abc import Sequence
+from pathlib import Path
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+from dolfinx import fem, plot
+
+from wgstokes.io.files import on_root, replacing
+from wgstokes.parallel import shared_errors
+
+_HEAD = (
+    b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
+    b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
+)
+_TAIL = b"</UnstructuredGrid>\n</VTKFile>\n"
+_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+
+
+def write_vtu(path: Path, functions: Sequence[fem.Function]) -> None:
+    """Write functions that share one discontinuous Lagrange element. Collective."""
+    comm = functions[0].function_space.mesh.comm
+    with shared_errors(comm):
+        text = _HEAD * (comm.rank == 0) + _piece(functions) + _TAIL * (comm.rank == comm.size - 1)
+    offset = comm.exscan(len(text)) or 0
+    with replacing(comm, path) as temporary:
+        on_root(comm, temporary.touch)
+        with shared_errors(comm), open(temporary, "r+b") as file:
+            file.seek(offset)
+            file.write(text)
+
+
+def _piece(functions: Sequence[fem.Function]) -> bytes:
+    space = functions[0].function_space
+    count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    if not count:
+        return b""
+    topology, types, x = plot.vtk_mesh(space, np.arange(count))
+    nodes = topology.reshape(count, -1)[:, 1:]
+    # From the first function's node numbers to positions in each cell, which all functions share.
+    position = np.empty(len(x), dtype=int)
+    position[space.dofmap.list[:count].ravel()] = np.arange(nodes.size)
+    fields = []
+    for function in functions:
+        values = function.x.array.reshape(-1, *function.ufl_shape)
+        values = values[function.function_space.dofmap.list[:count].ravel()[position[nodes.ravel()]]]
+        padding = [(0, 0), *((0, max(3 - size, 0)) for size in function.ufl_shape)]
+        fields.append(_array(function.name, "Float64", np.pad(values, padding)))
+    return (
+        f'<Piece NumberOfPoints="{nodes.size}" NumberOfCells="{count}">\n'
+        f"<Points>\n{_array('points', 'Float64', x[nodes.ravel()])}</Points>\n<Cells>\n"
+        f"{_array('connectivity', 'Int64', np.arange(nodes.size))}"
+        f"{_array('offsets', 'Int64', nodes.shape[1] * np.arange(1, count + 1))}"
+        f"{_array('types', 'UInt8', types)}"
+        f"</Cells>\n<PointData>\n{''.join(fields)}</PointData>\n</Piece>\n"
+    ).encode()
+
+
+def _array(name: str, kind: str, values: np.ndarray) -> str:
+    data = values.astype(_TYPES[kind]).tobytes()
+    encoded = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    return (
+        f'<DataArray type="{kind}" Name={quoteattr(name)} NumberOfComponents="{values[0].size}" '
+        f'format="binary">{encoded}</DataArray>\n'
+    )

@@ -1,0 +1,72 @@
+"""Assemble cell matrices K as Eᵀ diag(K) E, where E takes v to each cell's dofs and jumps."""
+
+import functools
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.lift.condense import CellMatrices
+from wgstokes.lift.jumps import trace_matrices
+from wgstokes.matrices import assemble_blocks
+from wgstokes.parallel import global_indices
+from wgstokes.spaces import Spaces
+
+
+class Assembler:
+    """Turns cell matrices into a sparse matrix on the velocity space."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        self._spaces = spaces
+        self._dofs = spaces.velocity_dofs.shape[1]
+        self._size = self._dofs + spaces.dim * spaces.facet_columns.size
+        self._rows = spaces.cells.count * self._size
+        self._first_row = spaces.comm.exscan(self._rows) or 0
+
+    @functools.cached_property
+    def _extension(self) -> PETSc.Mat:
+        """E."""
+        spaces, sides = self._spaces, self._spaces.dim + 1
+        index_map = spaces.V.dofmap.index_map
+        dofs = global_indices(index_map)[spaces.velocity_dofs]
+        rows = self._first_row + np.arange(self._rows).reshape(-1, self._size)
+        sizes = (self._rows, index_map.size_local)
+
+        own = trace_matrices(spaces, spaces.cells.all)
+        own = own.reshape(-1, *own.shape[2:])
+        own[np.abs(own) < 1e-15 * np.abs(own).max(axis=(1, 2), keepdims=True)] = 0
+        other = spaces.facets.across(own)
+        other[spaces.facets.exterior] = 0
+        own_dofs = np.repeat(dofs, sides, axis=0)
+        extension = assemble_blocks(
+            spaces.comm,
+            sizes,
+            rows[:, self._dofs :].reshape(own.shape[:2]),
+            np.hstack([spaces.facets.across(own_dofs), own_dofs]),
+            np.concatenate([other, -own], axis=2),
+        )
+        copies = rows[:, : self._dofs].reshape(-1, 1), dofs.reshape(-1, 1)
+        identity = assemble_blocks(spaces.comm, sizes, *copies, np.ones((dofs.size, 1, 1)))
+        extension.axpy(1.0, identity)
+        return extension
+
+    def __call__(self, terms: Sequence[CellMatrices]) -> PETSc.Mat:
+        """The sum of the terms. Collective."""
+        size, rows = self._size, self._rows
+        blocks = np.zeros((self._spaces.cells.count, size, size))
+        for term in terms:
+            blocks[term.cells, : term.matrices.shape[1], : term.matrices.shape[2]] += term.matrices
+        columns = self._first_row + np.arange(rows, dtype=PETSc.IntType).reshape(-1, 1, size)
+        csr = (
+            size * np.arange(rows + 1, dtype=PETSc.IntType),
+            np.broadcast_to(columns, blocks.shape).ravel(),
+            blocks.ravel(),
+        )
+        sizes = ((rows, PETSc.DETERMINE),) * 2
+        diagonal = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._spaces.comm)
+        product = diagonal.ptap(self._extension)
+        matrix = product.copy()  # without the product's work space
+        product.destroy()
+        diagonal.destroy()
+        return matrix

@@ -1,0 +1,118 @@
+"""Cell matrices from the UFL forms, with the weak gradient eliminated."""
+
+import functools
+from dataclasses import dataclass
+from importlib.resources import files
+
+import numpy as np
+import ufl
+from ufl import TestFunction, TrialFunction
+
+from wgstokes import forms
+from wgstokes.compiler import Library, build
+from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.symbols import Symbols
+from wgstokes.material import Material, at_points
+from wgstokes.spaces import Spaces, legendre_element
+
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True)
+class CellMatrices:
+    """Dense matrices on distinct cells.
+
+    Rows and columns stand for the cell's velocity dofs. If there are more, the rest stand for the
+    jumps on its sides.
+    """
+
+    cells: np.ndarray
+    matrices: np.ndarray
+
+
+@LocalForm
+def _lift(s: Symbols) -> ufl.Form:
+    return forms.lift(TrialFunction(s.V), TrialFunction(s.T), TestFunction(s.G), s.ds)
+
+
+@LocalForm
+def _scalar_mass(s: Symbols) -> ufl.Form:
+    space = ufl.FunctionSpace(s.cell, legendre_element(s.elements.dim, s.elements.degree + 1))
+    return forms.mass(TrialFunction(space), TestFunction(space))
+
+
+@functools.cache
+def _viscous(symmetric: bool) -> LocalForm:
+    return LocalForm(
+        lambda s: forms.viscous(TrialFunction(s.G), TestFunction(s.G), s.material, symmetric)
+    )
+
+
+@LocalForm
+def _resistance(s: Symbols) -> ufl.Form:
+    return forms.mass(TrialFunction(s.V), TestFunction(s.V), s.material)
+
+
+@LocalForm
+def _friction(s: Symbols) -> ufl.Form:
+    return forms.friction(TrialFunction(s.V), TestFunction(s.V), s.boundary_scalar, s.ds)
+
+
+@functools.cache
+def _kernels() -> Library:
+    source = files("wgstokes").joinpath("lift/condense.c").read_text("utf-8")
+    return build(source, lambda: source, ["-O3"])
+
+
+def join_sides(on_dofs: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
+    """Put columns (cells, rows, dofs) and (sides, rows, jump size) side by side."""
+    cells, rows, _ = on_dofs.shape
+    _, _, size = on_sides.shape
+    blocks = on_sides.reshape(cells, len(on_sides) // max(cells, 1), rows, size)
+    return np.concatenate([on_dofs, *blocks.swapaxes(0, 1)], axis=2)
+
+
+def viscous_matrices(
+    spaces: Spaces, material: Material, share: np.ndarray, cells: np.ndarray
+) -> CellMatrices:
+    """(μ∇_w u, ∇_w v) on cells. On each side, v̂ − v is `share` times the jump."""
+    d = spaces.dim
+    size = spaces.velocity_dofs.shape[1] + d * spaces.facet_columns.size
+    matrices = np.zeros((len(cells), size, size))
+    step = 1 + _ENTRIES_AT_ONCE // spaces.elements.gradient.dim**2
+    for start in range(0, len(cells), step):
+        group = cells[start : start + step]
+        sides = spaces.sides_of(group).ravel()
+        on_jumps = share[sides, None, None] * _lift.on_sides(spaces, sides)
+        lift = np.ascontiguousarray(join_sides(_lift.on_cells(spaces, group), on_jumps))
+        mass = _scalar_mass.on_cells(spaces, group)
+        viscosity = at_points(spaces, material.viscosity[group])
+        viscous = _viscous(material.symmetric).on_cells(spaces, group, material=viscosity)
+        sizes = (len(group), mass.shape[1], d * d, size)
+        _kernels().call("condense", *sizes, mass, lift, viscous, matrices[start:])
+    return CellMatrices(cells, matrices)
+
+
+def resistance_matrices(spaces: Spaces, resistance: np.ndarray, cells: np.ndarray) -> CellMatrices:
+    """(σu, v) on cells."""
+    values = at_points(spaces, resistance[cells])
+    return CellMatrices(cells, _resistance.on_cells(spaces, cells, material=values))
+
+
+def friction_matrices(spaces: Spaces, friction: np.ndarray, sides: np.ndarray) -> CellMatrices:
+    """⟨βu_t, v⟩ on the cells of slip sides."""
+    cells, row = np.unique(spaces.split(sides)[0], return_inverse=True)
+    on_sides = _friction.on_sides(spaces, sides, boundary_scalar=friction)
+    matrices = np.zeros((len(cells), *on_sides.shape[1:]))
+    np.add.at(matrices, row, on_sides)
+    return CellMatrices(cells, matrices)
+
+
+def solve_mass(spaces: Spaces, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """The tensors with the given moments against P_{k+1}, both (cells, modes · d²)."""
+    tensors = moments / np.abs(spaces.cells.determinant[cells, None])
+    if (curved := spaces.cells.curved[cells]).any():
+        mass, rows = _scalar_mass.on_cells(spaces, cells[curved]), moments[curved]
+        _kernels().call("solve_mass", len(rows), mass.shape[1], spaces.dim**2, mass, rows)
+        tensors[curved] = rows
+    return tensors

@@ -1,0 +1,127 @@
+"""The map from a velocity to its jumps across facets, and its transpose.
+
+A jump is the trace from across the facet minus the cell's own, with zero outside the domain.
+It is all that a cell needs of its neighbours, so ranks trade only traces, and need no ghost cells.
+"""
+
+import functools
+
+import numpy as np
+import ufl
+from ufl import TestFunction, TrialFunction
+
+from wgstokes.lift.batches import structs
+from wgstokes.lift.frame import LANES, frame_of
+from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.symbols import Symbols
+from wgstokes.parallel import shared_errors
+from wgstokes.spaces import Spaces
+
+
+@LocalForm
+def _trace(s: Symbols) -> ufl.Form:
+    """In the reference facet's measure the modes are orthonormal, so moments are coefficients."""
+    area = ufl.classes.FacetJacobianDeterminant(s.cell)
+    return ufl.inner(TrialFunction(s.V), TestFunction(s.T)) / area * s.ds
+
+
+def trace_matrices(spaces: Spaces, cells: np.ndarray) -> np.ndarray:
+    """The map from a cell's dofs to its traces in P_k, (cells, d + 1, trace size, dofs)."""
+    matrices = _trace.on_sides(spaces, spaces.sides_of(cells).ravel())
+    return matrices.reshape(len(cells), spaces.dim + 1, *matrices.shape[1:])
+
+
+class Jumps:
+    """Work arrays and index maps for passes 1 and 3 of kernels.c.
+
+    Traces live in numbered slots: first the owned sides, batch by batch, then one for each side
+    that another rank holds, then one that stays zero.
+
+    Attributes:
+        size: The number of coefficients in one trace.
+        modes: (batches, dofs, LANES), the velocity as polynomials, and later the force on them.
+        traces, fluxes: (slots / LANES, size, LANES), values and the forces on the jumps.
+    """
+
+    def __init__(self, spaces: Spaces) -> None:
+        self.spaces, self.frame = spaces, frame_of(spaces.elements.velocity)
+        cells, facets, sides = spaces.cells, spaces.facets, spaces.dim + 1
+        self.size = self.frame.facet_modes * spaces.dim
+        self.count = -(-cells.count // LANES)
+
+        batch, lane = np.divmod(np.arange(cells.count)[:, None], LANES)
+        self._slot = ((batch * sides + np.argsort(cells.order, axis=1)) * LANES + lane).ravel()
+        self._halo = self.count * sides * LANES + np.arange(len(facets.shared))
+        zero = self.count * sides * LANES + len(facets.shared)
+        self._partner = self._slot[facets.partner]
+        self._partner[facets.shared], self._partner[facets.exterior] = self._halo, zero
+
+        self.modes = np.zeros((self.count, spaces.velocity_dofs.shape[1], LANES))
+        self.traces = np.zeros((zero // LANES + 1, self.size, LANES))
+        self.fluxes = np.zeros_like(self.traces)
+        self.batches = self._lay_out()
+
+        self._curved = np.flatnonzero(cells.curved)
+        with shared_errors(spaces.comm):
+            self.kernels = self.frame.compile()
+
+    def _lay_out(self) -> np.ndarray:
+        """The array of `Batch`."""
+        spaces, cells = self.spaces, self.spaces.cells
+        dofs = spaces.velocity_dofs.copy()
+        normal = spaces.normal_dofs(spaces.sorted_sides.ravel())
+        dofs[:, : spaces.facet_columns.size] = normal.reshape(-1, spaces.facet_columns.size)
+        group, lane = np.divmod(self._partner[spaces.sorted_sides], LANES)
+        piola = cells.jacobian * (~cells.curved / cells.determinant)[:, None, None]
+        partner = group * self.size * LANES + lane
+        return structs(piola, cells.inverse, cells.determinant, dofs, partner, cells.order_index)
+
+    @functools.cached_property
+    def _curved_traces(self) -> np.ndarray:
+        return trace_matrices(self.spaces, self._curved)
+
+    def load(self, x: np.ndarray) -> None:
+        """Take the traces of a velocity whose ghost values are current. Collective."""
+        self.kernels.call(
+            "traces", self.count, self.frame.tables, self.batches, x, self.modes, self.traces
+        )
+        if self._curved.size:
+            dofs = x[self.spaces.velocity_dofs[self._curved]]
+            slots = self._slot[self.spaces.sides_of(self._curved)]
+            self.traces[_at(slots)] = np.einsum("cfij,cj->cfi", self._curved_traces, dofs)
+        self._trade(self.traces)
+
+    def on(self, sides: np.ndarray) -> np.ndarray:
+        """The jumps of the loaded velocity, (*sides.shape, size)."""
+        return self._jump(self.traces, sides)
+
+    def clear_forces(self) -> None:
+        """Zero the forces on modes and jumps; pass 2 of the kernels overwrites them instead."""
+        self.modes[:] = self.fluxes[:] = 0
+
+    def push(self, sides: np.ndarray, forces: np.ndarray) -> None:
+        """Add forces (*sides.shape, size) that act on the jumps of distinct sides."""
+        self.fluxes[_at(self._slot[sides])] += forces
+
+    def unload(self, y: np.ndarray) -> None:
+        """Add the forces to the velocity's dofs, ghosts included. Collective."""
+        self._trade(self.fluxes)
+        self.kernels.call(
+            "forces", self.count, self.frame.tables, self.batches, self.modes, self.fluxes, y
+        )
+        if self._curved.size:
+            forces = self._jump(self.fluxes, self.spaces.sides_of(self._curved))
+            on_dofs = np.einsum("cfij,cfi->cj", self._curved_traces, forces)
+            self.spaces.add_to_velocity(y, self._curved, on_dofs)
+
+    def _jump(self, values: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        return values[_at(self._partner[sides])] - values[_at(self._slot[sides])]
+
+    def _trade(self, values: np.ndarray) -> None:
+        facets = self.spaces.facets
+        if facets.shared.size:
+            values[_at(self._halo)] = facets.swap(values[_at(self._slot[facets.shared])])
+
+
+def _at(slots: np.ndarray) -> tuple[np.ndarray, slice, np.ndarray]:
+    return slots // LANES, slice(None), slots % LANES

@@ -1,0 +1,112 @@
+"""Evaluate UFL forms cell by cell, without assembling them."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import ffcx
+import ffcx.codegeneration
+import ffcx.compiler
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from wgstokes.compiler import Library, build
+from wgstokes.lift.symbols import Symbols
+from wgstokes.spaces import Elements, Spaces
+
+_LOOP = """
+void tabulate(long count, long out_size, double *out, long data_size, const double *data,
+              long nodes_size, const double *nodes, const int *facets, const uint8_t *turns)
+{
+  ufcx_integral *integral = form_wg_local->form_integrals[0];
+  for (long i = 0; i < count; i++) {
+    uint8_t turn[2] = {turns[i], 0};
+    integral->tabulate_tensor_float64(out + i * out_size, data + i * data_size, 0,
+                                      nodes + i * nodes_size, facets + i, turn, 0);
+  }
+}
+"""
+
+_symbols = functools.cache(Symbols)
+
+
+class LocalForm:
+    """A form, compiled by FFCx on first use, that returns one tensor for each cell or side.
+
+    Use it to decorate a function from `Symbols` to a UFL form. Both methods take the values of
+    the form's coefficients by name, one row for each cell or side. Velocity degrees of freedom
+    and facet functions have their global orientation, in the coefficients and in the result.
+    """
+
+    def __init__(self, define: Callable[[Symbols], ufl.Form]) -> None:
+        self._define = define
+        self._kernel = functools.cache(self._compile)
+
+    def on_cells(self, spaces: Spaces, cells: np.ndarray, **values: np.ndarray) -> np.ndarray:
+        """The cell integral, (cells, *test dofs, *trial dofs)."""
+        return self._tabulate(spaces, "cell", cells, np.zeros_like(cells), values)
+
+    def on_sides(self, spaces: Spaces, sides: np.ndarray, **values: np.ndarray) -> np.ndarray:
+        """The facet integral, (sides, *test dofs, *trial dofs)."""
+        return self._tabulate(spaces, "exterior_facet", *spaces.split(sides), values)
+
+    def _compile(self, elements: Elements, kind: str) -> tuple[Library, ufl.Form, list[str]]:
+        symbols = _symbols(elements)
+        form = expand_derivatives(ufl.Form(self._define(symbols).integrals_by_type(kind)))
+        # UFL's own estimate of the degree explodes on curved cells.
+        degree = estimate_total_polynomial_degree(form) + elements.dim * elements.bend
+        metadata = {"quadrature_degree": degree}
+        form = ufl.Form([integral.reconstruct(metadata=metadata) for integral in form.integrals()])
+
+        def source() -> str:
+            # FFCx rounds table entries that are this close to 0 or ±1; its default is too coarse.
+            options = ffcx.get_options({"table_rtol": 1e-14, "table_atol": 1e-14})
+            code, _ = ffcx.compiler.compile_ufl_objects([form], options, {id(form): "local"}, "wg")
+            return code[1] + _LOOP
+
+        rules = [rule[1].tobytes() for rule in (elements.data_rule, elements.material_rule)]
+        library = build(
+            repr((form.signature(), rules, ffcx.__version__, _LOOP)),
+            source,
+            ["-ftree-vectorize", "-I", ffcx.codegeneration.get_include_path()],
+        )
+        names = {id(symbol): name for name, symbol in vars(symbols).items()}
+        return library, form, [names[id(coefficient)] for coefficient in form.coefficients()]
+
+    def _tabulate(
+        self,
+        spaces: Spaces,
+        kind: str,
+        cells: np.ndarray,
+        facets: np.ndarray,
+        values: dict[str, np.ndarray],
+    ) -> np.ndarray:
+        library, form, names = self._kernel(spaces.elements, kind)
+        count, topology = len(cells), spaces.mesh.topology
+        orientations = topology.get_cell_permutation_info()[cells]
+        turns = topology.get_facet_permutations().reshape(-1, spaces.dim + 1)[cells, facets]
+
+        columns = [np.empty((count, 0))]
+        for name, coefficient in zip(names, form.coefficients(), strict=True):
+            column = values[name].reshape(count, coefficient.ufl_element().dim)
+            if coefficient.ufl_element() == spaces.elements.velocity:
+                column = column.copy()
+                spaces.V.element.Tt_apply(column.reshape(-1), orientations, 1)
+            columns.append(column)
+        data = np.ascontiguousarray(columns[1] if len(columns) == 2 else np.hstack(columns))
+
+        elements = [argument.ufl_element() for argument in form.arguments()]
+        shape = [element.dim for element in elements]
+        out, nodes = np.zeros((count, *shape)), spaces.cells.nodes[cells]
+        library.call(
+            "tabulate",
+            *(count, math.prod(shape), out, data.shape[1], data),
+            *(3 * nodes.shape[1], nodes, facets.astype(np.intc), turns),
+        )
+        for axis, element in enumerate(elements, start=1):
+            if element == spaces.elements.velocity:
+                rows = np.ascontiguousarray(out.swapaxes(1, axis))
+                spaces.V.element.T_apply(rows.reshape(-1), orientations, math.prod(rows.shape[2:]))
+                out = rows.swapaxes(1, axis)
+        return out

@@ -1,0 +1,82 @@
+"""The velocity block: viscosity, resistance and friction, applied without a matrix."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from wgstokes.lift import condense
+from wgstokes.lift.batches import interleave, structs
+from wgstokes.lift.condense import CellMatrices
+from wgstokes.lift.jumps import Jumps
+from wgstokes.material import Material, sorted_mass_matrices
+from wgstokes.parallel import shared_errors
+
+
+class VelocityOperator:
+    """u ↦ (μ∇_w u, ∇_w v) + (σu, v) + ⟨βu_t, v⟩, with no degree of freedom constrained.
+
+    Affine cells go through the vectorised kernel. What that cannot do is stored as dense cell
+    matrices: curved cells, friction, and resistance that varies inside cells.
+
+    Args:
+        jumps: The jumps of the velocity space.
+        material: The coefficients.
+        share: (sides,), the factor from the jump to v̂ − v.
+        slip: The sides that `material.friction` is given on.
+    """
+
+    def __init__(self, jumps: Jumps, material: Material, share: np.ndarray, slip: np.ndarray) -> None:
+        self.jumps, self.material, self._share, self._slip = jumps, material, share, slip
+        spaces, cells = jumps.spaces, jumps.spaces.cells
+        scale = np.abs(cells.determinant) * ~cells.curved
+        varying_viscosity = material.viscosity.shape[1] > 1
+        varying_resistance = material.resistance.shape[1] > 1
+        self._weights = None
+        if varying_viscosity:
+            self._weights = interleave(sorted_mass_matrices(spaces, material.viscosity))
+        self._coefficients = structs(
+            scale if varying_viscosity else scale * material.viscosity[:, 0],
+            0 * scale if varying_resistance else scale * material.resistance[:, 0],
+            np.zeros((cells.count, spaces.dim)),
+            share[spaces.sorted_sides],
+        )
+        curved = np.flatnonzero(cells.curved)
+        with shared_errors(spaces.comm):
+            self._dense = self._cell_matrices(curved, cells.all if varying_resistance else curved)
+
+    def cell_matrices(self) -> list[CellMatrices]:
+        """The whole operator as condensed from the UFL forms, for assembly."""
+        spaces = self.jumps.spaces
+        with shared_errors(spaces.comm):
+            return self._cell_matrices(spaces.cells.all, spaces.cells.all)
+
+    def _cell_matrices(self, viscous: np.ndarray, resistant: np.ndarray) -> list[CellMatrices]:
+        spaces, material, terms = self.jumps.spaces, self.material, []
+        if viscous.size:
+            terms.append(condense.viscous_matrices(spaces, material, self._share, viscous))
+        if material.resistance[resistant].any():
+            terms.append(condense.resistance_matrices(spaces, material.resistance, resistant))
+        if material.friction.any():
+            terms.append(condense.friction_matrices(spaces, material.friction, self._slip))
+        return terms
+
+    def apply(self, x: np.ndarray, y: np.ndarray, further: Sequence[CellMatrices] = ()) -> None:
+        """Add (A + further) x to y. Both include ghosts; those of x must be current."""
+        jumps, spaces = self.jumps, self.jumps.spaces
+        jumps.load(x)
+        jumps.kernels.call(
+            "stresses",
+            *(jumps.count, jumps.frame.tables, jumps.batches, self._coefficients),
+            *(self.material.symmetric, self._weights, jumps.modes, jumps.traces, jumps.fluxes),
+        )
+        dofs = spaces.velocity_dofs.shape[1]
+        for term in (*self._dense, *further):
+            count, rows, columns = term.matrices.shape
+            sides, z = spaces.sides_of(term.cells), x[spaces.velocity_dofs[term.cells]]
+            if columns > dofs:
+                z = np.hstack([z, jumps.on(sides).reshape(count, columns - dofs)])
+            forces = (term.matrices @ z[:, :, None])[:, :, 0]
+            spaces.add_to_velocity(y, term.cells, forces[:, :dofs])
+            if rows > dofs:
+                jumps.push(sides, forces[:, dofs:].reshape(*sides.shape, jumps.size))
+        jumps.unload(y)

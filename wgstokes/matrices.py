@@ -1,0 +1,125 @@
+"""PETSc matrices from per-cell blocks and from local kernels."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+type LocalMap = Callable[[np.ndarray, np.ndarray], None]
+"""Adds the image of its first argument to its second. Both arrays include ghosts."""
+
+
+def assemble_blocks(
+    comm: MPI.Comm,
+    sizes: tuple[int, int],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    blocks: np.ndarray,
+    block_size: int = 1,
+) -> PETSc.Mat:
+    """Sum dense blocks into a sparse matrix, leaving out zeros and negative indices.
+
+    Args:
+        comm: The communicator.
+        sizes: The numbers of rows and columns that this rank owns.
+        rows: (n, r), global numbers.
+        columns: (n, c), global numbers.
+        blocks: (n, r, c).
+        block_size: The number of components at each node.
+    """
+    kept = blocks != 0
+    i = np.broadcast_to(rows.astype(PETSc.IntType)[:, :, None], blocks.shape)[kept]
+    j = np.broadcast_to(columns.astype(PETSc.IntType)[:, None, :], blocks.shape)[kept]
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([(size, PETSc.DETERMINE) for size in sizes], block_size)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(i, j)
+    matrix.setValuesCOO(blocks[kept])
+    return matrix
+
+
+def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
+    """A sparse matrix with the given diagonal."""
+    indices, size = np.arange(*diagonal.owner_range)[:, None], diagonal.local_size
+    values = diagonal.array_r[:, None, None]
+    return assemble_blocks(diagonal.comm, (size, size), indices, indices, values)
+
+
+class Layout:
+    """How a distributed vector is stored, and which of its local entries are held at zero."""
+
+    def __init__(self, index_map: IndexMap, fixed: np.ndarray, block_size: int = 1) -> None:
+        self.comm, self.fixed = index_map.comm, fixed
+        self.size = index_map.size_local * block_size
+        self.owned_fixed = fixed[fixed < self.size]
+        self._index_map = index_map  # owns the communicator
+        self._input, self._output = (la.vector(index_map, block_size) for _ in range(2))
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        """Owned values with their ghosts, in a work array."""
+        self._input.array[: self.size] = owned
+        self._input.scatter_forward()
+        return self._input.array
+
+    def collect(self, local: np.ndarray) -> np.ndarray:
+        """The owned values, with what other ranks hold for them added."""
+        self._output.array[:] = local
+        self._output.scatter_reverse(la.InsertMode.add)
+        return self._output.array[: self.size].copy()
+
+    def apply(self, local_map: LocalMap, source: "Layout", x: np.ndarray, y: np.ndarray) -> None:
+        """Set y to the image of x, both owned values, with fixed entries taken as zero."""
+        local = source.spread(x)
+        local[source.fixed] = 0
+        self._output.array.fill(0)
+        local_map(local, self._output.array)
+        self._output.scatter_reverse(la.InsertMode.add)
+        y[:] = self._output.array[: self.size]
+        y[self.owned_fixed] = 0
+
+
+class Shell:
+    """Python context for a PETSc matrix or preconditioner, from functions of (x, y) vectors."""
+
+    def __init__(
+        self,
+        event: str,
+        forward: Callable[[PETSc.Vec, PETSc.Vec], None],
+        transposed: Callable[[PETSc.Vec, PETSc.Vec], None] | None = None,
+    ) -> None:
+        self._event = PETSc.Log.Event(event)
+        self._forward, self._transposed = forward, transposed or forward
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = A x."""
+        with self._event:
+            self._forward(x, y)
+
+    apply = mult
+
+    def multTranspose(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = Aᵀx."""
+        with self._event:
+            self._transposed(x, y)
+
+    def matrix(self, comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
+        """A matrix with this context and these local sizes."""
+        sizes = ((rows, PETSc.DETERMINE), (columns, PETSc.DETERMINE))
+        matrix = PETSc.Mat().createPython(sizes, self, comm)
+        matrix.setUp()
+        return matrix
+
+
+def constrained_operator(event: str, layout: Layout, local_map: LocalMap) -> Shell:
+    """The square operator of a local map, with the identity on fixed entries."""
+
+    def forward(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        source, image = x.array_r, y.array_w
+        layout.apply(local_map, layout, source, image)
+        image[layout.owned_fixed] = source[layout.owned_fixed]
+
+    return Shell(event, forward)

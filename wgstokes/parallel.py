@@ -1,0 +1,76 @@
+"""What keeps the ranks in step: shared errors, reductions and BLAS threads."""
+
+import functools
+import os
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+from threadpoolctl import ThreadpoolController
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank whatever the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as raised:
+        error = raised
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        copy = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+        raise error if error is not None and comm.rank == first else copy
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
+    """Whether any flag is set on any rank."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def total(comm: MPI.Comm, values: np.ndarray | float) -> np.ndarray:
+    """Sum over the first axis and over all ranks."""
+    return np.asarray(comm.allreduce(np.atleast_1d(values).sum(axis=0)))
+
+
+def accumulate(index_map: IndexMap, indices: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+    """Add every rank's values at its local indices; return the sums, ghosts included."""
+    sums = la.vector(index_map)
+    np.add.at(sums.array, indices.ravel(), np.broadcast_to(values, indices.shape).ravel())
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array.copy()
+
+
+def global_indices(index_map: IndexMap) -> np.ndarray:
+    """The global number of each local index, ghosts included."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS threads from competing with MPI ranks, unless the user has set their number."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        yield
+    else:
+        with _thread_pools().limit(limits=1):
+            yield

@@ -1,0 +1,61 @@
+"""Quadrature, polynomials and vertex orders on the reference simplex."""
+
+import functools
+import itertools
+import math
+
+import basix
+import numpy as np
+
+SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+@functools.cache
+def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (q, dim) and positive weights (q,) of a rule that is exact to `degree`."""
+    tabulated = 1 <= degree <= {1: 0, 2: 30, 3: 15}[dim]
+    rule = basix.QuadratureType.xiao_gimbutas if tabulated else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(SIMPLEX[dim], degree, rule)
+    return np.asarray(points), np.asarray(weights)
+
+
+def count_modes(dim: int, degree: int) -> int:
+    """The dimension of P_degree."""
+    return math.comb(degree + dim, dim)
+
+
+def modes(degree: int, points: np.ndarray) -> np.ndarray:
+    """Orthonormal polynomials at points, (q, modes). Those of lower degree come first."""
+    cell, points = SIMPLEX[points.shape[1]], np.ascontiguousarray(points)
+    return np.asarray(basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)).T
+
+
+def vertices(dim: int) -> np.ndarray:
+    """The vertices, (dim + 1, dim). Facet i lies opposite vertex i."""
+    return np.vstack([np.zeros(dim), np.eye(dim)])
+
+
+def facet_vertices(dim: int) -> np.ndarray:
+    """The vertex numbers of each facet, (dim + 1, dim)."""
+    return np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates λ of points, (..., dim + 1)."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+def barycentric_gradients(dim: int) -> np.ndarray:
+    """∇λ_i, (dim + 1, dim)."""
+    return np.vstack([-np.ones(dim), np.eye(dim)])
+
+
+@functools.cache
+def vertex_orders(dim: int) -> np.ndarray:
+    """Every order of the vertices, lexicographically, ((dim + 1)!, dim + 1)."""
+    return np.array(list(itertools.permutations(range(dim + 1))))
+
+
+def reorder(points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Map points from the simplex whose vertex i is `order[i]` to the reference simplex."""
+    return barycentric(points) @ vertices(len(order) - 1)[order]

@@ -1,0 +1,45 @@
+"""Weights that make the block system, and so its stopping rule, free of the user's units."""
+
+import numpy as np
+
+from wgstokes.discretisation import Discretisation
+from wgstokes.material import Material, cell_means
+from wgstokes.parallel import accumulate
+
+
+class Scaling:
+    """Estimates of the block system's diagonal.
+
+    Attributes:
+        rate: (cells,), the typical ratio ‖∇_w v‖² / ‖v‖² of a basis function.
+        pressure_mass: (cells, dofs), the diagonal of the pressure's mass matrix.
+        weights: For a block vector. A residual times these is the root of a power.
+        noise: For a block vector. A solution times these is the size of the terms that cancel in
+            its weighted residual, and so sets that residual's round-off.
+    """
+
+    def __init__(self, discretisation: Discretisation, material: Material) -> None:
+        spaces, frame = discretisation.spaces, discretisation.jumps.frame
+        cells, d, k = spaces.cells, spaces.dim, spaces.degree
+        viscosity = cell_means(spaces, material.viscosity)
+        resistance = cell_means(spaces, material.resistance)
+        slopes = cells.barycentric_gradients
+        self.rate = np.einsum("cfa,cfa->c", slopes, slopes) * ((k + 1) * (k + d)) ** 2 / 4
+
+        size = np.abs(cells.determinant)
+        stretch = np.einsum("cij,cij->c", cells.jacobian, cells.jacobian) / (d * size)
+        reference_mass = (frame.to_modes**2).sum(axis=0)
+        self.pressure_mass = size[:, None] * (spaces.elements.pressure_modes**2).sum(axis=0)
+
+        def diagonal(coefficient: np.ndarray) -> np.ndarray:
+            values = (coefficient * stretch)[:, None] * reference_mass
+            index_map = spaces.V.dofmap.index_map
+            return accumulate(index_map, spaces.velocity_dofs, values)[: index_map.size_local]
+
+        # With resistance, div u is weighed against u over the domain's length, not a cell's.
+        local = viscosity + resistance / self.rate
+        bulk = local + resistance * (cells.length / 10) ** 2
+        compliance = discretisation.pressure_array(self.pressure_mass / bulk[:, None])
+        self.weights = np.concatenate([diagonal(local * self.rate), compliance]) ** -0.5
+        compliance = discretisation.pressure_array(self.pressure_mass / local[:, None])
+        self.noise = np.concatenate([diagonal(bulk * self.rate), compliance]) ** 0.5

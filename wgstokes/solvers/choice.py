@@ -1,0 +1,26 @@
+"""What `method="auto"` means. The thresholds are explained in docs/solvers.md."""
+
+from wgstokes.solvers.options import Options
+from wgstokes.spaces import Spaces
+
+# The most unknowns at which the direct solver is chosen, in 2D and in 3D.
+_LIMITS = {
+    "stokes": (4_000, 1_000),
+    "newton": (1_000_000, 15_000),
+    "stepping": (500_000, 30_000),
+    "stretched": (3_000_000, 200_000),
+}
+_ASPECT_RATIO, _SHARE_OF_CELLS = 12.0, 0.005
+
+
+def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
+    """Whether to factorise for a task: "stokes", "newton" or "stepping". Collective."""
+    factorising = options.get("pc_type") in ("lu", "cholesky")
+    if method == "iterative" and factorising:
+        raise ValueError('the iterative method has no matrix to factorise; use method="direct"')
+    if method != "auto" or factorising:
+        return method != "iterative"
+    if spaces.cells.stretched_fraction(_ASPECT_RATIO) > _SHARE_OF_CELLS:
+        task = "stretched"
+    unknowns = sum(space.dofmap.index_map.size_global for space in (spaces.V, spaces.Q))
+    return unknowns <= _LIMITS[task][spaces.dim - 2]

@@ -1,0 +1,42 @@
+"""The coefficients as preconditioners see them: one value for each cell."""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from wgstokes.material import cell_means
+from wgstokes.system import BlockSystem
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Cell means, (cells,) or (cells, d), and the mean friction of each slip side."""
+
+    viscosity: np.ndarray
+    resistance: np.ndarray
+    wind: np.ndarray
+    friction: np.ndarray
+    symmetric: bool
+
+
+def mean_coefficients(system: BlockSystem) -> Coefficients:
+    """The coefficients of a system, with a little resistance if it has free rigid motions."""
+    spaces, material = system.discretisation.spaces, system.material
+    steadying = steadying_resistance(system) if system.nullspace.motions else 0.0
+    return Coefficients(
+        cell_means(spaces, material.viscosity),
+        cell_means(spaces, material.resistance) + steadying,
+        np.zeros((spaces.cells.count, spaces.dim)) if system.wind is None else system.wind,
+        material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1)),
+        material.symmetric,
+    )
+
+
+def steadying_resistance(system: BlockSystem) -> float:
+    """A resistance that holds rigid motions but hardly touches any other flow."""
+    spaces = system.discretisation.spaces
+    least = spaces.comm.allreduce(system.material.viscosity.min(initial=np.inf), MPI.MIN)
+    return 0.1 * least / spaces.cells.length**2

@@ -1,0 +1,125 @@
+"""Steady Navier–Stokes flow through SNES: Picard steps far from the solution, Newton steps near it."""
+
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.convection import Convection
+from wgstokes.matrices import Shell
+from wgstokes.parallel import total
+from wgstokes.solvers.linear import ConvergenceError, LinearSolver
+from wgstokes.solvers.options import Options
+from wgstokes.system import RightSide
+
+PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 60}
+
+_NEWTON_RADIUS = 0.1  # the relative change in velocity below which Newton's method is trusted
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class Newton:
+    """One nonlinear solve. SNES sees the weighted residual, and stops as the linear solver does.
+
+    Attributes:
+        solver: The linear solver of the last step.
+        residuals: The norm of the residual before each step, and after the last.
+        iterations: The number of linear iterations in all steps.
+    """
+
+    def __init__(self, stokes: LinearSolver, right_side: RightSide, options: Options) -> None:
+        self._stokes, self._system, self._right_side = stokes, stokes.system, right_side
+        self._options, self._discretisation = options, stokes.system.discretisation
+        self.solver, self.residuals, self.iterations = stokes, list[float](), 0
+        self._tolerance, self._change = 0.0, np.inf
+        self._rtol, self._speed, self._exact, self._failure = 0.0, 0.0, False, ""
+
+    def solve(self, x: PETSc.Vec) -> RightSide:
+        """Improve x until it is a solution. Returns the right-hand side, less the convection."""
+        comm, size = self._discretisation.comm, x.local_size
+        fixed = self._discretisation.velocity.owned_fixed
+        x.array_w[fixed] = self._right_side.b.array_r[fixed]
+        self._system.nullspace.project_solution(x.array_w)
+
+        snes = PETSc.SNES().create(comm)
+        snes.setOptionsPrefix(self._options.prefix)
+        snes.setFunction(self._residual, x.duplicate())
+        snes.setJacobian(self._linearise, Shell("WGJacobian", self._multiply).matrix(comm, size, size))
+        snes.setConvergenceTest(self._test)
+        snes.ksp.setOptionsPrefix(f"{self._options.prefix}step_")
+        snes.ksp.setType(PETSc.KSP.Type.PREONLY)
+        snes.ksp.pc.setType(PETSc.PC.Type.PYTHON)
+        snes.ksp.pc.setPythonContext(Shell("WGNewtonStep", self._step))
+        try:
+            with self._options.applied(PRESET):
+                snes.setFromOptions()
+            self._rtol = snes.rtol if self._options.get("snes_rtol") else 0.0
+            snes.solve(None, x)
+            converged = snes.is_converged
+        finally:
+            snes.destroy()
+        if not converged:
+            history = ", ".join(f"{residual:.2g}" for residual in self.residuals[-8:])
+            raise ConvergenceError(
+                f"the nonlinear solver did not converge{self._failure}: the last residuals are "
+                f"{history}, and {self._tolerance:.2g} is needed; lower the viscosity over several "
+                "solves, raise snes_max_it, or step in time if the flow is not steady",
+                self.residuals,
+            )
+        loads = self._right_side.loads
+        return replace(self._right_side, loads=replace(loads, work=loads.work - self._convection(x).forces()))
+
+    def _convection(self, x: PETSc.Vec) -> Convection:
+        u, _ = self._discretisation.split(x.array_r)
+        return Convection(self._discretisation, u, self._right_side.loads)
+
+    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        layout = self._discretisation.velocity
+        self._system.A.mult(x, residual)
+        residual.axpy(-1.0, self._right_side.b)
+        r = residual.array_w
+        r[: layout.size] += layout.collect(self._convection(x).forces())
+        r[layout.owned_fixed] = 0
+        self._system.nullspace.project_residual(r)
+        r *= self._system.scaling.weights
+
+    def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
+        x, norm = snes.getSolution(), norms[2]
+        self.residuals.append(norm)
+        if not np.isfinite(norm) or self._failure:
+            return _Reason.DIVERGED_LINEAR_SOLVE
+        self._tolerance = self._stokes.tolerance(x, self._right_side, self._rtol)
+        stalled = steps > 0 and norm > 0.5 * self.residuals[-2]
+        if norm <= self._tolerance or (stalled and norm <= 100 * self._system.round_off(x)):
+            return _Reason.CONVERGED_FNORM_ABS
+        return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.CONVERGED_ITERATING
+
+    def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+        falling = len(self.residuals) > 1 and self.residuals[-1] < self.residuals[-2]
+        convection = self._convection(x)
+        self._exact = falling and self._change < _NEWTON_RADIUS
+        self._speed = self._size(x)
+        self.solver = self._stokes
+        PETSc.garbage_cleanup(self._discretisation.comm)
+        system = self._system.with_convection(convection.linearised(self._exact), convection.wind())
+        self.solver = LinearSolver(system, self._options)
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.solver.system.A.mult(x, y)
+        y.array_w[:] *= self._system.scaling.weights
+
+    def _step(self, weighted: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Solve the linearised system, no more accurately than the step deserves."""
+        residual = weighted.copy()
+        residual.array_w[:] /= self._system.scaling.weights
+        enough = max(0.5 * self._tolerance / self.residuals[-1], 1e-4 if self._exact else 1e-2)
+        if not self.solver.reduce(residual, step, enough):
+            self._failure = " (a linear solve failed; the direct method is more robust)"
+            step.zeroEntries()
+        self.iterations += self.solver.iterations
+        self._change = self._size(step) / max(self._speed, np.finfo(float).tiny)
+
+    def _size(self, x: PETSc.Vec) -> float:
+        u, _ = self._discretisation.split(x.array_r / self._system.scaling.weights)
+        return float(np.sqrt(total(self._discretisation.comm, u @ u)))

@@ -1,0 +1,51 @@
+"""PETSc options: presets that the user's own override."""
+
+import copy
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+_problem_numbers = itertools.count()
+
+
+class Options:
+    """A user's PETSc options, under a prefix that is theirs or else unique."""
+
+    def __init__(self, comm: MPI.Comm, given: Mapping[str, Any] | None, prefix: str | None) -> None:
+        if not isinstance(given, Mapping | None) or not isinstance(prefix, str | None):
+            raise TypeError("petsc_options must be a dict, and petsc_options_prefix a string")
+        self.prefix = comm.bcast(f"wgstokes_{next(_problem_numbers)}_") if prefix is None else prefix
+        self._given = {name.lstrip("-"): value for name, value in (given or {}).items()}
+
+    def with_defaults(self, defaults: Mapping[str, Any]) -> "Options":
+        """These options, with further values where the user has none."""
+        options = copy.copy(self)
+        options._given = {name: v for name, v in defaults.items() if self.get(name) is None}
+        options._given |= self._given
+        return options
+
+    def get(self, name: str) -> Any:
+        """The user's value for an option, from the dict or the command line, or None."""
+        database = PETSc.Options(self.prefix)
+        return self._given.get(name, database[name] if name in database else None)
+
+    @contextmanager
+    def applied(self, preset: Mapping[str, Any]) -> Iterator[None]:
+        """Hold the preset and the user's options in PETSc's database while a solver is set up."""
+        database = PETSc.Options(self.prefix)
+        values = {name: value for name, value in preset.items() if name not in database}
+        values |= self._given
+        before = {name: database[name] for name in values if name in database}
+        for name, value in values.items():
+            database[name] = value
+        try:
+            yield
+        finally:
+            for name in values:
+                del database[name]
+            for name, value in before.items():
+                database[name] = value

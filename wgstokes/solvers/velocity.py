@@ -1,0 +1,61 @@
+"""The velocity preconditioner: one cycle BDM_k → continuous P_k → P_1 → algebraic multigrid."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from wgstokes.matrices import Shell, constrained_operator
+from wgstokes.solvers import auxiliary
+from wgstokes.solvers.coefficients import Coefficients
+from wgstokes.solvers.smoother import Smoother
+from wgstokes.system import BlockSystem
+
+AMG = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 200, "pc_gamg_aggressive_coarsening": 0}
+
+
+def preset(system: BlockSystem) -> dict[str, Any]:
+    """The default PETSc options, without the prefix `velocity_`."""
+    return {
+        "mg_levels_ksp_type": "chebyshev",
+        "mg_levels_ksp_max_it": 2,
+        "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
+        "mg_coarse_ksp_type": "preonly",
+        **{f"mg_coarse_{name}": value for name, value in AMG.items()},
+    }
+
+
+def multigrid(system: BlockSystem, coefficients: Coefficients, prefix: str) -> PETSc.PC:
+    """The preconditioner, set up."""
+    discretisation = system.discretisation
+    smoother = Smoother(discretisation, coefficients)
+    linear = auxiliary.ContinuousSpace(discretisation, linear=True)
+    # From fine to coarse: each level's operator, smoother, and interpolation from the next.
+    smooth = constrained_operator("WGSmooth", discretisation.velocity, smoother)
+    if discretisation.spaces.degree == 1:
+        levels = [(system.velocity_block, smooth, linear.embedding(smoother.weights))]
+    else:
+        space = auxiliary.ContinuousSpace(discretisation, linear=False)
+        operator, diagonal = auxiliary.high_order_operator(space, coefficients)
+        diagonal.reciprocal()
+        jacobi = Shell("WGJacobi", lambda x, y: y.pointwiseMult(diagonal, x))
+        levels = [
+            (system.velocity_block, smooth, space.embedding(smoother.weights)),
+            (operator, jacobi, space.interpolation(linear)),
+        ]
+
+    pc = PETSc.PC().create(discretisation.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setOperators(system.velocity_block)
+    pc.setType(PETSc.PC.Type.MG)
+    pc.setMGLevels(len(levels) + 1)
+    pc.getMGCoarseSolve().setOperators(auxiliary.linear_operator(linear, coefficients))
+    for number, (operator, shell, interpolation) in enumerate(reversed(levels), start=1):
+        ksp = pc.getMGSmoother(number)
+        ksp.setOperators(operator)
+        ksp.pc.setType(PETSc.PC.Type.PYTHON)
+        ksp.pc.setPythonContext(shell)
+        pc.setMGInterpolation(number, interpolation)
+    pc.setFromOptions()
+    pc.setUp()
+    pc.setUpOnBlocks()
+    return pc
