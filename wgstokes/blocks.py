@@ -52,7 +52,7 @@ def viscous_matrix(
     operator = VelocityOperator(Jumps(spaces), material, boundary.share, boundary.slip)
     if not matrix_free:
         return Assembler(spaces)(operator.cell_matrices())
-    layout = Layout(V.dofmap.index_map, np.zeros(0, dtype=int))
+    layout = Layout(spaces.comm, V.dofmap.index_map, np.zeros(0, dtype=int))
     shell = constrained_operator("WGViscous", layout, operator.apply)
     return shell.matrix(spaces.comm, layout.size, layout.size)
 
@@ -72,7 +72,9 @@ def weak_gradient(
     spaces, boundary = _resolve(v.function_space, bcs, facet_tags)
     given = sides_in(boundary.velocities), boundary.project(boundary.velocities, spaces.dim)
     v.x.scatter_forward()
-    values = gradient.weak_gradient(Jumps(spaces), boundary.share, v.x.array, spaces.cells.all, given)
+    values = gradient.weak_gradient(
+        Jumps(spaces), boundary.share, v.x.array, spaces.cells.all, given
+    )
     return broken_function(spaces.gradient_space, values, "weak_gradient")
 
 

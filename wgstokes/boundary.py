@@ -35,7 +35,9 @@ class Boundary:
         fixed: The local velocity dofs that conditions fix, ghosts included.
     """
 
-    def __init__(self, spaces: Spaces, regions: Regions, conditions: Sequence[Condition] | None) -> None:
+    def __init__(
+        self, spaces: Spaces, regions: Regions, conditions: Sequence[Condition] | None
+    ) -> None:
         self._spaces = spaces
         conditions = [NoSlip()] if conditions is None else conditions
         self.velocities: Pieces = []
@@ -52,7 +54,9 @@ class Boundary:
                 field = Field(value, f"the value of {name}", spaces.cells, vector=True)
                 pieces = self.tractions if isinstance(condition, Traction) else self.velocities
                 pieces.append((sides, field))
-        self.held, self.open, self.slip = map(sides_in, (self.velocities, self.tractions, self.frictions))
+        self.held, self.open, self.slip = map(
+            sides_in, (self.velocities, self.tractions, self.frictions)
+        )
         self.closed = not anywhere(spaces.comm, self.open.size > 0)
         self.share = facet_shares(spaces, self.held)
         normal = spaces.normal_dofs(np.concatenate([self.held, self.slip]))

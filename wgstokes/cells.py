@@ -48,7 +48,9 @@ class Cells:
         self.order = np.argsort(numbers, axis=1)
         self.vertices = np.take_along_axis(vertices, self.order, axis=1)
         digits = (dim + 1) ** np.arange(dim, -1, -1)
-        self.order_index = np.searchsorted(reference.vertex_orders(dim) @ digits, self.order @ digits)
+        self.order_index = np.searchsorted(
+            reference.vertex_orders(dim) @ digits, self.order @ digits
+        )
 
         corners = reference.vertices(dim)[reference.vertex_orders(dim)]
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
@@ -117,7 +119,9 @@ class Cells:
         """∇λ_i of the sorted cells, (cells, d + 1, d): inward normal over height of facet i."""
         return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
 
-    def facet_normals(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    def facet_normals(
+        self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
+    ) -> np.ndarray:
         """Outward normals, scaled by area over reference area, at facet points, (n, q, d)."""
         return self.normals(self.facet_points(points, cells, facets), cells, facets)
 

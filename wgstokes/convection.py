@@ -56,7 +56,9 @@ class Convection:
         """The derivative (Newton), or the operator with the wind frozen (Picard)."""
         spaces, cells = self._spaces, self._spaces.cells.all
         on_dofs = self._whole(_newton) if exact else _picard.on_cells(spaces, cells, u=self._dofs)
-        on_jumps = self._factor[:, None, None] * _picard.on_sides(spaces, self._sides, u=self._side_dofs)
+        on_jumps = self._factor[:, None, None] * _picard.on_sides(
+            spaces, self._sides, u=self._side_dofs
+        )
         return CellMatrices(cells, join_sides(on_dofs, on_jumps))
 
     def wind(self) -> np.ndarray:

@@ -53,7 +53,9 @@ class Field:
         """Whether the datum involves a finite element function."""
         return isinstance(self._value, Expr) and bool(extract_coefficients(self._value))
 
-    def in_cells[T](self, points: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]) -> list[T]:
+    def in_cells[T](
+        self, points: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]
+    ) -> list[T]:
         """Call `use(cells, values)` for successive groups of owned cells, and list the results.
 
         The values, (cells, q, *shape), are those at the reference points (q, d).

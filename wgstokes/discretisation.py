@@ -49,7 +49,7 @@ class Discretisation:
     def __init__(self, spaces: Spaces, boundary: Boundary) -> None:
         self.spaces, self.boundary, self.comm = spaces, boundary, spaces.comm
         self.jumps, self.assemble = Jumps(spaces), Assembler(spaces)
-        self.velocity = Layout(spaces.V.dofmap.index_map, boundary.fixed)
+        self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local)
 
         columns = global_indices(spaces.V.dofmap.index_map)

@@ -69,7 +69,9 @@ class Facets:
     def count_pieces(self) -> int:
         """The number of parts of the mesh that no facet joins."""
         cell = np.arange(self.index.size) // self._per_cell
-        count, label = _components(cell.size // self._per_cell, cell, self.partner // self._per_cell)
+        count, label = _components(
+            cell.size // self._per_cell, cell, self.partner // self._per_cell
+        )
         mine = label[cell[self.shared]].astype(np.int64) + (self._comm.exscan(count) or 0)
         links = np.unique(np.column_stack([mine, self.swap(mine)]), axis=0)
         all_links = np.vstack(self._comm.allgather(links))  # a few rows for each rank

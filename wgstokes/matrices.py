@@ -8,6 +8,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import la
 from dolfinx.common import IndexMap
+from scipy.sparse import csr_array
+
+from wgstokes.parallel import anywhere
 
 type LocalMap = Callable[[np.ndarray, np.ndarray], None]
 """Adds the image of its first argument to its second. Both arrays include ghosts."""
@@ -31,32 +34,44 @@ def assemble_blocks(
         blocks: (n, r, c).
         block_size: The number of components at each node.
     """
-    kept = blocks != 0
+    kept = (blocks != 0) & (rows >= 0)[:, :, None] & (columns >= 0)[:, None, :]
     i = np.broadcast_to(rows.astype(PETSc.IntType)[:, :, None], blocks.shape)[kept]
     j = np.broadcast_to(columns.astype(PETSc.IntType)[:, None, :], blocks.shape)[kept]
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([(size, PETSc.DETERMINE) for size in sizes], block_size)
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(i, j)
-    matrix.setValuesCOO(blocks[kept])
-    return matrix
+    values = blocks[kept]
+
+    # SciPy sums the entries several times faster than PETSc's COO interface does, so the few that
+    # belong to other ranks are sent here.
+    ends, column_ends = np.cumsum(comm.allgather(sizes), axis=0).T
+    first = int(ends[comm.rank]) - sizes[0]
+    away = (i < first) | (i >= first + sizes[0])
+    if anywhere(comm, away):
+        entries, owner = (i[away], j[away], values[away]), np.searchsorted(ends, i[away], "right")
+        received = comm.alltoall([[e[owner == r] for e in entries] for r in range(comm.size)])
+        i, j, values = map(
+            np.concatenate, zip((i[~away], j[~away], values[~away]), *received, strict=True)
+        )
+    local = csr_array((values, (i - first, j)), shape=(sizes[0], column_ends[-1]))
+    csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
+    layout = [(size, PETSc.DETERMINE) for size in sizes]
+    return PETSc.Mat().createAIJ(layout, block_size, csr=csr, comm=comm)
 
 
 def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
     """A sparse matrix with the given diagonal."""
     indices, size = np.arange(*diagonal.owner_range)[:, None], diagonal.local_size
     values = diagonal.array_r[:, None, None]
-    return assemble_blocks(diagonal.comm, (size, size), indices, indices, values)
+    return assemble_blocks(diagonal.comm.tompi4py(), (size, size), indices, indices, values)
 
 
 class Layout:
     """How a distributed vector is stored, and which of its local entries are held at zero."""
 
-    def __init__(self, index_map: IndexMap, fixed: np.ndarray, block_size: int = 1) -> None:
-        self.comm, self.fixed = index_map.comm, fixed
+    def __init__(
+        self, comm: MPI.Comm, index_map: IndexMap, fixed: np.ndarray, block_size: int = 1
+    ) -> None:
+        self.comm, self.fixed = comm, fixed
         self.size = index_map.size_local * block_size
         self.owned_fixed = fixed[fixed < self.size]
-        self._index_map = index_map  # owns the communicator
         self._input, self._output = (la.vector(index_map, block_size) for _ in range(2))
 
     def spread(self, owned: np.ndarray) -> np.ndarray:

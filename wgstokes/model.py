@@ -1,5 +1,6 @@
 """A problem's data, and a solver that is kept in step with them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -9,9 +10,10 @@ from wgstokes.discretisation import Discretisation
 from wgstokes.loads import Loads, read_loads
 from wgstokes.material import Material, sample
 from wgstokes.parallel import anywhere
-from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.choice import is_direct, may_fall_back
+from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
-from wgstokes.system import BlockSystem
+from wgstokes.system import BlockSystem, RightSide
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,36 @@ class Model:
 
 
 class SolverCache:
-    """Sets a solver up again only when the material has changed."""
+    """Chooses a solver for a task, and sets it up again only when the material has changed."""
 
-    def __init__(self, model: Model, direct: bool, options: Options | None = None) -> None:
-        self._discretisation, self._direct = model.discretisation, direct
-        self._options = options or model.options
+    def __init__(self, model: Model, task: str) -> None:
+        self._discretisation, self._options = model.discretisation, model.options
+        self._choice = model.method, model.discretisation.spaces, model.options
+        self._direct = is_direct(*self._choice, task)
         self._solver: LinearSolver | None = None
+
+    def attempt[T](self, solve: Callable[[], T]) -> T:
+        """Run a solve. If it fails and "auto" may, run it again, and all later ones, directly."""
+        try:
+            return solve()
+        except ConvergenceError:
+            if self._direct or not may_fall_back(*self._choice):
+                raise
+        self._direct, self._solver = True, None
+        return solve()
+
+    def solve(
+        self, material: Material, loads: Loads, guess: PETSc.Vec
+    ) -> tuple[LinearSolver, RightSide, PETSc.Vec]:
+        """Solve one linear problem; return the solver, the right-hand side and the solution."""
+
+        def once() -> tuple[LinearSolver, RightSide, PETSc.Vec]:
+            solver, x = self.solver_for(material), guess.copy()
+            right_side = solver.system.right_side(loads)
+            solver.solve(right_side, x)
+            return solver, right_side, x
+
+        return self.attempt(once)
 
     def solver_for(self, material: Material) -> LinearSolver:
         """A solver that is ready for this material. Collective."""

@@ -1,8 +1,5 @@
 """The Navier–Stokes problem."""
 
-from dolfinx import fem
-
-from wgstokes.parallel import one_blas_thread
 from wgstokes.solvers.newton import Newton
 from wgstokes.stokes import StokesProblem
 
@@ -11,6 +8,7 @@ class NavierStokesProblem(StokesProblem):
     """(u·∇)u − div(ν∇u) + σu + ∇p = f and div u = 0, with upwinded convection.
 
     It takes the arguments of `StokesProblem`. The density is one, so `viscosity` is ν.
+    `solve` finds the steady flow, starting from the last solution or else from Stokes flow.
     `A` and `solver` are those of the last linearisation.
 
     Attributes:
@@ -20,14 +18,7 @@ class NavierStokesProblem(StokesProblem):
     _TASK = "newton"
     residuals: tuple[float, ...] = ()
 
-    @one_blas_thread()
-    def solve(self) -> tuple[fem.Function, fem.Function]:
-        """Find the steady flow, starting from the last solution or else from Stokes flow.
-
-        Raises:
-            ValueError: If the data are not valid, or allow no solution.
-            ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
-        """
+    def _solve(self) -> None:
         stokes, right_side = self._prepare()
         x, self.iterations = self._stored(), 0
         if self._solved is None:
@@ -40,4 +31,3 @@ class NavierStokesProblem(StokesProblem):
             self.iterations += newton.iterations
             self.residuals = tuple(newton.residuals)
         self._accept(newton.solver, right_side, x)
-        return self.u, self.p

@@ -89,7 +89,9 @@ def _candidates(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not cells.count:
         return np.zeros(0, dtype=int), np.zeros(0, dtype=np.int32)
     padding = 10 * _NEAR * np.abs(cells.jacobian).max()
-    tree = geometry.bb_tree(cells.mesh, cells.dim, padding=padding, entities=cells.all.astype(np.int32))
+    tree = geometry.bb_tree(
+        cells.mesh, cells.dim, padding=padding, entities=cells.all.astype(np.int32)
+    )
     hits = geometry.compute_collisions_points(tree, x)
     return np.repeat(np.arange(len(x)), np.diff(hits.offsets)), hits.array
 

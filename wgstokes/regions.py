@@ -32,7 +32,9 @@ class Regions:
             if tags.topology is not spaces.mesh.topology._cpp_object:
                 raise ValueError("facet_tags belong to another mesh; create them on this one")
         self._spaces, self._tags = spaces, tags
-        self._names = {_plain(name): tag for name, (dim, tag) in groups.items() if dim == spaces.dim - 1}
+        self._names = {
+            _plain(name): tag for name, (dim, tag) in groups.items() if dim == spaces.dim - 1
+        }
         self._origin = getattr(tags, "origin", "")
 
     def select(self, on: Region) -> np.ndarray:
@@ -94,13 +96,17 @@ class Regions:
                     )
                 sides = sides[marks.reshape(len(sides), -1).all(axis=1)]
         if not anywhere(self._spaces.comm, sides.size > 0):
-            raise ValueError("the locator selects no facet; it must hold at all of a facet's vertices")
+            raise ValueError(
+                "the locator selects no facet; it must hold at all of a facet's vertices"
+            )
         return sides
 
     def _corners(self, sides: np.ndarray) -> np.ndarray:
         """(sides, d, 3)."""
         cells, facets = self._spaces.split(sides)
-        return self._spaces.cells.nodes[cells[:, None], reference.facet_vertices(self._spaces.dim)[facets]]
+        return self._spaces.cells.nodes[
+            cells[:, None], reference.facet_vertices(self._spaces.dim)[facets]
+        ]
 
     def _list(self, values: np.ndarray) -> str:
         """The distinct tags among all ranks' values, with their names."""

@@ -39,7 +39,11 @@ class FreeMotion:
 
 def free_motions(discretisation: Discretisation, material: Material) -> list[FreeMotion]:
     """A basis of the rigid motions that neither a wall nor a resistance holds back."""
-    spaces, layout, cells = discretisation.spaces, discretisation.velocity, discretisation.spaces.cells
+    spaces, layout, cells = (
+        discretisation.spaces,
+        discretisation.velocity,
+        discretisation.spaces.cells,
+    )
     held = discretisation.boundary.held.size or material.resistance.any() or material.friction.any()
     if anywhere(spaces.comm, bool(held)):
         return []

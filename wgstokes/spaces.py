@@ -14,7 +14,9 @@ from wgstokes.cells import Cells
 from wgstokes.facets import Facets
 
 
-def legendre_element(dim: int, degree: int, shape: tuple[int, ...] = ()) -> ufl.AbstractFiniteElement:
+def legendre_element(
+    dim: int, degree: int, shape: tuple[int, ...] = ()
+) -> ufl.AbstractFiniteElement:
     """Discontinuous P_degree in the basis of `reference.modes`."""
     variant = basix.LagrangeVariant.legendre
     return basix.ufl.element("DG", reference.SIMPLEX[dim], degree, variant, shape=shape or None)

@@ -23,7 +23,6 @@ from wgstokes.loads import body_force
 from wgstokes.model import SolverCache
 from wgstokes.navier_stokes import NavierStokesProblem
 from wgstokes.parallel import anywhere, one_blas_thread, total
-from wgstokes.solvers.choice import is_direct
 from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.stokes import StokesProblem
 from wgstokes.system import RightSide
@@ -69,11 +68,11 @@ class TimeStepper:
         if self._dt <= 0:
             raise ValueError(f"dt must be positive, not {dt}")
         self._problem, self._time, self.steps = problem, time, 0
-        self._model = model = problem._model
+        self._model = model = replace(
+            problem._model, options=problem._model.options.with_defaults(_TIGHTER)
+        )
         self._discretisation, self._spaces = model.discretisation, model.discretisation.spaces
-        self._direct = is_direct(model.method, self._spaces, model.options, "stepping")
-        self._options = model.options.with_defaults(_TIGHTER)
-        self._cache = SolverCache(model, self._direct, self._options)
+        self._cache = SolverCache(model, "stepping")
         self._previous: PETSc.Vec | None = None
         self._surprises: list[float] = []
         self._set_time(self.t)
@@ -181,10 +180,8 @@ class TimeStepper:
         if isinstance(self._problem, NavierStokesProblem):
             u, _ = self._discretisation.split(x.array_r)
             work -= Convection(self._discretisation, u, loads).forces()
-        solver = self._cache.solver_for(self._model.material().with_more_resistance(1.5 / self._dt))
-        right_side = solver.system.right_side(replace(loads, work=work))
-        solver.solve(right_side, x)
-        return solver, right_side, x
+        material = self._model.material().with_more_resistance(1.5 / self._dt)
+        return self._cache.solve(material, replace(loads, work=work), x)
 
     def _project(self, initial: Data | None) -> None:
         """Make the problem's velocity the L² projection of `initial` on the admissible ones."""
@@ -196,9 +193,10 @@ class TimeStepper:
         loads, x = replace(self._model.loads(), work=work), self._discretisation.vector()
         if anywhere(spaces.comm, work.any() or loads.normal.any()):
             material, ones = self._model.material(), np.ones((spaces.cells.count, 1))
-            material = replace(material, viscosity=0 * ones, resistance=ones, friction=0 * material.friction)
-            solver = SolverCache(self._model, self._direct, self._options).solver_for(material)
-            solver.solve(solver.system.right_side(loads), x)
+            material = replace(
+                material, viscosity=0 * ones, resistance=ones, friction=0 * material.friction
+            )
+            _, _, x = SolverCache(self._model, "stokes").solve(material, loads, x)
             self._discretisation.split(x.array_w)[1][:] = 0  # a multiplier, not the pressure
         problem._store(x)
         problem._solved = None
@@ -208,7 +206,9 @@ class TimeStepper:
         layout, sizes = self._discretisation.velocity, []
         for vector in (x - predicted, x):
             moments = layout.collect(self._inertia(vector))
-            sizes.append(math.sqrt(abs(total(layout.comm, moments @ vector.array_r[: layout.size]))))
+            sizes.append(
+                math.sqrt(abs(total(layout.comm, moments @ vector.array_r[: layout.size])))
+            )
         surprises = [*self._surprises[-3:], sizes[0]]
         growing = len(surprises) == 4 and bool((np.diff(surprises) > 0).all())
         if growing and sizes[0] > 0.1 * sizes[1] and (courant := self.courant) > 1:

@@ -22,7 +22,6 @@ from wgstokes.material import sample
 from wgstokes.model import Model, SolverCache
 from wgstokes.parallel import one_blas_thread
 from wgstokes.regions import Regions
-from wgstokes.solvers.choice import is_direct
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.spaces import Spaces, broken_function
@@ -79,7 +78,9 @@ class StokesProblem:
             facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
             mesh, groups = mesh.mesh, mesh.physical_groups
         if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh must be a Mesh or come from read_mesh, not {type(mesh).__name__}")
+            raise TypeError(
+                f"mesh must be a Mesh or come from read_mesh, not {type(mesh).__name__}"
+            )
         degree = whole_number("degree", degree)
         if quadrature_degree is not None:
             quadrature_degree = whole_number("quadrature_degree", quadrature_degree)
@@ -104,12 +105,15 @@ class StokesProblem:
         for field in (model.viscosity, model.resistance):
             if field.is_fixed:
                 sample(spaces, field, zero_allowed=field is model.resistance)
-        self._cache = SolverCache(model, is_direct(method, spaces, model.options, self._TASK))
+        self._cache = SolverCache(model, self._TASK)
         self._last: tuple[LinearSolver, RightSide] | None = None
         self._solved: Flow | None = None
 
         self.V, self.Q = spaces.V, spaces.Q
-        self.u, self.p = fem.Function(self.V, name="velocity"), fem.Function(self.Q, name="pressure")
+        self.u, self.p = (
+            fem.Function(self.V, name="velocity"),
+            fem.Function(self.Q, name="pressure"),
+        )
         self.iterations = 0
 
     @one_blas_thread()
@@ -120,13 +124,7 @@ class StokesProblem:
             ValueError: If the data are not valid, or allow no solution.
             ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
         """
-        solver, right_side = self._prepare()
-        x = self._model.discretisation.vector()
-        try:
-            solver.solve(right_side, x)
-        finally:
-            self.iterations = solver.iterations
-        self._accept(solver, right_side, x)
+        self._cache.attempt(self._solve)
         return self.u, self.p
 
     @property
@@ -189,6 +187,15 @@ class StokesProblem:
         if self._solved is None:
             raise RuntimeError("there is no solution yet; call solve(), or take a time step, first")
         return self._solved
+
+    def _solve(self) -> None:
+        solver, right_side = self._prepare()
+        x = self._model.discretisation.vector()
+        try:
+            solver.solve(right_side, x)
+        finally:
+            self.iterations = solver.iterations
+        self._accept(solver, right_side, x)
 
     def _prepare(self) -> tuple[LinearSolver, RightSide]:
         """The solver and the right-hand side for the data's current values."""

@@ -83,7 +83,9 @@ class BlockSystem:
     def __init__(self, discretisation: Discretisation, material: Material, assembled: bool) -> None:
         self.discretisation, self.material, self.assembled = discretisation, material, assembled
         boundary = discretisation.boundary
-        self.operator = VelocityOperator(discretisation.jumps, material, boundary.share, boundary.slip)
+        self.operator = VelocityOperator(
+            discretisation.jumps, material, boundary.share, boundary.slip
+        )
         self.scaling = Scaling(discretisation, material)
         self.nullspace = Nullspace(discretisation, material)
         self.convection: Sequence[CellMatrices] = ()
@@ -132,13 +134,15 @@ class BlockSystem:
     def right_side(self, loads: Loads) -> RightSide:
         """Move the given velocities to the right-hand side. Collective."""
         discretisation, spaces = self.discretisation, self.discretisation.spaces
-        layout, share = discretisation.velocity, discretisation.boundary.share
+        layout, share = discretisation.velocity, self.operator.share
         work, lifted = loads.work.copy(), np.zeros_like(loads.work)
         sources, power = np.zeros(discretisation.sizes[1]), 0.0
         if anywhere(spaces.comm, loads.given[0].size > 0):
             cells = np.unique(spaces.split(loads.given[0])[0])
             moments = gradient.facet_moments(spaces, cells, *loads.given)
-            stress = gradient.stress(spaces, self.material, cells, solve_mass(spaces, cells, moments))
+            stress = gradient.stress(
+                spaces, self.material, cells, solve_mass(spaces, cells, moments)
+            )
             gradient.add_stress_work(discretisation.jumps, share, cells, stress, lifted)
             power = float(total(spaces.comm, np.vdot(stress, moments)))
             self.operator.apply(-loads.normal, work)

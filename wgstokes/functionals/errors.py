@@ -47,12 +47,16 @@ def measure(flow: Flow, u_exact: Field, p_exact: Field) -> Errors:
 
     def integral(form: LocalForm, exact: Field) -> float:
         def on(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return form.on_cells(spaces, cells, u=u[cells], p=p[cells], vector=values, scalar=values)
+            return form.on_cells(
+                spaces, cells, u=u[cells], p=p[cells], vector=values, scalar=values
+            )
 
         return float(total(spaces.comm, np.concatenate(exact.in_cells(points, on))))
 
     if discretisation.boundary.closed:
-        p -= integral(_pressure_offset, p_exact) / total(spaces.comm, discretisation.pressure_integrals)
+        p -= integral(_pressure_offset, p_exact) / total(
+            spaces.comm, discretisation.pressure_integrals
+        )
     difference = _projected_gradient(flow, u_exact) - flow.gradient(everywhere)
     return Errors(
         math.sqrt(integral(_velocity, u_exact)),
@@ -65,7 +69,9 @@ def measure(flow: Flow, u_exact: Field, p_exact: Field) -> Errors:
 def _projected_gradient(flow: Flow, u: Field) -> np.ndarray:
     """Q_h∇u. Integration by parts needs only values of u, so u may be a callable."""
     spaces, elements = flow.spaces, flow.spaces.elements
-    parts = u.in_cells(elements.data_rule[0], lambda c, values: _by_parts.on_cells(spaces, c, vector=values))
+    parts = u.in_cells(
+        elements.data_rule[0], lambda c, values: _by_parts.on_cells(spaces, c, vector=values)
+    )
     moments = np.concatenate(parts)
     groups = 1 + max(spaces.comm.allgather(spaces.cells.count)) // _CELLS_AT_ONCE
     for cells in np.array_split(spaces.cells.all, groups):

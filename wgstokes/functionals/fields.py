@@ -90,12 +90,16 @@ def wall_shear_stress(flow: Flow, sides: np.ndarray) -> fem.Function:
     corners = wall.geometry.x[wall.geometry.dofmaps[0][:count, :d]]
     distances = corners[:, :, None] - spaces.cells.nodes[cells, None, : d + 1]
     vertices = np.linalg.norm(distances, axis=3).argmin(axis=2)
-    points = reference.barycentric(space.element.interpolation_points) @ reference.vertices(d)[vertices]
+    points = (
+        reference.barycentric(space.element.interpolation_points) @ reference.vertices(d)[vertices]
+    )
 
     material = replace(flow.system.material, symmetric=True)
     tensors = stress(spaces, material, cells, flow.gradient_beside(sides))
     modes = reference.count_modes(d, spaces.degree + 1)
-    table = reference.modes(spaces.degree + 1, points.reshape(-1, d)).reshape(*points.shape[:2], modes)
+    table = reference.modes(spaces.degree + 1, points.reshape(-1, d)).reshape(
+        *points.shape[:2], modes
+    )
     n = spaces.cells.normals(points, cells, local_facets)
     n /= np.linalg.norm(n, axis=2, keepdims=True)
     traction = -np.einsum("sqm,smab,sqb->sqa", table, tensors.reshape(count, modes, d, d), n)

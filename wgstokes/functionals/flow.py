@@ -26,9 +26,8 @@ class Flow:
 
     def gradient(self, cells: np.ndarray) -> np.ndarray:
         """∇_w u on ascending cells, (cells, modes · d²). Collective."""
-        discretisation, given = self.system.discretisation, self.right_side.loads.given
-        jumps, share = discretisation.jumps, discretisation.boundary.share
-        return gradient.weak_gradient(jumps, share, self.u.x.array, cells, given)
+        operator, given = self.system.operator, self.right_side.loads.given
+        return gradient.weak_gradient(operator.jumps, operator.share, self.u.x.array, cells, given)
 
     def gradient_beside(self, sides: np.ndarray) -> np.ndarray:
         """∇_w u on the cell of each side. Collective."""

@@ -56,7 +56,9 @@ def resultants(flow: Flow, sides: np.ndarray, centre: np.ndarray) -> np.ndarray:
     u = table @ _boundary_velocity(flow, sides)
     friction = _on(sides, boundary.slip, flow.system.material.friction) @ table.T
     tangential = u - normals * (u * normals).sum(axis=2, keepdims=True) / areas**2
-    stated = friction[:, :, None] * tangential - table @ _on(sides, *flow.right_side.loads.tractions)
+    stated = friction[:, :, None] * tangential - table @ _on(
+        sides, *flow.right_side.loads.tractions
+    )
     work += np.einsum("q,sqa,sqma->m", weights, areas * stated, rigid_motions(x - centre))
 
     if not flow.system.material.symmetric:

@@ -39,9 +39,13 @@ def write_function(folder: Path, comm: MPI.Comm, u: FunctionData, **_: Any) -> N
     """Write a function's dofs, and the cells' dof numbers and orientations."""
     cells, first_cell = u.num_cells_global, u.local_cell_range[0]
     dofmap = u.dofmap_array.reshape(-1, u.global_dofs_in_dofmap // cells)
-    _write(folder / f"{u.name}.npy", comm, u.values.astype("<f8"), u.dof_range[0], u.num_dofs_global)
+    _write(
+        folder / f"{u.name}.npy", comm, u.values.astype("<f8"), u.dof_range[0], u.num_dofs_global
+    )
     _write(folder / f"{u.name}_dofmap.npy", comm, dofmap.astype("<i8"), first_cell, cells)
-    _write(folder / "cell_permutations.npy", comm, u.cell_permutations.astype("<u4"), first_cell, cells)
+    _write(
+        folder / "cell_permutations.npy", comm, u.cell_permutations.astype("<u4"), first_cell, cells
+    )
 
 
 def read_dofmap(file: Path, comm: MPI.Comm, name: str, *_: Any) -> AdjacencyList:
@@ -64,7 +68,9 @@ def _write(path: Path, comm: MPI.Comm, rows: np.ndarray, start: int, count: int)
     def begin() -> int:
         header = np.lib.format.header_data_from_array_1_0(rows)
         with open(path, "wb") as file:
-            np.lib.format.write_array_header_1_0(file, header | {"shape": (int(count), *rows.shape[1:])})
+            np.lib.format.write_array_header_1_0(
+                file, header | {"shape": (int(count), *rows.shape[1:])}
+            )
             return file.tell()
 
     offset = on_root(comm, begin)

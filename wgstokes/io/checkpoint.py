@@ -46,7 +46,9 @@ def save(path: str | PathLike[str], spaces: Spaces, state: State) -> None:
         on_root(spaces.comm, folder.mkdir)
         for name, function in functions.items():
             if function is not None:
-                io4dolfinx.write_function_on_input_mesh(folder, function, name=name, backend=backend.__name__)
+                io4dolfinx.write_function_on_input_mesh(
+                    folder, function, name=name, backend=backend.__name__
+                )
 
         def finish() -> None:
             for name, value in header.items():

@@ -25,7 +25,9 @@ def replacing(comm: MPI.Comm, path: Path) -> Iterator[Path]:
 
     def begin() -> Path:
         if path.is_dir() and any(path.iterdir()) and not (path / "md.idx").exists():
-            raise IsADirectoryError(f"{path} is a folder that holds other files; choose another name")
+            raise IsADirectoryError(
+                f"{path} is a folder that holds other files; choose another name"
+            )
         folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
         folder.mkdir(parents=True)
         return folder

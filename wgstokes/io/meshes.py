@@ -32,11 +32,15 @@ class GroupTags(MeshTags):
         origin: Names the file, for error messages.
     """
 
-    def __init__(self, mesh: Mesh, dim: int, entities: np.ndarray, values: np.ndarray, path: Path) -> None:
+    def __init__(
+        self, mesh: Mesh, dim: int, entities: np.ndarray, values: np.ndarray, path: Path
+    ) -> None:
         order = np.lexsort((values, entities))
         self._entities, self.all_values, self.origin = entities[order], values[order], f" of {path}"
         distinct, first = np.unique(self._entities, return_index=True)
-        super().__init__(dolfinx.mesh.meshtags(mesh, dim, distinct, self.all_values[first])._cpp_object)
+        super().__init__(
+            dolfinx.mesh.meshtags(mesh, dim, distinct, self.all_values[first])._cpp_object
+        )
         self.name = "cell_tags" if dim == mesh.topology.dim else "facet_tags"
 
     def find(self, value: int) -> np.ndarray:
@@ -69,7 +73,13 @@ def read_mesh(
         ValueError: If a file is damaged, or its mesh cannot be used.
     """
     file = Path(path)
-    keep = None if cells is None else [cells] if isinstance(cells, str | int | np.integer) else list(cells)
+    keep = (
+        None
+        if cells is None
+        else [cells]
+        if isinstance(cells, str | int | np.integer)
+        else list(cells)
+    )
     if keep == []:
         raise ValueError("`cells` is empty; name at least one group, or leave it out")
     source, names = None, {}
@@ -79,14 +89,20 @@ def read_mesh(
             raw = raw if tags is None else _parse(Path(tags), raw)
             with _blaming(file):
                 source, names = clean(raw, keep), raw.names
-    dim, nodes, names = comm.bcast(source and (source.points.shape[1], source.cells.shape[1], names))
+    dim, nodes, names = comm.bcast(
+        source and (source.points.shape[1], source.cells.shape[1], names)
+    )
     if source is None:
-        nothing = [(np.zeros((0, size), dtype=int), np.zeros(0, dtype=int)) for size in (dim, dim + 1)]
+        nothing = [
+            (np.zeros((0, size), dtype=int), np.zeros(0, dtype=int)) for size in (dim, dim + 1)
+        ]
         source = CleanMesh(np.zeros((0, dim)), np.zeros((0, nodes), dtype=int), nothing)
 
     order = [reference.count_modes(dim, degree) for degree in range(4)].index(nodes)
     variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", reference.SIMPLEX[dim], order, variant, shape=(dim,)))
+    domain = ufl.Mesh(
+        basix.ufl.element("Lagrange", reference.SIMPLEX[dim], order, variant, shape=(dim,))
+    )
     partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2) if comm.size > 1 else None
     mesh = dolfinx.mesh.create_mesh(comm, source.cells, domain, source.points, partitioner)
     mesh.topology.create_connectivity(dim - 1, dim)
@@ -129,8 +145,12 @@ def _distribute(mesh: Mesh, vertices: np.ndarray, tags: np.ndarray, file: Path) 
     entities, values = [np.zeros(0, dtype=np.int32)], [np.zeros(0, dtype=np.int32)]
     for number in range(mesh.comm.bcast(layer.max(initial=-1)) + 1):
         rows = order[layer == number]
-        found, tagged = distribute_entity_data(mesh, dim, vertices[rows], tags[rows].astype(np.int32))
-        local = dolfinx.mesh.meshtags_from_entities(mesh, dim, adjacencylist(found.astype(np.int32)), tagged)
+        found, tagged = distribute_entity_data(
+            mesh, dim, vertices[rows], tags[rows].astype(np.int32)
+        )
+        local = dolfinx.mesh.meshtags_from_entities(
+            mesh, dim, adjacencylist(found.astype(np.int32)), tagged
+        )
         entities.append(local.indices.copy())
         values.append(local.values.copy())
     return GroupTags(mesh, dim, np.concatenate(entities), np.concatenate(values), file)

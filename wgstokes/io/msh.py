@@ -38,7 +38,11 @@ def read_msh(path: Path) -> RawMesh:
             raise ValueError(f"it has no ${name} section, so it is cut short or is not a gmsh mesh")
     header, _, probe = sections["MeshFormat"].lstrip().partition(b"\n")
     version, binary, word = (header.decode("ascii", "replace").split() + [""] * 3)[:3]
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1") or binary not in ("0", "1") or word not in ("4", "8"):
+    if (
+        version not in ("2", "2.0", "2.1", "2.2", "4.1")
+        or binary not in ("0", "1")
+        or word not in ("4", "8")
+    ):
         raise ValueError(f"its format is {version!r}; save it as 4.1 or 2.2 (gmsh -format msh41)")
     order = "" if binary == "0" else "<" if probe.startswith(b"\1") else ">"
 
@@ -65,7 +69,9 @@ def read_msh(path: Path) -> RawMesh:
         rows = np.searchsorted(numbers, nodes).clip(max=len(numbers) - 1)
         rows[numbers[rows] != nodes] = -1
         if dim > 1:
-            rows = rows[:, cell_perm_gmsh((CellType.triangle, CellType.tetrahedron)[dim - 2], count)]
+            rows = rows[
+                :, cell_perm_gmsh((CellType.triangle, CellType.tetrahedron)[dim - 2], count)
+            ]
         blocks.append(Block(dim, rows, np.abs(tags)))  # a sign only marks an orientation
     return RawMesh(points, blocks, _names(sections.get("PhysicalNames", b"")))
 
@@ -92,7 +98,9 @@ def _names(section: bytes) -> dict[str, tuple[int, int]]:
         text = section.decode()
     except UnicodeDecodeError:
         text = section.decode("cp1252", "replace")  # what older gmsh writes on Windows
-    found = re.findall(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', unicodedata.normalize("NFC", text), re.MULTILINE)
+    found = re.findall(
+        r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', unicodedata.normalize("NFC", text), re.MULTILINE
+    )
     # Where groups of several dimensions share a name, conditions need that of the facets.
     top = max((dim for dim, _, _ in found), default="0")
     found.sort(key=lambda group: (group[0] != top, group[0]))
@@ -132,7 +140,9 @@ class _Stream:
 
     def records(self, dtype: object, count: int) -> np.ndarray:
         layout = np.dtype(dtype)  # type: ignore[call-overload]
-        return np.frombuffer(self._data, layout, count, self._advance(count * layout.itemsize, len(self._data)))
+        return np.frombuffer(
+            self._data, layout, count, self._advance(count * layout.itemsize, len(self._data))
+        )
 
     def nodes_2(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Format 2's node records: a number and three coordinates."""
@@ -151,23 +161,38 @@ class _Stream:
 
     def rest(self) -> np.ndarray:
         """All remaining integers."""
-        left = (len(self._data) - self._position) // 4 if self.binary else len(self._numbers) - self._position
+        left = (
+            (len(self._data) - self._position) // 4
+            if self.binary
+            else len(self._numbers) - self._position
+        )
         return self.read("int", left)
 
     def finish(self, claimed: int, found: int) -> None:
         """Check that the header's count was right."""
-        unread = self._data[self._position :].strip() if self.binary else self._numbers[self._position :]
+        unread = (
+            self._data[self._position :].strip() if self.binary else self._numbers[self._position :]
+        )
         if claimed != found or len(unread):
-            raise ValueError(f"the count in the header of ${self._name} ({claimed}) is not what the section holds")
+            raise ValueError(
+                f"the count in the header of ${self._name} ({claimed}) is not what the section holds"
+            )
 
     def whole(self, values: np.ndarray) -> np.ndarray:
-        if values.dtype.kind == "f" and not ((np.abs(values) <= 2**53) & (values == np.round(values))).all():
-            raise ValueError(f"${self._name} has a wrong count, or a fraction where an integer belongs")
+        if (
+            values.dtype.kind == "f"
+            and not ((np.abs(values) <= 2**53) & (values == np.round(values))).all()
+        ):
+            raise ValueError(
+                f"${self._name} has a wrong count, or a fraction where an integer belongs"
+            )
         return values.astype(np.int64)
 
     def _advance(self, size: int, limit: int) -> int:
         if not 0 <= size <= limit - self._position:
-            raise ValueError(f"a count in ${self._name} is more than the file holds; it is truncated or damaged")
+            raise ValueError(
+                f"a count in ${self._name} is more than the file holds; it is truncated or damaged"
+            )
         self._position += size
         return self._position - size
 

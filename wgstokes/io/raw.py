@@ -49,7 +49,9 @@ def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> CleanMesh:
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim < 2:
-        raise ValueError("it has no triangles or tetrahedra; in gmsh, give the domain a physical group")
+        raise ValueError(
+            "it has no triangles or tetrahedra; in gmsh, give the domain a physical group"
+        )
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
         raise ValueError("an element refers to a node that the file does not have")
     volume = [block for block in blocks if block.dim == dim]
@@ -57,7 +59,9 @@ def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> CleanMesh:
         raise ValueError("it mixes cells of different orders; give them all one order")
     cells = np.vstack([block.nodes for block in volume])
     if keep is not None:
-        cells = _select(volume, keep, {name: tag for name, (d, tag) in raw.names.items() if d == dim})
+        cells = _select(
+            volume, keep, {name: tag for name, (d, tag) in raw.names.items() if d == dim}
+        )
     cells = cells[np.sort(group_rows(cells[:, : dim + 1])[0])]
 
     used = np.zeros(len(raw.points), dtype=bool)

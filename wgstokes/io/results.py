@@ -125,10 +125,15 @@ class _Copies:
         self._layout = _layout(functions)
         mesh = functions[0].function_space.mesh
         degrees = [function.ufl_element().embedded_superdegree for function in functions]
-        degree, variant = max(mesh.geometry.cmaps[0].degree, *degrees), basix.LagrangeVariant.equispaced
+        degree, variant = (
+            max(mesh.geometry.cmaps[0].degree, *degrees),
+            basix.LagrangeVariant.equispaced,
+        )
         self._copies: list[fem.Function] = []
         for function in functions:
-            element = basix.ufl.element("DG", mesh.basix_cell(), degree, variant, shape=function.ufl_shape or None)
+            element = basix.ufl.element(
+                "DG", mesh.basix_cell(), degree, variant, shape=function.ufl_shape or None
+            )
             name = function.name
             while name in [copy.name for copy in self._copies] or name in _RESERVED:
                 name += "_"

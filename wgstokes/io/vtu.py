@@ -49,7 +49,9 @@ def _piece(functions: Sequence[fem.Function]) -> bytes:
     fields = []
     for function in functions:
         values = function.x.array.reshape(-1, *function.ufl_shape)
-        values = values[function.function_space.dofmap.list[:count].ravel()[position[nodes.ravel()]]]
+        values = values[
+            function.function_space.dofmap.list[:count].ravel()[position[nodes.ravel()]]
+        ]
         padding = [(0, 0), *((0, max(3 - size, 0)) for size in function.ufl_shape)]
         fields.append(_array(function.name, "Float64", np.pad(values, padding)))
     return (

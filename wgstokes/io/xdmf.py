@@ -16,7 +16,12 @@ from wgstokes.io.raw import NOT_SIMPLICES, Block, RawMesh, runs
 _NAMES = {
     **{"polyvertex": (0, 1), "polyline": (1, 2), "edge_3": (1, 3), "edge_4": (1, 4)},
     **{"triangle": (2, 3), "triangle_6": (2, 6), "tri_6": (2, 6), "triangle_10": (2, 10)},
-    **{"tetrahedron": (3, 4), "tetrahedron_10": (3, 10), "tet_10": (3, 10), "tetrahedron_20": (3, 20)},
+    **{
+        "tetrahedron": (3, 4),
+        "tetrahedron_10": (3, 10),
+        "tet_10": (3, 10),
+        "tetrahedron_20": (3, 20),
+    },
 }
 _CODES = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6), 6: (3, 4), 38: (3, 10)}
 
@@ -27,7 +32,9 @@ def read_xdmf(path: Path, onto: RawMesh | None = None) -> RawMesh:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
         raise ValueError(f"it is truncated, or is not XML ({error})") from None
-    grids = [(grid, topology) for grid in root.iter("Grid") for topology in grid.findall("Topology")]
+    grids = [
+        (grid, topology) for grid in root.iter("Grid") for topology in grid.findall("Topology")
+    ]
     geometries = [geometry for grid, _ in grids for geometry in grid.findall("Geometry")]
     if not grids or not (geometries or onto):
         raise ValueError("it has no grid with a topology and a geometry")
@@ -41,11 +48,20 @@ def read_xdmf(path: Path, onto: RawMesh | None = None) -> RawMesh:
                 valid = (nodes >= 0) & (nodes < len(number))
                 nodes = np.where(valid, number[np.where(valid, nodes, 0)], -1)
             if dim > 1:
-                nodes = nodes[:, cell_perm_vtk((CellType.triangle, CellType.tetrahedron)[dim - 2], nodes.shape[1])]
-            raw.blocks.append(Block(dim, nodes, None if tags is None else tags[done : done + len(nodes)]))
+                nodes = nodes[
+                    :,
+                    cell_perm_vtk(
+                        (CellType.triangle, CellType.tetrahedron)[dim - 2], nodes.shape[1]
+                    ),
+                ]
+            raw.blocks.append(
+                Block(dim, nodes, None if tags is None else tags[done : done + len(nodes)])
+            )
             done += len(nodes)
         if tags is not None and len(tags) != done:
-            raise ValueError(f"the grid {grid.get('Name')!r} has {done} elements but {len(tags)} tags")
+            raise ValueError(
+                f"the grid {grid.get('Name')!r} has {done} elements but {len(tags)} tags"
+            )
     return raw
 
 
@@ -62,7 +78,9 @@ def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
             raise FileNotFoundError(f"{path} keeps its data in {heavy}, which is missing")
         values = _read_hdf5(heavy, dataset, claimed)
     if values.size != claimed:
-        raise ValueError(f"a {parent.tag} claims {claimed} values, which is not what the file holds")
+        raise ValueError(
+            f"a {parent.tag} claims {claimed} values, which is not what the file holds"
+        )
     return values.ravel()
 
 
@@ -86,7 +104,9 @@ def _points(path: Path, geometry: ElementTree.Element) -> np.ndarray:
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if kind not in ("XY", "XYZ"):
         raise ValueError(f"its geometry has type {kind}; save it as XY or XYZ")
-    return np.pad(_data(path, geometry).astype(float).reshape(-1, len(kind)), [(0, 0), (0, 3 - len(kind))])
+    return np.pad(
+        _data(path, geometry).astype(float).reshape(-1, len(kind)), [(0, 0), (0, 3 - len(kind))]
+    )
 
 
 def _match(points: np.ndarray, known: np.ndarray) -> np.ndarray | None:
@@ -121,7 +141,10 @@ def _tags(path: Path, grid: ElementTree.Element) -> np.ndarray | None:
     """The grid's whole-numbered cell attribute."""
     candidates = {}
     for attribute in grid.findall("Attribute"):
-        if attribute.get("Center") == "Cell" and attribute.get("AttributeType", "Scalar") == "Scalar":
+        if (
+            attribute.get("Center") == "Cell"
+            and attribute.get("AttributeType", "Scalar") == "Scalar"
+        ):
             values = _data(path, attribute)
             if (np.isfinite(values) & (values == np.round(values))).all():
                 candidates[attribute.get("Name")] = values.astype(np.int64)

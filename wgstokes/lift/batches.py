@@ -1,20 +1,35 @@
 """Lay out cells in batches, one cell to a SIMD lane, as the C kernels read them."""
 
+import math
+
 import numpy as np
+from numpy.typing import DTypeLike
 
 from wgstokes.lift.frame import LANES
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An array that starts on a cache line, so that no SIMD access straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, dtype=np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
 def interleave(values: np.ndarray, padding: np.ndarray | float = 0) -> np.ndarray:
     """(cells, ...) → (batches, ..., LANES), with the last batch filled by `padding`."""
-    padded = np.empty((-(-len(values) // LANES) * LANES, *values.shape[1:]), dtype=values.dtype)
-    padded[: len(values)], padded[len(values) :] = values, padding
-    batches = padded.reshape(len(padded) // LANES, LANES, *values.shape[1:])
-    return np.ascontiguousarray(np.moveaxis(batches, 1, -1))
+    batches = aligned_zeros((-(-len(values) // LANES), *values.shape[1:], LANES), values.dtype)
+    for lane in range(LANES):
+        cells = values[lane::LANES]
+        batches[: len(cells), ..., lane], batches[len(cells) :, ..., lane] = cells, padding
+    return batches
 
 
 def structs(*members: np.ndarray) -> np.ndarray:
-    """One C struct for each batch, from its members in order, each (cells, ...)."""
+    """One C struct for each batch, from its members in order, each (cells, ...), padded as C does."""
     parts = [interleave(m.astype(np.float64 if m.dtype.kind == "f" else np.intc)) for m in members]
     rows = [part.reshape(len(part), np.prod(part.shape[1:])).view(np.uint8) for part in parts]
-    return np.hstack(rows)
+    width = sum(row.shape[1] for row in rows)
+    result = aligned_zeros((len(rows[0]), width + -width % (8 * LANES)), np.uint8)
+    np.concatenate(rows, axis=1, out=result[:, :width])
+    return result

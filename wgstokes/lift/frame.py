@@ -45,14 +45,18 @@ class Frame:
         on_facet = weights[:, None] * reference.modes(k, points)
         corners = reference.vertices(d)[reference.facet_vertices(d)]
         self.lift = np.array(
-            [reference.modes(k + 1, reference.barycentric(points) @ c).T @ on_facet for c in corners]
+            [
+                reference.modes(k + 1, reference.barycentric(points) @ c).T @ on_facet
+                for c in corners
+            ]
         )
 
         turns = [self._turn(order) for order in reference.vertex_orders(d)]
+        columns = np.array([[[m.T, m] for m in (turn, np.linalg.inv(turn))] for turn in turns])
         tables = (
             *(self.to_modes, self.to_dofs, self.derivative, self.lift, self.node_gradient),
             *(self.node_modes, self.to_dofs @ np.kron(self.node_modes, np.eye(d))),
-            np.array([[turn, np.linalg.inv(turn)] for turn in turns]),
+            np.pad(columns, [(0, 0)] * 4 + [(0, -len(turns[0]) % LANES)]),
         )
         self.tables = np.concatenate([table.ravel() for table in tables])
 

@@ -30,7 +30,9 @@ def _viscous(symmetric: bool) -> LocalForm:
     return LocalForm(lambda s: forms.viscous(s.tensor, TestFunction(s.G), s.material, symmetric))
 
 
-def facet_moments(spaces: Spaces, cells: np.ndarray, sides: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+def facet_moments(
+    spaces: Spaces, cells: np.ndarray, sides: np.ndarray, gaps: np.ndarray
+) -> np.ndarray:
     """Σ⟨gap, τn⟩ over the given sides of each of the ascending cells, (cells, modes · d²)."""
     moments = np.zeros((len(cells), spaces.elements.gradient.dim))
     cell, facet = spaces.split(sides)
@@ -68,10 +70,14 @@ def weak_gradient(
     return solve_mass(spaces, cells, moments)
 
 
-def stress(spaces: Spaces, material: Material, cells: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def stress(
+    spaces: Spaces, material: Material, cells: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
     """The viscous stress of a weak gradient, projected on the same tensors."""
     viscosity = at_points(spaces, material.viscosity[cells])
-    moments = _viscous(material.symmetric).on_cells(spaces, cells, tensor=gradient, material=viscosity)
+    moments = _viscous(material.symmetric).on_cells(
+        spaces, cells, tensor=gradient, material=viscosity
+    )
     return solve_mass(spaces, cells, moments)
 
 
@@ -88,5 +94,7 @@ def add_stress_work(
     spaces.add_to_velocity(y, cells, _lift_transposed.on_cells(spaces, cells, tensor=tensors))
     jumps.clear_forces()
     for sides in spaces.sides_of(cells).T:
-        jumps.push(sides, share[sides, None] * traction_moments(spaces, sides, tensors)[:, : jumps.size])
+        jumps.push(
+            sides, share[sides, None] * traction_moments(spaces, sides, tensors)[:, : jumps.size]
+        )
     jumps.unload(y)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from ufl import TestFunction, TrialFunction
 
-from wgstokes.lift.batches import structs
+from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.lift.frame import LANES, frame_of
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
@@ -56,9 +56,9 @@ class Jumps:
         self._partner = self._slot[facets.partner]
         self._partner[facets.shared], self._partner[facets.exterior] = self._halo, zero
 
-        self.modes = np.zeros((self.count, spaces.velocity_dofs.shape[1], LANES))
-        self.traces = np.zeros((zero // LANES + 1, self.size, LANES))
-        self.fluxes = np.zeros_like(self.traces)
+        self.modes = aligned_zeros((self.count, spaces.velocity_dofs.shape[1], LANES))
+        self.traces = aligned_zeros((zero // LANES + 1, self.size, LANES))
+        self.fluxes = aligned_zeros(self.traces.shape)
         self.batches = self._lay_out()
 
         self._curved = np.flatnonzero(cells.curved)

@@ -14,6 +14,7 @@
 #define DOFS (D * MODES)
 #define NORMAL (SIDES * FACET)
 #define INNER (DOFS - NORMAL)
+#define TURN_ROWS ((INNER + LANES - 1) / LANES)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 12")
 #define FOR(i, n) for (int i = 0; i < (n); i++)
@@ -33,7 +34,7 @@ typedef struct {
   double node_gradient[D][LOW][MODES];/* Lagrange nodes -> d/dX_j */
   double node_modes[MODES][MODES];    /* Lagrange nodes -> modes */
   double node_dofs[DOFS][DOFS];       /* Lagrange nodes of a reference field -> BDM dofs */
-  double turn[][2][INNER][INNER];     /* interior dofs: own -> sorted frame, and back */
+  lanes turn[][2][2][INNER][TURN_ROWS]; /* interior dofs, own -> sorted: [back][transposed] */
 } Tables;
 
 /* One batch of cells. Padding lanes and curved cells have piola = 0, and so do nothing. */
@@ -44,7 +45,7 @@ typedef struct {
   indices dofs[DOFS];
   indices partner[SIDES];             /* where the trace from across the facet begins */
   indices order;                      /* row of `turn` */
-} Batch;
+} __attribute__((aligned(8 * LANES))) Batch;
 
 /* The coefficients of one batch. Each includes |det J|, except `share`. */
 typedef struct {
@@ -98,16 +99,22 @@ INLINE void transform(const lanes A[D][D], int transposed, lanes scale, cell_pol
   }
 }
 
-/* Change the frame of the interior dofs. Each lane has a matrix of its own. */
+/* Change the frame of the interior dofs. Each cell has a matrix of its own, so here alone the SIMD
+ * lanes run down a column of the matrix. */
 INLINE void turn(const Tables *t, const Batch *b, int back, int transposed, lanes dofs[DOFS])
 {
-  lanes turned[INNER + 1] = {0};
-  indices at;
-  EACH(l, LANES) at[l] = (2 * b->order[l] + back) * INNER * INNER;
-  FOR(j, INNER) FOR(i, INNER)
-    turned[i] += gather((const double *)t->turn, at, transposed ? j * INNER + i : i * INNER + j)
-                 * dofs[NORMAL + j];
-  FOR(i, INNER) dofs[NORMAL + i] = turned[i];
+  lanes turned[LANES][TURN_ROWS + 1];
+  EACH(l, LANES) {
+    const lanes(*column)[TURN_ROWS] = t->turn[b->order[l]][back][transposed];
+    lanes sum[TURN_ROWS + 1] = {0};
+    FOR(j, INNER) EACH(i, TURN_ROWS) sum[i] += column[j][i] * dofs[NORMAL + j][l];
+    EACH(i, TURN_ROWS) turned[l][i] = sum[i];
+  }
+  FOR(i, INNER) {
+    const int row = i / LANES, l = i % LANES;
+    dofs[NORMAL + i] =
+        (lanes){turned[0][row][l], turned[1][row][l], turned[2][row][l], turned[3][row][l]};
+  }
 }
 
 INLINE void read_dofs(const Batch *b, const double *x, lanes dofs[DOFS])

@@ -8,8 +8,9 @@ from wgstokes.lift import condense
 from wgstokes.lift.batches import interleave, structs
 from wgstokes.lift.condense import CellMatrices
 from wgstokes.lift.jumps import Jumps
-from wgstokes.material import Material, sorted_mass_matrices
+from wgstokes.material import Material, cell_means, sorted_mass_matrices
 from wgstokes.parallel import shared_errors
+from wgstokes.spaces import Spaces
 
 
 class VelocityOperator:
@@ -21,13 +22,16 @@ class VelocityOperator:
     Args:
         jumps: The jumps of the velocity space.
         material: The coefficients.
-        share: (sides,), the factor from the jump to v̂ − v.
+        share: (sides,), the factor from the jump to v̂ − v at a uniform viscosity.
         slip: The sides that `material.friction` is given on.
     """
 
-    def __init__(self, jumps: Jumps, material: Material, share: np.ndarray, slip: np.ndarray) -> None:
-        self.jumps, self.material, self._share, self._slip = jumps, material, share, slip
+    def __init__(
+        self, jumps: Jumps, material: Material, share: np.ndarray, slip: np.ndarray
+    ) -> None:
+        self.jumps, self.material, self._slip = jumps, material, slip
         spaces, cells = jumps.spaces, jumps.spaces.cells
+        self.share = share = _lean_to_stiffer_side(spaces, material, share)
         scale = np.abs(cells.determinant) * ~cells.curved
         varying_viscosity = material.viscosity.shape[1] > 1
         varying_resistance = material.resistance.shape[1] > 1
@@ -53,7 +57,7 @@ class VelocityOperator:
     def _cell_matrices(self, viscous: np.ndarray, resistant: np.ndarray) -> list[CellMatrices]:
         spaces, material, terms = self.jumps.spaces, self.material, []
         if viscous.size:
-            terms.append(condense.viscous_matrices(spaces, material, self._share, viscous))
+            terms.append(condense.viscous_matrices(spaces, material, self.share, viscous))
         if material.resistance[resistant].any():
             terms.append(condense.resistance_matrices(spaces, material.resistance, resistant))
         if material.friction.any():
@@ -80,3 +84,19 @@ class VelocityOperator:
             if rows > dofs:
                 jumps.push(sides, forces[:, dofs:].reshape(*sides.shape, jumps.size))
         jumps.unload(y)
+
+
+def _lean_to_stiffer_side(spaces: Spaces, material: Material, share: np.ndarray) -> np.ndarray:
+    """Weight the average v̂ where the viscosity jumps by more than a factor of 10.
+
+    With equal weights, a stiff cell would impose its own viscosity on a soft neighbour's trace,
+    and no smoother that works cell by cell could follow. Any single-valued v̂ is consistent.
+    """
+    own = np.repeat(cell_means(spaces, material.viscosity), spaces.dim + 1)
+    other = spaces.facets.across(own)
+    soft, stiff = np.minimum(own, other), np.maximum(own, other)
+    steep = stiff > 10 * soft
+    weighted = share.copy()
+    weighted[steep] = 5 * soft[steep] / stiff[steep]
+    weighted[steep & (own < other)] = 1 - weighted[steep & (own < other)]
+    return weighted

@@ -3,20 +3,21 @@
 import functools
 from collections.abc import Callable
 
+from petsc4py import PETSc
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.common import IndexMap
-from petsc4py import PETSc
 
 from wgstokes import reference
+from wgstokes.cells import Cells
 from wgstokes.discretisation import Discretisation
 from wgstokes.lift.batches import interleave, structs
 from wgstokes.matrices import Layout, Shell, assemble_blocks, constrained_operator, diagonal_matrix
-from wgstokes.cells import Cells
 from wgstokes.parallel import accumulate, anywhere, global_indices
 from wgstokes.solvers.coefficients import Coefficients
-from wgstokes.solvers.smoother import kernels, P
+from wgstokes.solvers.smoother import kernels
 
 
 class ContinuousSpace:
@@ -36,18 +37,22 @@ class ContinuousSpace:
             lagrange = discretisation.jumps.frame.lagrange
             dofmap = fem.functionspace(spaces.mesh, basix.ufl.wrap_element(lagrange)).dofmap
             self.index_map, self.points = dofmap.index_map, lagrange.points
-            moved = np.array([reference.reorder(self.points, o) for o in reference.vertex_orders(d)])
+            moved = np.array(
+                [reference.reorder(self.points, o) for o in reference.vertex_orders(d)]
+            )
             own = np.linalg.norm(moved[:, :, None] - self.points, axis=3).argmin(axis=2)
             self.nodes = dofmap.list[cells.all[:, None], own[cells.order_index]]
         held = accumulate(self.index_map, self.nodes_on(discretisation.boundary.held), 1.0)
-        self.layout = Layout(self.index_map, np.flatnonzero(np.repeat(held, d)), d)
+        self.layout = Layout(spaces.comm, self.index_map, np.flatnonzero(np.repeat(held, d)), d)
         self.free_numbers = global_indices(self.index_map)[:, None] * d + np.arange(d)
         self.free_numbers[held > 0] = -1
 
     def nodes_on(self, sides: np.ndarray) -> np.ndarray:
         """The nodes of sides, (sides, nodes on a facet)."""
         cells, facets = self.discretisation.spaces.sorted_facets(sides)
-        on_facet = np.array([np.flatnonzero(w < 1e-10) for w in reference.barycentric(self.points).T])
+        on_facet = np.array(
+            [np.flatnonzero(w < 1e-10) for w in reference.barycentric(self.points).T]
+        )
         return self.nodes[cells[:, None], on_facet[facets]]
 
     def slip_penalty(self, coefficients: Coefficients) -> PETSc.Mat:
@@ -57,7 +62,9 @@ class ContinuousSpace:
         slopes = spaces.side_gradients(slip)
         steepness = np.linalg.norm(slopes, axis=1)
         normals, depth = slopes / steepness[:, None], 1 / ((k + 1) * (k + d) * steepness)
-        normal = P("PEN",2.0) * (coefficients.viscosity[cells] / depth + coefficients.resistance[cells] * depth)
+        normal = 5 * (
+            coefficients.viscosity[cells] / depth + coefficients.resistance[cells] * depth
+        )
         blocks = np.einsum("s,sa,sb->sab", normal, normals, normals)
         blocks += coefficients.friction[:, None, None] * np.eye(d)
         nodes = self.nodes_on(slip)
@@ -77,11 +84,15 @@ class ContinuousSpace:
         offsets = interleave((self.nodes * self.points.shape[1]).astype(np.intc))
         arguments = (jumps.count, jumps.frame.tables, jumps.batches, weights, offsets)
 
-        def transfer(name: str, source: Layout, target: Layout) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+        def transfer(
+            name: str, source: Layout, target: Layout
+        ) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
             local_map = functools.partial(library.call, name, *arguments)
             return lambda x, y: target.apply(local_map, source, x.array_r, y.array_w)
 
-        shell = Shell("WGEmbed", transfer("embed", coarse, fine), transfer("embed_transposed", fine, coarse))
+        shell = Shell(
+            "WGEmbed", transfer("embed", coarse, fine), transfer("embed_transposed", fine, coarse)
+        )
         return shell.matrix(fine.comm, fine.size, coarse.size)
 
     def interpolation(self, linear: "ContinuousSpace") -> PETSc.Mat:
@@ -100,7 +111,9 @@ class ContinuousSpace:
         )
 
 
-def high_order_operator(space: ContinuousSpace, coefficients: Coefficients) -> tuple[PETSc.Mat, PETSc.Mat]:
+def high_order_operator(
+    space: ContinuousSpace, coefficients: Coefficients
+) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The matrix-free operator on P_k, and a matrix that holds its diagonal."""
     discretisation, layout = space.discretisation, space.layout
     spaces, jumps, frame = discretisation.spaces, discretisation.jumps, discretisation.jumps.frame
@@ -115,14 +128,21 @@ def high_order_operator(space: ContinuousSpace, coefficients: Coefficients) -> t
         *(coefficients.symmetric, bool(resistance.any() or wind.any())),
         interleave((space.nodes * d).astype(np.intc)),
     )
-    operator = constrained_operator("WGContinuous", layout, local_map).matrix(layout.comm, layout.size, layout.size)
+    operator = constrained_operator("WGContinuous", layout, local_map).matrix(
+        layout.comm, layout.size, layout.size
+    )
 
     metric = cells.inverse @ cells.inverse.swapaxes(1, 2).copy()
     squares = np.einsum("jmn,lmn->jln", frame.node_gradient, frame.node_gradient)
-    entries = np.tensordot(metric, squares, axes=2) * (viscosity * (1 + coefficients.symmetric / d))[:, None]
+    entries = (
+        np.tensordot(metric, squares, axes=2)
+        * (viscosity * (1 + coefficients.symmetric / d))[:, None]
+    )
     entries += resistance[:, None] * (frame.node_modes**2).sum(axis=0)
     diagonal = operator.createVecLeft()
-    diagonal.array_w[:] = np.repeat(accumulate(space.index_map, space.nodes, entries), d)[: layout.size]
+    diagonal.array_w[:] = np.repeat(accumulate(space.index_map, space.nodes, entries), d)[
+        : layout.size
+    ]
     if anywhere(layout.comm, discretisation.boundary.slip.size > 0):
         penalty, interior = space.slip_penalty(coefficients), operator
         diagonal += penalty.getDiagonal()
@@ -136,11 +156,15 @@ def high_order_operator(space: ContinuousSpace, coefficients: Coefficients) -> t
     return operator, diagonal
 
 
-def linear_blocks(cells: Cells, diffusivity: np.ndarray, reaction: np.ndarray | float) -> np.ndarray:
+def linear_blocks(
+    cells: Cells, diffusivity: np.ndarray, reaction: np.ndarray | float
+) -> np.ndarray:
     """(κ∇u, ∇v) + (σu, v) for scalar P_1, (cells, d + 1, d + 1)."""
     slopes, d = cells.barycentric_gradients, cells.dim
     blocks = (slopes @ slopes.swapaxes(1, 2).copy()) * (diffusivity * cells.volumes)[:, None, None]
-    return blocks + (reaction * cells.volumes)[:, None, None] * (1 + np.eye(d + 1)) / ((d + 1) * (d + 2))
+    return blocks + (reaction * cells.volumes)[:, None, None] * (1 + np.eye(d + 1)) / (
+        (d + 1) * (d + 2)
+    )
 
 
 def linear_operator(space: ContinuousSpace, coefficients: Coefficients) -> PETSc.Mat:
@@ -151,12 +175,16 @@ def linear_operator(space: ContinuousSpace, coefficients: Coefficients) -> PETSc
     scalar += np.einsum("c,cja,ca->cj", cells.volumes / (d + 1), slopes, coefficients.wind)[:, None]
     numbers = space.free_numbers[space.nodes]
     if coefficients.symmetric:
-        blocks = np.einsum("c,cib,cja->ciajb", coefficients.viscosity * cells.volumes, slopes, slopes)
+        blocks = np.einsum(
+            "c,cib,cja->ciajb", coefficients.viscosity * cells.volumes, slopes, slopes
+        )
         blocks += np.einsum("cij,ab->ciajb", scalar, np.eye(d))
         size = d * (d + 1)
         matrix = space.assemble(numbers.reshape(-1, size), blocks.reshape(-1, size, size))
     else:
-        matrix = space.assemble(numbers.swapaxes(1, 2).reshape(-1, d + 1), np.repeat(scalar, d, axis=0))
+        matrix = space.assemble(
+            numbers.swapaxes(1, 2).reshape(-1, d + 1), np.repeat(scalar, d, axis=0)
+        )
     fixed = matrix.createVecLeft()
     fixed.array_w[layout.owned_fixed] = 1
     matrix.axpy(1.0, diagonal_matrix(fixed))

@@ -8,7 +8,7 @@ _LIMITS = {
     "stokes": (4_000, 1_000),
     "newton": (1_000_000, 15_000),
     "stepping": (500_000, 30_000),
-    "stretched": (3_000_000, 200_000),
+    "last resort": (3_000_000, 200_000),
 }
 _ASPECT_RATIO, _SHARE_OF_CELLS = 12.0, 0.005
 
@@ -21,6 +21,15 @@ def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
     if method != "auto" or factorising:
         return method != "iterative"
     if spaces.cells.stretched_fraction(_ASPECT_RATIO) > _SHARE_OF_CELLS:
-        task = "stretched"
+        task = "last resort"
+    return _within_limit(spaces, task)
+
+
+def may_fall_back(method: str, spaces: Spaces, options: Options) -> bool:
+    """Whether to factorise after the iterative solver has failed."""
+    return method == "auto" and not options.customised and _within_limit(spaces, "last resort")
+
+
+def _within_limit(spaces: Spaces, task: str) -> bool:
     unknowns = sum(space.dofmap.index_map.size_global for space in (spaces.V, spaces.Q))
     return unknowns <= _LIMITS[task][spaces.dim - 2]

@@ -1,25 +1,33 @@
 """The coefficients as preconditioners see them: one value for each cell."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
+from wgstokes.cells import Cells
 from wgstokes.material import cell_means
 from wgstokes.system import BlockSystem
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Cell means, (cells,) or (cells, d), and the mean friction of each slip side."""
+    """Cell means, (cells,) or (cells, d), the mean friction of each slip side, and the shares."""
 
     viscosity: np.ndarray
     resistance: np.ndarray
     wind: np.ndarray
     friction: np.ndarray
     symmetric: bool
+    share: np.ndarray
+
+    def upwinded(self, cells: Cells, amount: float) -> "Coefficients":
+        """With `amount` times speed times cell size added to the viscosity, to steady convection."""
+        speed = np.linalg.norm(self.wind, axis=1)
+        size = np.abs(cells.determinant) ** (1 / cells.dim)
+        return replace(self, viscosity=np.hypot(self.viscosity, amount * speed * size))
 
 
 def mean_coefficients(system: BlockSystem) -> Coefficients:
@@ -32,6 +40,7 @@ def mean_coefficients(system: BlockSystem) -> Coefficients:
         np.zeros((spaces.cells.count, spaces.dim)) if system.wind is None else system.wind,
         material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1)),
         material.symmetric,
+        system.operator.share,
     )
 
 

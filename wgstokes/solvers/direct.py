@@ -30,23 +30,34 @@ def preset(system: BlockSystem) -> dict[str, Any]:
     }
 
 
-def configure(ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray) -> None:
+def configure(
+    ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray
+) -> None:
     """Give the KSP the weighted operator, and the matrix to factorise."""
     discretisation, spaces = system.discretisation, system.discretisation.spaces
     velocity = system.velocity_block
     if system.nullspace.motions:
         resistance = np.full((spaces.cells.count, 1), steadying_resistance(system))
-        velocity = velocity + system.assemble([resistance_matrices(spaces, resistance, spaces.cells.all)])
+        velocity = velocity + system.assemble(
+            [resistance_matrices(spaces, resistance, spaces.cells.all)]
+        )
 
     # The bulk viscosity balances the perturbation against the round-off that it amplifies.
     stiffness = cell_means(spaces, system.material.viscosity)
-    stiffness = stiffness + cell_means(spaces, system.material.resistance) * (spaces.cells.length / 10) ** 2
+    stiffness = (
+        stiffness + cell_means(spaces, system.material.resistance) * (spaces.cells.length / 10) ** 2
+    )
     least = spaces.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
     bulk = np.maximum(1e7 * least, 1e3 * stiffness)
     compliance = discretisation.divergence.createVecLeft()
-    compliance.array_w[:] = discretisation.pressure_array(-system.scaling.pressure_mass / bulk[:, None])
+    compliance.array_w[:] = discretisation.pressure_array(
+        -system.scaling.pressure_mass / bulk[:, None]
+    )
 
-    blocks = [[velocity, discretisation.gradient], [discretisation.divergence, diagonal_matrix(compliance)]]
+    blocks = [
+        [velocity, discretisation.gradient],
+        [discretisation.divergence, diagonal_matrix(compliance)],
+    ]
     matrix = PETSc.Mat().createNest(blocks, comm=spaces.comm).convert(PETSc.Mat.Type.AIJ)
     scale = discretisation.vector(*discretisation.split(weights))
     matrix.diagonalScale(scale, scale)

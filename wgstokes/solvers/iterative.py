@@ -18,12 +18,15 @@ ADVICE = 'raise ksp_max_it in petsc_options, or use method="direct", which stret
 def preset(system: BlockSystem) -> dict[str, Any]:
     """The default PETSc options."""
     return {
+        **({"ksp_type": "fgmres", "ksp_gmres_restart": 100} if system.convection else {}),
         **{f"velocity_{name}": value for name, value in velocity.preset(system).items()},
         **{f"pressure_{name}": value for name, value in velocity.AMG.items()},
     }
 
 
-def configure(ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray) -> None:
+def configure(
+    ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray
+) -> None:
     """Give the KSP the weighted operator, and the preconditioner for it."""
     discretisation, prefix = system.discretisation, ksp.getOptionsPrefix() or ""
     coefficients = mean_coefficients(system)

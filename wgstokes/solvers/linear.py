@@ -11,7 +11,7 @@ from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.options import Options
 from wgstokes.system import BlockSystem, RightSide
 
-PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 2e-10, "ksp_max_it": 1000}
+PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 4e-10, "ksp_max_it": 1000}
 
 # One Krylov run is trusted for this much; then the residual and the velocity are measured afresh.
 _REDUCTION_PER_RUN = 1e-6
@@ -51,9 +51,11 @@ class LinearSolver:
 
         def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
             np.multiply(weights, x.array_r, out=work.array_w)
-            nullspace.project_solution(work.array_w)
+            if nullspace.motions:  # A itself is blind to the constant pressure
+                nullspace.project_solution(work.array_w)
             A.mult(work, y)
-            nullspace.project_residual(y.array_w)
+            if nullspace.motions:
+                nullspace.project_residual(y.array_w)
             y.array_w[:] *= weights
 
         def before(_: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -106,7 +108,7 @@ class LinearSolver:
                 return
             if stalled or self.iterations >= self.ksp.max_it:
                 raise self.failure(norm, tolerance)
-            self.reduce(residual, step, max(0.7 * tolerance / norm, _REDUCTION_PER_RUN))
+            self.reduce(residual, step, max(0.8 * tolerance / norm, _REDUCTION_PER_RUN))
             x.axpy(1.0, step)
             previous = norm
 
@@ -127,7 +129,11 @@ class LinearSolver:
 
     def failure(self, norm: float, tolerance: float) -> ConvergenceError:
         """The error for a solve that ended at this residual."""
-        reasons = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+        reasons = {
+            code: name
+            for name, code in vars(PETSc.KSP.ConvergedReason).items()
+            if name.startswith("DIVERGED")
+        }
         reason = reasons.get(self.ksp.getConvergedReason(), "the residual stalled")
         return ConvergenceError(
             f"the linear solver did not converge ({reason}): after {self.iterations} iterations "

@@ -45,7 +45,9 @@ class Newton:
         snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(self._options.prefix)
         snes.setFunction(self._residual, x.duplicate())
-        snes.setJacobian(self._linearise, Shell("WGJacobian", self._multiply).matrix(comm, size, size))
+        snes.setJacobian(
+            self._linearise, Shell("WGJacobian", self._multiply).matrix(comm, size, size)
+        )
         snes.setConvergenceTest(self._test)
         snes.ksp.setOptionsPrefix(f"{self._options.prefix}step_")
         snes.ksp.setType(PETSc.KSP.Type.PREONLY)
@@ -68,7 +70,9 @@ class Newton:
                 self.residuals,
             )
         loads = self._right_side.loads
-        return replace(self._right_side, loads=replace(loads, work=loads.work - self._convection(x).forces()))
+        return replace(
+            self._right_side, loads=replace(loads, work=loads.work - self._convection(x).forces())
+        )
 
     def _convection(self, x: PETSc.Vec) -> Convection:
         u, _ = self._discretisation.split(x.array_r)

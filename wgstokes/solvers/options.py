@@ -10,16 +10,24 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 _problem_numbers = itertools.count()
+_LIMITS = ("_max_it", "_rtol", "_atol", "_type")
 
 
 class Options:
-    """A user's PETSc options, under a prefix that is theirs or else unique."""
+    """A user's PETSc options, under a prefix that is theirs or else unique.
+
+    Attributes:
+        customised: Whether they choose a solver or a limit, whose failure the user wants to see.
+    """
 
     def __init__(self, comm: MPI.Comm, given: Mapping[str, Any] | None, prefix: str | None) -> None:
         if not isinstance(given, Mapping | None) or not isinstance(prefix, str | None):
             raise TypeError("petsc_options must be a dict, and petsc_options_prefix a string")
-        self.prefix = comm.bcast(f"wgstokes_{next(_problem_numbers)}_") if prefix is None else prefix
+        self.prefix = (
+            comm.bcast(f"wgstokes_{next(_problem_numbers)}_") if prefix is None else prefix
+        )
         self._given = {name.lstrip("-"): value for name, value in (given or {}).items()}
+        self.customised = any(name.endswith(_LIMITS) for name in self._given)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> "Options":
         """These options, with further values where the user has none."""

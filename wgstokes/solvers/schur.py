@@ -5,7 +5,8 @@
 The first term serves Stokes flow at short wavelengths. The last, on continuous P_1, serves long
 ones: there the flow follows Darcy's law with the mobility w, whether a resistance or the walls of a
 long channel hold it back. H is the cell-diagonal part of the pressure's Laplacian, so with w = 1/σ
-the last two terms are the inverse Laplacian of Cahouet and Chabard.
+the last two terms are the inverse Laplacian of Cahouet and Chabard. Convection turns the last term
+into (−div w∇)⁻¹(1 + div wu), the pressure convection–diffusion preconditioner.
 """
 
 from petsc4py import PETSc
@@ -19,7 +20,7 @@ from wgstokes.matrices import assemble_blocks, diagonal_matrix
 from wgstokes.parallel import accumulate, anywhere, global_indices
 from wgstokes.solvers.auxiliary import linear_blocks
 from wgstokes.solvers.coefficients import Coefficients
-from wgstokes.solvers.smoother import diffusion_blocks, P
+from wgstokes.solvers.smoother import diffusion_blocks
 from wgstokes.system import BlockSystem
 
 
@@ -39,7 +40,13 @@ class Schur:
         discretisation, spaces = system.discretisation, system.discretisation.spaces
         cells, comm, size = spaces.cells, spaces.comm, discretisation.sizes[1]
         rows = global_indices(spaces.Q.dofmap.index_map)[spaces.pressure_dofs]
-        self._local = assemble_blocks(comm, (size, size), rows, rows, _local_blocks(discretisation, coefficients))
+        self._local = assemble_blocks(
+            comm,
+            (size, size),
+            rows,
+            rows,
+            _local_blocks(discretisation, coefficients.upwinded(cells, 0.05)),
+        )
 
         # The pressure is given on an open boundary.
         vertex_map, vertices = spaces.mesh.topology.index_map(0), cells.entities(0)
@@ -53,6 +60,14 @@ class Schur:
 
         least = 1 / (coefficients.viscosity * system.scaling.rate + coefficients.resistance)
         mobility = np.maximum(_mobility(discretisation, velocity), least)
+        self._source = self._inclusion
+        if system.convection:
+            drift = np.einsum(
+                "c,cva,ca->cv", mobility, cells.barycentric_gradients, coefficients.wind
+            )
+            drift = np.take_along_axis(drift, np.argsort(cells.order, axis=1), axis=1)
+            drifting = weights - drift[:, None]
+            self._source = assemble_blocks(comm, (size, count), rows, numbers[vertices], drifting)
         # The small mass term stands in for the nullspace of a closed domain.
         blocks = linear_blocks(cells, mobility, 1e-4 * mobility / cells.length**2)
         darcy = assemble_blocks(comm, (count, count), *[numbers[cells.vertices]] * 2, blocks)
@@ -68,9 +83,8 @@ class Schur:
 
     def apply(self, r: PETSc.Vec, p: PETSc.Vec) -> None:
         """p ≈ S⁻¹r."""
-        self._inclusion.multTranspose(r, self._coarse_input)
+        self._source.multTranspose(r, self._coarse_input)
         self._darcy.apply(self._coarse_input, self._coarse_output)
-        self._coarse_output.scale(P("LUB",1.0))
         self._local.mult(r, p)
         self._inclusion.multAdd(self._coarse_output, p, p)
 
@@ -80,17 +94,21 @@ def _local_blocks(discretisation: Discretisation, coefficients: Coefficients) ->
     spaces, cells = discretisation.spaces, discretisation.spaces.cells
     points = spaces.elements.pressure.basix_element.points
     orders = np.argsort(reference.vertex_orders(spaces.dim), axis=1)
-    values = np.array([reference.modes(spaces.degree - 1, reference.reorder(points, o)) for o in orders])
-    viscosity = P("VIS",1.0)*coefficients.viscosity * (1 + coefficients.symmetric) / np.abs(cells.determinant)
+    values = np.array(
+        [reference.modes(spaces.degree - 1, reference.reorder(points, o)) for o in orders]
+    )
+    # The factor 1.4 centres the spectrum, which lies between the inf-sup constant squared and 1.
+    viscosity = (
+        1.4 * coefficients.viscosity * (1 + coefficients.symmetric) / np.abs(cells.determinant)
+    )
     blocks = viscosity[:, None, None] * (values[0] @ values[0].T)
     if anywhere(spaces.comm, coefficients.resistance):
         share = facet_shares(spaces, discretisation.boundary.open)
         share[share == 0] = 1e-3  # keeps the block of a lone cell regular
-        # Mobilities add in series across a facet, which the lift's sum of energies cannot express.
         laplacian = diffusion_blocks(discretisation, spaces.degree - 1, np.ones(cells.count), share)
         values = values[cells.order_index]
         inverse = values @ np.linalg.solve(laplacian, values.swapaxes(1, 2))
-        blocks += P("CC",1.0)*coefficients.resistance[:, None, None] * inverse
+        blocks += coefficients.resistance[:, None, None] * inverse
     return blocks
 
 

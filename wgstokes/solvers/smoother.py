@@ -11,8 +11,7 @@ from wgstokes.compiler import Library
 from wgstokes.discretisation import Discretisation
 from wgstokes.lift.batches import interleave
 from wgstokes.solvers.coefficients import Coefficients
-import os
-def P(n,v): return type(v)(os.environ.get(n,v))
+
 
 def kernels(discretisation: Discretisation) -> Library:
     """The compiled kernels of the preconditioner."""
@@ -78,14 +77,17 @@ class Smoother:
         cells, frame, sides = spaces.cells, self._jumps.frame, spaces.sorted_sides
         size, slopes = np.abs(cells.determinant), cells.barycentric_gradients
 
-        share = boundary.share.copy()
-        share[boundary.slip] = P("SLIP",0.5)
-        share[boundary.open] = P("OPEN",0.1)
+        # Slip walls hold only one component, and open sides none; these shares suit the average.
+        share = coefficients.share.copy()
+        share[boundary.slip] = 0.5
+        share[boundary.open] = 0.1
         friction = np.zeros(sides.size)
         friction[boundary.slip] = coefficients.friction
         inflow = np.maximum(np.einsum("cfa,ca->cf", slopes, coefficients.wind), 0)
         on_facets = size[:, None] * (inflow + friction[sides] * np.linalg.norm(slopes, axis=2))
-        blocks = diffusion_blocks(discretisation, spaces.degree, coefficients.viscosity, share, on_facets)
+        blocks = diffusion_blocks(
+            discretisation, spaces.degree, coefficients.viscosity, share, on_facets
+        )
         diagonal = np.arange(frame.modes)
         blocks[:, diagonal, diagonal] += (size * coefficients.resistance)[:, None]
         if coefficients.wind.any():
@@ -94,7 +96,7 @@ class Smoother:
 
         # The stiffer cell has more say in a facet's normal velocity.
         stiffness = np.empty(sides.size)
-        stiffness[sides] = np.einsum("cii->c", blocks)[:, None] ** P("POW",1.0)
+        stiffness[sides] = np.einsum("cii->c", blocks)[:, None]
         weights = stiffness / (stiffness + spaces.facets.across(stiffness))
         weights[spaces.facets.exterior] = 1
         self.weights = interleave(weights[sides])
@@ -104,5 +106,12 @@ class Smoother:
     def __call__(self, r: np.ndarray, u: np.ndarray) -> None:
         jumps = self._jumps
         self._kernels.call(
-            "smooth", jumps.count, jumps.frame.tables, jumps.batches, self.weights, self._inverses, r, u
+            "smooth",
+            jumps.count,
+            jumps.frame.tables,
+            jumps.batches,
+            self.weights,
+            self._inverses,
+            r,
+            u,
         )

@@ -10,32 +10,51 @@ from wgstokes.solvers.coefficients import Coefficients
 from wgstokes.solvers.smoother import Smoother
 from wgstokes.system import BlockSystem
 
-AMG = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 200, "pc_gamg_aggressive_coarsening": 0}
+AMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 200,
+    "pc_gamg_aggressive_coarsening": 0,
+}
 
 
 def preset(system: BlockSystem) -> dict[str, Any]:
     """The default PETSc options, without the prefix `velocity_`."""
-    return {
+    spaces = system.discretisation.spaces
+    coarse = {f"mg_coarse_{name}": value for name, value in {"ksp_type": "preonly", **AMG}.items()}
+    if system.convection:  # Chebyshev smoothing needs a real spectrum
+        return coarse | {
+            "mg_levels_ksp_type": "gmres",
+            "mg_levels_ksp_max_it": 3,
+            "mg_coarse_mg_levels_ksp_type": "richardson",
+            "mg_coarse_mg_levels_ksp_max_it": 1,
+            "mg_coarse_mg_levels_pc_type": "bjacobi",
+        }
+    finest = f"mg_levels_{min(spaces.degree, 2)}"
+    return coarse | {
         "mg_levels_ksp_type": "chebyshev",
         "mg_levels_ksp_max_it": 2,
-        "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
-        "mg_coarse_ksp_type": "preonly",
-        **{f"mg_coarse_{name}": value for name, value in AMG.items()},
+        "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
+        f"{finest}_ksp_max_it": spaces.dim - 1,
+        f"{finest}_ksp_chebyshev_esteig": "0,0.05,0,1.07",
     }
 
 
 def multigrid(system: BlockSystem, coefficients: Coefficients, prefix: str) -> PETSc.PC:
     """The preconditioner, set up."""
     discretisation = system.discretisation
+    cells, degree = discretisation.spaces.cells, discretisation.spaces.degree
     smoother = Smoother(discretisation, coefficients)
     linear = auxiliary.ContinuousSpace(discretisation, linear=True)
     # From fine to coarse: each level's operator, smoother, and interpolation from the next.
     smooth = constrained_operator("WGSmooth", discretisation.velocity, smoother)
-    if discretisation.spaces.degree == 1:
+    if degree == 1:
         levels = [(system.velocity_block, smooth, linear.embedding(smoother.weights))]
     else:
         space = auxiliary.ContinuousSpace(discretisation, linear=False)
-        operator, diagonal = auxiliary.high_order_operator(space, coefficients)
+        operator, diagonal = auxiliary.high_order_operator(
+            space, coefficients.upwinded(cells, 0.2 / degree)
+        )
         diagonal.reciprocal()
         jacobi = Shell("WGJacobi", lambda x, y: y.pointwiseMult(diagonal, x))
         levels = [
@@ -48,7 +67,9 @@ def multigrid(system: BlockSystem, coefficients: Coefficients, prefix: str) -> P
     pc.setOperators(system.velocity_block)
     pc.setType(PETSc.PC.Type.MG)
     pc.setMGLevels(len(levels) + 1)
-    pc.getMGCoarseSolve().setOperators(auxiliary.linear_operator(linear, coefficients))
+    pc.getMGCoarseSolve().setOperators(
+        auxiliary.linear_operator(linear, coefficients.upwinded(cells, 0.2))
+    )
     for number, (operator, shell, interpolation) in enumerate(reversed(levels), start=1):
         ksp = pc.getMGSmoother(number)
         ksp.setOperators(operator)
