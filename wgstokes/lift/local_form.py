@@ -84,6 +84,10 @@ class LocalForm:
     ) -> np.ndarray:
         library, form, names = self._kernel(spaces.elements, kind)
         count, topology = len(cells), spaces.mesh.topology
+        elements = [argument.ufl_element() for argument in form.arguments()]
+        shape = [element.dim for element in elements]
+        if not count:
+            return np.zeros((0, *shape))
         orientations = topology.get_cell_permutation_info()[cells]
         turns = topology.get_facet_permutations().reshape(-1, spaces.dim + 1)[cells, facets]
 
@@ -96,8 +100,6 @@ class LocalForm:
             columns.append(column)
         data = np.ascontiguousarray(columns[1] if len(columns) == 2 else np.hstack(columns))
 
-        elements = [argument.ufl_element() for argument in form.arguments()]
-        shape = [element.dim for element in elements]
         out, nodes = np.zeros((count, *shape)), spaces.cells.nodes[cells]
         library.call(
             "tabulate",

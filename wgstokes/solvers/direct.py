@@ -26,6 +26,7 @@ def preset(system: BlockSystem) -> dict[str, Any]:
         "pc_type": "lu" if system.convection else "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_cntl_1": 0.0,
+        "ksp_rtol": 1e-13,
         "ksp_max_it": 200,
     }
 

@@ -1,0 +1,15 @@
+FROM ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
+
+# The image finds DOLFINx through PYTHONPATH, so that variable must stay as it is.
+WORKDIR /wgstokes
+COPY pyproject.toml README.md LICENSE ./
+COPY wgstokes wgstokes
+RUN python3 -m pip install --no-cache-dir ".[demos]" \
+    && python3 -m pip install --no-cache-dir --no-deps io4dolfinx==1.5.0 fenicsx-compat==0.4.0
+COPY demos demos
+
+# Compiled kernels go where any user may write, so that `docker run --user` works.
+ENV OMP_NUM_THREADS=1 XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
+
+# The demos write to /wgstokes/results; mount a folder there.
+CMD ["mpirun", "-n", "2", "python3", "demos/demo_cylinder.py"]

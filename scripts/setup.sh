@@ -1,0 +1,76 @@
+#!/bin/sh
+# Make .venv, and install wgstokes into it with the given extras: setup.sh EXTRAS
+#
+# If $PYTHON (or python3) already imports DOLFINx 0.11, .venv is a layer on top of that
+# installation, which stays untouched. Otherwise .venv gets the binary wheel.
+set -eu
+cd "$(dirname "$0")/.."
+
+fail() {
+    echo "wgstokes: $*" >&2
+    exit 1
+}
+
+is_recent() {
+    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null
+}
+
+has_dolfinx() {
+    is_recent "$1" && "$1" -c '
+from mpi4py import MPI
+import dolfinx, sys
+sys.exit(not dolfinx.__version__.startswith("0.11."))' 2>/dev/null
+}
+
+candidates() {
+    printf '%s\n' "${PYTHON:-python3}" python python3.12 python3.13 python3.14
+    ls -d "$(pyenv root 2>/dev/null || echo "${PYENV_ROOT:-$HOME/.pyenv}")"/versions/*/bin/python3 \
+        2>/dev/null || true
+    uv python find --no-project '>=3.12' 2>/dev/null || true
+}
+
+create() {
+    "$1" -m venv --clear .venv >/dev/null 2>&1 || uv venv -q --clear --seed --python "$1" .venv 2>/dev/null
+}
+
+layer_on() {
+    create "$1" || fail "$1 cannot create a virtual environment; install its venv module"
+    packages=$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')
+    "$1" -c '
+import site
+for folder in [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE) + site.getsitepackages():
+    print(f"import site; site.addsitedir({folder!r})")' >"$packages/dolfinx-installation.pth"
+    launcher=$("$1" -c 'import sys; print(sys.prefix)')/bin/mpirun
+    if [ -x "$launcher" ]; then
+        printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" >.venv/bin/mpirun
+        chmod +x .venv/bin/mpirun
+    fi
+    echo "" >.venv/base-extras
+}
+
+create_for_binary() {
+    [ "$(uname -sm)" = "Linux x86_64" ] ||
+        fail "DOLFINx 0.11 is missing, and its binary wheel is only for Linux on x86-64;" \
+            "install DOLFINx (conda, Spack or Docker), then run this again"
+    candidates | {
+        while read -r python; do
+            if is_recent "$python" && create "$python"; then exit 0; fi
+        done
+        exit 1
+    } || fail "found no Python 3.12 or newer with the venv module (looked on PATH, in pyenv" \
+        "and in uv); install one, or name it: make PYTHON=/path/to/python"
+    echo "binary," >.venv/base-extras
+}
+
+compiler=${CC:-cc}
+command -v "${compiler%% *}" >/dev/null || fail "found no C compiler ($compiler); install gcc or clang"
+
+if [ ! -f .venv/base-extras ]; then
+    if has_dolfinx "${PYTHON:-python3}"; then layer_on "${PYTHON:-python3}"; else create_for_binary; fi
+fi
+install=".venv/bin/python -m pip install --quiet --disable-pip-version-check"
+echo "wgstokes: installing into .venv"
+$install --editable ".[$(cat .venv/base-extras)$1]" || fail "pip could not install the packages above"
+# io4dolfinx asks for fenics-dolfinx by name, which the binary wheel does not register.
+$install --no-deps "io4dolfinx==1.5.*" "fenicsx-compat==0.4.*" || fail "pip could not install io4dolfinx"
+has_dolfinx .venv/bin/python || fail "DOLFINx 0.11 does not load in .venv; delete .venv and try again"

@@ -1,0 +1,40 @@
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+# Seeded, and without shrinking, so that all ranks draw the same examples.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=5,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("serial") and MPI.COMM_WORLD.size > 1:
+        pytest.skip("runs on one rank")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    yield Path(MPI.COMM_WORLD.bcast(tmp_path))
+    MPI.COMM_WORLD.barrier()
+
+
+@pytest.fixture(params=["direct", "iterative"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(params=[2, 3])
+def dim(request):
+    return request.param
