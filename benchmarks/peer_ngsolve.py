@@ -34,7 +34,7 @@ def solve(mesh, k, f, variant):
     )
     X, Q = V * ng.Compress(F), ng.L2(mesh, order=0)
     (u, u_hat), (v, v_hat) = X.TnT()
-    p, q = Q.TnT()
+    q = Q.TestFunction()
     n, h = ng.specialcf.normal(mesh.dim), ng.specialcf.mesh_size
     jump_u, jump_v = (w - (w * n) * n for w in (u - u_hat, v - v_hat))
     form = ng.InnerProduct(ng.Grad(u), ng.Grad(v)) * ng.dx + (

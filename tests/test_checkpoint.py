@@ -5,7 +5,18 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem
-from support import DATA, ROOT, comm, distorted_mesh, plane, run, stirring, write_on_root
+from support import (
+    DATA,
+    ROOT,
+    comm,
+    distorted_mesh,
+    plane,
+    polynomial_flow,
+    run,
+    stirring,
+    stokes_force,
+    write_on_root,
+)
 
 import wgstokes as wg
 
@@ -56,13 +67,19 @@ def test_format_1_stays_readable(dim):
     assert finish(problem, stepper) == pytest.approx(finish(*start(dim)), abs=1e-10)
 
 
-def test_a_restart_may_change_the_step():
-    problem, stepper = start(2, dt=0.005)
-    stepper.restore(DATA / "checkpoint_format1_2d.npz")
-    assert stepper.t == pytest.approx(0.03)
-    assert finish(problem, stepper)[:, :2] == pytest.approx(
-        finish(*start(2, dt=0.005))[:, :2], abs=3e-4
-    )
+def test_a_restart_may_change_the_step(dim, folder):
+    """The scheme is exact for a flow that is linear in time, whatever the steps."""
+    mesh = distorted_mesh(dim)
+    time, (shape, p) = fem.Constant(mesh, 0.0), polynomial_flow(mesh, 2)
+    u = (1 + 3 * time) * shape
+    problem = wg.StokesProblem(mesh, f=3 * shape + stokes_force(u, p), bcs=[wg.Velocity(u)])
+    coarse = wg.TimeStepper(problem, 0.1, initial=u, time=time)
+    list(coarse.run(0.3))
+    coarse.save(folder / "state.npz")
+    fine = wg.TimeStepper(problem, 0.04, time=time)
+    fine.restore(folder / "state.npz")
+    fine.step()
+    assert fine.t == pytest.approx(0.34) and max(problem.errors(u, p)) < 1e-9
 
 
 def test_unsuitable_files(folder):

@@ -105,9 +105,7 @@ def test_the_cavity_at_re_1000_from_rest():
     _, vertical = wg.sample_line(u, (0.5, 0), (0.5, 1), 2001)
     _, horizontal = wg.sample_line(u, (0, 0.5), (1, 0.5), 2001)
     extrema = vertical[:, 0].max(), horizontal[:, 1].max(), horizontal[:, 1].min()
-    assert extrema == pytest.approx((0.3885698, 0.5270771, -0.3769447), rel=1e-3) or (
-        extrema == pytest.approx((0.3885698, 0.3769447, -0.5270771), rel=1e-3)
-    )
+    assert extrema == pytest.approx((0.3885698, 0.3769447, -0.5270771), rel=1e-3)
 
 
 def test_no_convergence_keeps_the_last_state():

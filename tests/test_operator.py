@@ -20,7 +20,7 @@ def assembled(form):
 
 
 def plain_operator(V, k, viscosity=None, symmetric=False):
-    """DᵀM⁻¹D, from the paper's definition −(v, div τ) + ⟨{v}, τn⟩, one row of the tensor at a time."""
+    """DᵀM⁻¹D, from the paper's −(v, div τ) + ⟨{v}, τn⟩, one row of the tensor at a time."""
     mesh, d = V.mesh, V.mesh.geometry.dim
     W = fem.functionspace(mesh, ("DG", k + 1, (d,)))
     row = fem.Constant(mesh, np.zeros(d))

@@ -6,7 +6,16 @@ import ufl
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from support import box_arrays, distorted_mesh, gathered, largest, mesh_from, shuffled, stirring
+from support import (
+    box_arrays,
+    distorted_mesh,
+    gathered,
+    integral,
+    largest,
+    mesh_from,
+    shuffled,
+    stirring,
+)
 
 import wgstokes as wg
 
@@ -19,17 +28,22 @@ def test_a_gradient_changes_only_the_pressure(dim, method, seed, k):
     wave = np.random.default_rng(seed).uniform(-2, 2, dim)
     strength = fem.Constant(mesh, 0.0)
 
-    def potential(x):
-        return float(strength) * np.sin(wave @ x[:dim])
-
     def f(x):
         return stirring(dim)(x) + float(strength) * np.outer(wave, np.cos(wave @ x[:dim]))
 
     problem = wg.StokesProblem(mesh, degree=k, f=f, method=method)
-    before = problem.solve()[0].x.array.copy()
+    u, p = (function.copy() for function in problem.solve())
     strength.value = 1e3
-    assert largest(problem.solve()[0].x.array - before) < 1e-7 * largest(before)
-    assert problem.errors(0, potential).pressure_l2 < 0.5 * problem.errors(0, 0).pressure_l2
+    assert largest(problem.solve()[0].x.array - u.x.array) < 1e-7 * largest(u.x.array)
+
+    # The pressure gains the potential's L² projection, up to a constant.
+    x = ufl.SpatialCoordinate(mesh)
+    misfit = problem.p - p - strength * ufl.sin(ufl.dot(fem.Constant(mesh, wave), x))
+    misfit -= fem.Constant(mesh, integral(mesh, misfit * ufl.dx(degree=12)))
+    moments = fem.assemble_vector(
+        fem.form(misfit * ufl.TestFunction(problem.Q) * ufl.dx(degree=12))
+    )
+    assert largest(moments.array) < 1e-7
 
 
 @given(seed=seeds, k=degrees, stress=st.sampled_from(["gradient", "symmetric"]))

@@ -178,6 +178,11 @@ BROKEN = {
     "does not have": edit_rows(V2, "Nodes", lambda rows: rows[1:]),
     "surface mesh": edit_rows(V2, "Nodes", lambda rows: [[n, x, y, x] for n, x, y, _ in rows]),
     "no triangles": edit_elements(lambda row: row[1] == "1" and row),
+    "disagree about the nodes": edit_rows(
+        edit_rows(TWO_MATERIALS, "Nodes", lambda rows: rows + [[n, n, 1, 0] for n in range(5, 11)]),
+        "Elements",
+        lambda _: [[1, 9, 0, 1, 2, 3, 5, 6, 7], [2, 9, 0, 2, 3, 4, 8, 9, 10]],
+    ),
     "overlap": edit_rows(
         TWO_MATERIALS.replace("4\n1 0 0 0", "5\n5 3 4 0\n1 0 0 0"),
         "Elements",

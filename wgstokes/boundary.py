@@ -17,7 +17,7 @@ type Pieces = list[tuple[np.ndarray, Field]]
 
 
 def facet_shares(spaces: Spaces, held: np.ndarray) -> np.ndarray:
-    """The factor from each side's jump to v̂ − v, where the sides in `held` have a given velocity."""
+    """The factor from each side's jump to v̂ − v; the sides in `held` have a given velocity."""
     share = np.full(spaces.facets.index.size, 0.5)
     share[spaces.facets.exterior] = 0
     share[held] = 1
@@ -109,7 +109,7 @@ def _claim(spaces: Spaces, regions: Regions, conditions: Sequence[Condition]) ->
     rest = spaces.facets.exterior[owner[spaces.facets.exterior] < 0]
     if not defaults and anywhere(spaces.comm, rest.size > 0):
         raise ValueError(
-            f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for all the rest"
+            f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for the rest"
         )
     return [rest if c.on is None else np.flatnonzero(owner == n) for n, c in enumerate(conditions)]
 

@@ -40,7 +40,7 @@ class Cells:
         self.count = mesh.topology.index_map(dim).size_local
         self.all = np.arange(self.count)
         self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.count]]
-        self.element = mesh.ufl_domain().ufl_coordinate_element()  # type: ignore[union-attr]
+        self.element = mesh.ufl_domain().ufl_coordinate_element()
         self._map: basix.finite_element.FiniteElement = self.element.basix_element
 
         vertices = self.entities(0)

@@ -104,7 +104,8 @@ class Field:
                 if isinstance(value, fem.Constant) or domains == (self._cells.mesh.ufl_domain(),):
                     return value
                 raise ValueError(f"{self.name} is on another mesh; interpolate it to this one")
-            value = np.reshape([value((), i) for i in np.ndindex(value.ufl_shape)], value.ufl_shape)
+            shape = value.ufl_shape
+            value = np.reshape([value((), {}, i) for i in np.ndindex(shape)], shape)
         if callable(value):
             return value
         array = self._real(value)
@@ -118,7 +119,9 @@ class Field:
             return None
         key = (points.shape[1], points.tobytes())
         if key not in self._expressions:
-            self._expressions[key] = fem.Expression(self._value, points, comm=self._cells.comm)
+            # DOLFINx refuses an expression that simplifies to a number, as div x does.
+            anchored = self._value + fem.Constant(self._cells.mesh, np.zeros(self.shape))
+            self._expressions[key] = fem.Expression(anchored, points, comm=self._cells.comm)
         return self._expressions[key]
 
     def _call(self, x: np.ndarray) -> np.ndarray:

@@ -214,7 +214,7 @@ class TimeStepper:
         if growing and sizes[0] > 0.1 * sizes[1] and (courant := self.courant) > 1:
             raise ConvergenceError(
                 f"the run is blowing up after t = {self.t:.6g}: convection is explicit, and the "
-                f"Courant number is {courant:.3g}; start again with a smaller dt, to keep it below 1",
+                f"Courant number is {courant:.3g}; start again with a dt that keeps it below 1",
                 surprises,
             )
         self._surprises = surprises

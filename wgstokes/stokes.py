@@ -134,7 +134,7 @@ class StokesProblem:
 
     @property
     def b(self) -> PETSc.Vec:
-        """The right-hand side for `A`: on each rank its velocity entries, then its pressure ones."""
+        """The right-hand side for `A`: on each rank the velocity part, then the pressure part."""
         return (self._last or self._prepare())[1].b
 
     @property
@@ -173,7 +173,7 @@ class StokesProblem:
         return fields.vorticity(self._flow)
 
     def stream_function(self) -> fem.Function:
-        """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest of the leftmost vertices."""
+        """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest leftmost vertex."""
         return fields.stream_function(self._flow)
 
     def errors(self, u_exact: Data, p_exact: Data) -> errors.Errors:

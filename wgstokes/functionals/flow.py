@@ -35,7 +35,7 @@ class Flow:
         return self.gradient(cells)[row]
 
     def reactions(self) -> np.ndarray:
-        """The momentum residual at each local dof; it is zero unless the dof is fixed. Collective."""
+        """The momentum residual at each local dof, zero unless it is fixed. Collective."""
         discretisation, spaces = self.system.discretisation, self.spaces
         layout, boundary = discretisation.velocity, discretisation.boundary
         residual = -self.right_side.loads.work

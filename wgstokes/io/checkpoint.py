@@ -52,7 +52,7 @@ def save(path: str | PathLike[str], spaces: Spaces, state: State) -> None:
 
         def finish() -> None:
             for name, value in header.items():
-                np.save(folder / name, value)
+                np.save(folder / name, np.asarray(value))
             backend.pack(folder, file)
 
         on_root(spaces.comm, finish)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix
 import basix.ufl
 import dolfinx.mesh
 import numpy as np
@@ -17,9 +16,8 @@ from dolfinx.io import distribute_entity_data
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
-from wgstokes import reference
 from wgstokes.io.msh import read_msh
-from wgstokes.io.raw import CleanMesh, RawMesh, clean, group_rows
+from wgstokes.io.raw import CleanMesh, RawMesh, clean, geometry_element, group_rows
 from wgstokes.io.xdmf import read_xdmf
 from wgstokes.parallel import shared_errors
 
@@ -73,13 +71,9 @@ def read_mesh(
         ValueError: If a file is damaged, or its mesh cannot be used.
     """
     file = Path(path)
-    keep = (
-        None
-        if cells is None
-        else [cells]
-        if isinstance(cells, str | int | np.integer)
-        else list(cells)
-    )
+    if isinstance(cells, str | int | np.integer):
+        cells = [cells]
+    keep = None if cells is None else list(cells)
     if keep == []:
         raise ValueError("`cells` is empty; name at least one group, or leave it out")
     source, names = None, {}
@@ -98,11 +92,8 @@ def read_mesh(
         ]
         source = CleanMesh(np.zeros((0, dim)), np.zeros((0, nodes), dtype=int), nothing)
 
-    order = [reference.count_modes(dim, degree) for degree in range(4)].index(nodes)
-    variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
-    domain = ufl.Mesh(
-        basix.ufl.element("Lagrange", reference.SIMPLEX[dim], order, variant, shape=(dim,))
-    )
+    element = basix.ufl.wrap_element(geometry_element(dim, nodes))
+    domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(dim,)))
     partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2) if comm.size > 1 else None
     mesh = dolfinx.mesh.create_mesh(comm, source.cells, domain, source.points, partitioner)
     mesh.topology.create_connectivity(dim - 1, dim)

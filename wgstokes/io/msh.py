@@ -51,7 +51,7 @@ def read_msh(path: Path) -> RawMesh:
 
     if version == "4.1":
         numbers, points = _nodes_4(stream("Nodes"))
-        groups = {}
+        groups: dict[tuple[int, int], list[int]] = {}
         for name in ("Entities", "PartitionedEntities"):
             groups |= _entities_4(stream(name), name != "Entities") if name in sections else {}
         elements = _elements_4(stream("Elements"), groups)
@@ -175,7 +175,7 @@ class _Stream:
         )
         if claimed != found or len(unread):
             raise ValueError(
-                f"the count in the header of ${self._name} ({claimed}) is not what the section holds"
+                f"the count in the header of ${self._name} ({claimed}) is not what that part holds"
             )
 
     def whole(self, values: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import basix
 import numpy as np
 
 from wgstokes import reference
@@ -69,6 +70,7 @@ def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> CleanMesh:
     number = np.cumsum(used) - 1
     points, cells = _flatten(raw.points[used], dim), number[cells]
     _check_cells(points, cells[:, : dim + 1])
+    _check_nodes(cells, dim)
 
     tagged = []
     for d in (dim - 1, dim):
@@ -80,6 +82,13 @@ def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> CleanMesh:
         present = used[vertices].all(axis=1)
         tagged.append((number[vertices[present]], tags[present]))
     return CleanMesh(points, cells, tagged)
+
+
+def geometry_element(dim: int, nodes: int) -> basix.finite_element.FiniteElement:
+    """The Lagrange element with this many evenly spaced nodes."""
+    order = [reference.count_modes(dim, degree) for degree in range(4)].index(nodes)
+    variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
+    return basix.create_element(basix.ElementFamily.P, reference.SIMPLEX[dim], order, variant)
 
 
 def group_rows(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,3 +159,19 @@ def _check_cells(points: np.ndarray, vertices: np.ndarray) -> None:
     _, facet = group_rows(vertices[:, reference.facet_vertices(dim)].reshape(-1, dim))
     if np.bincount(facet).max() > 2:
         raise ValueError("more than two cells share a facet; remove the cells that overlap")
+
+
+def _check_nodes(cells: np.ndarray, dim: int) -> None:
+    """Curved cells must share exactly the nodes on their common edges and faces."""
+    element = geometry_element(dim, cells.shape[1])
+    if element.degree > 1:
+        # Name each node by the vertices that it is the mean of, with repeats.
+        repeats = np.rint(element.degree * reference.barycentric(element.points)).astype(int)
+        parents = np.array([np.repeat(np.arange(dim + 1), row) for row in repeats])
+        first, place = group_rows(cells[:, parents].reshape(-1, element.degree))
+        nodes = cells.ravel()
+        if len(first) != nodes.max() + 1 or (nodes[first][place] != nodes).any():
+            raise ValueError(
+                "neighbouring cells disagree about the nodes between their vertices; "
+                "merge duplicate nodes, or regenerate the mesh"
+            )

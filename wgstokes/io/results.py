@@ -103,7 +103,11 @@ class _Vtx:
         self._comm = functions[0].function_space.mesh.comm
         with replacing(self._comm, path) as self._first_name:
             self.writer = dolfinx.io.VTXWriter(self._comm, self._first_name, functions, "BP4")
-            self.writer.write(t)
+            try:
+                self.writer.write(t)
+            except BaseException:
+                self.writer.close()  # ADIOS2 aborts if it closes after its folder has gone
+                raise
 
         def redirect() -> None:
             """ADIOS2 uses the first name once more, on closing."""

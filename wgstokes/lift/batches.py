@@ -26,9 +26,9 @@ def interleave(values: np.ndarray, padding: np.ndarray | float = 0) -> np.ndarra
 
 
 def structs(*members: np.ndarray) -> np.ndarray:
-    """One C struct for each batch, from its members in order, each (cells, ...), padded as C does."""
+    """One C struct for each batch, padded as C does, from its members, each (cells, ...)."""
     parts = [interleave(m.astype(np.float64 if m.dtype.kind == "f" else np.intc)) for m in members]
-    rows = [part.reshape(len(part), np.prod(part.shape[1:])).view(np.uint8) for part in parts]
+    rows = [part.reshape(len(part), math.prod(part.shape[1:])).view(np.uint8) for part in parts]
     width = sum(row.shape[1] for row in rows)
     result = aligned_zeros((len(rows[0]), width + -width % (8 * LANES)), np.uint8)
     np.concatenate(rows, axis=1, out=result[:, :width])

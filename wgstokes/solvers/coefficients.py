@@ -24,7 +24,7 @@ class Coefficients:
     share: np.ndarray
 
     def upwinded(self, cells: Cells, amount: float) -> "Coefficients":
-        """With `amount` times speed times cell size added to the viscosity, to steady convection."""
+        """With `amount` · speed · cell size added to the viscosity, to steady convection."""
         speed = np.linalg.norm(self.wind, axis=1)
         size = np.abs(cells.determinant) ** (1 / cells.dim)
         return replace(self, viscosity=np.hypot(self.viscosity, amount * speed * size))

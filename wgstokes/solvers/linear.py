@@ -115,7 +115,7 @@ class LinearSolver:
     def reduce(self, residual: PETSc.Vec, step: PETSc.Vec, factor: float) -> bool:
         """Seek a step that reduces a residual by a factor, and say whether it was found."""
         ksp = self.ksp
-        tolerances = rtol, _, _, max_it = ksp.getTolerances()
+        tolerances = *_, max_it = ksp.getTolerances()
         ksp.setTolerances(rtol=factor, atol=0.0, max_it=max_it - self.iterations)
         ksp.setConvergenceHistory(max_it + 2, reset=True)
         step.zeroEntries()

@@ -1,4 +1,4 @@
-"""Steady Navier–Stokes flow through SNES: Picard steps far from the solution, Newton steps near it."""
+"""Steady Navier–Stokes flow through SNES: Picard steps first, Newton steps near the end."""
 
 from dataclasses import replace
 

@@ -39,7 +39,9 @@ class Options:
     def get(self, name: str) -> Any:
         """The user's value for an option, from the dict or the command line, or None."""
         database = PETSc.Options(self.prefix)
-        return self._given.get(name, database[name] if name in database else None)
+        if name in self._given or name not in database:
+            return self._given.get(name)
+        return database[name]
 
     @contextmanager
     def applied(self, preset: Mapping[str, Any]) -> Iterator[None]:

@@ -70,7 +70,8 @@ class Schur:
             self._source = assemble_blocks(comm, (size, count), rows, numbers[vertices], drifting)
         # The small mass term stands in for the nullspace of a closed domain.
         blocks = linear_blocks(cells, mobility, 1e-4 * mobility / cells.length**2)
-        darcy = assemble_blocks(comm, (count, count), *[numbers[cells.vertices]] * 2, blocks)
+        corners = numbers[cells.vertices]
+        darcy = assemble_blocks(comm, (count, count), corners, corners, blocks)
         self._coarse_input, self._coarse_output = darcy.createVecs()
         self._coarse_input.array_w[:] = fixed[:count]
         darcy.axpy(1.0, diagonal_matrix(self._coarse_input))

@@ -104,6 +104,7 @@ class Smoother:
         self._kernels.call("invert", self._jumps.count, self._inverses)
 
     def __call__(self, r: np.ndarray, u: np.ndarray) -> None:
+        """Add the smoothed residual r to u."""
         jumps = self._jumps
         self._kernels.call(
             "smooth",
