@@ -12,7 +12,6 @@ import sys
 import time
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem
@@ -59,7 +58,6 @@ def main(solver, dim, cells, degree, variant, repeats):
 
     def run(n, variant):
         gc.collect()
-        PETSc.garbage_cleanup(comm)
         mesh = unit_mesh(int(dim), n)
         _, f = exact_flow(mesh)
         seconds, u = timed(lambda: solve(mesh, int(degree), f, variant))

@@ -2,9 +2,11 @@
 
 import json
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx.mesh import GhostMode, locate_entities_boundary, meshtags
-from support import box_arrays, comm, curved_mesh, mesh_from, plane, stirring
+from support import box_arrays, curved_mesh, mesh_from, plane, stirring
 
 import wgstokes as wg
 
@@ -46,5 +48,5 @@ found = {}
 for ghosts in (GhostMode.none, GhostMode.shared_facet):
     for name, *arguments in cases(ghosts):
         found[f"{name}, ghosts {ghosts.name}"] = results(*arguments)
-if comm.rank == 0:
+if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(found))

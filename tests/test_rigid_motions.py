@@ -61,9 +61,9 @@ def test_an_annulus_with_slip(order, tolerance, method):
 def test_a_box_with_slip_holds_every_motion(dim):
     mesh = distorted_mesh(dim)
     f = lambda x: [0.5 - x[1], x[0] - 0.5, 0 * x[0]][:dim]  # noqa: E731
-    u, _ = wg.StokesProblem(mesh, f=f, bcs=[wg.Slip()], stress="symmetric").solve()
+    u, _ = wg.StokesProblem(mesh, degree=3, f=f, bcs=[wg.Slip()], stress="symmetric").solve()
     x = ufl.SpatialCoordinate(mesh)
     # The Fourier series of Δ²ψ = 2 with ψ = Δψ = 0 on the walls.
     odd = np.arange(1, 99, 2)
     work = (256 / np.pi**8 / (np.outer(odd, odd) * np.add.outer(odd**2, odd**2)) ** 2).sum()
-    assert integral(mesh, ufl.dot(u, ufl.as_vector(f(x))) * ufl.dx) == pytest.approx(work, rel=0.03)
+    assert integral(mesh, ufl.dot(u, ufl.as_vector(f(x))) * ufl.dx) == pytest.approx(work, rel=0.01)

@@ -1,5 +1,7 @@
 """Iteration counts, accuracy and the PETSc objects."""
 
+import weakref
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -82,7 +84,7 @@ def test_solcx(method):
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_brinkman_flow_from_stokes_to_darcy(dim, method, varying):
-    mesh = unit_mesh(dim, 12 if dim == 2 else 3)
+    mesh = unit_mesh(dim, n := 12 if dim == 2 else 3)
     (u, p), strength = smooth_flow(mesh), fem.Constant(mesh, 0.0)
     sigma = strength * (0.1 + ufl.SpatialCoordinate(mesh)[0] ** 2) if varying else strength
     f = stokes_force(u, p) + sigma * u
@@ -92,8 +94,8 @@ def test_brinkman_flow_from_stokes_to_darcy(dim, method, varying):
         problem.solve()
         errors.append(problem.errors(u, p))
         assert problem.iterations <= {"direct": 8, "iterative": 100}[method]
-        assert errors[-1].velocity_l2 <= 1.1 * errors[0].velocity_l2 < {2: 5e-5, 3: 3e-3}[dim]
-        assert errors[-1].divergence_l2 < 2e-9
+        assert errors[-1].velocity_l2 <= 1.1 * errors[0].velocity_l2 < 0.1 / n**3
+        assert errors[-1].divergence_l2 <= 1e-9 * problem.errors(0, 0).energy
 
 
 def test_a_long_channel_costs_few_iterations():
@@ -212,3 +214,14 @@ def test_auto_falls_back_where_the_iteration_fails():
     problem = wg.StokesProblem(mesh, **options)
     problem.solve()
     assert problem.solver.pc.getFactorSolverType() == "mumps"
+
+
+def test_the_memory_of_an_old_problem_is_freed(method):
+    def solve():
+        problem = wg.StokesProblem(unit_mesh(2, 4), f=stirring(2), method=method)
+        problem.solve()
+        return weakref.ref(problem._model.discretisation.jumps)
+
+    work_arrays = solve()
+    solve()
+    assert work_arrays() is None

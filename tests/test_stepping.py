@@ -28,7 +28,7 @@ def test_second_order_in_time(dim, kind):
     f = -3 * ufl.sin(3 * time) * shape / 4 + stokes_force(u, p, 0.1)
     f += ufl.grad(u) * u if kind is wg.NavierStokesProblem else ufl.zero(dim)
     problem, errors = kind(mesh, viscosity=0.1, f=f, bcs=[wg.Velocity(u)]), []
-    for dt in (0.02, 0.01):
+    for dt in (0.01, 0.005):
         stepper = wg.TimeStepper(problem, dt, initial=u, start=0.3, time=time)
         assert list(stepper.run(until=0.5))[-1] == stepper.t == float(time) == pytest.approx(0.5)
         errors.append(problem.errors(u, p))
@@ -90,7 +90,7 @@ def test_a_blow_up_is_stopped(dim):
     problem = wg.NavierStokesProblem(distorted_mesh(dim), viscosity=1e-5)
     stepper = wg.TimeStepper(problem, 0.5, initial=lambda x: stirring(dim)(2 * x))
     start = norm(problem.u)
-    with pytest.raises(wg.ConvergenceError, match=r"Courant number.*smaller dt"):
+    with pytest.raises(wg.ConvergenceError, match=r"Courant number.*a dt that"):
         list(stepper.run(100))
     assert norm(problem.u) < 10 * start
 

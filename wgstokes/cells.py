@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from wgstokes import reference
-from wgstokes.parallel import global_indices, shared_errors, total
+from wgstokes.parallel import global_indices, private_copy, shared_errors, total
 
 ALL = slice(None)
 
@@ -35,7 +35,7 @@ class Cells:
 
     def __init__(self, mesh: Mesh) -> None:
         _check_supported(mesh)
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh, self.comm = mesh, private_copy(mesh.comm)
         self.dim = dim = mesh.topology.dim
         self.count = mesh.topology.index_map(dim).size_local
         self.all = np.arange(self.count)

@@ -10,7 +10,7 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
-from wgstokes.parallel import anywhere
+from wgstokes.parallel import anywhere, release_later
 
 type LocalMap = Callable[[np.ndarray, np.ndarray], None]
 """Adds the image of its first argument to its second. Both arrays include ghosts."""
@@ -61,6 +61,15 @@ def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
     indices, size = np.arange(*diagonal.owner_range)[:, None], diagonal.local_size
     values = diagonal.array_r[:, None, None]
     return assemble_blocks(diagonal.comm.tompi4py(), (size, size), indices, indices, values)
+
+
+def fill_empty_rows(matrix: PETSc.Mat) -> None:
+    """Give the rows of fixed dofs a diagonal entry, of the others' size whatever their units."""
+    diagonal = matrix.getDiagonal()
+    typical = diagonal.norm(PETSc.NormType.N1) / diagonal.size or 1.0
+    diagonal.array_w[:] = typical * (diagonal.array_r == 0)
+    if diagonal.norm(PETSc.NormType.INFINITY):
+        matrix.axpy(1.0, diagonal_matrix(diagonal))
 
 
 class Layout:
@@ -120,6 +129,11 @@ class Shell:
         """y = Aᵀx."""
         with self._event:
             self._transposed(x, y)
+
+    def destroy(self, owner: PETSc.Object) -> None:
+        """Called by PETSc when it has finished with this context."""
+        if owner.comm.size > 1:
+            release_later(self._forward, self._transposed)
 
     def matrix(self, comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
         """A matrix with this context and these local sizes."""

@@ -9,7 +9,7 @@ from wgstokes.data import Field
 from wgstokes.discretisation import Discretisation
 from wgstokes.loads import Loads, read_loads
 from wgstokes.material import Material, sample
-from wgstokes.parallel import anywhere
+from wgstokes.parallel import anywhere, collect_garbage
 from wgstokes.solvers.choice import is_direct, may_fall_back
 from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
@@ -80,7 +80,7 @@ class SolverCache:
         comm = self._discretisation.comm
         if self._solver is None or anywhere(comm, material.differs(self._solver.system.material)):
             self._solver = None
-            PETSc.garbage_cleanup(comm)
+            collect_garbage(comm)
             system = BlockSystem(self._discretisation, material, self._direct)
             self._solver = LinearSolver(system, self._options)
         return self._solver

@@ -1,4 +1,4 @@
-"""What keeps the ranks in step: shared errors, reductions and BLAS threads."""
+"""What keeps the ranks in step: shared errors, reductions, garbage and BLAS threads."""
 
 import functools
 import os
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import la
@@ -14,6 +15,34 @@ from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_communicators: list[MPI.Comm] = []
+_released: list[object] = []
+
+
+def private_copy(comm: MPI.Comm) -> MPI.Comm:
+    """One lasting communicator for all meshes on the same ranks. Collective.
+
+    PETSc keeps its garbage by communicator, so that of a mesh which has gone would never be freed.
+    """
+    for copy in _communicators:
+        if MPI.Comm.Compare(copy, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return copy
+    _communicators.append(comm.Dup())
+    return _communicators[-1]
+
+
+def release_later(*holders: object) -> None:
+    """Keep holders of PETSc objects alive, as PETSc leaks what is dropped while it collects."""
+    _released.extend(holders)
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that all ranks have dropped. Collective."""
+    while True:
+        _released.clear()
+        PETSc.garbage_cleanup(comm)
+        if not anywhere(comm, bool(_released)):
+            return
 
 
 @contextmanager

@@ -114,7 +114,7 @@ class TimeStepper:
                 previous = now - 1.5 * (ahead - now)
             solver, right_side, x = self._advance(self.t + self._dt, now, previous)
             if isinstance(problem, NavierStokesProblem):
-                self._check_stability(x, 2 * now - previous)
+                self._check_stability(x, now, previous)
         except BaseException:
             self._set_time(self.t)
             raise
@@ -201,17 +201,18 @@ class TimeStepper:
         problem._store(x)
         problem._solved = None
 
-    def _check_stability(self, x: PETSc.Vec, predicted: PETSc.Vec) -> None:
-        """Raise if x strays from the extrapolated state by much, and by more at every step."""
-        layout, sizes = self._discretisation.velocity, []
-        for vector in (x - predicted, x):
+    def _check_stability(self, x: PETSc.Vec, now: PETSc.Vec, previous: PETSc.Vec) -> None:
+        """Raise if x strays from the extrapolated state wildly, or by more at every step."""
+        layout = self._discretisation.velocity
+
+        def norm(vector: PETSc.Vec) -> float:
             moments = layout.collect(self._inertia(vector))
-            sizes.append(
-                math.sqrt(abs(total(layout.comm, moments @ vector.array_r[: layout.size])))
-            )
-        surprises = [*self._surprises[-3:], sizes[0]]
+            return math.sqrt(abs(total(layout.comm, moments @ vector.array_r[: layout.size])))
+
+        surprise, size = norm(x - 2 * now + previous), norm(now)
+        surprises = [*self._surprises[-3:], surprise]
         growing = len(surprises) == 4 and bool((np.diff(surprises) > 0).all())
-        if growing and sizes[0] > 0.1 * sizes[1] and (courant := self.courant) > 1:
+        if surprise > (0.1 if growing else 3) * size and (courant := self.courant) > 1:
             raise ConvergenceError(
                 f"the run is blowing up after t = {self.t:.6g}: convection is explicit, and the "
                 f"Courant number is {courant:.3g}; start again with a dt that keeps it below 1",

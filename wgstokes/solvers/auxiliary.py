@@ -14,7 +14,7 @@ from wgstokes import reference
 from wgstokes.cells import Cells
 from wgstokes.discretisation import Discretisation
 from wgstokes.lift.batches import interleave, structs
-from wgstokes.matrices import Layout, Shell, assemble_blocks, constrained_operator, diagonal_matrix
+from wgstokes.matrices import Layout, Shell, assemble_blocks, constrained_operator, fill_empty_rows
 from wgstokes.parallel import accumulate, anywhere, global_indices
 from wgstokes.solvers.coefficients import Coefficients
 from wgstokes.solvers.smoother import kernels
@@ -113,8 +113,8 @@ class ContinuousSpace:
 
 def high_order_operator(
     space: ContinuousSpace, coefficients: Coefficients
-) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """The matrix-free operator on P_k, and a matrix that holds its diagonal."""
+) -> tuple[PETSc.Mat, PETSc.Vec]:
+    """The matrix-free operator on P_k, and its diagonal, with zero for the fixed dofs."""
     discretisation, layout = space.discretisation, space.layout
     spaces, jumps, frame = discretisation.spaces, discretisation.jumps, discretisation.jumps.frame
     cells, d = spaces.cells, spaces.dim
@@ -152,7 +152,7 @@ def high_order_operator(
             penalty.multAdd(x, y, y)
 
         operator = Shell("WGSlip", multiply).matrix(layout.comm, layout.size, layout.size)
-    diagonal.array_w[layout.owned_fixed] = 1
+    diagonal.array_w[layout.owned_fixed] = 0
     return operator, diagonal
 
 
@@ -185,10 +185,9 @@ def linear_operator(space: ContinuousSpace, coefficients: Coefficients) -> PETSc
         matrix = space.assemble(
             numbers.swapaxes(1, 2).reshape(-1, d + 1), np.repeat(scalar, d, axis=0)
         )
-    fixed = matrix.createVecLeft()
-    fixed.array_w[layout.owned_fixed] = 1
-    matrix.axpy(1.0, diagonal_matrix(fixed))
-    matrix.axpy(1.0, space.slip_penalty(coefficients))
+    fill_empty_rows(matrix)
+    if anywhere(layout.comm, space.discretisation.boundary.slip.size > 0):
+        matrix.axpy(1.0, space.slip_penalty(coefficients))
     matrix.setBlockSize(d)
     if coefficients.symmetric:
         x = np.zeros((len(space.free_numbers), d))

@@ -35,6 +35,7 @@ def configure(
     gradient, split = discretisation.gradient, discretisation.split
     (p, u), (r_p, r_u) = gradient.createVecs(), gradient.createVecs()
     unweight_u, unweight_p = split(1 / weights)
+    fixed = discretisation.velocity.owned_fixed
 
     def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
         (x_u, x_p), (y_u, y_p) = split(x.array_r), split(y.array_w)
@@ -44,6 +45,7 @@ def configure(
         gradient.multAdd(p, r_u, r_u)
         multigrid.apply(r_u, u)
         p.scale(-1.0)
+        u.array_w[fixed] = r_u.array_r[fixed]
         np.multiply(u.array_r, unweight_u, out=y_u)
         np.multiply(p.array_r, unweight_p, out=y_p)
 

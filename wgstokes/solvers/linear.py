@@ -78,6 +78,9 @@ class LinearSolver:
             preset["ksp_pc_side"] = "right"
         with options.applied(preset):
             method.configure(ksp, operator, system, weights)
+            # A KSP of type "preonly" would not read these, and `solve` needs them.
+            database = PETSc.Options(options.prefix)
+            ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
             ksp.setFromOptions()
             ksp.setUp()
         self._advice = method.ADVICE
@@ -95,6 +98,7 @@ class LinearSolver:
         system.nullspace.project_solution(x.array_w)
         self.residuals, self.iterations = [], 0
         residual, step, previous = b.duplicate(), b.duplicate(), np.inf
+        least_factor = max(_REDUCTION_PER_RUN, min(self.ksp.rtol, 0.1))
         while True:
             system.A.mult(x, residual)
             residual.aypx(-1.0, b)
@@ -108,7 +112,7 @@ class LinearSolver:
                 return
             if stalled or self.iterations >= self.ksp.max_it:
                 raise self.failure(norm, tolerance)
-            self.reduce(residual, step, max(0.8 * tolerance / norm, _REDUCTION_PER_RUN))
+            self.reduce(residual, step, max(0.8 * tolerance / norm, least_factor))
             x.axpy(1.0, step)
             previous = norm
 

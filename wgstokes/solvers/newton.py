@@ -8,7 +8,7 @@ import numpy as np
 
 from wgstokes.convection import Convection
 from wgstokes.matrices import Shell
-from wgstokes.parallel import total
+from wgstokes.parallel import collect_garbage, total
 from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.system import RightSide
@@ -105,7 +105,7 @@ class Newton:
         self._exact = falling and self._change < _NEWTON_RADIUS
         self._speed = self._size(x)
         self.solver = self._stokes
-        PETSc.garbage_cleanup(self._discretisation.comm)
+        collect_garbage(self._discretisation.comm)
         system = self._system.with_convection(convection.linearised(self._exact), convection.wind())
         self.solver = LinearSolver(system, self._options)
 

@@ -16,7 +16,7 @@ import numpy as np
 from wgstokes import reference
 from wgstokes.boundary import facet_shares
 from wgstokes.discretisation import Discretisation
-from wgstokes.matrices import assemble_blocks, diagonal_matrix
+from wgstokes.matrices import assemble_blocks, fill_empty_rows
 from wgstokes.parallel import accumulate, anywhere, global_indices
 from wgstokes.solvers.auxiliary import linear_blocks
 from wgstokes.solvers.coefficients import Coefficients
@@ -73,8 +73,7 @@ class Schur:
         corners = numbers[cells.vertices]
         darcy = assemble_blocks(comm, (count, count), corners, corners, blocks)
         self._coarse_input, self._coarse_output = darcy.createVecs()
-        self._coarse_input.array_w[:] = fixed[:count]
-        darcy.axpy(1.0, diagonal_matrix(self._coarse_input))
+        fill_empty_rows(darcy)
         self._darcy = PETSc.PC().create(comm)
         self._darcy.setOptionsPrefix(prefix)
         self._darcy.setOperators(darcy)

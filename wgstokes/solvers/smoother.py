@@ -7,6 +7,7 @@ block, the cell's diagonal block of the scalar operator on discontinuous P_k.
 import numpy as np
 
 from wgstokes import reference
+from wgstokes.cells import Cells
 from wgstokes.compiler import Library
 from wgstokes.discretisation import Discretisation
 from wgstokes.lift.batches import interleave
@@ -64,6 +65,16 @@ def diffusion_blocks(
     return blocks
 
 
+def _skewness(cells: Cells) -> np.ndarray:
+    """|v|² / (v·n)² for each facet's basis functions v, which point along edges, (cells, d + 1)."""
+    corners = reference.vertices(cells.dim) @ cells.jacobian.swapaxes(1, 2)
+    corners -= corners.mean(axis=1, keepdims=True)
+    radii = np.einsum("cfa,cfa->cf", corners, corners)
+    edges = ((cells.dim + 1) * radii + radii.sum(axis=1, keepdims=True)) / cells.dim
+    slopes = cells.barycentric_gradients
+    return edges * np.einsum("cfa,cfa->cf", slopes, slopes)
+
+
 class Smoother:
     """One application of the smoother, as a local map.
 
@@ -94,9 +105,12 @@ class Smoother:
             wind = np.einsum("c,cja,ca->cj", size, cells.inverse, coefficients.wind)
             blocks[:, : frame.low] += np.tensordot(wind, frame.derivative, axes=1)
 
-        # The stiffer cell has more say in a facet's normal velocity.
+        # The stiffer cell has more say in a facet's normal velocity. Averaging costs a skewed
+        # cell more energy, so it takes a shorter step; the exponent is the best measured.
+        skew = _skewness(cells)
         stiffness = np.empty(sides.size)
-        stiffness[sides] = np.einsum("cii->c", blocks)[:, None]
+        stiffness[sides] = np.einsum("cii->c", blocks)[:, None] * skew
+        blocks *= skew.mean(axis=1)[:, None, None] ** 0.7
         weights = stiffness / (stiffness + spaces.facets.across(stiffness))
         weights[spaces.facets.exterior] = 1
         self.weights = interleave(weights[sides])

@@ -4,7 +4,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from wgstokes.matrices import Shell, constrained_operator
+from wgstokes.matrices import Shell
 from wgstokes.solvers import auxiliary
 from wgstokes.solvers.coefficients import Coefficients
 from wgstokes.solvers.smoother import Smoother
@@ -15,6 +15,7 @@ AMG = {
     "pc_gamg_threshold": 0.02,
     "pc_gamg_coarse_eq_limit": 200,
     "pc_gamg_aggressive_coarsening": 0,
+    "mg_coarse_sub_pc_factor_zeropivot": 0.0,  # the default is absolute, so it depends on units
 }
 
 
@@ -41,13 +42,14 @@ def preset(system: BlockSystem) -> dict[str, Any]:
 
 
 def multigrid(system: BlockSystem, coefficients: Coefficients, prefix: str) -> PETSc.PC:
-    """The preconditioner, set up."""
+    """The preconditioner, set up. It leaves the fixed dofs at zero."""
     discretisation = system.discretisation
     cells, degree = discretisation.spaces.cells, discretisation.spaces.degree
     smoother = Smoother(discretisation, coefficients)
     linear = auxiliary.ContinuousSpace(discretisation, linear=True)
     # From fine to coarse: each level's operator, smoother, and interpolation from the next.
-    smooth = constrained_operator("WGSmooth", discretisation.velocity, smoother)
+    layout = discretisation.velocity
+    smooth = Shell("WGSmooth", lambda x, y: layout.apply(smoother, layout, x.array_r, y.array_w))
     if degree == 1:
         levels = [(system.velocity_block, smooth, linear.embedding(smoother.weights))]
     else:
