@@ -1,4 +1,4 @@
-"""Time NGSolve's H(div)-HDG method on a saved mesh: peer_ngsolve.py MESH DEGREE VARIANT REPEATS.
+"""Time NGSolve's H(div)-HDG method on a saved mesh: peer_ngsolve.py MESH DEGREE VARIANT.
 
 It uses the reduced spaces (divergence-free high-order velocities with a P_0 pressure, and projected
 jumps) and static condensation, on two threads. Recovering the high-order pressure is not timed.
@@ -6,7 +6,6 @@ jumps) and static condensation, on two threads. Recovering the high-order pressu
 
 import json
 import resource
-import statistics
 import sys
 import time
 
@@ -27,7 +26,8 @@ def load(path):
 
 
 def solve(mesh, k, f, variant):
-    method, _, tolerance = variant.partition(":")
+    """Solve with "cholesky:SOLVES", or with "minres:TOLERANCE" and BDDC."""
+    method, _, effort = variant.partition(":")
     V = ng.HDiv(mesh, order=k, dirichlet="wall", hodivfree=True)
     F = ng.TangentialFacetFESpace(
         mesh, order=k, dirichlet="wall", highest_order_dc=True, hide_highest_order_dc=True
@@ -42,7 +42,7 @@ def solve(mesh, k, f, variant):
         - (ng.Grad(u) * n) * jump_v
         - (ng.Grad(v) * n) * jump_u
     ) * ng.dx(element_boundary=True)
-    bulk = 1e6
+    bulk = 1e4
     if method == "cholesky":  # an augmented Lagrangian keeps the matrix definite
         form += bulk * ng.div(u) * ng.div(v) * ng.dx
     a = ng.BilinearForm(form, condense=True, symmetric=True)
@@ -57,7 +57,7 @@ def solve(mesh, k, f, variant):
 
     if method == "cholesky":
         inverse = a.mat.Inverse(X.FreeDofs(True), inverse="sparsecholesky")
-        for _ in range(3):
+        for _ in range(int(effort)):
             velocity.vec.data += inverse * (b - a.mat * velocity.vec - B.T * pressure.vec)
             pressure.vec.data += bulk * (inverse_mass * (B * velocity.vec))
     else:
@@ -66,7 +66,7 @@ def solve(mesh, k, f, variant):
             pre=ng.BlockMatrix([[free @ bddc.mat @ free, None], [None, inverse_mass]]),
             rhs=ng.BlockVector([b, ng.GridFunction(Q).vec]),
             sol=ng.BlockVector([velocity.vec, pressure.vec]),
-            tol=float(tolerance),
+            tol=float(effort),
             maxsteps=5000,
             printrates=False,
         )
@@ -74,20 +74,18 @@ def solve(mesh, k, f, variant):
     return velocity.components[0]
 
 
-def main(path, degree, variant, repeats):
+def main(path, degree, variant):
     ng.SetNumThreads(2)
     ng.SetHeapSize(10**8)
-    times = []
-    for _ in range(int(repeats)):
-        mesh = load(path)
-        exact, f = (ng.CF(tuple(c)).Compile() for c in flow([ng.x, ng.y, ng.z][: mesh.dim], ng))
-        with ng.TaskManager():
-            start = time.perf_counter()
-            u = solve(mesh, int(degree), f, variant)
-            times.append(time.perf_counter() - start)
-            memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            error = ng.Integrate((u - exact) * (u - exact), mesh, order=2 * int(degree) + 4) ** 0.5
-    print(json.dumps({"seconds": statistics.median(times), "error": error, "memory": memory}))
+    mesh = load(path)
+    exact, f = (ng.CF(tuple(c)).Compile() for c in flow([ng.x, ng.y, ng.z][: mesh.dim], ng))
+    with ng.TaskManager():
+        start = time.perf_counter()
+        u = solve(mesh, int(degree), f, variant)
+        seconds = time.perf_counter() - start
+        memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        error = ng.Integrate((u - exact) * (u - exact), mesh, order=2 * int(degree) + 4) ** 0.5
+    print(json.dumps({"seconds": seconds, "error": error, "memory": memory}))
 
 
 if __name__ == "__main__":

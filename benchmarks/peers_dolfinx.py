@@ -1,5 +1,6 @@
 """Taylor–Hood and interior-penalty BDM in plain DOLFINx. Each returns the velocity."""
 
+from mpi4py import MPI  # noqa: F401 - it must be loaded before PETSc
 from petsc4py import PETSc
 
 import dolfinx.fem.petsc
@@ -30,8 +31,8 @@ def interior_penalty(mesh, k, f, variant):
 
 
 def solve(V, Q, viscous, f, variant):
-    """Solve with "mumps", or with "minres:RTOL" and GAMG."""
-    mesh, (method, _, rtol) = V.mesh, variant.partition(":")
+    """Solve with "mumps:SOLVES", which refines iteratively, or with "minres:RTOL" and GAMG."""
+    mesh, (method, _, effort) = V.mesh, variant.partition(":")
     (u, v), (p, q) = ((ufl.TrialFunction(W), ufl.TestFunction(W)) for W in (V, Q))
     facet_dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(facet_dim, facet_dim + 1)
@@ -44,18 +45,18 @@ def solve(V, Q, viscous, f, variant):
         a[1][1] = fem.Constant(mesh, -1e-9) * p * q * dx
         settings = {"kind": "mpi"}
         options = {
-            "ksp_type": "preonly",
+            "ksp_type": "richardson",
+            "ksp_max_it": effort,
+            "ksp_norm_type": "none",
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_cntl_1": 0.0,
         }
-        if V.ufl_element().embedded_superdegree > 2:  # these errors are small enough to notice
-            options |= {"ksp_type": "richardson", "ksp_max_it": 2, "ksp_norm_type": "none"}
     else:
         settings = {"kind": "nest", "P": [[viscous, None], [None, p * q * dx]]}
         options = {
             "ksp_type": "minres",
-            "ksp_rtol": rtol,
+            "ksp_rtol": effort,
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "additive",
         }

@@ -12,6 +12,7 @@ from ufl import TestFunction, TrialFunction
 from wgstokes import forms
 from wgstokes.boundary import Boundary
 from wgstokes.lift.assemble import Assembler
+from wgstokes.lift.divergence import divergence_operators
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
@@ -43,7 +44,6 @@ class Discretisation:
     Attributes:
         velocity: The layout of velocity vectors.
         sizes: The numbers of velocity and pressure unknowns that this rank owns.
-        divergence, gradient: B and Bᵀ, with the fixed dofs left out.
     """
 
     def __init__(self, spaces: Spaces, boundary: Boundary) -> None:
@@ -51,15 +51,28 @@ class Discretisation:
         self.jumps, self.assemble = Jumps(spaces), Assembler(spaces)
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local)
+        self._operators: dict[bool, tuple[PETSc.Mat, PETSc.Mat]] = {}
 
+    def divergence(self, assembled: bool) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """B and Bᵀ, with the fixed dofs left out, as sparse matrices or as shells. Collective."""
+        if assembled not in self._operators:
+            self._operators[assembled] = (
+                self._assemble_divergence()
+                if assembled
+                else divergence_operators(self.jumps, self.velocity)
+            )
+        return self._operators[assembled]
+
+    def _assemble_divergence(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        spaces = self.spaces
         columns = global_indices(spaces.V.dofmap.index_map)
-        columns[boundary.fixed] = -1
+        columns[self.boundary.fixed] = -1
         rows = global_indices(spaces.Q.dofmap.index_map)[spaces.pressure_dofs]
         blocks = self.divergence_blocks(spaces.cells.all)
-        self.divergence = assemble_blocks(
+        B = assemble_blocks(
             self.comm, self.sizes[::-1], rows, columns[spaces.velocity_dofs], blocks
         )
-        self.gradient = self.divergence.transpose(PETSc.Mat())
+        return B, B.transpose(PETSc.Mat())
 
     def divergence_blocks(self, cells: np.ndarray) -> np.ndarray:
         """−(div v, q) on cells. Under the Piola map it does not depend on their size."""

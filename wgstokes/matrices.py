@@ -152,3 +152,15 @@ def constrained_operator(event: str, layout: Layout, local_map: LocalMap) -> She
         image[layout.owned_fixed] = source[layout.owned_fixed]
 
     return Shell(event, forward)
+
+
+def rectangular_operator(
+    event: str, rows: Layout, columns: Layout, forward: LocalMap, transposed: LocalMap
+) -> PETSc.Mat:
+    """The matrix of a local map between two spaces, with zeros for their fixed entries."""
+    shell = Shell(
+        event,
+        lambda x, y: rows.apply(forward, columns, x.array_r, y.array_w),
+        lambda x, y: columns.apply(transposed, rows, x.array_r, y.array_w),
+    )
+    return shell.matrix(rows.comm, rows.size, columns.size)

@@ -15,11 +15,11 @@ from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_communicators: list[MPI.Comm] = []
+_communicators: list[MPI.Intracomm] = []
 _released: list[object] = []
 
 
-def private_copy(comm: MPI.Comm) -> MPI.Comm:
+def private_copy(comm: MPI.Intracomm) -> MPI.Intracomm:
     """One lasting communicator for all meshes on the same ranks. Collective.
 
     PETSc keeps its garbage by communicator, so that of a mesh which has gone would never be freed.

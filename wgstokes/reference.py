@@ -61,3 +61,9 @@ def vertex_orders(dim: int) -> np.ndarray:
 def reorder(points: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Map points from the simplex whose vertex i is `order[i]` to the reference simplex."""
     return barycentric(points) @ vertices(len(order) - 1)[order]
+
+
+def node_orders(points: np.ndarray) -> np.ndarray:
+    """For each vertex order, which of a cell's own Lagrange nodes each sorted node is."""
+    moved = np.array([reorder(points, order) for order in vertex_orders(points.shape[1])])
+    return np.linalg.norm(moved[:, :, None] - points, axis=3).argmin(axis=2)

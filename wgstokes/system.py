@@ -76,6 +76,7 @@ class BlockSystem:
 
     Attributes:
         operator: The velocity block, unconstrained and without `convection`.
+        divergence, gradient: B and Bᵀ.
         convection: Cell matrices that are added to the velocity block.
         wind: (cells, d), the mean velocity that `convection` stands for, if any.
     """
@@ -88,6 +89,7 @@ class BlockSystem:
         )
         self.scaling = Scaling(discretisation, material)
         self.nullspace = Nullspace(discretisation, material)
+        self.divergence, self.gradient = discretisation.divergence(assembled)
         self.convection: Sequence[CellMatrices] = ()
         self.wind: np.ndarray | None = None
         self._stokes_block = self.assemble(self.operator.cell_matrices()) if assembled else None
@@ -110,7 +112,7 @@ class BlockSystem:
         return matrix
 
     def _build(self) -> None:
-        layout, B = self.discretisation.velocity, self.discretisation.divergence
+        layout = self.discretisation.velocity
         if self._stokes_block is None:
             apply = functools.partial(self.operator.apply, further=self.convection)
             shell = constrained_operator("WGViscous", layout, apply)
@@ -122,7 +124,7 @@ class BlockSystem:
             self.velocity_block.axpy(1.0, diagonal_matrix(fixed))
             if self.convection:
                 self.velocity_block.axpy(1.0, self.assemble(self.convection))
-        blocks = [[self.velocity_block, self.discretisation.gradient], [B, None]]
+        blocks = [[self.velocity_block, self.gradient], [self.divergence, None]]
         self.A = PETSc.Mat().createNest(blocks, comm=layout.comm)
         if self.discretisation.boundary.closed:
             constant = self.discretisation.vector(p=1.0)

@@ -243,3 +243,30 @@ void forces(long batches, const Tables *t, const Batch *batch, cell_poly *u,
     add_dofs(batch + n, dofs, y);
   }
 }
+
+/* ---- The divergence. Under the Piola map it is the same on every cell, curved or not, up to the
+ * sign of det J. `table` is -(div v, q) on the reference cell, and `nodes` the pressure's dofs. ---- */
+
+void divergence(long batches, const Tables *t, const Batch *batch, const double table[LOW][DOFS],
+                const lanes *sign, const indices (*nodes)[LOW], const double *x, double *y)
+{
+  for (long n = 0; n < batches; n++) {
+    lanes dofs[DOFS], p[LOW];
+    read_dofs(batch + n, x, dofs);
+    turn(t, batch + n, 0, 0, dofs);
+    APPLY(table, LOW, DOFS, 1, dofs, p, 0);
+    FOR(m, LOW) scatter(sign[n] * p[m], y, nodes[n][m], 0);
+  }
+}
+
+void gradient(long batches, const Tables *t, const Batch *batch, const double table[LOW][DOFS],
+              const lanes *sign, const indices (*nodes)[LOW], const double *x, double *y)
+{
+  for (long n = 0; n < batches; n++) {
+    lanes dofs[DOFS], p[LOW];
+    FOR(m, LOW) p[m] = sign[n] * gather(x, nodes[n][m], 0);
+    APPLY_T(table, LOW, DOFS, 1, p, dofs, 0);
+    turn(t, batch + n, 0, 1, dofs);
+    add_dofs(batch + n, dofs, y);
+  }
+}

@@ -1,7 +1,6 @@
 """The velocity operator on continuous vector P_k and P_1, where ∇_w is the ordinary gradient."""
 
 import functools
-from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -14,7 +13,14 @@ from wgstokes import reference
 from wgstokes.cells import Cells
 from wgstokes.discretisation import Discretisation
 from wgstokes.lift.batches import interleave, structs
-from wgstokes.matrices import Layout, Shell, assemble_blocks, constrained_operator, fill_empty_rows
+from wgstokes.matrices import (
+    Layout,
+    Shell,
+    assemble_blocks,
+    constrained_operator,
+    fill_empty_rows,
+    rectangular_operator,
+)
 from wgstokes.parallel import accumulate, anywhere, global_indices
 from wgstokes.solvers.coefficients import Coefficients
 from wgstokes.solvers.smoother import kernels
@@ -37,11 +43,8 @@ class ContinuousSpace:
             lagrange = discretisation.jumps.frame.lagrange
             dofmap = fem.functionspace(spaces.mesh, basix.ufl.wrap_element(lagrange)).dofmap
             self.index_map, self.points = dofmap.index_map, lagrange.points
-            moved = np.array(
-                [reference.reorder(self.points, o) for o in reference.vertex_orders(d)]
-            )
-            own = np.linalg.norm(moved[:, :, None] - self.points, axis=3).argmin(axis=2)
-            self.nodes = dofmap.list[cells.all[:, None], own[cells.order_index]]
+            own = reference.node_orders(self.points)[cells.order_index]
+            self.nodes = dofmap.list[cells.all[:, None], own]
         held = accumulate(self.index_map, self.nodes_on(discretisation.boundary.held), 1.0)
         self.layout = Layout(spaces.comm, self.index_map, np.flatnonzero(np.repeat(held, d)), d)
         self.free_numbers = global_indices(self.index_map)[:, None] * d + np.arange(d)
@@ -83,17 +86,11 @@ class ContinuousSpace:
         fine, coarse = self.discretisation.velocity, self.layout
         offsets = interleave((self.nodes * self.points.shape[1]).astype(np.intc))
         arguments = (jumps.count, jumps.frame.tables, jumps.batches, weights, offsets)
-
-        def transfer(
-            name: str, source: Layout, target: Layout
-        ) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
-            local_map = functools.partial(library.call, name, *arguments)
-            return lambda x, y: target.apply(local_map, source, x.array_r, y.array_w)
-
-        shell = Shell(
-            "WGEmbed", transfer("embed", coarse, fine), transfer("embed_transposed", fine, coarse)
+        forward, transposed = (
+            functools.partial(library.call, name, *arguments)
+            for name in ("embed", "embed_transposed")
         )
-        return shell.matrix(fine.comm, fine.size, coarse.size)
+        return rectangular_operator("WGEmbed", fine, coarse, forward, transposed)
 
     def interpolation(self, linear: "ContinuousSpace") -> PETSc.Mat:
         """The inclusion of P_1 in this space."""

@@ -50,14 +50,14 @@ def configure(
     )
     least = spaces.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
     bulk = np.maximum(1e7 * least, 1e3 * stiffness)
-    compliance = discretisation.divergence.createVecLeft()
+    compliance = system.divergence.createVecLeft()
     compliance.array_w[:] = discretisation.pressure_array(
         -system.scaling.pressure_mass / bulk[:, None]
     )
 
     blocks = [
-        [velocity, discretisation.gradient],
-        [discretisation.divergence, diagonal_matrix(compliance)],
+        [velocity, system.gradient],
+        [system.divergence, diagonal_matrix(compliance)],
     ]
     matrix = PETSc.Mat().createNest(blocks, comm=spaces.comm).convert(PETSc.Mat.Type.AIJ)
     scale = discretisation.vector(*discretisation.split(weights))

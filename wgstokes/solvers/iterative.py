@@ -32,7 +32,7 @@ def configure(
     coefficients = mean_coefficients(system)
     multigrid = velocity.multigrid(system, coefficients, f"{prefix}velocity_")
     schur = Schur(system, coefficients, multigrid, f"{prefix}pressure_")
-    gradient, split = discretisation.gradient, discretisation.split
+    gradient, split = system.gradient, discretisation.split
     (p, u), (r_p, r_u) = gradient.createVecs(), gradient.createVecs()
     unweight_u, unweight_p = split(1 / weights)
     fixed = discretisation.velocity.owned_fixed
@@ -41,8 +41,8 @@ def configure(
         (x_u, x_p), (y_u, y_p) = split(x.array_r), split(y.array_w)
         np.multiply(x_p, unweight_p, out=r_p.array_w)
         schur.apply(r_p, p)
-        np.multiply(x_u, unweight_u, out=r_u.array_w)
-        gradient.multAdd(p, r_u, r_u)
+        gradient.mult(p, r_u)
+        r_u.array_w[:] += np.multiply(x_u, unweight_u, out=u.array_w)
         multigrid.apply(r_u, u)
         p.scale(-1.0)
         u.array_w[fixed] = r_u.array_r[fixed]

@@ -1,6 +1,8 @@
 /* Kernels of the velocity preconditioner. They follow lift/kernels.c and share its types.
  * Here a curved cell stands in as the affine cell with the same Jacobian at its centroid. */
 
+typedef float short_lanes __attribute__((vector_size(4 * LANES), aligned(4)));
+
 /* A reference field's dofs from a physical field, through `table`; added to y with weights. */
 INLINE void interpolate(const Tables *t, const Batch *b, const double table[DOFS][DOFS],
                         const lanes weight[SIDES], cell_poly u, double *y)
@@ -40,17 +42,19 @@ void invert(long batches, lanes (*block)[MODES][MODES])
     }
 }
 
-/* Split the residual x between cells, solve on each, and average the results into y. */
+/* Split the residual x between cells, solve on each, and average the results into y.
+ * Reading the inverses limits the speed, so they are stored short, and without their `scale`. */
 void smooth(long batches, const Tables *t, const Batch *batch, const lanes (*weight)[SIDES],
-            const lanes (*inverse)[MODES][MODES], const double *x, double *y)
+            const short_lanes (*inverse)[MODES][MODES], const lanes *scale, const double *x,
+            double *y)
 {
   for (long n = 0; n < batches; n++) {
     cell_poly r, u;
     interpolate_transposed(t, batch + n, t->to_dofs, weight[n], x, r);
     FOR(m, MODES) {
       lanes sum[D] = {0};
-      FOR(i, MODES) EACH(a, D) sum[a] += inverse[n][m][i] * r[i][a];
-      EACH(a, D) u[m][a] = sum[a];
+      FOR(i, MODES) EACH(a, D) sum[a] += __builtin_convertvector(inverse[n][m][i], lanes) * r[i][a];
+      EACH(a, D) u[m][a] = scale[n] * sum[a];
     }
     interpolate(t, batch + n, t->to_dofs, weight[n], u, y);
   }

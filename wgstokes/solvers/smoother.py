@@ -107,26 +107,20 @@ class Smoother:
 
         # The stiffer cell has more say in a facet's normal velocity. Averaging costs a skewed
         # cell more energy, so it takes a shorter step; the exponent is the best measured.
-        skew = _skewness(cells)
+        skew, traces = _skewness(cells), np.einsum("cii->c", blocks)
         stiffness = np.empty(sides.size)
-        stiffness[sides] = np.einsum("cii->c", blocks)[:, None] * skew
-        blocks *= skew.mean(axis=1)[:, None, None] ** 0.7
+        stiffness[sides] = traces[:, None] * skew
+        self._scales = interleave(skew.mean(axis=1) ** -0.7 / traces)
         weights = stiffness / (stiffness + spaces.facets.across(stiffness))
         weights[spaces.facets.exterior] = 1
         self.weights = interleave(weights[sides])
-        self._inverses = interleave(blocks, padding=np.eye(frame.modes))
-        self._kernels.call("invert", self._jumps.count, self._inverses)
+        blocks /= traces[:, None, None]
+        inverses = interleave(blocks, padding=np.eye(frame.modes))
+        self._kernels.call("invert", self._jumps.count, inverses)
+        self._inverses = inverses.astype(np.float32)
 
     def __call__(self, r: np.ndarray, u: np.ndarray) -> None:
         """Add the smoothed residual r to u."""
         jumps = self._jumps
-        self._kernels.call(
-            "smooth",
-            jumps.count,
-            jumps.frame.tables,
-            jumps.batches,
-            self.weights,
-            self._inverses,
-            r,
-            u,
-        )
+        arrays = jumps.frame.tables, jumps.batches, self.weights, self._inverses, self._scales
+        self._kernels.call("smooth", jumps.count, *arrays, r, u)

@@ -14,7 +14,6 @@ AMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
     "pc_gamg_coarse_eq_limit": 200,
-    "pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_sub_pc_factor_zeropivot": 0.0,  # the default is absolute, so it depends on units
 }
 
@@ -22,7 +21,9 @@ AMG = {
 def preset(system: BlockSystem) -> dict[str, Any]:
     """The default PETSc options, without the prefix `velocity_`."""
     spaces = system.discretisation.spaces
-    coarse = {f"mg_coarse_{name}": value for name, value in {"ksp_type": "preonly", **AMG}.items()}
+    # In 2D, aggressive coarsening would make the iterations grow with the mesh.
+    amg = AMG | {"ksp_type": "preonly", "pc_gamg_aggressive_coarsening": spaces.dim - 2}
+    coarse = {f"mg_coarse_{name}": value for name, value in amg.items()}
     if system.convection:  # Chebyshev smoothing needs a real spectrum
         return coarse | {
             "mg_levels_ksp_type": "gmres",
@@ -34,10 +35,10 @@ def preset(system: BlockSystem) -> dict[str, Any]:
     finest = f"mg_levels_{min(spaces.degree, 2)}"
     return coarse | {
         "mg_levels_ksp_type": "chebyshev",
-        "mg_levels_ksp_max_it": 2,
+        "mg_levels_ksp_max_it": spaces.degree,
         "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
         f"{finest}_ksp_max_it": spaces.dim - 1,
-        f"{finest}_ksp_chebyshev_esteig": "0,0.05,0,1.07",
+        f"{finest}_ksp_chebyshev_esteig": "0,0.04,0,1.15",
     }
 
 

@@ -1,0 +1,115 @@
+"""Time wgstokes beside its peers, on the same meshes, degrees and solution, on two cores.
+
+Each peer's variants are tried once. The fastest whose error is within 1% of that peer's least is
+kept, and all solvers then take turns, three times, each in a fresh process.
+"""
+
+import argparse
+import json
+import statistics
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
+from harness import HERE, launch, row, say, table, unit_mesh
+from matplotlib.figure import Figure
+
+CASES = [(2, 2, 128), (2, 2, 256), (2, 4, 64), (3, 2, 12)]  # dimension, degree, cells a side
+SMALLER = [(2, 2, 32), (2, 2, 64), (2, 4, 16), (2, 4, 32), (3, 2, 6), (3, 2, 9)]  # for the plot
+VARIANTS = {
+    "wgstokes": ["auto"],
+    "ngsolve": ["cholesky:2", "cholesky:4", "minres:1e-6", "minres:1e-9"],
+    "interior_penalty": ["mumps:1", "mumps:2", "mumps:4"],
+    "taylor_hood": ["mumps:1", "mumps:2", "minres:1e-5", "minres:1e-7", "minres:1e-9"],
+}
+LIMIT = 400  # seconds for one run
+
+
+def save_mesh(dim, n, path):
+    """The same mesh as plain arrays, with the positive cells that NGSolve needs."""
+    mesh = unit_mesh(dim, n, MPI.COMM_SELF)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    points, cells = mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0].copy()
+    flipped = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    cells[flipped, :2] = cells[flipped, 1::-1]
+    facets = entities_to_geometry(mesh, dim - 1, exterior_facet_indices(mesh.topology))
+    np.savez(path, points=points, cells=cells, facets=facets)
+
+
+def best_variant(run, solver):
+    trials, limit = {}, LIMIT
+    for variant in VARIANTS[solver]:
+        if result := run(solver, variant, limit):
+            trials[variant] = result
+            limit = min(limit, 10 + 2 * result["seconds"])
+    least = min((trial["error"] for trial in trials.values()), default=0)
+    accurate = [variant for variant in trials if trials[variant]["error"] <= 1.01 * least]
+    return min(accurate, key=lambda variant: trials[variant]["seconds"], default=None)
+
+
+def measure(dim, k, n, ngsolve_python, mesh_file, repeats):
+    def run(solver, variant, limit=LIMIT):
+        if solver == "ngsolve":
+            command = (HERE / "peer_ngsolve.py", mesh_file, k, variant)
+            result = launch(*command, ranks=0, python=ngsolve_python, limit=limit)
+        else:
+            result = launch(HERE / "run_one.py", solver, dim, n, k, variant, limit=limit)
+        say(f"{dim}D, k = {k}, n = {n}, {solver}, {variant}: {result or f'over {limit:.0f} s'}")
+        return result
+
+    save_mesh(dim, n, mesh_file)
+    chosen = {solver: variant for solver in VARIANTS if (variant := best_variant(run, solver))}
+    rounds = [{s: run(s, variant) for s, variant in chosen.items()} for _ in range(repeats)]
+    return {
+        solver: {name: statistics.median(r[solver][name] for r in rounds) for name in first}
+        | {"variant": chosen[solver]}
+        for solver, first in rounds[0].items()
+    }
+
+
+def plot(results, path):
+    families = sorted({case[:2] for case in results})
+    figure = Figure(figsize=(4 * len(families), 3.8), layout="constrained")
+    axes = figure.subplots(1, len(families), squeeze=False)[0]
+    for ax, family in zip(axes, families, strict=True):
+        found = [results[case] for case in sorted(results) if case[:2] == family]
+        for solver in VARIANTS:
+            points = [(r[solver]["seconds"], r[solver]["error"]) for r in found if solver in r]
+            ax.loglog(*zip(*points, strict=True), "o-", label=solver.replace("_", " "))
+        ax.set(xlabel="seconds", ylabel="‖u − uₕ‖", title="{}D, k = {}".format(*family))
+    axes[0].legend()
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ngsolve", required=True, help="a Python that imports NGSolve")
+    parser.add_argument("--output", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        results = {
+            case: measure(
+                *case, arguments.ngsolve, Path(folder, "mesh.npz"), 3 if case in CASES else 1
+            )
+            for case in CASES + SMALLER
+        }
+
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    (arguments.output / "compare.json").write_text(json.dumps(list(results.items()), indent=1))
+    plot(results, arguments.output / "error_against_time.png")
+    table("case", "solver", "variant", "seconds", "our time / its time", "error", "GiB")
+    for case in CASES:
+        name, ours = "{}D, k = {}, n = {}".format(*case), results[case]["wgstokes"]["seconds"]
+        for solver in VARIANTS:
+            if r := results[case].get(solver):
+                times = r["seconds"], ours / r["seconds"]
+                row(name, solver, r["variant"], *times, f"{r['error']:.2e}", r["memory"] / 2**30)
+            else:
+                row(name, solver, "", f"over {LIMIT}", f"under {ours / LIMIT:.2g}", "", "")
+
+
+if __name__ == "__main__":
+    main()

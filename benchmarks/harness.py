@@ -1,0 +1,85 @@
+"""What the benchmarks share: meshes, clocks, memory, subprocesses and tables."""
+
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx.mesh import create_unit_cube, create_unit_square
+from solution import flow
+
+comm = MPI.COMM_WORLD
+HERE = Path(__file__).parent
+DEMO_MESHES = HERE.parent / "demos" / "meshes"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def unit_mesh(dim, n, comm=comm):
+    return create_unit_square(comm, n, n) if dim == 2 else create_unit_cube(comm, n, n, n)
+
+
+def exact_flow(mesh):
+    """The velocity and the force of solution.py, in UFL."""
+    return [ufl.as_vector(part) for part in flow(list(ufl.SpatialCoordinate(mesh)), ufl)]
+
+
+def peak_memory():
+    """The peak resident memory of all ranks together, in bytes."""
+    return comm.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def timed(action):
+    """The seconds that the slowest rank takes, and the result."""
+    comm.barrier()
+    start = time.perf_counter()
+    result = action()
+    return comm.allreduce(time.perf_counter() - start, MPI.MAX), result
+
+
+def median_time(action, repeats=3):
+    return statistics.median(timed(action)[0] for _ in range(repeats))
+
+
+def launch(*arguments, ranks=2, python=sys.executable, limit=900, env=None):
+    """Run a Python script, under mpirun if `ranks`, and return the JSON on its last line.
+
+    The result is None if it takes more than `limit` seconds. A variable set to None is unset.
+    """
+    command = [python, *map(str, arguments)]
+    if ranks:
+        command = ["mpirun", "-n", str(ranks), *command]
+    variables = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | (env or {})
+    variables["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"  # for Open MPI
+    variables = {name: value for name, value in variables.items() if value is not None}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=variables) as process:
+        try:
+            output, _ = process.communicate(timeout=limit)
+        except subprocess.TimeoutExpired:
+            process.terminate()
+            return None
+    if process.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{output}")
+    return json.loads(output.splitlines()[-1])
+
+
+def say(text):
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+def table(*header):
+    """Print the head of a Markdown table."""
+    say("")
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells):
+    say("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |")
