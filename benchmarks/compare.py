@@ -18,14 +18,14 @@ from harness import HERE, launch, row, say, table, unit_mesh
 from matplotlib.figure import Figure
 
 CASES = [(2, 2, 128), (2, 2, 256), (2, 4, 64), (3, 2, 12)]  # dimension, degree, cells a side
-SMALLER = [(2, 2, 32), (2, 2, 64), (2, 4, 16), (2, 4, 32), (3, 2, 6), (3, 2, 9)]  # for the plot
+SMALLER = [(2, 2, 32), (2, 2, 64), (2, 4, 16), (2, 4, 32), (3, 2, 4), (3, 2, 7)]  # for the plot
 VARIANTS = {
     "wgstokes": ["auto"],
-    "ngsolve": ["cholesky:2", "cholesky:4", "minres:1e-6", "minres:1e-9"],
-    "interior_penalty": ["mumps:1", "mumps:2", "mumps:4"],
+    "ngsolve": ["cholesky:4", "cholesky:2", "minres:1e-6"],
+    "interior_penalty": ["mumps:4", "mumps:2"],
     "taylor_hood": ["mumps:1", "mumps:2", "minres:1e-5", "minres:1e-7", "minres:1e-9"],
 }
-LIMIT = 400  # seconds for one run
+LIMIT, LONG = 400, 60  # seconds after which a run is stopped, and is not repeated
 
 
 def save_mesh(dim, n, path):
@@ -40,18 +40,21 @@ def save_mesh(dim, n, path):
 
 
 def best_variant(run, solver):
-    trials, limit = {}, LIMIT
+    """The result of the variant to keep; None if none finishes."""
+    trials, limit = [], LIMIT
     for variant in VARIANTS[solver]:
         if result := run(solver, variant, limit):
-            trials[variant] = result
+            trials.append(result | {"variant": variant})
             limit = min(limit, 10 + 2 * result["seconds"])
-    least = min((trial["error"] for trial in trials.values()), default=0)
-    accurate = [variant for variant in trials if trials[variant]["error"] <= 1.01 * least]
-    return min(accurate, key=lambda variant: trials[variant]["seconds"], default=None)
+        if solver == "interior_penalty" and (not result or result["seconds"] > LONG):
+            break  # the factorisation is all that counts, and each variant has the same
+    least = min((trial["error"] for trial in trials), default=0)
+    accurate = [trial for trial in trials if trial["error"] <= 1.01 * least]
+    return min(accurate, key=lambda trial: trial["seconds"], default=None)
 
 
 def measure(dim, k, n, ngsolve_python, mesh_file, repeats):
-    def run(solver, variant, limit=LIMIT):
+    def run(solver, variant, limit):
         if solver == "ngsolve":
             command = (HERE / "peer_ngsolve.py", mesh_file, k, variant)
             result = launch(*command, ranks=0, python=ngsolve_python, limit=limit)
@@ -61,13 +64,13 @@ def measure(dim, k, n, ngsolve_python, mesh_file, repeats):
         return result
 
     save_mesh(dim, n, mesh_file)
-    chosen = {solver: variant for solver in VARIANTS if (variant := best_variant(run, solver))}
-    rounds = [{s: run(s, variant) for s, variant in chosen.items()} for _ in range(repeats)]
-    return {
-        solver: {name: statistics.median(r[solver][name] for r in rounds) for name in first}
-        | {"variant": chosen[solver]}
-        for solver, first in rounds[0].items()
-    }
+    best = {solver: trial for solver in VARIANTS if (trial := best_variant(run, solver))}
+    quick = [solver for solver in best if repeats and best[solver]["seconds"] <= LONG]
+    rounds = [{s: run(s, best[s]["variant"], LIMIT) for s in quick} for _ in range(repeats)]
+    for solver in quick:
+        for name in ("seconds", "memory"):
+            best[solver][name] = statistics.median(r[solver][name] for r in rounds)
+    return best
 
 
 def plot(results, path):
@@ -90,12 +93,9 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        results = {
-            case: measure(
-                *case, arguments.ngsolve, Path(folder, "mesh.npz"), 3 if case in CASES else 1
-            )
-            for case in CASES + SMALLER
-        }
+        mesh_file = Path(folder, "mesh.npz")
+        results = {case: measure(*case, arguments.ngsolve, mesh_file, 3) for case in CASES}
+        results |= {case: measure(*case, arguments.ngsolve, mesh_file, 0) for case in SMALLER}
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     (arguments.output / "compare.json").write_text(json.dumps(list(results.items()), indent=1))

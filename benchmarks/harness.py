@@ -11,6 +11,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx.mesh import create_unit_cube, create_unit_square
 from solution import flow
@@ -23,6 +24,13 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 def unit_mesh(dim, n, comm=comm):
     return create_unit_square(comm, n, n) if dim == 2 else create_unit_cube(comm, n, n, n)
+
+
+def with_boundary_layer(dim, n, aspect_ratio):
+    """A unit box whose cells flatten towards y = 0."""
+    mesh = unit_mesh(dim, n)
+    mesh.geometry.x[:, 1] **= 1 + np.log(aspect_ratio) / np.log(n)
+    return mesh
 
 
 def exact_flow(mesh):

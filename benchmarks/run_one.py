@@ -16,12 +16,13 @@ import wgstokes as wg
 
 
 def main(solver, dim, cells, degree, variant):
-    report = {}
+    report, last = {}, {}
 
     def wgstokes(mesh, k, f, method):
         problem = wg.StokesProblem(mesh, degree=k, f=f, method=method)
         u, _ = problem.solve()
         report.update(iterations=problem.iterations, unknowns=problem.b.size)
+        last.update(problem=problem)
         return u
 
     solve = wgstokes if solver == "wgstokes" else getattr(peers_dolfinx, solver)
@@ -38,6 +39,8 @@ def main(solver, dim, cells, degree, variant):
     difference = u - exact_flow(u.function_space.mesh)[0]
     square = fem.form(ufl.inner(difference, difference) * ufl.dx(degree=2 * int(degree) + 4))
     report["error"] = comm.allreduce(fem.assemble_scalar(square)) ** 0.5
+    if last:  # it reads the data afresh and starts from zero, so it costs what new data would
+        report["second_solve"] = timed(last["problem"].solve)[0]
     say(json.dumps(report))
 
 

@@ -52,6 +52,8 @@ def solve(mesh, f):
     ksp.setOperators(system.convert("aij"))
     ksp.pc.setType("lu")
     ksp.pc.setFactorSolverType("mumps")
+    ksp.pc.setFactorSetUpSolverType()
+    ksp.pc.getFactorMatrix().setMumpsIcntl(14, 400)  # room for the pivoting of a saddle point
     ksp.setErrorIfNotConverged(True)
     x, b = ksp.getOperators()[0].createVecs()
     b.array[: load.local_size] = load.array

@@ -56,7 +56,7 @@ class Cells:
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
         centroid = np.full((1, dim), 1 / (dim + 1))
         self.jacobian = self.jacobians(centroid)[:, 0] @ edges[self.order_index]
-        adjugate, self.determinant = _adjugate(self.jacobian)
+        adjugate, self.determinant = adjugates(self.jacobian)
         self.curved = self._find_curved()
         with shared_errors(self.comm):
             self._check_shapes()
@@ -160,7 +160,7 @@ class Cells:
                 raise ValueError(f"the cell at {where} {fault}; repair or regenerate the mesh")
 
 
-def _adjugate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Adjugates and determinants of 2×2 or 3×3 matrices; far quicker than LAPACK on each."""
     if matrices.shape[1] == 2:
         adjugate = matrices[:, ::-1, ::-1].swapaxes(1, 2) * [[1, -1], [-1, 1]]

@@ -69,9 +69,8 @@ class Discretisation:
         columns[self.boundary.fixed] = -1
         rows = global_indices(spaces.Q.dofmap.index_map)[spaces.pressure_dofs]
         blocks = self.divergence_blocks(spaces.cells.all)
-        B = assemble_blocks(
-            self.comm, self.sizes[::-1], rows, columns[spaces.velocity_dofs], blocks
-        )
+        columns = columns[spaces.velocity_dofs]
+        B = assemble_blocks(self.comm, self.sizes[::-1], rows, columns, blocks)
         return B, B.transpose(PETSc.Mat())
 
     def divergence_blocks(self, cells: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from wgstokes import reference
 from wgstokes.arguments import as_points, whole_number
-from wgstokes.cells import Cells
+from wgstokes.cells import Cells, adjugates
 
 # Distances from a cell, as fractions of its height.
 _TOUCHING = 1e-9
@@ -98,12 +98,14 @@ def _candidates(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _distances(cells: Cells, x: np.ndarray, cell: np.ndarray) -> np.ndarray:
     """How far each point lies outside its cell, by Newton's method on the cell's map."""
-    X = np.full((len(x), 1, cells.dim), 1 / (cells.dim + 1))
-    step = np.zeros_like(X)
-    for _ in range(12 if cells.curved.any() else 1):
-        images, jacobians = cells.map(X, cell)
-        step = (np.linalg.pinv(jacobians) @ (x[:, None] - images)[..., None])[..., 0]
-        X = np.clip(X + step, -1, 2)
-    outside = np.maximum(-reference.barycentric(X[:, 0]).min(axis=1), 0)
-    lost = cells.curved[cell] & (np.abs(step).max(axis=(1, 2)) > 1e-6)
-    return np.where(lost, np.inf, outside)
+    X, moving = np.full(x.shape, 1 / (cells.dim + 1)), np.arange(len(x))
+    for _ in range(12):
+        images, jacobians = cells.map(X[moving, None], cell[moving])
+        adjugate, determinant = adjugates(jacobians[:, 0])
+        step = np.einsum("nja,na->nj", adjugate, x[moving] - images[:, 0])
+        step /= np.where(determinant == 0, 1, determinant)[:, None]
+        X[moving] = np.clip(X[moving] + step, -1, 2)
+        moving = moving[cells.curved[cell[moving]] & (np.abs(step).max(axis=1) > 1e-7)]
+    outside = np.maximum(-reference.barycentric(X).min(axis=1), 0)
+    outside[moving] = np.inf
+    return outside

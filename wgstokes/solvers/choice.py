@@ -5,12 +5,12 @@ from wgstokes.spaces import Spaces
 
 # The most unknowns at which the direct solver is chosen, in 2D and in 3D.
 _LIMITS = {
-    "stokes": (4_000, 1_000),
-    "newton": (1_000_000, 15_000),
-    "stepping": (500_000, 30_000),
+    "stokes": (5_000, 1_000),
+    "newton": (20_000, 3_000),
+    "stepping": (50_000, 10_000),
     "last resort": (3_000_000, 200_000),
 }
-_ASPECT_RATIO, _SHARE_OF_CELLS = 12.0, 0.005
+_ASPECT_RATIO, _SHARE_OF_CELLS = 10.0, 0.005
 
 
 def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:

@@ -1,0 +1,59 @@
+"""Iterative time over direct time, by size and by aspect ratio. It sets the limits of "auto"."""
+
+import numpy as np
+from harness import row, table, timed, unit_mesh, with_boundary_layer
+
+import wgstokes as wg
+
+
+def cavity(mesh, kind, method, viscosity=1.0):
+    lid = wg.Velocity([1, 0, 0][: mesh.geometry.dim], on=lambda x: np.isclose(x[1], 1))
+    return kind(mesh, viscosity=viscosity, bcs=[lid, wg.NoSlip()], method=method)
+
+
+def stokes(mesh, method):
+    problem = cavity(mesh, wg.StokesProblem, method)
+    problem.solve()
+    return problem
+
+
+def newton(mesh, method):
+    """The cavity at Re = 100."""
+    problem = cavity(mesh, wg.NavierStokesProblem, method, 0.01)
+    problem.solve()
+    return problem
+
+
+def stepping(mesh, method):
+    """Its first 50 steps."""
+    problem = cavity(mesh, wg.NavierStokesProblem, method, 0.01)
+    list(wg.TimeStepper(problem, 0.002).run(0.1))
+    return problem
+
+
+def compare(name, task, mesh):
+    direct, problem = timed(lambda: task(mesh, "direct"))
+    try:
+        iterative, problem = timed(lambda: task(mesh, "iterative"))
+    except wg.ConvergenceError:
+        row(name, f"{problem.b.size:,}", direct, "fails", "")
+    else:
+        row(name, f"{problem.b.size:,}", direct, iterative / direct, problem.iterations)
+
+
+SIZES = {
+    stokes: {2: (6, 12, 24), 3: (2, 3, 4)},
+    newton: {2: (16, 32, 64), 3: (3, 4, 5)},
+    stepping: {2: (16, 64, 128), 3: (4, 6, 8)},
+}
+table("case", "unknowns", "direct seconds", "iterative / direct", "iterations")
+for task, sizes in SIZES.items():
+    for dim in sizes:
+        for method in ("direct", "iterative"):
+            task(unit_mesh(dim, 2), method)  # compiles
+        for n in sizes[dim]:
+            compare(f"{task.__name__}, {dim}D", task, unit_mesh(dim, n))
+for dim, n in [(2, 48), (3, 6)]:
+    for aspect_ratio in (5, 10, 30, 100):
+        mesh = with_boundary_layer(dim, n, aspect_ratio)
+        compare(f"stokes, {dim}D, aspect ratio {aspect_ratio}", stokes, mesh)
