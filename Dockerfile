@@ -4,6 +4,8 @@ FROM ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 WORKDIR /wgstokes
 COPY pyproject.toml README.md LICENSE ./
 COPY wgstokes wgstokes
+# The first requirement is this folder, which has no version to pin.
+# hadolint ignore=DL3013
 RUN python3 -m pip install --no-cache-dir ".[demos]" \
     && python3 -m pip install --no-cache-dir --no-deps io4dolfinx==1.5.0 fenicsx-compat==0.4.0
 COPY demos demos

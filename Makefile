@@ -14,7 +14,7 @@ demo: .venv/has-demos
 	$(PARALLEL) demos/demo_cylinder.py
 
 test: .venv/has-test
-	$(RUN) python -m pytest -q
+	$(RUN) python -m pytest -q -n 2 --dist worksteal
 	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m "not slow and not serial"
 
 test-slow: .venv/has-test

@@ -96,7 +96,7 @@ def report(rows, path, show=True):
         ]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         say("\n" + "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines))
-    say(f"wrote {path}")
+        say(f"wrote {path}")
 
 
 def panels(rows=1, columns=1, size=(6, 4.5)):

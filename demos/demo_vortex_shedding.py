@@ -1,4 +1,4 @@
-"""Vortex shedding behind a cylinder at Re = 100 (Schäfer and Turek's case 2D-2)."""
+"""Vortex shedding behind a cylinder at Re = 100 (Schäfer and Turek's case 2D-2); a few minutes."""
 
 # # Vortex shedding
 #
@@ -44,20 +44,28 @@ if arguments.restart:
 # With a mean speed of 1 and a diameter of 0.1, the coefficients are 20 times the force.
 
 # +
-rows = []
+rows, table = [], arguments.output / "shedding.csv"
+if arguments.restart and table.exists():
+    earlier = np.atleast_1d(np.genfromtxt(table, delimiter=",", names=True))
+    rows = [
+        dict(zip(earlier.dtype.names, r.tolist(), strict=True))
+        for r in earlier
+        if r["t"] <= stepper.t
+    ]
 with wg.TimeSeries(arguments.output / "shedding.pvd", append=arguments.restart) as series:
     for t in stepper.run(until=arguments.until):
         if stepper.steps % 5 == 0:
-            drag, lift = 20 * problem.force("cylinder")
+            drag, lift = (20 * problem.force("cylinder")).tolist()
             rows.append({"t": t, "drag": drag, "lift": lift})
         if stepper.steps % 100 == 0:
             series.write(t, problem.u, problem.p)
+            common.report(rows, table, show=False)
             stepper.save(checkpoint)
             say(f"t = {t:.2f}  drag {drag:.4f}  lift {lift:+.4f}  Courant {stepper.courant:.2f}")
 if not rows:
     raise SystemExit("nothing to plot; give a later --until")
 
-common.report(rows, arguments.output / "shedding.csv", show=False)
+common.report(rows, table, show=False)
 figure, (top, *below) = common.panels(3, 1, (9, 6.5))
 common.plot_field(top, channel.mesh, problem.vorticity(), "vorticity", signed=True, limit=30)
 for ax, name in zip(below, ("drag", "lift"), strict=True):

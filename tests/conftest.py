@@ -3,7 +3,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
 from hypothesis import HealthCheck, Phase, settings
+
+# Tests run side by side, so one may wait for a form that another compiles; DOLFINx allows 10 s.
+DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "seconds")
 
 # Seeded, and without shrinking, so that all ranks draw the same examples.
 settings.register_profile(

@@ -1,6 +1,7 @@
 """Meshes, flows and plain DOLFINx computations that the tests share."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -180,6 +181,11 @@ def write_on_root(path, content):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     comm.barrier()
     return path
+
+
+def examples_in(page):
+    """The Python blocks of a Markdown page, as one script."""
+    return "".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
 def launcher(ranks, python=sys.executable):

@@ -74,6 +74,7 @@ class Schur:
         darcy = assemble_blocks(comm, (count, count), corners, corners, blocks)
         self._coarse_input, self._coarse_output = darcy.createVecs()
         fill_empty_rows(darcy)
+        darcy.setOption(PETSc.Mat.Option.SPD, True)
         self._darcy = PETSc.PC().create(comm)
         self._darcy.setOptionsPrefix(prefix)
         self._darcy.setOperators(darcy)

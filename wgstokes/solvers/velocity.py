@@ -21,9 +21,7 @@ AMG = {
 def preset(system: BlockSystem) -> dict[str, Any]:
     """The default PETSc options, without the prefix `velocity_`."""
     spaces = system.discretisation.spaces
-    # In 2D, aggressive coarsening would make the iterations grow with the mesh.
-    amg = AMG | {"ksp_type": "preonly", "pc_gamg_aggressive_coarsening": spaces.dim - 2}
-    coarse = {f"mg_coarse_{name}": value for name, value in amg.items()}
+    coarse = {f"mg_coarse_{name}": value for name, value in {"ksp_type": "preonly", **AMG}.items()}
     if system.convection:  # Chebyshev smoothing needs a real spectrum
         return coarse | {
             "mg_levels_ksp_type": "gmres",
@@ -36,7 +34,9 @@ def preset(system: BlockSystem) -> dict[str, Any]:
     return coarse | {
         "mg_levels_ksp_type": "chebyshev",
         "mg_levels_ksp_max_it": spaces.degree,
-        "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
+        "mg_levels_esteig_ksp_type": "cg",
+        "mg_levels_esteig_ksp_max_it": 8,
+        "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.15",
         f"{finest}_ksp_max_it": spaces.dim - 1,
         f"{finest}_ksp_chebyshev_esteig": "0,0.04,0,1.15",
     }
@@ -70,9 +70,9 @@ def multigrid(system: BlockSystem, coefficients: Coefficients, prefix: str) -> P
     pc.setOperators(system.velocity_block)
     pc.setType(PETSc.PC.Type.MG)
     pc.setMGLevels(len(levels) + 1)
-    pc.getMGCoarseSolve().setOperators(
-        auxiliary.linear_operator(linear, coefficients.upwinded(cells, 0.2))
-    )
+    coarsest = auxiliary.linear_operator(linear, coefficients.upwinded(cells, 0.2))
+    coarsest.setOption(PETSc.Mat.Option.SPD, not system.convection)
+    pc.getMGCoarseSolve().setOperators(coarsest)
     for number, (operator, shell, interpolation) in enumerate(reversed(levels), start=1):
         ksp = pc.getMGSmoother(number)
         ksp.setOperators(operator)
