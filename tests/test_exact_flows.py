@@ -112,7 +112,8 @@ def test_varying_viscosity_and_resistance(dim, method):
     mu, sigma = 1 + x[0] + x[1] ** 2, 30 * x[0] ** 2
     f = -ufl.div(2 * mu * ufl.sym(ufl.grad(u))) + sigma * u + ufl.grad(p)
     options = {"viscosity": mu, "resistance": sigma, "stress": "symmetric", "method": method}
-    assert_exact(wg.StokesProblem(mesh, f=f, bcs=[wg.Velocity(u)], **options), u, p, method)
+    options["petsc_options"] = {"ksp_rtol": 1e-14}  # so that both methods reach round-off
+    assert_exact(wg.StokesProblem(mesh, f=f, bcs=[wg.Velocity(u)], **options), u, p, "direct")
 
 
 def test_one_cell(dim, method):
