@@ -18,6 +18,8 @@ ADVICE = 'raise ksp_max_it in petsc_options, or use method="direct", which stret
 def preset(system: BlockSystem) -> dict[str, Any]:
     """The default PETSc options."""
     return {
+        # High degrees reach smaller discretisation errors, which the solver's must stay below.
+        "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
         **({"ksp_type": "fgmres", "ksp_gmres_restart": 100} if system.convection else {}),
         **{f"velocity_{name}": value for name, value in velocity.preset(system).items()},
         **{f"pressure_{name}": value for name, value in velocity.AMG.items()},

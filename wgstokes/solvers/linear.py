@@ -11,7 +11,7 @@ from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.options import Options
 from wgstokes.system import BlockSystem, RightSide
 
-PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_rtol": 2e-10, "ksp_max_it": 1000}
+PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 
 # One Krylov run is trusted for this much; then the residual and the velocity are measured afresh.
 _REDUCTION_PER_RUN = 1e-6
