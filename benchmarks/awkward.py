@@ -42,7 +42,7 @@ if sys.argv[1:]:
         )
 
 table("cavity, iterative", "Re", "nonlinear steps", "iterations in each", "seconds")
-for dim, n, numbers in [(2, 32, (100, 400, 1000)), (3, 8, (100, 200, 400))]:
+for dim, n, numbers in [(2, 32, (100, 400, 1000)), (3, 8, (100, 400))]:
     for reynolds in numbers:
         bcs = [wg.Velocity([1, 0, 0][:dim], on=lambda x: np.isclose(x[1], 1)), wg.NoSlip()]
         problem = wg.NavierStokesProblem(

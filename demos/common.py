@@ -74,7 +74,7 @@ def with_rates(rows, names):
         for name, value in row.items():
             result[-1][name] = value
             if name in names:
-                known = before and min(value, before[name]) > 1e-9
+                known = before and before[name] > 2e-9 and value > 1e-11
                 rate = known and math.log2(before[name] / value) / (row["level"] - before["level"])
                 result[-1][f"{name}_rate"] = f"{rate:.2f}" if known else ""
     return result
