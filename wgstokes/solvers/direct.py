@@ -23,6 +23,8 @@ ADVICE = "check the mesh for degenerate cells, and that MUMPS has enough memory"
 def preset(system: BlockSystem) -> dict[str, Any]:
     """The default PETSc options."""
     return {
+        # GMRES would solve once more for its answer, with round-off that calls for a restart.
+        "ksp_type": "fgmres",
         "pc_type": "lu" if system.convection else "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_cntl_1": 0.0,
