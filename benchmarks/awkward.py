@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import create_rectangle
-from harness import row, table, timed, unit_mesh, with_boundary_layer
+from harness import cavity, row, table, timed, unit_mesh, with_boundary_layer
 
 import wgstokes as wg
 
@@ -42,12 +42,9 @@ if sys.argv[1:]:
         )
 
 table("cavity, iterative", "Re", "nonlinear steps", "iterations in each", "seconds")
-for dim, n, numbers in [(2, 32, (100, 400, 1000)), (3, 8, (100, 400))]:
-    for reynolds in numbers:
-        bcs = [wg.Velocity([1, 0, 0][:dim], on=lambda x: np.isclose(x[1], 1)), wg.NoSlip()]
-        problem = wg.NavierStokesProblem(
-            unit_mesh(dim, n), viscosity=1 / reynolds, bcs=bcs, method="iterative"
-        )
+for dim, n in [(2, 32), (3, 8)]:
+    for reynolds in (100, 400, 1000):
+        problem = cavity(unit_mesh(dim, n), wg.NavierStokesProblem, "iterative", 1 / reynolds)
         try:
             seconds, _ = timed(problem.solve)
         except wg.ConvergenceError:

@@ -1,14 +1,8 @@
 """Iterative time over direct time, by size and by aspect ratio. It sets the limits of "auto"."""
 
-import numpy as np
-from harness import row, table, timed, unit_mesh, with_boundary_layer
+from harness import cavity, row, table, timed, unit_mesh, with_boundary_layer
 
 import wgstokes as wg
-
-
-def cavity(mesh, kind, method, viscosity=1.0):
-    lid = wg.Velocity([1, 0, 0][: mesh.geometry.dim], on=lambda x: np.isclose(x[1], 1))
-    return kind(mesh, viscosity=viscosity, bcs=[lid, wg.NoSlip()], method=method)
 
 
 def stokes(mesh, method):

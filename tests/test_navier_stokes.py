@@ -20,6 +20,7 @@ from support import (
 )
 
 import wgstokes as wg
+from wgstokes.solvers.anderson import Anderson
 
 
 def errors_of(mesh, u, p, viscosity, **options):
@@ -106,6 +107,31 @@ def test_the_cavity_at_re_1000_from_rest():
     _, horizontal = wg.sample_line(u, (0, 0.5), (1, 0.5), 2001)
     extrema = vertical[:, 0].max(), horizontal[:, 1].max(), horizontal[:, 1].min()
     assert extrema == pytest.approx((0.3885698, 0.3769447, -0.5270771), rel=1e-3)
+
+
+def test_the_3d_cavity_at_re_1000_from_rest():
+    """Plain Picard steps cycle here. In a steady flow, the forces on a closed box cancel."""
+    mesh, velocities = unit_mesh(3, 3), []
+    bcs = [wg.Velocity((1, 0, 0), on=plane(1, 1)), wg.NoSlip()]
+    for method in ("direct", "iterative"):
+        problem = wg.NavierStokesProblem(mesh, viscosity=1e-3, bcs=bcs, method=method)
+        velocities.append(problem.solve()[0].x.array)
+        forces = np.array([problem.force(plane(axis, c)) for axis in range(3) for c in (0, 1)])
+        assert abs(forces.sum(axis=0)).max() < 1e-7 * abs(forces).max()
+    assert largest(np.subtract(*velocities)) < 1e-7 * largest(velocities[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_acceleration_solves_a_linear_problem_in_as_many_steps_as_it_has_eigenvalues(seed):
+    """That is the property of GMRES. The plain iteration diverges for two of the four."""
+    random = np.random.default_rng([seed, comm.rank])
+    diagonal, b = np.tile([-0.5, 0.4, 1.3, 2.5], 5), random.normal(size=20)
+    x, anderson = np.zeros(20), Anderson(comm, random.uniform(0.1, 1, 20))
+    for _ in range(5):
+        step = diagonal * x - b
+        anderson.improve(x, step)
+        x -= step
+    assert largest(x - b / diagonal) < 1e-8
 
 
 def test_no_convergence_keeps_the_last_state():

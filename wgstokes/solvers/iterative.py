@@ -20,7 +20,7 @@ def preset(system: BlockSystem) -> dict[str, Any]:
     return {
         # High degrees reach smaller discretisation errors, which the solver's must stay below.
         "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
-        **({"ksp_type": "fgmres", "ksp_gmres_restart": 100} if system.convection else {}),
+        **({"ksp_type": "fgmres", "ksp_gmres_restart": 200} if system.convection else {}),
         **{f"velocity_{name}": value for name, value in velocity.preset(system).items()},
         **{f"pressure_{name}": value for name, value in velocity.AMG.items()},
     }

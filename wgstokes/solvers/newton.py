@@ -1,6 +1,10 @@
-"""Steady Navier–Stokes flow through SNES: Picard steps first, Newton steps near the end."""
+"""Steady Navier–Stokes flow through SNES: Picard steps first, Newton steps near the end.
+
+Plain Picard steps can cycle for ever, as in the 3D cavity at Re = 400, so they are accelerated.
+"""
 
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -9,6 +13,7 @@ import numpy as np
 from wgstokes.convection import Convection
 from wgstokes.matrices import Shell
 from wgstokes.parallel import collect_garbage, total
+from wgstokes.solvers.anderson import Anderson
 from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.system import RightSide
@@ -33,7 +38,10 @@ class Newton:
         self._options, self._discretisation = options, stokes.system.discretisation
         self.solver, self.residuals, self.iterations = stokes, list[float](), 0
         self._tolerance, self._change = 0.0, np.inf
-        self._rtol, self._speed, self._exact, self._failure = 0.0, 0.0, False, ""
+        self._rtol, self._exact, self._failure = 0.0, False, ""
+        self._scale = 1 / self._system.scaling.weights  # of the velocity; the pressure follows it
+        self._discretisation.split(self._scale)[1][:] = 0
+        self._anderson = Anderson(self._discretisation.comm, self._scale)
 
     def solve(self, x: PETSc.Vec) -> RightSide:
         """Improve x until it is a solution. Returns the right-hand side, less the convection."""
@@ -52,7 +60,7 @@ class Newton:
         snes.ksp.setOptionsPrefix(f"{self._options.prefix}step_")
         snes.ksp.setType(PETSc.KSP.Type.PREONLY)
         snes.ksp.pc.setType(PETSc.PC.Type.PYTHON)
-        snes.ksp.pc.setPythonContext(Shell("WGNewtonStep", self._step))
+        snes.ksp.pc.setPythonContext(Shell("WGNewtonStep", partial(self._step, x)))
         try:
             with self._options.applied(PRESET):
                 snes.setFromOptions()
@@ -103,7 +111,6 @@ class Newton:
         falling = len(self.residuals) > 1 and self.residuals[-1] < self.residuals[-2]
         convection = self._convection(x)
         self._exact = falling and self._change < _NEWTON_RADIUS
-        self._speed = self._size(x)
         self.solver = self._stokes
         collect_garbage(self._discretisation.comm)
         system = self._system.with_convection(convection.linearised(self._exact), convection.wind())
@@ -113,7 +120,7 @@ class Newton:
         self.solver.system.A.mult(x, y)
         y.array_w[:] *= self._system.scaling.weights
 
-    def _step(self, weighted: PETSc.Vec, step: PETSc.Vec) -> None:
+    def _step(self, x: PETSc.Vec, weighted: PETSc.Vec, step: PETSc.Vec) -> None:
         """Solve the linearised system, no more accurately than the step deserves."""
         residual = weighted.copy()
         residual.array_w[:] /= self._system.scaling.weights
@@ -122,8 +129,12 @@ class Newton:
             self._failure = " (a linear solve failed; the direct method is more robust)"
             step.zeroEntries()
         self.iterations += self.solver.iterations
-        self._change = self._size(step) / max(self._speed, np.finfo(float).tiny)
+        self._change = self._size(step) / max(self._size(x), np.finfo(float).tiny)
+        if self._exact:
+            self._anderson.forget()
+        else:
+            self._anderson.improve(x.array_r, step.array_w)
 
     def _size(self, x: PETSc.Vec) -> float:
-        u, _ = self._discretisation.split(x.array_r / self._system.scaling.weights)
+        u = self._scale * x.array_r
         return float(np.sqrt(total(self._discretisation.comm, u @ u)))
