@@ -6,18 +6,17 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem import Constant
-from harness import DEMO_MESHES, HERE, row, say, table, timed
+from harness import HERE, row, say, table, timed
 
 import wgstokes as wg
 
 H = 0.41
 
 
-def channel_flow(path, degree, inflow):
+def channel_flow(name, degree, inflow):
     bcs = [wg.Velocity(inflow, on="left"), wg.Traction(on="right"), wg.NoSlip()]
-    return wg.NavierStokesProblem(
-        wg.read_mesh(path, MPI.COMM_WORLD), degree=degree, viscosity=1e-3, bcs=bcs
-    )
+    channel = wg.read_mesh(HERE / "meshes" / name, MPI.COMM_WORLD)
+    return wg.NavierStokesProblem(channel, degree=degree, viscosity=1e-3, bcs=bcs)
 
 
 def unsteady_2d(degree=3, dt=5e-4):
@@ -26,11 +25,13 @@ def unsteady_2d(degree=3, dt=5e-4):
     def inflow(x):
         return 6 * np.sin(np.pi * float(time) / 8) * x[1] * (H - x[1]) / H**2, 0
 
-    problem = channel_flow(DEMO_MESHES / "cylinder_channel.msh", degree, inflow)
+    problem = channel_flow("cylinder_wake.msh", degree, inflow)
     time = Constant(problem.V.mesh, 0.0)
     stepper = wg.TimeStepper(problem, dt, time=time)
     forces = [problem.force("cylinder") for _ in stepper.run(until=8)]
     drag, lift = 20 * np.max(forces, axis=0)
+    peaks = dt * (1 + np.argmax(forces, axis=0))
+    say(f"the drag peaks at t = {peaks[0]:.4f}, and the lift at t = {peaks[1]:.4f}")
     return problem, [
         ("greatest drag", drag, 2.950921575, 1e-3),
         ("greatest lift", lift, 0.47795, 1e-2),
@@ -43,7 +44,7 @@ def steady_3d(degree=2):
     def inflow(x):
         return 16 * 0.45 * x[1] * x[2] * (H - x[1]) * (H - x[2]) / H**4, 0, 0
 
-    problem = channel_flow(HERE / "meshes" / "cylinder_duct.msh", degree, inflow)
+    problem = channel_flow("cylinder_duct.msh", degree, inflow)
     problem.solve()
     say(f"{len(problem.residuals) - 1} nonlinear steps, {problem.iterations} linear iterations")
     return problem, [
