@@ -145,6 +145,15 @@ def test_no_convergence_keeps_the_last_state():
     assert largest(problem.u.x.array - u) == 0 and (problem.force(plane(1, 1)) == force).all()
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("size", [1e100, 1e200])  # in convection, and in the Stokes flow before it
+def test_an_overflow_is_named(dim, size):
+    problem = wg.NavierStokesProblem(unit_mesh(dim, 2), f=lambda x: size * x[[1, 0, 0][:dim]] ** 2)
+    with pytest.raises(wg.ConvergenceError, match="overflowed"):
+        problem.solve()
+    assert largest(problem.u.x.array) == 0
+
+
 def test_backflow_loses_half_its_momentum_flux(dim, method):
     """A uniform stream that enters an open boundary meets the pressure −|u|²/2 there."""
     stream = axis_vector(dim, 2.0)

@@ -12,6 +12,7 @@ from wgstokes.solvers.options import Options
 from wgstokes.system import BlockSystem, RightSide
 
 PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
+OVERFLOW = "the numbers overflowed, so check the sizes and units of the data"
 
 # One Krylov run is trusted for this much; then the residual and the velocity are measured afresh.
 _REDUCTION_PER_RUN = 1e-6
@@ -139,8 +140,9 @@ class LinearSolver:
             if name.startswith("DIVERGED")
         }
         reason = reasons.get(self.ksp.getConvergedReason(), "the residual stalled")
+        advice = OVERFLOW if np.isinf(norm + tolerance) else self._advice
         return ConvergenceError(
             f"the linear solver did not converge ({reason}): after {self.iterations} iterations "
-            f"the residual is {norm:.3g}, and {tolerance:.3g} is needed; {self._advice}",
+            f"the residual is {norm:.3g}, and {tolerance:.3g} is needed; {advice}",
             self.residuals,
         )

@@ -14,7 +14,7 @@ from wgstokes.convection import Convection
 from wgstokes.matrices import Shell
 from wgstokes.parallel import collect_garbage, total
 from wgstokes.solvers.anderson import Anderson
-from wgstokes.solvers.linear import ConvergenceError, LinearSolver
+from wgstokes.solvers.linear import OVERFLOW, ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.system import RightSide
 
@@ -52,7 +52,8 @@ class Newton:
 
         snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(self._options.prefix)
-        snes.setFunction(self._residual, x.duplicate())
+        residual = x.duplicate()
+        snes.setFunction(self._residual, residual)
         snes.setJacobian(
             self._linearise, Shell("WGJacobian", self._multiply).matrix(comm, size, size)
         )
@@ -69,6 +70,9 @@ class Newton:
             converged = snes.is_converged
         finally:
             snes.destroy()
+        if not np.isfinite(residual.norm()):  # SNES stops at that without calling the test
+            self.residuals.append(np.inf)
+            raise ConvergenceError(f"the nonlinear solver failed: {OVERFLOW}", self.residuals)
         if not converged:
             history = ", ".join(f"{residual:.2g}" for residual in self.residuals[-8:])
             raise ConvergenceError(
@@ -99,7 +103,7 @@ class Newton:
     def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
         x, norm = snes.getSolution(), norms[2]
         self.residuals.append(norm)
-        if not np.isfinite(norm) or self._failure:
+        if self._failure:
             return _Reason.DIVERGED_LINEAR_SOLVE
         self._tolerance = self._stokes.tolerance(x, self._right_side, self._rtol)
         stalled = steps > 0 and norm > 0.5 * self.residuals[-2]
