@@ -117,5 +117,5 @@ def _libraries() -> tuple[ModuleType, ModuleType]:
     except ImportError as error:
         raise ImportError(
             "checkpoints need io4dolfinx; install it beside your DOLFINx with "
-            '`pip install --no-deps "io4dolfinx==1.5.*" fenicsx-compat`'
+            '`pip install --no-deps "io4dolfinx==1.5.*" "fenicsx-compat==0.4.*"`'
         ) from error
