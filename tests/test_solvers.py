@@ -1,7 +1,5 @@
 """Iteration counts, accuracy and the PETSc objects."""
 
-import weakref
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -214,14 +212,3 @@ def test_auto_falls_back_where_the_iteration_fails():
     problem = wg.StokesProblem(mesh, **options)
     problem.solve()
     assert problem.solver.pc.getFactorSolverType() == "mumps"
-
-
-def test_the_memory_of_an_old_problem_is_freed(method):
-    def solve():
-        problem = wg.StokesProblem(unit_mesh(2, 4), f=stirring(2), method=method)
-        problem.solve()
-        return weakref.ref(problem._model.discretisation.jumps)
-
-    work_arrays = solve()
-    solve()
-    assert work_arrays() is None

@@ -20,6 +20,7 @@ from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.material import Material, sample
 from wgstokes.matrices import Layout, constrained_operator
+from wgstokes.parallel import collect_garbage
 from wgstokes.regions import Regions
 from wgstokes.spaces import Spaces, broken_function
 
@@ -47,6 +48,7 @@ def viscous_matrix(
         matrix_free: Return a shell that can only multiply, instead of a sparse matrix.
     """
     spaces, boundary = _resolve(V, bcs, facet_tags)
+    collect_garbage(spaces.comm)
     mu = sample(spaces, Field(viscosity, "viscosity", spaces.cells))
     material = Material(mu, np.zeros((len(mu), 1)), boundary.friction(), is_symmetric(stress))
     operator = VelocityOperator(Jumps(spaces), material, boundary.share, boundary.slip)

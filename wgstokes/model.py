@@ -80,7 +80,8 @@ class SolverCache:
         comm = self._discretisation.comm
         if self._solver is None or anywhere(comm, material.differs(self._solver.system.material)):
             self._solver = None
-            collect_garbage(comm)
+        collect_garbage(comm)  # the vectors of earlier solves, and any solver just dropped
+        if self._solver is None:
             system = BlockSystem(self._discretisation, material, self._direct)
             self._solver = LinearSolver(system, self._options)
         return self._solver

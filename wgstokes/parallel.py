@@ -37,7 +37,10 @@ def release_later(*holders: object) -> None:
 
 
 def collect_garbage(comm: MPI.Comm) -> None:
-    """Free the PETSc objects that all ranks have dropped. Collective."""
+    """Free the PETSc objects that all ranks have dropped. Collective.
+
+    In parallel nothing else frees them, so whatever users may call in a loop must call this.
+    """
     while True:
         _released.clear()
         PETSc.garbage_cleanup(comm)

@@ -22,7 +22,7 @@ from wgstokes.lift.local_form import LocalForm
 from wgstokes.loads import body_force
 from wgstokes.model import SolverCache
 from wgstokes.navier_stokes import NavierStokesProblem
-from wgstokes.parallel import anywhere, one_blas_thread, total
+from wgstokes.parallel import anywhere, collect_garbage, one_blas_thread, total
 from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.stokes import StokesProblem
 from wgstokes.system import RightSide
@@ -148,6 +148,7 @@ class TimeStepper:
         state, problem = checkpoint.load(path, self._spaces), self._problem
         problem.u.x.array[:], problem.p.x.array[:] = state.u.x.array, state.p.x.array
         problem._solved, self._previous, self._surprises = None, None, []
+        collect_garbage(self._spaces.comm)
         self.steps, self._start = state.steps, state.start + state.steps * (state.dt - self._dt)
         if state.previous is not None:
             now = problem._stored()
