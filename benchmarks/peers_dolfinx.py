@@ -10,12 +10,32 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
+MULTIGRID = {
+    "gamg": {"pc_type": "gamg"},
+    "boomeramg": {"pc_type": "hypre"},
+    "boomeramg-light": {
+        "pc_type": "hypre",
+        "pc_hypre_boomeramg_strong_threshold": 0.5,
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+    },
+}
+MULTIGRID["boomeramg-aggressive"] = MULTIGRID["boomeramg-light"] | {"pc_hypre_boomeramg_agg_nl": 1}
 
-def taylor_hood(mesh, k, f, variant):
+
+def configure(ksp, options):
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    for name, value in ({"ksp_type": "preonly"} | options).items():
+        database[name] = value
+    ksp.setFromOptions()
+
+
+def taylor_hood(mesh, k, f, variant, ends=None):
     V = fem.functionspace(mesh, ("Lagrange", k, (mesh.geometry.dim,)))
     Q = fem.functionspace(mesh, ("Lagrange", k - 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return solve(V, Q, inner(grad(u), grad(v)) * dx, f, variant)
+    return solve(V, Q, inner(grad(u), grad(v)) * dx, f, variant, ends)
 
 
 def interior_penalty(mesh, k, f, variant):
@@ -30,16 +50,25 @@ def interior_penalty(mesh, k, f, variant):
     return solve(V, Q, a, f, variant)
 
 
-def solve(V, Q, viscous, f, variant):
-    """Solve with "mumps:SOLVES", which refines iteratively, or with "minres:RTOL" and GAMG."""
+def solve(V, Q, viscous, f, variant, ends=None):
+    """Solve with "mumps:SOLVES", which refines iteratively, or by MINRES as in "gamg:RTOL".
+
+    `ends` are facet tags, the inlet's tag and the outlets' tags, for a unit pressure drop.
+    """
     mesh, (method, _, effort) = V.mesh, variant.partition(":")
     (u, v), (p, q) = ((ufl.TrialFunction(W), ufl.TestFunction(W)) for W in (V, Q))
     facet_dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(facet_dim, facet_dim + 1)
-    wall = fem.locate_dofs_topological(V, facet_dim, exterior_facet_indices(mesh.topology))
+    walls = exterior_facet_indices(mesh.topology)
     a = [[viscous, -p * div(v) * dx], [-div(u) * q * dx, None]]
     degree = 2 * V.ufl_element().embedded_superdegree + 2
-    L = [inner(f, v) * dx(degree=degree), ufl.ZeroBaseForm((q,))]
+    if ends:
+        tags, inlet, outlets = ends
+        walls = np.setdiff1d(walls, np.concatenate([tags.find(tag) for tag in (inlet, *outlets)]))
+        load = -dot(ufl.FacetNormal(mesh), v) * ds(inlet, subdomain_data=tags)
+    else:
+        load = inner(f, v) * dx(degree=degree)
+    L, wall = [load, ufl.ZeroBaseForm((q,))], fem.locate_dofs_topological(V, facet_dim, walls)
     if method == "mumps":
         # As in wgstokes: a slightly compressible matrix needs no pivoting, which is faster.
         a[1][1] = fem.Constant(mesh, -1e-9) * p * q * dx
@@ -68,17 +97,16 @@ def solve(V, Q, viscous, f, variant):
         petsc_options=options,
         **settings,
     )
-    if method == "minres":
-        for ksp, kind in zip(
-            problem.solver.pc.getFieldSplitSubKSP(), ("gamg", "jacobi"), strict=True
-        ):
-            ksp.setType("preonly")
-            ksp.pc.setType(kind)
+    if method != "mumps":
+        velocity_solver, pressure_solver = problem.solver.pc.getFieldSplitSubKSP()
+        configure(velocity_solver, MULTIGRID[method])
+        configure(pressure_solver, {"pc_type": "jacobi"})
+        problem.P_mat.getNestSubMatrix(0, 0).setOption(PETSc.Mat.Option.SPD, True)
+    if method != "mumps" and not ends:
         constant = problem.b.duplicate()
         constant.getNestSubVecs()[0].set(0)
         constant.getNestSubVecs()[1].set(1 / np.sqrt(Q.dofmap.index_map.size_global))
         problem.A.setNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=mesh.comm))
-        problem.P_mat.getNestSubMatrix(0, 0).setOption(PETSc.Mat.Option.SPD, True)
     velocity, _ = problem.solve()
     if not problem.solver.is_converged:
         raise RuntimeError(f"{variant} did not converge")

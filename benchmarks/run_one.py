@@ -1,11 +1,15 @@
-"""Time one solve with a DOLFINx-based solver: run_one.py SOLVER DIM CELLS DEGREE VARIANT.
+"""Time one solve with a DOLFINx-based solver: run_one.py SOLVER MESH DEGREE VARIANT.
 
-The clock runs from the mesh in memory to the solution. A first solve on a small mesh fills the
-compile caches. The result is one line of JSON.
+MESH is DIMxCELLS, such as 2x128, for the smooth solution on a unit box. Or it is a file, for the flow
+from its boundary "inlet" to those named "outlet..." under a unit pressure drop.
+
+The clock runs from the mesh in memory to the solution. A first solve, on a small box or on the same
+file, fills the compile caches. The result is one line of JSON.
 """
 
 import json
 import sys
+from pathlib import Path
 
 import peers_dolfinx
 import ufl
@@ -15,32 +19,67 @@ from harness import comm, exact_flow, peak_memory, say, timed, unit_mesh
 import wgstokes as wg
 
 
-def main(solver, dim, cells, degree, variant):
-    report, last = {}, {}
+def integral(form):
+    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
-    def wgstokes(mesh, k, f, method):
-        problem = wg.StokesProblem(mesh, degree=k, f=f, method=method)
-        u, _ = problem.solve()
-        report.update(iterations=problem.iterations, unknowns=problem.b.size)
-        last.update(problem=problem)
-        return u
 
-    solve = wgstokes if solver == "wgstokes" else getattr(peers_dolfinx, solver)
+class Box:
+    def __init__(self, dim, cells):
+        self.domain = self.mesh = unit_mesh(dim, cells)
+        self.exact, self.f = exact_flow(self.mesh)
+        self.bcs = self.ends = None
 
-    def run(n, variant):
-        mesh = unit_mesh(int(dim), n)
-        _, f = exact_flow(mesh)
-        return timed(lambda: solve(mesh, int(degree), f, variant))
+    def measure(self, u, degree):
+        difference = u - self.exact
+        return {"error": integral(ufl.inner(difference, difference) * ufl.dx(degree=2 * degree + 4)) ** 0.5}
 
-    for warm_up in ("direct", "iterative") if variant == "auto" else [variant]:
-        run(2, warm_up)
-    report["seconds"], u = run(int(cells), variant)
+
+class Vessel:
+    def __init__(self, path):
+        self.domain = domain = wg.read_mesh(path)
+        self.mesh, self.f, groups = domain.mesh, None, domain.physical_groups
+        outlets = [group.tag for name, group in groups.items() if name.startswith("outlet")]
+        self.ends = domain.facet_tags, groups["inlet"].tag, outlets
+        push = wg.Traction(-ufl.FacetNormal(self.mesh), on="inlet")
+        self.bcs = [push, wg.Traction(on=outlets), wg.NoSlip()]
+
+    def measure(self, u, _):
+        inlet = ufl.ds(self.ends[1], subdomain_data=self.ends[0])
+        return {"flux": -integral(ufl.dot(u, ufl.FacetNormal(self.mesh)) * inlet)}
+
+
+def main(solver, mesh, degree, variant):
+    degree, report, kept = int(degree), {}, {}
+
+    def solve(case, variant):
+        if solver == "wgstokes":
+            kept["viscosity"] = viscosity = fem.Constant(case.mesh, 1.0)
+            kept["problem"] = problem = wg.StokesProblem(
+                case.domain, degree=degree, viscosity=viscosity, f=case.f, bcs=case.bcs, method=variant
+            )
+            return problem.solve()[0]
+        peer = getattr(peers_dolfinx, solver)
+        return peer(case.mesh, degree, case.f, variant, *filter(None, [case.ends]))
+
+    report["interpreter"] = peak_memory()
+    if Path(mesh).is_file():
+        case = small = Vessel(mesh)
+    else:
+        dim, cells = map(int, mesh.split("x"))
+        case, small = Box(dim, cells), Box(dim, 2)
+    for warm_up in ("direct", "iterative") if variant == "auto" and small is not case else [variant]:
+        solve(small, warm_up)
     report["memory"] = peak_memory()
-    difference = u - exact_flow(u.function_space.mesh)[0]
-    square = fem.form(ufl.inner(difference, difference) * ufl.dx(degree=2 * int(degree) + 4))
-    report["error"] = comm.allreduce(fem.assemble_scalar(square)) ** 0.5
-    if last:  # it reads the data afresh and starts from zero, so it costs what new data would
-        report["second_solve"] = timed(last["problem"].solve)[0]
+    kept.clear()
+    report["seconds"], u = timed(lambda: solve(case, variant))
+    if small is not case:
+        report["memory"] = peak_memory()
+    report |= case.measure(u, degree)
+    if problem := kept.get("problem"):
+        report.update(iterations=problem.iterations, unknowns=problem.b.size)
+        report["unchanged"] = timed(problem.solve)[0]
+        kept["viscosity"].value *= 1.001
+        report["thicker"] = timed(problem.solve)[0]
     say(json.dumps(report))
 
 

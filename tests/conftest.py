@@ -1,3 +1,5 @@
+import os
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -25,6 +27,15 @@ settings.load_profile("seeded")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("serial") and MPI.COMM_WORLD.size > 1:
         pytest.skip("runs on one rank")
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks would wait for ever for one that has failed."""
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        text = f"\nFAILED on rank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}\n"
+        os.write(2, text.encode())
+        time.sleep(0.5)  # for mpirun to pass that on
+        MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture

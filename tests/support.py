@@ -19,6 +19,7 @@ from dolfinx import mesh as meshes
 from dolfinx.mesh import GhostMode
 
 import wgstokes as wg
+from wgstokes.io.partition import cell_partitioner
 
 comm = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
@@ -62,7 +63,7 @@ def mesh_from(x, cells, comm=comm, ghosts=GhostMode.none, order=1, bend=None):
     x = x if bend is None else bend(x)
     if comm.rank > 0:
         x, cells = x[:0], cells[:0]
-    partitioner = meshes.create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
+    partitioner = cell_partitioner(comm, len(cells), ghosts)
     return meshes.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner)
 
 

@@ -17,6 +17,7 @@ from wgstokes.data import Data, Field
 from wgstokes.lift import gradient
 from wgstokes.lift.assemble import Assembler
 from wgstokes.lift.jumps import Jumps
+from wgstokes.lift.nodal import NodalCells
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.material import Material, sample
 from wgstokes.matrices import Layout, constrained_operator
@@ -51,7 +52,7 @@ def viscous_matrix(
     collect_garbage(spaces.comm)
     mu = sample(spaces, Field(viscosity, "viscosity", spaces.cells))
     material = Material(mu, np.zeros((len(mu), 1)), boundary.friction(), is_symmetric(stress))
-    operator = VelocityOperator(Jumps(spaces), material, boundary.share, boundary.slip)
+    operator = VelocityOperator(NodalCells(Jumps(spaces)), material, boundary.share, boundary.slip)
     if not matrix_free:
         return Assembler(spaces)(operator.cell_matrices())
     layout = Layout(spaces.comm, V.dofmap.index_map, np.zeros(0, dtype=int))

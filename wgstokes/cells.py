@@ -11,9 +11,26 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from wgstokes import reference
-from wgstokes.parallel import global_indices, private_copy, shared_errors, total
+from wgstokes.parallel import global_indices, private_copy, shared_errors
 
 ALL = slice(None)
+
+
+class Simplices:
+    """Straight cells.
+
+    Attributes:
+        corners: (cells, d + 1, d).
+        determinant: (cells,), of the map from the reference cell.
+        slopes: (cells, d + 1, d), ∇λ_i: the inward normal of facet i over its height.
+    """
+
+    def __init__(self, corners: np.ndarray) -> None:
+        self.corners = corners
+        adjugate, self.determinant = adjugates((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+        inverse = adjugate / self.determinant[:, None, None]
+        self.slopes = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        self.volumes = np.abs(self.determinant) / math.factorial(corners.shape[2])
 
 
 class Cells:
@@ -119,6 +136,11 @@ class Cells:
         """∇λ_i of the sorted cells, (cells, d + 1, d): inward normal over height of facet i."""
         return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
 
+    @functools.cached_property
+    def straight(self) -> Simplices:
+        """The sorted cells without their curvature."""
+        return Simplices(self.nodes[self.all[:, None], self.order, : self.dim])
+
     def facet_normals(
         self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
     ) -> np.ndarray:
@@ -131,13 +153,6 @@ class Cells:
         outward = -reference.barycentric_gradients(self.dim)[facets]
         normals = np.einsum("nj,nqja->nqa", outward, np.linalg.inv(jacobians))
         return np.abs(np.linalg.det(jacobians))[:, :, None] * normals
-
-    def stretched_fraction(self, aspect_ratio: float) -> float:
-        """The share of all cells whose length exceeds `aspect_ratio` times their height."""
-        lengths = np.einsum("cij,cij->c", self.jacobian, self.jacobian)
-        inverse_heights = np.einsum("cij,cij->c", self.inverse, self.inverse)
-        stretched = lengths * inverse_heights > (self.dim * aspect_ratio) ** 2
-        return float(total(self.comm, stretched) / total(self.comm, self.count))
 
     def _find_curved(self) -> np.ndarray:
         if self._map.degree == 1:

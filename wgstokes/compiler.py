@@ -84,6 +84,16 @@ def _cache_directory() -> Path:
     return folder
 
 
+def vector_lanes() -> int:
+    """The number of doubles in this processor's widest register, or else WGSTOKES_LANES."""
+    features = _processor().split()
+    widest = 8 if "avx512f" in features else 4 if "avx" in features else 2
+    lanes = os.environ.get("WGSTOKES_LANES") or str(widest)
+    if lanes not in ("2", "4", "8"):
+        raise ValueError(f"WGSTOKES_LANES must be 2, 4 or 8, not {lanes!r}")
+    return int(lanes)
+
+
 @functools.cache
 def _processor() -> str:
     """The instruction set, so that unlike nodes can share one cache."""

@@ -7,11 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from wgstokes import reference
 from wgstokes.cells import Cells
-from wgstokes.parallel import shared_errors
+from wgstokes.parallel import anywhere, shared_errors
 
 type Data = float | Sequence[Any] | np.ndarray | Expr | Callable[[np.ndarray], Any]
 """A number, tuple, `Constant`, `Function`, UFL expression, or callable of x (3, points)."""
@@ -27,7 +28,23 @@ class Field:
         self.shape = (cells.dim,) if vector else ()
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
         with shared_errors(cells.comm):
-            self._value = self._classify(value)
+            self._value = value = self._classify(value)
+        self._inputs: list[np.ndarray] = []
+        if isinstance(value, Expr):
+            self._inputs += [function.x.array for function in extract_coefficients(value)]
+            self._inputs += [constant.value for constant in extract_constants(value)]
+        self._seen: list[np.ndarray] = []
+        self._results: dict[str, Any] = {}
+
+    def remember[T](self, name: str, compute: Callable[[], T]) -> T:
+        """A result that depends on the datum alone, computed again only if that may have changed."""
+        same = not callable(self._value) or isinstance(self._value, Expr)
+        same = same and len(self._seen) == len(self._inputs)
+        if anywhere(self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))):
+            self._seen, self._results = [array.copy() for array in self._inputs], {}
+        if name not in self._results:
+            self._results[name] = compute()
+        return self._results[name]
 
     @property
     def uniform(self) -> np.ndarray | None:

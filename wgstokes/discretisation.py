@@ -12,9 +12,10 @@ from ufl import TestFunction, TrialFunction
 from wgstokes import forms
 from wgstokes.boundary import Boundary
 from wgstokes.lift.assemble import Assembler
-from wgstokes.lift.divergence import divergence_operators
+from wgstokes.lift.divergence import Divergence
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.nodal import NodalCells
 from wgstokes.lift.symbols import Symbols
 from wgstokes.matrices import Layout, assemble_blocks
 from wgstokes.parallel import global_indices
@@ -49,21 +50,14 @@ class Discretisation:
     def __init__(self, spaces: Spaces, boundary: Boundary) -> None:
         self.spaces, self.boundary, self.comm = spaces, boundary, spaces.comm
         self.jumps, self.assemble = Jumps(spaces), Assembler(spaces)
+        self.nodal = NodalCells(self.jumps)
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local)
-        self._operators: dict[bool, tuple[PETSc.Mat, PETSc.Mat]] = {}
+        self.divergence = Divergence(self.jumps, self.velocity)
 
-    def divergence(self, assembled: bool) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """B and Bᵀ, with the fixed dofs left out, as sparse matrices or as shells. Collective."""
-        if assembled not in self._operators:
-            self._operators[assembled] = (
-                self._assemble_divergence()
-                if assembled
-                else divergence_operators(self.jumps, self.velocity)
-            )
-        return self._operators[assembled]
-
-    def _assemble_divergence(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+    @functools.cached_property
+    def divergence_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """B and Bᵀ as sparse matrices, with the fixed dofs left out. Collective."""
         spaces = self.spaces
         columns = global_indices(spaces.V.dofmap.index_map)
         columns[self.boundary.fixed] = -1
@@ -101,6 +95,10 @@ class Discretisation:
         for part, values in zip(self.split(vector.array_w), (u, p), strict=True):
             part[:] = values
         return vector
+
+    def pressure_vector(self) -> PETSc.Vec:
+        """A new vector of the owned pressure dofs."""
+        return PETSc.Vec().createMPI((self.sizes[1], PETSc.DETERMINE), comm=self.comm)
 
     def split(self, array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Views of the velocity and the pressure in a block vector's array."""

@@ -1,15 +1,11 @@
 """Which cell lies across each facet, on this rank or on another."""
 
-from mpi4py import MPI
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from wgstokes.cells import Cells
-from wgstokes.parallel import accumulate, global_indices, shared_errors
-
-_MESSAGE_TAG = 7301
+from wgstokes.parallel import accumulate, global_indices, shared_errors, trade
 
 
 class Facets:
@@ -51,14 +47,7 @@ class Facets:
 
     def swap(self, values: np.ndarray) -> np.ndarray:
         """Trade one row for each `shared` side with its partner."""
-        sent = np.ascontiguousarray(values)
-        received = np.empty_like(sent)
-        requests = []
-        for rank, rows in self._messages:
-            requests.append(self._comm.Irecv(received[rows], rank, _MESSAGE_TAG))
-            requests.append(self._comm.Isend(sent[rows], rank, _MESSAGE_TAG))
-        MPI.Request.Waitall(requests)
-        return received
+        return trade(self._comm, values, self._messages, self._messages, len(values))
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """For values (sides, ...), those of the partners. An exterior side gets its own."""

@@ -61,7 +61,7 @@ def read_loads(discretisation: Discretisation, f: Field) -> Loads:
         [(sides, field) for sides, field in pieces if not field.is_zero]
         for pieces in (boundary.velocities, boundary.tractions)
     )
-    work = body_force(spaces, f)
+    work = f.remember("work", lambda: body_force(spaces, f)).copy()
     pulled, t = sides_in(tractions), boundary.project(tractions, spaces.dim)
     if tractions:
         on_dofs = _traction.on_sides(spaces, pulled, boundary_vector=t)

@@ -1,5 +1,6 @@
 """PETSc matrices from per-cell blocks and from local kernels."""
 
+import functools
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
-from wgstokes.parallel import anywhere, release_later
+from wgstokes.parallel import Post, anywhere, owners, release_later
 
 type LocalMap = Callable[[np.ndarray, np.ndarray], None]
 """Adds the image of its first argument to its second. Both arrays include ghosts."""
@@ -41,16 +42,12 @@ def assemble_blocks(
 
     # SciPy sums the entries several times faster than PETSc's COO interface does, so the few that
     # belong to other ranks are sent here.
-    ends, column_ends = np.cumsum(comm.allgather(sizes), axis=0).T
-    first = int(ends[comm.rank]) - sizes[0]
-    away = (i < first) | (i >= first + sizes[0])
+    owner, first = owners(comm, sizes[0], i)
+    away = owner != comm.rank
     if anywhere(comm, away):
-        entries, owner = (i[away], j[away], values[away]), np.searchsorted(ends, i[away], "right")
-        received = comm.alltoall([[e[owner == r] for e in entries] for r in range(comm.size)])
-        i, j, values = map(
-            np.concatenate, zip((i[~away], j[~away], values[~away]), *received, strict=True)
-        )
-    local = csr_array((values, (i - first, j)), shape=(sizes[0], column_ends[-1]))
+        post = Post(comm, owner[away])
+        i, j, values = (np.concatenate([a[~away], post.send(a[away])]) for a in (i, j, values))
+    local = csr_array((values, (i - first, j)), shape=(sizes[0], comm.allreduce(sizes[1])))
     csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     layout = [(size, PETSc.DETERMINE) for size in sizes]
     return PETSc.Mat().createAIJ(layout, block_size, csr=csr, comm=comm)
@@ -82,28 +79,41 @@ class Layout:
         self.size = index_map.size_local * block_size
         self.owned_fixed = fixed[fixed < self.size]
         self._input, self._output = (la.vector(index_map, block_size) for _ in range(2))
+        self._values, self._sums = self._input.array, self._output.array
+
+    def vector(self) -> PETSc.Vec:
+        """A new vector of the owned entries."""
+        return PETSc.Vec().createMPI((self.size, PETSc.DETERMINE), comm=self.comm)
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """Owned values with their ghosts, in a work array."""
-        self._input.array[: self.size] = owned
+        self._values[: self.size] = owned
         self._input.scatter_forward()
-        return self._input.array
+        return self._values
 
     def collect(self, local: np.ndarray) -> np.ndarray:
         """The owned values, with what other ranks hold for them added."""
-        self._output.array[:] = local
+        self._sums[:] = local
         self._output.scatter_reverse(la.InsertMode.add)
-        return self._output.array[: self.size].copy()
+        return self._sums[: self.size].copy()
+
+    def free(self, owned: np.ndarray) -> np.ndarray:
+        """As `spread`, with the fixed entries at zero."""
+        local = self.spread(owned)
+        local[self.fixed] = 0
+        return local
+
+    def sum(self, add: Callable[[np.ndarray], None], y: np.ndarray) -> None:
+        """Set the owned y to what all ranks `add` to a local array, with zero where it is fixed."""
+        self._sums.fill(0)
+        add(self._sums)
+        self._output.scatter_reverse(la.InsertMode.add)
+        y[:] = self._sums[: self.size]
+        y[self.owned_fixed] = 0
 
     def apply(self, local_map: LocalMap, source: "Layout", x: np.ndarray, y: np.ndarray) -> None:
         """Set y to the image of x, both owned values, with fixed entries taken as zero."""
-        local = source.spread(x)
-        local[source.fixed] = 0
-        self._output.array.fill(0)
-        local_map(local, self._output.array)
-        self._output.scatter_reverse(la.InsertMode.add)
-        y[:] = self._output.array[: self.size]
-        y[self.owned_fixed] = 0
+        self.sum(functools.partial(local_map, source.free(x)), y)
 
 
 class Shell:

@@ -10,6 +10,7 @@ from wgstokes.discretisation import Discretisation
 from wgstokes.loads import Loads, read_loads
 from wgstokes.material import Material, sample
 from wgstokes.parallel import anywhere, collect_garbage
+from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.choice import is_direct, may_fall_back
 from wgstokes.solvers.linear import ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
@@ -27,13 +28,14 @@ class Model:
     symmetric: bool
     method: str
     options: Options
+    structure: Structure
 
     def material(self) -> Material:
         """The coefficients."""
         spaces = self.discretisation.spaces
         return Material(
-            sample(spaces, self.viscosity),
-            sample(spaces, self.resistance, zero_allowed=True),
+            self.viscosity.remember("values", lambda: sample(spaces, self.viscosity)),
+            self.resistance.remember("values", lambda: sample(spaces, self.resistance, True)),
             self.discretisation.boundary.friction(),
             self.symmetric,
         )
@@ -44,10 +46,11 @@ class Model:
 
 
 class SolverCache:
-    """Chooses a solver for a task, and sets it up again only when the material has changed."""
+    """Chooses a solver for a task, and sets it up again only when it no longer serves."""
 
     def __init__(self, model: Model, task: str) -> None:
         self._discretisation, self._options = model.discretisation, model.options
+        self._structure = model.structure
         self._choice = model.method, model.discretisation.spaces, model.options
         self._direct = is_direct(*self._choice, task)
         self._solver: LinearSolver | None = None
@@ -78,10 +81,12 @@ class SolverCache:
     def solver_for(self, material: Material) -> LinearSolver:
         """A solver that is ready for this material. Collective."""
         comm = self._discretisation.comm
-        if self._solver is None or anywhere(comm, material.differs(self._solver.system.material)):
-            self._solver = None
-        collect_garbage(comm)  # the vectors of earlier solves, and any solver just dropped
-        if self._solver is None:
+        solver = self._solver
+        if solver is None or anywhere(comm, material.differs(solver.system.material)):
             system = BlockSystem(self._discretisation, material, self._direct)
-            self._solver = LinearSolver(system, self._options)
-        return self._solver
+            if solver is None or not solver.adopt(system):
+                solver = self._solver = None
+                collect_garbage(comm)  # before the next one takes its memory
+                solver = self._solver = LinearSolver(system, self._options, self._structure)
+        collect_garbage(comm)  # the vectors of earlier solves
+        return solver

@@ -24,7 +24,7 @@ class NavierStokesProblem(StokesProblem):
         if self._solved is None:
             stokes.solve(right_side, x)
             self.iterations = stokes.iterations
-        newton = Newton(stokes, right_side, self._model.options)
+        newton = Newton(stokes, right_side, self._model.options, self._model.structure)
         try:
             right_side = newton.solve(x)
         finally:

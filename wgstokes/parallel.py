@@ -15,6 +15,7 @@ from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_MESSAGE_TAG = 7301
 _communicators: list[MPI.Intracomm] = []
 _released: list[object] = []
 
@@ -91,6 +92,59 @@ def accumulate(index_map: IndexMap, indices: np.ndarray, values: np.ndarray | fl
 def global_indices(index_map: IndexMap) -> np.ndarray:
     """The global number of each local index, ghosts included."""
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def owners(comm: MPI.Comm, count: int, numbers: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each global number's rank, and this rank's first number, if it owns `count`. Collective."""
+    ends = np.cumsum(comm.allgather(count))
+    return np.searchsorted(ends, numbers, "right"), int(ends[comm.rank]) - count
+
+
+class Post:
+    """Carries rows of arrays to fixed ranks, and the answers back. Making one is collective.
+
+    Args:
+        comm: The ranks.
+        ranks: (rows,), where each row goes.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
+        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
+        counts = np.bincount(ranks, minlength=comm.size)
+        arriving = np.empty_like(counts)
+        comm.Alltoall(counts, arriving)
+        self._out, self._in = _runs(counts), _runs(arriving)
+        self._arrivals = int(arriving.sum())
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that all ranks send here."""
+        return trade(self._comm, rows[self._order], self._out, self._in, self._arrivals)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Given an answer to each row that arrived, the answer to each row that was sent."""
+        ordered = trade(self._comm, answers, self._in, self._out, len(self._order))
+        result = np.empty_like(ordered)
+        result[self._order] = ordered
+        return result
+
+
+type Runs = list[tuple[int, slice]]
+"""Ranks, each with its rows of an array."""
+
+
+def _runs(counts: np.ndarray) -> Runs:
+    ends = np.cumsum(counts).tolist()
+    return [(r, slice(ends[r] - n, ends[r])) for r, n in enumerate(counts.tolist()) if n]
+
+
+def trade(comm: MPI.Comm, rows: np.ndarray, out: Runs, back: Runs, count: int) -> np.ndarray:
+    """Send runs of rows to some ranks, and receive `count` rows in runs from others."""
+    sent = np.ascontiguousarray(rows)
+    received = np.empty((count, *sent.shape[1:]), sent.dtype)
+    requests = [comm.Irecv(received[run], rank, _MESSAGE_TAG) for rank, run in back]
+    requests += [comm.Isend(sent[run], rank, _MESSAGE_TAG) for rank, run in out]
+    MPI.Request.Waitall(requests)
+    return received
 
 
 @functools.cache

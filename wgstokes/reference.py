@@ -67,3 +67,9 @@ def node_orders(points: np.ndarray) -> np.ndarray:
     """For each vertex order, which of a cell's own Lagrange nodes each sorted node is."""
     moved = np.array([reorder(points, order) for order in vertex_orders(points.shape[1])])
     return np.linalg.norm(moved[:, :, None] - points, axis=3).argmin(axis=2)
+
+
+def lattice(dim: int, degree: int) -> np.ndarray:
+    """The ways to write `degree` as a sum of dim + 1 whole numbers, (modes, dim + 1)."""
+    rows = itertools.product(range(degree + 1), repeat=dim + 1)
+    return np.array([row for row in rows if sum(row) == degree])

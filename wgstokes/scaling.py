@@ -11,7 +11,6 @@ class Scaling:
     """Estimates of the block system's diagonal.
 
     Attributes:
-        rate: (cells,), the typical ratio ‖∇_w v‖² / ‖v‖² of a basis function.
         pressure_mass: (cells, dofs), the diagonal of the pressure's mass matrix.
         weights: For a block vector. A residual times these is the root of a power.
         noise: For a block vector. A solution times these is the size of the terms that cancel in
@@ -20,11 +19,9 @@ class Scaling:
 
     def __init__(self, discretisation: Discretisation, material: Material) -> None:
         spaces, frame = discretisation.spaces, discretisation.jumps.frame
-        cells, d, k = spaces.cells, spaces.dim, spaces.degree
+        cells, d = spaces.cells, spaces.dim
         viscosity = cell_means(spaces, material.viscosity)
         resistance = cell_means(spaces, material.resistance)
-        slopes = cells.barycentric_gradients
-        self.rate = np.einsum("cfa,cfa->c", slopes, slopes) * ((k + 1) * (k + d)) ** 2 / 4
 
         size = np.abs(cells.determinant)
         stretch = np.einsum("cij,cij->c", cells.jacobian, cells.jacobian) / (d * size)
@@ -37,9 +34,9 @@ class Scaling:
             return accumulate(index_map, spaces.velocity_dofs, values)[: index_map.size_local]
 
         # With resistance, div u is weighed against u over the domain's length, not a cell's.
-        local = viscosity + resistance / self.rate
+        local = viscosity + resistance / spaces.stiffness
         bulk = local + resistance * (cells.length / 10) ** 2
         compliance = discretisation.pressure_array(self.pressure_mass / bulk[:, None])
-        self.weights = np.concatenate([diagonal(local * self.rate), compliance]) ** -0.5
+        self.weights = np.concatenate([diagonal(local * spaces.stiffness), compliance]) ** -0.5
         compliance = discretisation.pressure_array(self.pressure_mass / local[:, None])
-        self.noise = np.concatenate([diagonal(bulk * self.rate), compliance]) ** 0.5
+        self.noise = np.concatenate([diagonal(bulk * spaces.stiffness), compliance]) ** 0.5

@@ -125,6 +125,25 @@ class Spaces:
         """The sides of all owned cells in sorted order, (cells, d + 1)."""
         return (self.dim + 1) * self.cells.all[:, None] + self.cells.order
 
+    @functools.cached_property
+    def sorted_dofs(self) -> np.ndarray:
+        """`velocity_dofs`, with the facets in sorted order."""
+        dofs, normal = self.velocity_dofs.copy(), self.facet_columns.size
+        dofs[:, :normal] = self.normal_dofs(self.sorted_sides.ravel()).reshape(-1, normal)
+        return dofs
+
+    @functools.cached_property
+    def sorted_pressure_dofs(self) -> np.ndarray:
+        """`pressure_dofs`, for the nodes of the sorted cells."""
+        orders = reference.node_orders(self.elements.pressure.basix_element.points)
+        return self.pressure_dofs[self.cells.all[:, None], orders[self.cells.order_index]]
+
+    @functools.cached_property
+    def stiffness(self) -> np.ndarray:
+        """(cells,), the typical ratio ‖∇_w v‖² / ‖v‖² of a basis function."""
+        slopes, layers = self.cells.barycentric_gradients, (self.degree + 1) * (self.degree + self.dim)
+        return np.einsum("cfa,cfa->c", slopes, slopes) * (layers / 2) ** 2
+
     def add_to_velocity(self, y: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
         """Add values (cells, dofs) to a local vector. Cells may repeat."""
         np.add.at(y, self.velocity_dofs[cells].ravel(), values.ravel())

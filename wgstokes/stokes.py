@@ -21,6 +21,7 @@ from wgstokes.functionals.flow import Flow
 from wgstokes.material import sample
 from wgstokes.model import Model, SolverCache
 from wgstokes.parallel import one_blas_thread
+from wgstokes.preconditioner.triangular import Structure
 from wgstokes.regions import Regions
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
@@ -93,14 +94,17 @@ class StokesProblem:
                 "solve on each alone (read_mesh(..., cells=...)), or merge its duplicate nodes"
             )
         self._regions = Regions(spaces, facet_tags, groups)
+        discretisation = Discretisation(spaces, Boundary(spaces, self._regions, bcs))
+        options = Options(mesh.comm, petsc_options, petsc_options_prefix)
         self._model = model = Model(
-            Discretisation(spaces, Boundary(spaces, self._regions, bcs)),
+            discretisation,
             Field(0 if f is None else f, "f", cells, vector=True),
             Field(viscosity, "viscosity", cells),
             Field(resistance, "resistance", cells),
             is_symmetric(stress),
             one_of("method", method, ("auto", "direct", "iterative")),
-            Options(mesh.comm, petsc_options, petsc_options_prefix),
+            options,
+            Structure(discretisation, options.names()),
         )
         for field in (model.viscosity, model.resistance):
             if field.is_fixed:
@@ -190,9 +194,9 @@ class StokesProblem:
 
     def _solve(self) -> None:
         solver, right_side = self._prepare()
-        x = self._model.discretisation.vector()
+        x = self._stored() if self._solved else self._model.discretisation.vector()
         try:
-            solver.solve(right_side, x)
+            solver.solve(right_side, x, [x.copy()] if self._solved else [])
         finally:
             self.iterations = solver.iterations
         self._accept(solver, right_side, x)

@@ -15,7 +15,7 @@ from wgstokes.lift.condense import CellMatrices, solve_mass
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.loads import Loads
 from wgstokes.material import Material
-from wgstokes.matrices import constrained_operator, diagonal_matrix
+from wgstokes.matrices import Shell, constrained_operator, diagonal_matrix
 from wgstokes.parallel import anywhere, total
 from wgstokes.rigid import free_motions
 from wgstokes.scaling import Scaling
@@ -76,7 +76,6 @@ class BlockSystem:
 
     Attributes:
         operator: The velocity block, unconstrained and without `convection`.
-        divergence, gradient: B and Bᵀ.
         convection: Cell matrices that are added to the velocity block.
         wind: (cells, d), the mean velocity that `convection` stands for, if any.
     """
@@ -85,22 +84,35 @@ class BlockSystem:
         self.discretisation, self.material, self.assembled = discretisation, material, assembled
         boundary = discretisation.boundary
         self.operator = VelocityOperator(
-            discretisation.jumps, material, boundary.share, boundary.slip
+            discretisation.nodal, material, boundary.share, boundary.slip
         )
         self.scaling = Scaling(discretisation, material)
         self.nullspace = Nullspace(discretisation, material)
-        self.divergence, self.gradient = discretisation.divergence(assembled)
         self.convection: Sequence[CellMatrices] = ()
         self.wind: np.ndarray | None = None
-        self._stokes_block = self.assemble(self.operator.cell_matrices()) if assembled else None
-        self._build()
+        self._stokes_block: list[PETSc.Mat] = []  # once assembled; copies share it
 
     def with_convection(self, convection: CellMatrices, wind: np.ndarray) -> "BlockSystem":
         """The system with linearised convection added."""
         system = copy.copy(self)
         system.convection, system.wind = [convection], wind
-        system._build()
+        vars(system).pop("A", None)
         return system
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = A x, for the arrays of block vectors, without a matrix. Collective."""
+        discretisation, layout = self.discretisation, self.discretisation.velocity
+        (u, p), (forces, sources) = discretisation.split(x), discretisation.split(y)
+        local = layout.free(u)
+
+        def add(sums: np.ndarray) -> None:
+            self.operator.apply(local, sums, self.convection)
+            discretisation.divergence.add_transposed(p, sums)
+
+        sources[:] = 0
+        discretisation.divergence.add(local, sources)
+        layout.sum(add, forces)
+        forces[layout.owned_fixed] = u[layout.owned_fixed]
 
     def assemble(self, terms: Sequence[CellMatrices]) -> PETSc.Mat:
         """A velocity matrix with zero rows and columns for the fixed dofs."""
@@ -111,27 +123,42 @@ class BlockSystem:
         matrix.diagonalScale(free, free)
         return matrix
 
-    def _build(self) -> None:
-        layout = self.discretisation.velocity
-        if self._stokes_block is None:
-            apply = functools.partial(self.operator.apply, further=self.convection)
-            shell = constrained_operator("WGViscous", layout, apply)
-            self.velocity_block = shell.matrix(layout.comm, layout.size, layout.size)
+    def velocity_matrix(self) -> PETSc.Mat:
+        """The velocity block, assembled."""
+        if not self._stokes_block:
+            self._stokes_block.append(self.assemble(self.operator.cell_matrices()))
+        fixed = self._stokes_block[0].createVecLeft()
+        fixed.array_w[self.discretisation.velocity.owned_fixed] = 1
+        matrix = self._stokes_block[0] + diagonal_matrix(fixed)
+        if self.convection:
+            matrix.axpy(1.0, self.assemble(self.convection))
+        return matrix
+
+    @functools.cached_property
+    def A(self) -> PETSc.Mat:
+        """The operator for users: a nest of sparse matrices if `assembled`, or else of shells."""
+        discretisation, layout = self.discretisation, self.discretisation.velocity
+        if self.assembled:
+            velocity, (B, gradient) = self.velocity_matrix(), discretisation.divergence_matrices
         else:
-            fixed = self._stokes_block.createVecLeft()
-            fixed.array_w[layout.owned_fixed] = 1
-            self.velocity_block = self._stokes_block.copy()
-            self.velocity_block.axpy(1.0, diagonal_matrix(fixed))
-            if self.convection:
-                self.velocity_block.axpy(1.0, self.assemble(self.convection))
-        blocks = [[self.velocity_block, self.gradient], [self.divergence, None]]
-        self.A = PETSc.Mat().createNest(blocks, comm=layout.comm)
-        if self.discretisation.boundary.closed:
-            constant = self.discretisation.vector(p=1.0)
+            apply = functools.partial(self.operator.apply, further=self.convection)
+            velocity = constrained_operator("WGViscous", layout, apply).matrix(
+                layout.comm, layout.size, layout.size
+            )
+            products = [
+                lambda x, y, product=product: product(x.array_r, y.array_w)
+                for product in (discretisation.divergence.apply, discretisation.divergence.gradient)
+            ]
+            B = Shell("WGDivergence", *products).matrix(layout.comm, *discretisation.sizes[::-1])
+            gradient = Shell("WGGradient", *products[::-1]).matrix(layout.comm, *discretisation.sizes)
+        A = PETSc.Mat().createNest([[velocity, gradient], [B, None]], comm=layout.comm)
+        if discretisation.boundary.closed:
+            constant = discretisation.vector(p=1.0)
             constant.normalize()
             nullspace = PETSc.NullSpace().create(vectors=[constant], comm=layout.comm)
-            self.A.setNullSpace(nullspace)
-            self.A.setTransposeNullSpace(nullspace)
+            A.setNullSpace(nullspace)
+            A.setTransposeNullSpace(nullspace)
+        return A
 
     def right_side(self, loads: Loads) -> RightSide:
         """Move the given velocities to the right-hand side. Collective."""

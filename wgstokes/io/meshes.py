@@ -17,6 +17,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import GhostMode, Mesh, MeshTags
 
 from wgstokes.io.msh import read_msh
+from wgstokes.io.partition import cell_partitioner
 from wgstokes.io.raw import CleanMesh, RawMesh, clean, geometry_element, group_rows
 from wgstokes.io.xdmf import read_xdmf
 from wgstokes.parallel import shared_errors
@@ -94,7 +95,7 @@ def read_mesh(
 
     element = basix.ufl.wrap_element(geometry_element(dim, nodes))
     domain = ufl.Mesh(basix.ufl.blocked_element(element, shape=(dim,)))
-    partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2) if comm.size > 1 else None
+    partitioner = cell_partitioner(comm, len(source.cells), ghost_mode)
     mesh = dolfinx.mesh.create_mesh(comm, source.cells, domain, source.points, partitioner)
     mesh.topology.create_connectivity(dim - 1, dim)
     facet_tags, cell_tags = (_distribute(mesh, *tagged, file) for tagged in source.tagged)

@@ -13,10 +13,10 @@ import numpy as np
 import ufl
 
 from wgstokes import reference
-from wgstokes.compiler import Library, build
+from wgstokes.compiler import Library, build, vector_lanes
 from wgstokes.spaces import legendre_element
 
-LANES = 4
+LANES = vector_lanes()
 
 
 class Frame:
@@ -27,19 +27,13 @@ class Frame:
         self.dim, self.degree = d, k = velocity.reference_value_size, velocity.embedded_superdegree
         self.low, self.modes, self.high = (reference.count_modes(d, k + i) for i in (-1, 0, 1))
         self.facet_modes = reference.count_modes(d - 1, k)
-        self.lagrange = basix.create_element(
-            basix.ElementFamily.P, reference.SIMPLEX[d], k, basix.LagrangeVariant.gll_warped
-        )
 
         points, weights = reference.quadrature(d, 2 * k)
         project = (weights[:, None] * reference.modes(k, points)).T
         self.to_modes = np.einsum("mq,qia->mai", project, bdm.tabulate(0, points)[0])
         self.to_modes = self.to_modes.reshape(bdm.dim, bdm.dim)
-        self.to_dofs = np.linalg.inv(self.to_modes)
         slopes = legendre_element(d, k).basix_element.tabulate(1, points)[1:, :, :, 0]
         self.derivative = project[: self.low] @ slopes
-        self.node_modes = project @ self.lagrange.tabulate(0, points)[0, :, :, 0]
-        self.node_gradient = self.derivative @ self.node_modes
 
         points, weights = reference.quadrature(d - 1, 2 * k + 1)
         on_facet = weights[:, None] * reference.modes(k, points)
@@ -54,8 +48,7 @@ class Frame:
         turns = [self._turn(order) for order in reference.vertex_orders(d)]
         columns = np.array([[[m.T, m] for m in (turn, np.linalg.inv(turn))] for turn in turns])
         tables = (
-            *(self.to_modes, self.to_dofs, self.derivative, self.lift, self.node_gradient),
-            *(self.node_modes, self.to_dofs @ np.kron(self.node_modes, np.eye(d))),
+            *(self.to_modes, self.derivative, self.lift),
             np.pad(columns, [(0, 0)] * 4 + [(0, -len(turns[0]) % LANES)]),
         )
         self.tables = np.concatenate([table.ravel() for table in tables])
@@ -74,7 +67,7 @@ class Frame:
         """The kernels for this element, followed by the package's `further` C files."""
         sizes = {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
         sizes |= {"FACET": self.facet_modes, "LANES": LANES}
-        names = ("lift/kernels.c", *further)
+        names = ("lift/lanes.h", "lift/kernels.c", *further)
         source = "".join(files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
         flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in sizes.items())]
         return build(source, lambda: source, flags)

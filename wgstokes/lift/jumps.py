@@ -68,13 +68,10 @@ class Jumps:
     def _lay_out(self) -> np.ndarray:
         """The array of `Batch`."""
         spaces, cells = self.spaces, self.spaces.cells
-        dofs = spaces.velocity_dofs.copy()
-        normal = spaces.normal_dofs(spaces.sorted_sides.ravel())
-        dofs[:, : spaces.facet_columns.size] = normal.reshape(-1, spaces.facet_columns.size)
         group, lane = np.divmod(self._partner[spaces.sorted_sides], LANES)
         piola = cells.jacobian * (~cells.curved / cells.determinant)[:, None, None]
         partner = group * self.size * LANES + lane
-        return structs(piola, cells.inverse, cells.determinant, dofs, partner, cells.order_index)
+        return structs(piola, cells.inverse, spaces.sorted_dofs, partner, cells.order_index)
 
     @functools.cached_property
     def _curved_traces(self) -> np.ndarray:

@@ -15,25 +15,15 @@
 #define NORMAL (SIDES * FACET)
 #define INNER (DOFS - NORMAL)
 #define TURN_ROWS ((INNER + LANES - 1) / LANES)
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 12")
-#define FOR(i, n) for (int i = 0; i < (n); i++)
-#define EACH(i, n) UNROLL FOR(i, n)
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef lanes cell_poly[MODES][D];
 typedef lanes side_poly[FACET][D];
-typedef int indices[LANES];
 
 /* The reference matrices. `turn` comes last, as there is one for each vertex order. */
 typedef struct {
   double to_modes[DOFS][DOFS];        /* BDM dofs -> reference field */
-  double to_dofs[DOFS][DOFS];         /* its inverse */
   double derivative[D][LOW][MODES];   /* d/dX_j */
   double lift[SIDES][HIGH][FACET];    /* facet integral of cell mode times facet mode */
-  double node_gradient[D][LOW][MODES];/* Lagrange nodes -> d/dX_j */
-  double node_modes[MODES][MODES];    /* Lagrange nodes -> modes */
-  double node_dofs[DOFS][DOFS];       /* Lagrange nodes of a reference field -> BDM dofs */
   lanes turn[][2][2][INNER][TURN_ROWS]; /* interior dofs, own -> sorted: [back][transposed] */
 } Tables;
 
@@ -41,7 +31,6 @@ typedef struct {
 typedef struct {
   lanes piola[D][D];                  /* J / det J */
   lanes inverse[D][D];                /* J^-1 */
-  lanes determinant;
   indices dofs[DOFS];
   indices partner[SIDES];             /* where the trace from across the facet begins */
   indices order;                      /* row of `turn` */
@@ -49,7 +38,7 @@ typedef struct {
 
 /* The coefficients of one batch. Each includes |det J|, except `share`. */
 typedef struct {
-  lanes viscosity, resistance, wind[D];
+  lanes viscosity, resistance;
   lanes share[SIDES];                 /* gap = share * jump: 1/2 inside, 1 on a wall, 0 if free */
 } Material;
 
@@ -77,16 +66,6 @@ INLINE void product(int M, int K, int C, const double *A, int row, int column, c
 #define APPLY(A, M, K, C, in, out, add) product(M, K, C, &A[0][0], K, 1, in, out, add)
 #define APPLY_T(A, M, K, C, in, out, add) product(K, M, C, &A[0][0], 1, K, in, out, add)
 
-INLINE lanes gather(const double *x, const indices at, int offset)
-{
-  return (lanes){x[at[0] + offset], x[at[1] + offset], x[at[2] + offset], x[at[3] + offset]};
-}
-
-INLINE void scatter(lanes value, double *y, const indices at, int offset)
-{
-  EACH(l, LANES) y[at[l] + offset] += value[l];
-}
-
 /* Multiply each mode's vector by a matrix of the cell, or by its transpose. */
 INLINE void transform(const lanes A[D][D], int transposed, lanes scale, cell_poly u)
 {
@@ -111,9 +90,8 @@ INLINE void turn(const Tables *t, const Batch *b, int back, int transposed, lane
     EACH(i, TURN_ROWS) turned[l][i] = sum[i];
   }
   FOR(i, INNER) {
-    const int row = i / LANES, l = i % LANES;
-    dofs[NORMAL + i] =
-        (lanes){turned[0][row][l], turned[1][row][l], turned[2][row][l], turned[3][row][l]};
+#define TURNED(l) turned[l][i / LANES][i % LANES]
+    dofs[NORMAL + i] = ACROSS(TURNED);
   }
 }
 

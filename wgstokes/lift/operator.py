@@ -1,5 +1,6 @@
 """The velocity block: viscosity, resistance and friction, applied without a matrix."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,31 +8,48 @@ import numpy as np
 from wgstokes.lift import condense
 from wgstokes.lift.batches import interleave, structs
 from wgstokes.lift.condense import CellMatrices
-from wgstokes.lift.jumps import Jumps
+from wgstokes.lift.nodal import Coefficients, NodalCells
 from wgstokes.material import Material, cell_means, sorted_mass_matrices
-from wgstokes.parallel import shared_errors
+from wgstokes.parallel import anywhere, shared_errors
 from wgstokes.spaces import Spaces
 
 
 class VelocityOperator:
     """u ↦ (μ∇_w u, ∇_w v) + (σu, v) + ⟨βu_t, v⟩, with no degree of freedom constrained.
 
-    Affine cells go through the vectorised kernel. What that cannot do is stored as dense cell
-    matrices: curved cells, friction, and resistance that varies inside cells.
+    Straight cells with constant coefficients go through nodal.c, and otherwise through kernels.c.
+    What that cannot do either is stored as dense cell matrices: curved cells, friction, and
+    resistance that varies inside cells.
 
     Args:
-        jumps: The jumps of the velocity space.
+        nodal: The cells of the velocity space.
         material: The coefficients.
         share: (sides,), the factor from the jump to v̂ − v at a uniform viscosity.
         slip: The sides that `material.friction` is given on.
+
+    Attributes:
+        means: The coefficients' means over cells and sides.
     """
 
     def __init__(
-        self, jumps: Jumps, material: Material, share: np.ndarray, slip: np.ndarray
+        self, nodal: NodalCells, material: Material, share: np.ndarray, slip: np.ndarray
     ) -> None:
-        self.jumps, self.material, self._slip = jumps, material, slip
-        spaces, cells = jumps.spaces, jumps.spaces.cells
-        self.share = share = _lean_to_stiffer_side(spaces, material, share)
+        self.jumps, self.material, self._slip, self._nodal = nodal.jumps, material, slip, nodal
+        spaces, cells = self.jumps.spaces, self.jumps.spaces.cells
+        self.share = _lean_to_stiffer_side(spaces, material, share)
+        drag = np.zeros(share.size)
+        drag[slip] = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
+        self.means = Coefficients(
+            *(cell_means(spaces, values) for values in (material.viscosity, material.resistance)),
+            *(np.zeros((cells.count, spaces.dim)), self.share, drag, material.symmetric),
+        )
+        varying = material.viscosity.shape[1] > 1 or material.resistance.shape[1] > 1
+        general = varying or cells.curved.any() or material.friction.any()
+        self._packed = None if anywhere(spaces.comm, general) else nodal.pack(self.means)
+        self._prepare_general_kernel()
+
+    def _prepare_general_kernel(self) -> None:
+        spaces, cells, material = self.jumps.spaces, self.jumps.spaces.cells, self.material
         scale = np.abs(cells.determinant) * ~cells.curved
         varying_viscosity = material.viscosity.shape[1] > 1
         varying_resistance = material.resistance.shape[1] > 1
@@ -41,8 +59,7 @@ class VelocityOperator:
         self._coefficients = structs(
             scale if varying_viscosity else scale * material.viscosity[:, 0],
             0 * scale if varying_resistance else scale * material.resistance[:, 0],
-            np.zeros((cells.count, spaces.dim)),
-            share[spaces.sorted_sides],
+            self.share[spaces.sorted_sides],
         )
         curved = np.flatnonzero(cells.curved)
         with shared_errors(spaces.comm):
@@ -66,6 +83,9 @@ class VelocityOperator:
 
     def apply(self, x: np.ndarray, y: np.ndarray, further: Sequence[CellMatrices] = ()) -> None:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
+        if self._packed and not further:
+            self._nodal.apply(self._packed, True, x, y)
+            return
         jumps, spaces = self.jumps, self.jumps.spaces
         jumps.load(x)
         jumps.kernels.call(

@@ -10,7 +10,6 @@ _LIMITS = {
     "stepping": (50_000, 10_000),
     "last resort": (3_000_000, 200_000),
 }
-_ASPECT_RATIO, _SHARE_OF_CELLS = 10.0, 0.005
 
 
 def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
@@ -20,8 +19,6 @@ def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
         raise ValueError('the iterative method has no matrix to factorise; use method="direct"')
     if method != "auto" or factorising:
         return method != "iterative"
-    if spaces.cells.stretched_fraction(_ASPECT_RATIO) > _SHARE_OF_CELLS:
-        task = "last resort"
     return _within_limit(spaces, task)
 
 

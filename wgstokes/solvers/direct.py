@@ -14,13 +14,16 @@ import numpy as np
 from wgstokes.lift.condense import resistance_matrices
 from wgstokes.material import cell_means
 from wgstokes.matrices import diagonal_matrix
-from wgstokes.solvers.coefficients import steadying_resistance
+from wgstokes.preconditioner.coefficients import steadying_resistance
+from wgstokes.preconditioner.triangular import Structure
+from wgstokes.solvers.options import Options
 from wgstokes.system import BlockSystem
 
 ADVICE = "check the mesh for degenerate cells, and that MUMPS has enough memory"
+DRIFT = 1.05  # a factorisation serves while no coefficient has changed by a greater factor
 
 
-def preset(system: BlockSystem) -> dict[str, Any]:
+def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
     """The default PETSc options."""
     return {
         # GMRES would solve once more for its answer, with round-off that calls for a restart.
@@ -34,11 +37,11 @@ def preset(system: BlockSystem) -> dict[str, Any]:
 
 
 def configure(
-    ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray
+    ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray, _: Structure
 ) -> None:
     """Give the KSP the weighted operator, and the matrix to factorise."""
     discretisation, spaces = system.discretisation, system.discretisation.spaces
-    velocity = system.velocity_block
+    velocity = system.velocity_matrix()
     if system.nullspace.motions:
         resistance = np.full((spaces.cells.count, 1), steadying_resistance(system))
         velocity = velocity + system.assemble(
@@ -52,15 +55,13 @@ def configure(
     )
     least = spaces.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
     bulk = np.maximum(1e7 * least, 1e3 * stiffness)
-    compliance = system.divergence.createVecLeft()
+    compliance = discretisation.pressure_vector()
     compliance.array_w[:] = discretisation.pressure_array(
         -system.scaling.pressure_mass / bulk[:, None]
     )
 
-    blocks = [
-        [velocity, system.gradient],
-        [system.divergence, diagonal_matrix(compliance)],
-    ]
+    B, gradient = discretisation.divergence_matrices
+    blocks = [[velocity, gradient], [B, diagonal_matrix(compliance)]]
     matrix = PETSc.Mat().createNest(blocks, comm=spaces.comm).convert(PETSc.Mat.Type.AIJ)
     scale = discretisation.vector(*discretisation.split(weights))
     matrix.diagonalScale(scale, scale)

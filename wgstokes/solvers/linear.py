@@ -7,7 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.matrices import Shell
+from wgstokes.parallel import anywhere
+from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
+from wgstokes.solvers.guess import best_mixture
 from wgstokes.solvers.options import Options
 from wgstokes.system import BlockSystem, RightSide
 
@@ -16,6 +19,7 @@ OVERFLOW = "the numbers overflowed, so check the sizes and units of the data"
 
 # One Krylov run is trusted for this much; then the residual and the velocity are measured afresh.
 _REDUCTION_PER_RUN = 1e-6
+_LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
 
 
 class ConvergenceError(RuntimeError):
@@ -30,12 +34,41 @@ class ConvergenceError(RuntimeError):
         self.residuals = list(residuals)
 
 
+class _Weighted:
+    """W A W, for W the first system's weights, with the nullspace projected out."""
+
+    def __init__(self, system: BlockSystem) -> None:
+        self.system = system
+        # Powers of two, so that weighting b in place is undone exactly.
+        self.weights = np.exp2(np.round(np.log2(system.scaling.weights)))
+        self._work = np.empty_like(self.weights)
+
+    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        nullspace, image = self.system.nullspace, y.array_w
+        np.multiply(self.weights, x.array_r, out=self._work)
+        if nullspace.motions:  # A itself is blind to the constant pressure
+            nullspace.project_solution(self._work)
+        self.system.multiply(self._work, image)
+        if nullspace.motions:
+            nullspace.project_residual(image)
+        image *= self.weights
+
+    def before(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.array_w[:] *= self.weights
+        x.array_w[:] /= self.weights
+
+    def after(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.array_w[:] /= self.weights
+        x.array_w[:] *= self.weights
+        self.system.nullspace.project_solution(x.array_w)
+
+
 class LinearSolver:
     """Solves block systems until the residual is small beside the velocity itself.
 
     A residual that is small beside b would not do: b may be almost all pressure gradient.
 
-    The KSP iterates on W A W, for W the system's weights, with the nullspace projected out. Hooks
+    The KSP iterates on the weighted system. Hooks
     convert its vectors, so that `ksp.solve(b, x)` takes and gives unweighted ones.
 
     Attributes:
@@ -43,57 +76,60 @@ class LinearSolver:
         iterations: Their number.
     """
 
-    def __init__(self, system: BlockSystem, options: Options) -> None:
-        self.system, self.residuals, self.iterations = system, list[float](), 0
-        comm, A, nullspace = system.discretisation.comm, system.A, system.nullspace
-        # Powers of two, so that weighting b in place is undone exactly.
-        weights = np.exp2(np.round(np.log2(system.scaling.weights)))
-        work, size = system.discretisation.vector(), len(weights)
-
-        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            np.multiply(weights, x.array_r, out=work.array_w)
-            if nullspace.motions:  # A itself is blind to the constant pressure
-                nullspace.project_solution(work.array_w)
-            A.mult(work, y)
-            if nullspace.motions:
-                nullspace.project_residual(y.array_w)
-            y.array_w[:] *= weights
-
-        def before(_: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-            b.array_w[:] *= weights
-            x.array_w[:] /= weights
-
-        def after(_: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-            b.array_w[:] /= weights
-            x.array_w[:] *= weights
-            nullspace.project_solution(x.array_w)
+    def __init__(self, system: BlockSystem, options: Options, structure: Structure) -> None:
+        self.residuals, self.iterations = list[float](), 0
+        self._weighted = weighted = _Weighted(system)
+        self._built_for = system.operator.means
+        comm, weights = system.discretisation.comm, weighted.weights
 
         self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(options.prefix)
-        ksp.setPreSolve(before)
-        ksp.setPostSolve(after)
-        operator = Shell("WGSystem", multiply).matrix(comm, size, size)
+        ksp.setPreSolve(weighted.before)
+        ksp.setPostSolve(weighted.after)
+        operator = Shell("WGSystem", weighted.multiply).matrix(comm, len(weights), len(weights))
         method = direct if system.assembled else iterative
-        preset = PRESET | method.preset(system)
+        preset = PRESET | method.preset(system, options)
         if options.get("ksp_type") in (None, "gmres"):
             preset["ksp_pc_side"] = "right"
         with options.applied(preset):
-            method.configure(ksp, operator, system, weights)
+            method.configure(ksp, operator, system, weights, structure)
             # A KSP of type "preonly" would not read these, and `solve` needs them.
             database = PETSc.Options(options.prefix)
             ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
             ksp.setFromOptions()
             ksp.setUp()
-        self._advice = method.ADVICE
+        self._advice, self._drift = method.ADVICE, method.DRIFT
+
+    @property
+    def system(self) -> BlockSystem:
+        """The system that is solved."""
+        return self._weighted.system
+
+    def adopt(self, system: BlockSystem) -> bool:
+        """Turn to another system if the preconditioner will serve it too; say whether it will."""
+        old, new = self._built_for, system.operator.means
+        far = any(
+            (np.maximum(a, b) > self._drift * np.minimum(a, b)).any()
+            for a, b in [(old.viscosity, new.viscosity), (old.resistance, new.resistance), (old.drag, new.drag)]
+        )
+        if anywhere(system.discretisation.comm, far):
+            return False
+        self._weighted.system = system
+        return True
 
     def tolerance(self, x: PETSc.Vec, right_side: RightSide, rtol: float = 0.0) -> float:
         """The residual norm at which x counts as solved; by default with the KSP's `rtol`."""
         relative = (rtol or self.ksp.rtol) * np.sqrt(self.system.power(x, right_side))
         return max(relative, self.system.round_off(x), self.ksp.atol * (self.ksp.atol > 1e-50))
 
-    def solve(self, right_side: RightSide, x: PETSc.Vec) -> None:
-        """Improve the guess x until it solves the system, or raise `ConvergenceError`."""
+    def solve(self, right_side: RightSide, x: PETSc.Vec, hints: Sequence[PETSc.Vec] = ()) -> None:
+        """Improve the guess x until it solves the system, or raise `ConvergenceError`.
+
+        `hints` are earlier solutions. The best mixture of them is added to the guess first.
+        """
         system, b = self.system, right_side.b
+        if not anywhere(system.discretisation.comm, b.array_r):
+            x.zeroEntries()  # no iteration would ever come close enough, relative to that
         fixed = system.discretisation.velocity.owned_fixed
         x.array_w[fixed] = b.array_r[fixed]
         system.nullspace.project_solution(x.array_w)
@@ -101,7 +137,7 @@ class LinearSolver:
         residual, step, previous = b.duplicate(), b.duplicate(), np.inf
         least_factor = max(_REDUCTION_PER_RUN, min(self.ksp.rtol, 0.1))
         while True:
-            system.A.mult(x, residual)
+            system.multiply(x.array_r, residual.array_w)
             residual.aypx(-1.0, b)
             system.nullspace.project_residual(residual.array_w)
             norm, tolerance = system.norm(residual.array_r), self.tolerance(x, right_side)
@@ -111,6 +147,10 @@ class LinearSolver:
                 self.ksp.its = self.iterations
                 self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
                 return
+            if hints:
+                x.array_w[:] += best_mixture(system, hints, residual.array_r)
+                hints = ()
+                continue
             if stalled or self.iterations >= self.ksp.max_it:
                 raise self.failure(norm, tolerance)
             self.reduce(residual, step, max(0.8 * tolerance / norm, least_factor))
@@ -122,7 +162,7 @@ class LinearSolver:
         ksp = self.ksp
         tolerances = *_, max_it = ksp.getTolerances()
         ksp.setTolerances(rtol=factor, atol=0.0, max_it=max_it - self.iterations)
-        ksp.setConvergenceHistory(max_it + 2, reset=True)
+        ksp.setConvergenceHistory(min(max_it, _LONGEST_HISTORY) + 2, reset=True)
         step.zeroEntries()
         try:
             ksp.solve(residual, step)

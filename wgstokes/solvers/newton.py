@@ -13,6 +13,7 @@ import numpy as np
 from wgstokes.convection import Convection
 from wgstokes.matrices import Shell
 from wgstokes.parallel import collect_garbage, total
+from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.anderson import Anderson
 from wgstokes.solvers.linear import OVERFLOW, ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
@@ -33,7 +34,8 @@ class Newton:
         iterations: The number of linear iterations in all steps.
     """
 
-    def __init__(self, stokes: LinearSolver, right_side: RightSide, options: Options) -> None:
+    def __init__(self, stokes: LinearSolver, right_side: RightSide, options: Options, structure: Structure) -> None:
+        self._structure = structure
         self._stokes, self._system, self._right_side = stokes, stokes.system, right_side
         self._options, self._discretisation = options, stokes.system.discretisation
         self.solver, self.residuals, self.iterations = stokes, list[float](), 0
@@ -92,7 +94,7 @@ class Newton:
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         layout = self._discretisation.velocity
-        self._system.A.mult(x, residual)
+        self._system.multiply(x.array_r, residual.array_w)
         residual.axpy(-1.0, self._right_side.b)
         r = residual.array_w
         r[: layout.size] += layout.collect(self._convection(x).forces())
@@ -118,10 +120,10 @@ class Newton:
         self.solver = self._stokes
         collect_garbage(self._discretisation.comm)
         system = self._system.with_convection(convection.linearised(self._exact), convection.wind())
-        self.solver = LinearSolver(system, self._options)
+        self.solver = LinearSolver(system, self._options, self._structure)
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.solver.system.A.mult(x, y)
+        self.solver.system.multiply(x.array_r, y.array_w)
         y.array_w[:] *= self._system.scaling.weights
 
     def _step(self, x: PETSc.Vec, weighted: PETSc.Vec, step: PETSc.Vec) -> None:

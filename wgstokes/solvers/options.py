@@ -43,6 +43,10 @@ class Options:
             return self._given.get(name)
         return database[name]
 
+    def names(self) -> list[str]:
+        """The names of the user's options, from the dict or the command line."""
+        return [*self._given, *PETSc.Options(self.prefix).getAll()]
+
     @contextmanager
     def applied(self, preset: Mapping[str, Any]) -> Iterator[None]:
         """Hold the preset and the user's options in PETSc's database while a solver is set up."""

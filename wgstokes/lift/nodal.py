@@ -1,0 +1,178 @@
+"""BDM's nodal basis, and the velocity operator in it.
+
+At each evenly spaced Lagrange node of a cell, the velocity is a sum of d vectors along the edges
+that leave one vertex. The edge to vertex j is the only one that crosses facet j. So if the node is
+on that facet, its coefficient is the normal flux there, which the neighbour shares; otherwise it is
+the cell's own. Nodal dofs are stored in the places of DOLFINx's, which are moments.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+
+from wgstokes import reference
+from wgstokes.lift.batches import aligned_zeros, structs
+from wgstokes.lift.frame import LANES, Frame
+from wgstokes.lift.jumps import Jumps
+from wgstokes.parallel import shared_errors
+
+
+class NodalBasis:
+    """Reference matrices for one element. `Nodes` in nodal.c gives their shapes.
+
+    Attributes:
+        lagrange: The scalar element whose nodes these are.
+        lattice: (nodes, d + 1), k times their barycentric coordinates.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        d, k = frame.dim, frame.degree
+        self.lagrange = basix.create_element(
+            basix.ElementFamily.P, reference.SIMPLEX[d], k, basix.LagrangeVariant.equispaced
+        )
+        self.lattice = np.rint(k * reference.barycentric(self.lagrange.points)).astype(int)
+        self.origin = (self.lattice > 0).argmax(axis=1)
+        self.target = reference.facet_vertices(d)[self.origin]
+        # In lexicographic order, so that neighbours agree.
+        order = np.lexsort(self.lattice.T)
+        self.node = np.array([order[column == 0] for column in self.lattice[order].T])
+        self.dof = self._number_dofs()
+
+        self.modes = np.linalg.inv(reference.modes(k, self.lagrange.points))
+        on_first_facet = self.lattice[self.node[0], 2:] / k
+        self.facet_modes = np.linalg.inv(reference.modes(k, on_first_facet))
+        self.gradient = frame.derivative @ self.modes
+        self.lift = frame.lift @ self.facet_modes
+        self.tables = self._pack(frame)
+
+    def _number_dofs(self) -> np.ndarray:
+        """(nodes, d): first the fluxes, facet by facet, and then the cell's own dofs."""
+        numbers = np.full(self.lattice.shape, -1)
+        for facet, nodes in enumerate(self.node):
+            numbers[nodes, facet] = facet * len(nodes) + np.arange(len(nodes))
+        numbers = np.take_along_axis(numbers, self.target, axis=1)
+        numbers[numbers < 0] = np.arange(self.node.size, numbers.size)
+        return numbers
+
+    def _to_moments(self, frame: Frame) -> np.ndarray:
+        """The matrix from nodal dofs to DOLFINx's. This also sets `sign`, to match its normals."""
+        corners, size = reference.vertices(frame.dim), self.dof.size
+        vectors = corners[self.target] - corners[self.origin, None]
+        in_modes = np.empty((size, size))
+        in_modes[:, self.dof] = np.einsum("mn,nja->manj", self.modes, vectors).reshape(
+            size, *self.dof.shape
+        )
+        matrix = np.linalg.solve(frame.to_modes, in_modes)
+        blocks = np.arange(self.node.size).reshape(self.node.shape)
+        self.sign = np.sign(matrix[blocks[:, :1], blocks].sum(axis=1))
+        matrix[:, self.dof] *= self.sign[self.target]
+        return matrix
+
+    def _pack(self, frame: Frame) -> np.ndarray:
+        to_moments, facet, low = self._to_moments(frame), frame.facet_modes, frame.low
+        changes = [
+            part
+            for matrix in (np.linalg.inv(to_moments), to_moments)
+            for part in (matrix[:facet, :facet], matrix[self.node.size :])
+        ]
+        reals = (
+            *(*changes, self.gradient, self.modes),
+            *(self.modes.T @ self.modes, self.facet_modes.T @ self.facet_modes),
+            self.lift[:, :low],
+            np.einsum("fmi,emj->feij", self.lift[:, low:], self.lift[:, low:]),
+            *(self.lattice / frame.degree, self.sign),
+        )
+        numbers = [a.astype(np.intc) for a in (self.origin, self.target, self.dof, self.node)]
+        return np.concatenate([a.ravel().view(np.uint8) for a in (*reals, *numbers)])
+
+
+basis_of = functools.cache(NodalBasis)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """One value for each cell, or for each side.
+
+    Attributes:
+        viscosity, resistance: (cells,).
+        wind: (cells, d), the convecting velocity times the density.
+        share: (sides,), the factor from the jump to v̂ − v.
+        drag: (sides,), the factor on ⟨−jump, v⟩: friction on a slip wall, or the wind's inflow.
+        symmetric: Whether the stress is 2μ sym ∇_w u.
+    """
+
+    viscosity: np.ndarray
+    resistance: np.ndarray
+    wind: np.ndarray
+    share: np.ndarray
+    drag: np.ndarray
+    symmetric: bool
+
+
+class NodalCells:
+    """Geometry, work arrays and index maps for nodal.c. Curved cells count as straight.
+
+    Values live in one array: those of the cells, batch by batch, then those that other ranks hold
+    across shared facets, then zeros for the boundary.
+    """
+
+    def __init__(self, jumps: Jumps) -> None:
+        self.jumps, self.basis, spaces = jumps, basis_of(jumps.frame), jumps.spaces
+        cells, facets, d = spaces.cells, spaces.facets, spaces.dim
+        nodes, on_facet = len(self.basis.lattice), self.basis.node.shape[1]
+
+        def place(row: np.ndarray, node: np.ndarray | int) -> np.ndarray:
+            return (row // LANES * nodes + node) * d * LANES + row % LANES
+
+        cell, facet = spaces.sorted_facets(np.arange(facets.index.size))
+        own = place(cell[:, None], self.basis.node[facet])
+        beyond = jumps.count * LANES + np.arange(len(facets.shared) + 1)
+        across = own[facets.partner]
+        across[facets.shared] = place(beyond[:-1, None], np.arange(on_facet))
+        across[facets.exterior] = nowhere = place(beyond[-1], 0)
+        components = LANES * np.arange(d)
+        self._sent, self._received = (a[facets.shared, :, None] + components for a in (own, across))
+        self._values, self._forces = aligned_zeros((2, (beyond[-1] // LANES + 1) * nodes * d * LANES))
+        self._nowhere = nowhere + components
+
+        straight, part = cells.straight, np.full(facets.index.size, 0.5)
+        part[facets.exterior] = 1
+        corners = straight.corners - straight.corners[:, :1]
+        self.shapes = structs(
+            corners / straight.determinant[:, None, None],
+            *(straight.slopes, straight.determinant),
+            np.column_stack([part[spaces.sorted_sides], np.ones(cells.count)]),
+            across[spaces.sorted_sides],
+        )
+        with shared_errors(spaces.comm):
+            self._kernels = jumps.frame.compile("lift/nodal.c")
+
+    def pack(self, c: Coefficients) -> tuple[np.ndarray, bool, bool, bool]:
+        """The array of `Flow`, and the flags that follow it in the kernels' arguments."""
+        spaces = self.jumps.spaces
+        straight, sides = spaces.cells.straight, spaces.sorted_sides
+        size = np.abs(straight.determinant)
+        areas = size[:, None] * np.linalg.norm(straight.slopes, axis=2)
+        flows = structs(
+            *(size * c.viscosity, size * c.resistance, size[:, None] * c.wind),
+            *(c.share[sides], areas * c.drag[sides]),
+        )
+        windy = bool(c.wind.any())
+        return flows, c.symmetric, bool(windy or c.resistance.any() or c.drag.any()), windy
+
+    def apply(self, packed: tuple, moments: bool, x: np.ndarray, y: np.ndarray) -> None:
+        """Add the operator's image of x to y, as DOLFINx's dofs or as nodal ones. Collective."""
+        jumps, values, forces = self.jumps, self._values, self._forces
+        facets, call, tables = jumps.spaces.facets, self._kernels.call, self.basis.tables
+        cells = jumps.count, jumps.frame.tables, tables, jumps.batches, self.shapes, moments
+        call("nodal_values", *cells, x, values)
+        if facets.shared.size:
+            values[self._received] = facets.swap(values[self._sent])
+        call("nodal_stresses", jumps.count, tables, self.shapes, *packed, values, forces)
+        if facets.shared.size:
+            np.add.at(forces, self._sent.ravel(), facets.swap(forces[self._received]).ravel())
+            forces[self._received] = 0
+        forces[self._nowhere] = 0
+        call("nodal_forces", *cells, forces, y)

@@ -1,0 +1,1 @@
+"""Approximate inverses of the block system, for the iterative solver."""

@@ -1,0 +1,189 @@
+"""The velocity operator on continuous vector P_k and P_1, where ∇_w is the ordinary gradient."""
+
+import functools
+import os
+
+from petsc4py import PETSc
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.common import IndexMap
+
+from wgstokes import reference
+from wgstokes.cells import Simplices
+from wgstokes.compiler import Library
+from wgstokes.discretisation import Discretisation
+from wgstokes.lift.batches import interleave
+from wgstokes.lift.nodal import Coefficients
+from wgstokes.matrices import (
+    Layout,
+    Shell,
+    assemble_blocks,
+    constrained_operator,
+    fill_empty_rows,
+    rectangular_operator,
+)
+from wgstokes.parallel import accumulate, anywhere, global_indices
+
+_CUT_OFF = float(os.environ.get("CUT", 2))
+_SK = float(os.environ.get("SK", 1))
+
+
+def kernels(discretisation: Discretisation) -> Library:
+    """The compiled kernels of the preconditioner."""
+    return discretisation.jumps.frame.compile("lift/nodal.c", "preconditioner/kernels.c")
+
+
+class ContinuousSpace:
+    """Continuous vector polynomials that vanish where the velocity is given.
+
+    Attributes:
+        nodes: (cells, nodes), local node numbers, in the sorted frame.
+        points: (nodes, d), their reference coordinates.
+        free_numbers: (local nodes, d), the global number of each component, or −1 if it is held.
+    """
+
+    def __init__(self, discretisation: Discretisation, linear: bool) -> None:
+        self.discretisation, self.linear, spaces = discretisation, linear, discretisation.spaces
+        cells, d = spaces.cells, spaces.dim
+        self.index_map: IndexMap = spaces.mesh.topology.index_map(0)
+        self.nodes, self.points = cells.vertices, reference.vertices(d)
+        if not linear:
+            lagrange = discretisation.nodal.basis.lagrange
+            dofmap = fem.functionspace(spaces.mesh, basix.ufl.wrap_element(lagrange)).dofmap
+            self.index_map, self.points = dofmap.index_map, lagrange.points
+            own = reference.node_orders(self.points)[cells.order_index]
+            self.nodes = dofmap.list[cells.all[:, None], own]
+        held = accumulate(self.index_map, self.nodes_on(discretisation.boundary.held), 1.0)
+        self.layout = Layout(spaces.comm, self.index_map, np.flatnonzero(np.repeat(held, d)), d)
+        self.free_numbers = global_indices(self.index_map)[:, None] * d + np.arange(d)
+        self.free_numbers[held > 0] = -1
+        self._offsets = interleave((self.nodes * d).astype(np.intc))
+        self._slips = anywhere(spaces.comm, discretisation.boundary.slip.size > 0)
+
+    def nodes_on(self, sides: np.ndarray) -> np.ndarray:
+        """The nodes of sides, (sides, nodes on a facet)."""
+        cells, facets = self.discretisation.spaces.sorted_facets(sides)
+        on_facet = np.array(
+            [np.flatnonzero(w < 1e-10) for w in reference.barycentric(self.points).T]
+        )
+        return self.nodes[cells[:, None], on_facet[facets]]
+
+    def embedding(self) -> PETSc.Mat:
+        """The inclusion in BDM's nodal dofs."""
+        discretisation, nodal = self.discretisation, self.discretisation.nodal
+        cells = nodal.jumps.count, nodal.basis.tables, nodal.jumps.batches, nodal.shapes
+        forward, transposed = (
+            functools.partial(kernels(discretisation).call, name, *cells, self.linear, self._offsets)
+            for name in ("embed", "embed_transposed")
+        )
+        fine = discretisation.velocity
+        return rectangular_operator("WGEmbed", fine, self.layout, forward, transposed)
+
+    def interpolation(self, linear: "ContinuousSpace") -> PETSc.Mat:
+        """The inclusion of P_1 in this space."""
+        d = self.points.shape[1]
+        nodes, first = np.unique(self.nodes, return_index=True)
+        owned = nodes < self.index_map.size_local
+        cell, point = np.divmod(first[owned], len(self.points))
+        weights = np.round(reference.barycentric(self.points), 14)[point]
+        return assemble_blocks(
+            self.layout.comm,
+            (self.layout.size, linear.layout.size),
+            self.free_numbers[nodes[owned]].reshape(-1, 1),
+            linear.free_numbers[linear.nodes[cell]].swapaxes(1, 2).reshape(-1, d + 1),
+            np.repeat(weights, d, axis=0)[:, None],
+        )
+
+    def high_order_operator(self, c: Coefficients) -> PETSc.Mat:
+        """The matrix-free operator on P_k."""
+        layout, nodal = self.layout, self.discretisation.nodal
+        local_map = functools.partial(
+            kernels(self.discretisation).call,
+            *("continuous", nodal.jumps.count, nodal.basis.tables, nodal.shapes),
+            *(*nodal.pack(c), self._offsets),
+        )
+        shape = layout.comm, layout.size, layout.size
+        interior = constrained_operator("WGContinuous", layout, local_map).matrix(*shape)
+        if not self._slips:
+            return interior
+        walls = self._slip_matrix(c)
+
+        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            interior.mult(x, y)
+            walls.multAdd(x, y, y)
+
+        return Shell("WGSlip", multiply).matrix(*shape)
+
+    def linear_operator(self, c: Coefficients) -> PETSc.Mat:
+        """The assembled operator on P_1, with the modes that algebraic multigrid must keep."""
+        cells = self.discretisation.spaces.cells.straight
+        d, numbers = self.points.shape[1], self.free_numbers[self.nodes]
+        scalar = linear_blocks(cells, c.viscosity, c.resistance)
+        scalar += np.einsum("c,cja,ca->cj", cells.volumes / (d + 1), cells.slopes, c.wind)[:, None]
+        if c.symmetric:  # (μ∇uᵀ, ∇v) couples the components: (cells, vertex, a, vertex, b)
+            weighted = cells.slopes * (c.viscosity * cells.volumes)[:, None, None]
+            blocks = np.einsum("cib,cja->ciajb", weighted, cells.slopes)
+            blocks += np.einsum("cij,ab->ciajb", scalar, np.eye(d))
+            size = d * (d + 1)
+            matrix = self._assemble(numbers.reshape(-1, size), blocks.reshape(-1, size, size))
+        else:
+            by_component = numbers.swapaxes(1, 2).reshape(-1, d + 1)
+            matrix = self._assemble(by_component, np.repeat(scalar, d, axis=0))
+        fill_empty_rows(matrix)
+        if self._slips:
+            matrix.axpy(1.0, self._slip_matrix(c))
+        matrix.setBlockSize(d)
+        if c.symmetric:
+            matrix.setNearNullSpace(self._rigid_motions(matrix.createVecLeft()))
+        return matrix
+
+    def _rigid_motions(self, coordinates: PETSc.Vec) -> PETSc.NullSpace:
+        cells = self.discretisation.spaces.cells
+        x = np.zeros(self.free_numbers.shape)
+        x[self.nodes] = (cells.straight.corners - cells.centre) / cells.length
+        coordinates.array_w[:] = x.ravel()[: self.layout.size]
+        return PETSc.NullSpace().createRigidBody(coordinates)
+
+    def slip_stiffness(self, c: Coefficients) -> np.ndarray:
+        """On each slip side, the energy per area of cutting off a unit normal velocity.
+
+        The cut is a layer of BDM's basis functions. They point along edges, so on a skewed cell
+        they are much larger than their normal part.
+        """
+        spaces = self.discretisation.spaces
+        cell, facet = spaces.sorted_facets(self.discretisation.boundary.slip)
+        straight, d, k = spaces.cells.straight, spaces.dim, spaces.degree
+        steepness = np.linalg.norm(straight.slopes[cell], axis=2)
+        across = steepness[np.arange(len(cell)), facet]
+        edges = straight.corners[cell] - straight.corners[cell, facet, None]
+        skew = (edges**2).sum(axis=(1, 2)) / d * across**2
+        layers = (k + 1) * (k + d)
+        viscous = c.viscosity[cell] * layers * steepness.max(axis=1) ** 2
+        return _CUT_OFF * skew**_SK * (viscous + c.resistance[cell] / layers) / across
+
+    def _slip_matrix(self, c: Coefficients) -> PETSc.Mat:
+        """The energy that slip walls add, lumped at their nodes: friction, and `slip_stiffness`."""
+        spaces, slip = self.discretisation.spaces, self.discretisation.boundary.slip
+        normals = spaces.cells.straight.slopes[spaces.sorted_facets(slip)]
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        blocks = np.einsum("s,sa,sb->sab", self.slip_stiffness(c), normals, normals)
+        blocks += c.drag[slip, None, None] * np.eye(spaces.dim)
+        nodes = self.nodes_on(slip)
+        blocks *= spaces.side_areas(slip)[:, None, None] / nodes.shape[1]
+        numbers = self.free_numbers[nodes.ravel()]
+        return self._assemble(numbers, np.repeat(blocks, nodes.shape[1], axis=0))
+
+    def _assemble(self, numbers: np.ndarray, blocks: np.ndarray) -> PETSc.Mat:
+        layout, d = self.layout, self.points.shape[1]
+        return assemble_blocks(layout.comm, (layout.size,) * 2, numbers, numbers, blocks, d)
+
+
+def linear_blocks(cells: Simplices, diffusivity: np.ndarray, reaction: np.ndarray) -> np.ndarray:
+    """(κ∇u, ∇v) + (σu, v) for scalar P_1, (cells, d + 1, d + 1)."""
+    corners = cells.slopes.shape[1]
+    stiffness = cells.slopes @ cells.slopes.swapaxes(1, 2).copy()
+    mass = (1 + np.eye(corners)) / (corners * (corners + 1))
+    blocks = diffusivity[:, None, None] * stiffness + reaction[:, None, None] * mass
+    return blocks * cells.volumes[:, None, None]

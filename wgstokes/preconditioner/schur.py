@@ -1,0 +1,149 @@
+"""The pressure preconditioner, an approximate inverse of the Schur complement S = B A⁻¹ Bᵀ.
+
+    S⁻¹ ≈ μM⁻¹ + H⁻¹ + (−div w∇)⁻¹
+
+The first term serves Stokes flow at short wavelengths. The last, on continuous P_1, serves long
+ones: there the flow follows Darcy's law with the mobility w, whether a resistance or the walls of a
+long channel hold it back. H is the same law on each column of cells, for the waves that P_1 lacks.
+With w = 1/σ the last two terms are the inverse Laplacian of Cahouet and Chabard. Convection turns
+the last term into (−div w∇)⁻¹(1 + div wu), the pressure convection–diffusion preconditioner.
+"""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes import reference
+from wgstokes.cells import Simplices
+from wgstokes.discretisation import Discretisation
+from wgstokes.lift.nodal import Coefficients
+from wgstokes.matrices import assemble_blocks, fill_empty_rows
+from wgstokes.parallel import accumulate, global_indices
+from wgstokes.preconditioner.auxiliary import linear_blocks
+from wgstokes.preconditioner.coefficients import upwinded
+from wgstokes.preconditioner.columns import Columns
+
+# μM⁻¹S has its spectrum between the inf-sup constant squared and 1; this centres it.
+_MASS_FACTOR = 1.4
+# Needles have a small inf-sup constant. They are told by their largest face, over their length².
+_NEEDLE_FACTOR, _NEEDLE_FACE = 4.0, 0.1
+_UPWINDING = 0.05  # times speed · h: the viscosity that upwinding adds to short waves
+_LEAK = 1e-4  # a mass term, over the domain's length squared, stands in for the nullspace
+
+
+class Schur:
+    """Applies the approximation of S⁻¹.
+
+    Args:
+        discretisation: The discretisation.
+        c: The coefficients.
+        mobility: (cells,), w.
+        columns: The columns, if H is needed.
+        windy: Whether there is convection.
+        prefix: The options prefix of the solver on P_1.
+    """
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        c: Coefficients,
+        mobility: np.ndarray,
+        columns: Columns | None,
+        windy: bool,
+        prefix: str,
+    ) -> None:
+        self._discretisation, spaces = discretisation, discretisation.spaces
+        self._corners = _free_vertices(discretisation)
+        self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING))
+        self._columns = columns and columns.factorise(c, mobility)
+        self._in_columns = np.zeros(discretisation.sizes[1])
+
+        cells = spaces.cells.straight
+        self._source = self._inclusion = self._from_vertices(np.zeros(self._corners.shape))
+        if windy:
+            drift = np.einsum("c,cva,ca->cv", mobility, cells.slopes, c.wind)
+            self._source = self._from_vertices(-drift)
+        blocks = linear_blocks(cells, mobility, _LEAK * mobility / spaces.cells.length**2)
+        count = self._inclusion.local_size[1]
+        darcy = assemble_blocks(spaces.comm, (count, count), self._corners, self._corners, blocks)
+        fill_empty_rows(darcy)
+        darcy.setOption(PETSc.Mat.Option.SPD, True)
+        self._coarse_input, self._coarse_output = darcy.createVecs()
+        self._darcy = PETSc.PC().create(spaces.comm)
+        self._darcy.setOptionsPrefix(prefix)
+        self._darcy.setOperators(darcy)
+        self._darcy.setFromOptions()
+        self._darcy.setUp()
+        self._darcy.setUpOnBlocks()
+
+    def apply(self, r: PETSc.Vec, p: PETSc.Vec) -> None:
+        """p ≈ S⁻¹r."""
+        self._source.multTranspose(r, self._coarse_input)
+        self._darcy.apply(self._coarse_input, self._coarse_output)
+        self._mass.mult(r, p)
+        self._inclusion.multAdd(self._coarse_output, p, p)
+        if self._columns:
+            self._columns.solve(r.array_r, self._in_columns)
+            p.array_w[:] += self._in_columns
+
+    def _rows(self) -> np.ndarray:
+        spaces = self._discretisation.spaces
+        return global_indices(spaces.Q.dofmap.index_map)[spaces.sorted_pressure_dofs]
+
+    def _inverse_mass(self, c: Coefficients) -> PETSc.Mat:
+        """μM⁻¹."""
+        spaces, size = self._discretisation.spaces, self._discretisation.sizes[1]
+        values = np.linalg.inv(spaces.elements.pressure_modes)
+        factors = np.where(_needles(spaces.cells.straight), _NEEDLE_FACTOR, _MASS_FACTOR)
+        factors *= (1 + c.symmetric) * c.viscosity / np.abs(spaces.cells.determinant)
+        blocks = factors[:, None, None] * (values @ values.T)
+        return assemble_blocks(spaces.comm, (size, size), self._rows(), self._rows(), blocks)
+
+    def _from_vertices(self, constants: np.ndarray) -> PETSc.Mat:
+        """The inclusion of P_1, with `constants` (cells, d + 1) added to its basis functions."""
+        spaces = self._discretisation.spaces
+        sizes = self._discretisation.sizes[1], spaces.mesh.topology.index_map(0).size_local
+        weights = reference.barycentric(spaces.elements.pressure.basix_element.points).round(14)
+        blocks = weights + constants[:, None]
+        return assemble_blocks(spaces.comm, sizes, self._rows(), self._corners, blocks)
+
+
+def _needles(cells: Simplices) -> np.ndarray:
+    """(cells,), whether a cell is thin in two directions."""
+    if cells.corners.shape[2] == 2:
+        return np.zeros(len(cells.corners), dtype=bool)
+    faces = 3 * cells.volumes * np.linalg.norm(cells.slopes, axis=2).max(axis=1)
+    squares = ((cells.corners - np.roll(cells.corners, 1, axis=1)) ** 2).sum(axis=2).max(axis=1)
+    return faces < _NEEDLE_FACE * squares
+
+
+def _free_vertices(discretisation: Discretisation) -> np.ndarray:
+    """(cells, d + 1), global vertex numbers, or −1 on open sides, where the pressure is given."""
+    spaces = discretisation.spaces
+    vertex_map, vertices = spaces.mesh.topology.index_map(0), spaces.cells.vertices
+    cell, facet = spaces.sorted_facets(discretisation.boundary.open)
+    on_open = vertices[cell[:, None], reference.facet_vertices(spaces.dim)[facet]]
+    fixed = accumulate(vertex_map, on_open, 1.0) > 0
+    return np.where(fixed, -1, global_indices(vertex_map))[vertices]
+
+
+def measure_mobility(
+    discretisation: Discretisation, c: Coefficients, respond: Callable[[PETSc.Vec, PETSc.Vec], None]
+) -> np.ndarray:
+    """Each cell's mean speed under a unit force along the axis that gives the most.
+
+    `respond` approximates the inverse of the velocity block.
+    """
+    spaces, layout = discretisation.spaces, discretisation.velocity
+    force, response = layout.vector(), layout.vector()
+    integrals, mobility = discretisation.velocity_integrals, np.zeros(spaces.cells.count)
+    for along_axis in integrals.swapaxes(0, 1):
+        sums = accumulate(spaces.V.dofmap.index_map, spaces.velocity_dofs, along_axis)
+        force.array_w[:] = sums[: layout.size]
+        respond(force, response)
+        dofs = layout.spread(response.array_r)[spaces.velocity_dofs]
+        mobility = np.maximum(mobility, np.einsum("ci,ci->c", along_axis, dofs))
+    least = 1 / (c.viscosity * spaces.stiffness + c.resistance)
+    return np.maximum(mobility / spaces.cells.volumes, least)

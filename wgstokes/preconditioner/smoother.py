@@ -1,0 +1,107 @@
+"""Smoothers that ignore stretching: exact solves on the unknowns at lines of nodes.
+
+A node lies inside a vertex, an edge, a face or a cell, and its patch is named by the clusters at the
+corners of that entity. So on even cells each entity is a patch, and in a boundary layer all those
+that lie above one another are.
+"""
+
+import functools
+
+import numpy as np
+
+from wgstokes.discretisation import Discretisation
+from wgstokes.lift.nodal import Coefficients, NodalBasis
+from wgstokes.parallel import global_indices
+from wgstokes.preconditioner.clusters import Clusters, scramble
+from wgstokes.preconditioner.diffusion import diffusion_factors, diffusion_tables, jump_matrices
+from wgstokes.preconditioner.patches import Patches, PatchSolver, Slots
+from wgstokes.spaces import Spaces
+
+
+def node_slots(clusters: Clusters, lattice: np.ndarray, numbers: np.ndarray) -> Slots:
+    """Slots at the nodes `lattice` (slots, d + 1) of each cell, which hold the unknowns `numbers`."""
+    supports, kind = np.unique(lattice > 0, axis=0, return_inverse=True)
+    patch = np.column_stack([clusters.key(corners) for corners in supports])
+    rank = np.column_stack([clusters.ranks[:, corners].max(axis=1) for corners in supports])
+    site = scramble(clusters.vertices) @ lattice.T.astype(np.uint64)
+    return Slots(numbers, patch[:, kind], site, rank[:, kind])
+
+
+@functools.cache
+def _tables(basis: NodalBasis) -> np.ndarray:
+    """(terms, slots, slots), for diffusion, mass, drag on each facet, and wind along each X_j."""
+    nodes = len(basis.lattice)
+    traces = np.eye(nodes)[basis.node]
+    jumps = jump_matrices(traces)
+    diffusion = diffusion_tables(basis.gradient, basis.lift, jumps)
+    mass = basis.modes.T @ basis.modes
+    drag = -traces.swapaxes(1, 2) @ (basis.facet_modes.T @ basis.facet_modes) @ jumps
+    wind = basis.modes[: basis.gradient.shape[1]].T @ basis.gradient
+    others = np.zeros((1 + len(drag) + len(wind), *diffusion.shape[1:]))
+    others[0, :nodes, :nodes], others[-len(wind) :, :nodes, :nodes] = mass, wind
+    others[1 : -len(wind), :nodes] = drag
+    return np.concatenate([diffusion, others])
+
+
+def _factors(spaces: Spaces, c: Coefficients) -> np.ndarray:
+    """(cells, terms), the factors on `_tables`."""
+    cells, sides = spaces.cells.straight, spaces.sorted_sides
+    drag = c.drag[sides] * np.linalg.norm(cells.slopes, axis=2)
+    wind = np.einsum("cja,ca->cj", cells.slopes[:, 1:], c.wind)
+    others = np.abs(cells.determinant)[:, None] * np.column_stack([c.resistance, drag, wind])
+    return np.hstack([diffusion_factors(cells, c.viscosity, c.share[sides]), others])
+
+
+class NodalSmoother:
+    """Patches of BDM's nodal dofs."""
+
+    def __init__(self, discretisation: Discretisation, clusters: Clusters) -> None:
+        self._spaces = spaces = discretisation.spaces
+        self._basis = basis = discretisation.nodal.basis
+        numbers = global_indices(spaces.V.dofmap.index_map)
+        numbers[discretisation.boundary.fixed] = -1
+        numbers = self._with_neighbours(numbers[spaces.sorted_dofs[:, basis.dof]], -1)
+        lattice = np.vstack([basis.lattice, basis.lattice[basis.node.ravel()]])
+        slots = node_slots(clusters, lattice, numbers)
+        self._patches = Patches(spaces.comm, discretisation.velocity.size, slots)
+
+    def _with_neighbours(self, values: np.ndarray, outside: float) -> np.ndarray:
+        """From values at each cell's nodes, (cells, nodes, ...), those at all its slots."""
+        spaces, node = self._spaces, self._basis.node
+        cell, facet = spaces.sorted_facets(np.arange(spaces.facets.index.size))
+        across = spaces.facets.across(values[cell[:, None], node[facet]])
+        across[spaces.facets.exterior] = outside
+        across = across[spaces.sorted_sides].reshape(len(values), node.size, *values.shape[2:])
+        return np.concatenate([values, across], axis=1)
+
+    def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
+        """The smoother for these coefficients. It takes the stress as μ∇u in any case."""
+        cells, basis = self._spaces.cells.straight, self._basis
+        edges = cells.corners[:, basis.target] - cells.corners[:, basis.origin, None]
+        edges *= basis.sign[basis.target, None] / cells.determinant[:, None, None, None]
+        factors, vectors = _factors(self._spaces, c), self._with_neighbours(edges, 0)
+        return PatchSolver(self._patches, _tables(basis), factors, vectors, symmetric)
+
+
+class ContinuousSmoother:
+    """Patches of the nodes of continuous P_k, whose d components share one matrix.
+
+    Args:
+        discretisation: The discretisation.
+        clusters: Its clusters.
+        numbers: (cells, nodes), global node numbers, or −1 where the velocity is given.
+        size: The number of nodes that this rank owns.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation, clusters: Clusters, numbers: np.ndarray, size: int
+    ) -> None:
+        self._spaces, self._basis = discretisation.spaces, discretisation.nodal.basis
+        slots = node_slots(clusters, self._basis.lattice, numbers[:, :, None])
+        self._patches = Patches(self._spaces.comm, size, slots)
+
+    def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
+        """The smoother for coefficients whose shares are zero, as nothing jumps."""
+        nodes = len(self._basis.lattice)
+        tables, factors = _tables(self._basis)[:, :nodes, :nodes], _factors(self._spaces, c)
+        return PatchSolver(self._patches, tables, factors, None, symmetric, self._spaces.dim)

@@ -1,0 +1,94 @@
+"""The block-triangular preconditioner [[A, Bᵀ], [0, −S]] for the matrix-free system."""
+
+import functools
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.discretisation import Discretisation
+from wgstokes.parallel import anywhere
+from wgstokes.preconditioner import algebraic, velocity
+from wgstokes.preconditioner.clusters import Clusters
+from wgstokes.preconditioner.coefficients import mean_coefficients
+from wgstokes.preconditioner.columns import Columns
+from wgstokes.preconditioner.schur import Schur, measure_mobility
+from wgstokes.system import BlockSystem
+
+
+def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
+    """The default PETSc options, beside those whose names are `given`."""
+    spaces, windy = system.discretisation.spaces, system.wind is not None
+    return {
+        **{f"velocity_{name}": v for name, v in velocity.preset(spaces.degree, windy).items()},
+        **algebraic.preset("velocity_mg_coarse_", windy, given),
+        **algebraic.preset("pressure_", False, given),
+    }
+
+
+class Structure:
+    """All that preconditioners on one discretisation share. Its parts are built on first use.
+
+    Args:
+        discretisation: The discretisation.
+        given: The names of the user's PETSc options.
+    """
+
+    def __init__(self, discretisation: Discretisation, given: list[str]) -> None:
+        self._discretisation, degree = discretisation, discretisation.spaces.degree
+        addressed = any(name.startswith("velocity_mg_levels_1_") for name in given)
+        self._middle = degree > 2 or (degree == 2 and addressed)
+
+    @functools.cached_property
+    def clusters(self) -> Clusters:
+        """The clusters of vertices."""
+        return Clusters(self._discretisation.spaces.cells)
+
+    @functools.cached_property
+    def hierarchy(self) -> velocity.Hierarchy:
+        """The levels of the velocity's cycle."""
+        return velocity.Hierarchy(self._discretisation, self.clusters, self._middle)
+
+    @functools.cached_property
+    def columns(self) -> Columns:
+        """The columns of cells."""
+        return Columns(self._discretisation, self.clusters)
+
+
+class Triangular:
+    """An approximate inverse of a block system. PETSc's options must hold `preset` meanwhile."""
+
+    def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
+        self._discretisation = discretisation = system.discretisation
+        c, windy = mean_coefficients(system), system.wind is not None
+        self._divergence, self._to_moments = discretisation.divergence, structure.hierarchy.to_moments
+        self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_")
+        self._nodal_force, self._nodal_velocity = self._to_moments.createVecs()
+        self._u, self._r_u = self._to_moments.createVecs()
+        self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))
+
+        mobility = measure_mobility(discretisation, c, self._respond)
+        needed = structure.clusters.found or anywhere(discretisation.comm, c.resistance)
+        columns = structure.columns if needed else None
+        self._schur = Schur(discretisation, c, mobility, columns, windy, f"{prefix}pressure_")
+
+    def _respond(self, force: PETSc.Vec, u: PETSc.Vec) -> None:
+        self._to_moments.multTranspose(force, self._nodal_force)
+        self._cycle.apply(self._nodal_force, self._nodal_velocity)
+        self._to_moments.mult(self._nodal_velocity, u)
+
+    def apply(self, scale: np.ndarray, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = S P⁻¹ S x, for the diagonal S of `scale`."""
+        split, fixed = self._discretisation.split, self._discretisation.velocity.owned_fixed
+        (x_u, x_p), (y_u, y_p), (scale_u, scale_p) = map(split, (x.array_r, y.array_w, scale))
+        p, u, r_p, r_u = self._p, self._u, self._r_p, self._r_u
+        np.multiply(x_p, scale_p, out=r_p.array_w)
+        self._schur.apply(r_p, p)
+        self._divergence.gradient(p.array_r, r_u.array_w)
+        r_u.array_w[:] += np.multiply(x_u, scale_u, out=u.array_w)
+        self._respond(r_u, u)
+        p.scale(-1.0)
+        u.array_w[fixed] = r_u.array_r[fixed]
+        np.multiply(u.array_r, scale_u, out=y_u)
+        np.multiply(p.array_r, scale_p, out=y_p)

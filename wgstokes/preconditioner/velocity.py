@@ -1,0 +1,121 @@
+"""The velocity preconditioner: one cycle BDM_k → continuous P_k → P_1 → algebraic multigrid."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.discretisation import Discretisation
+from wgstokes.lift.nodal import Coefficients
+from wgstokes.matrices import Layout, Shell, constrained_operator, rectangular_operator
+from wgstokes.preconditioner.auxiliary import ContinuousSpace, kernels
+from wgstokes.preconditioner.clusters import Clusters
+from wgstokes.preconditioner.coefficients import upwinded
+from wgstokes.preconditioner.patches import PatchSolver
+from wgstokes.preconditioner.smoother import ContinuousSmoother, NodalSmoother
+
+_UPWINDING = 0.2  # on the continuous levels, which have none of their own; times speed · h / degree
+
+type Level = tuple[PETSc.Mat, Shell, PETSc.Mat]
+"""An operator, its smoother, and the interpolation from the next coarser level."""
+
+
+def preset(degree: int, windy: bool) -> dict[str, Any]:
+    """The default PETSc options of the smoothers, without the prefix `velocity_`."""
+    if windy:  # Chebyshev smoothing needs a real spectrum
+        return {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3, "mg_coarse_ksp_type": "preonly"}
+    return {
+        "mg_coarse_ksp_type": "preonly",
+        "mg_levels_ksp_type": "chebyshev",
+        "mg_levels_ksp_max_it": 2,
+        "mg_levels_esteig_ksp_type": "cg",
+        "mg_levels_esteig_ksp_max_it": 8,
+        "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
+    }
+
+
+class Hierarchy:
+    """The levels' spaces, patches and transfers, which no coefficient changes.
+
+    Attributes:
+        to_moments: The matrix from the finest level, BDM's nodal dofs, to DOLFINx's.
+    """
+
+    def __init__(self, discretisation: Discretisation, clusters: Clusters, middle: bool) -> None:
+        self._discretisation, layout = discretisation, discretisation.velocity
+        self._smoother = NodalSmoother(discretisation, clusters)
+        self._linear = ContinuousSpace(discretisation, linear=True)
+        self._middle = ContinuousSpace(discretisation, linear=False) if middle else None
+        self._embedding = (self._middle or self._linear).embedding()
+        if space := self._middle:
+            numbers = space.free_numbers[space.nodes, 0] // discretisation.spaces.dim
+            size = space.index_map.size_local
+            self._middle_smoother = ContinuousSmoother(discretisation, clusters, numbers, size)
+            self._interpolation = space.interpolation(self._linear)
+
+        nodal, jumps = discretisation.nodal, discretisation.jumps
+        cells = jumps.count, jumps.frame.tables, nodal.basis.tables, jumps.batches, nodal.shapes
+        forward, transposed = (
+            functools.partial(kernels(discretisation).call, name, *cells)
+            for name in ("to_moments", "to_moments_transposed")
+        )
+        self.to_moments = rectangular_operator("WGBasis", layout, layout, forward, transposed)
+
+    def multigrid(self, c: Coefficients, windy: bool, prefix: str) -> PETSc.PC:
+        """The cycle on nodal dofs, set up. It leaves the fixed ones at zero."""
+        spaces = self._discretisation.spaces
+        levels = [self._finest_level(c, windy)]
+        without_inflow = replace(c, drag=c.drag * np.isin(np.arange(c.drag.size), self._discretisation.boundary.slip))
+        if self._middle:
+            levels.append(self._middle_level(self._middle, without_inflow, windy))
+        coarsest = self._linear.linear_operator(upwinded(without_inflow, spaces.cells, _UPWINDING))
+        coarsest.setOption(PETSc.Mat.Option.SPD, not windy)
+
+        pc = PETSc.PC().create(spaces.comm)
+        pc.setOptionsPrefix(prefix)
+        pc.setOperators(levels[0][0])
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(len(levels) + 1)
+        pc.getMGCoarseSolve().setOperators(coarsest)
+        for number, (operator, shell, interpolation) in enumerate(reversed(levels), start=1):
+            ksp = pc.getMGSmoother(number)
+            ksp.setOperators(operator)
+            ksp.pc.setType(PETSc.PC.Type.PYTHON)
+            ksp.pc.setPythonContext(shell)
+            pc.setMGInterpolation(number, interpolation)
+        # The finest level's options keep their names whether or not there is a middle one.
+        pc.getMGSmoother(len(levels)).setOptionsPrefix(f"{prefix}mg_levels_{min(spaces.degree, 2)}_")
+        pc.setFromOptions()
+        pc.setUp()
+        pc.setUpOnBlocks()
+        return pc
+
+    def _finest_level(self, c: Coefficients, windy: bool) -> Level:
+        layout, nodal = self._discretisation.velocity, self._discretisation.nodal
+        shell = constrained_operator(
+            "WGNodal", layout, functools.partial(nodal.apply, nodal.pack(c), False)
+        )
+        smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
+        return shell.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding
+
+    def _middle_level(self, space: ContinuousSpace, c: Coefficients, windy: bool) -> Level:
+        spaces = self._discretisation.spaces
+        c = upwinded(c, spaces.cells, _UPWINDING / spaces.degree)
+        # The components share a matrix, so the smoother holds all of them as the normal one is.
+        drag = c.drag.copy()
+        drag[self._discretisation.boundary.slip] += space.slip_stiffness(c)
+        solver = self._middle_smoother.factorise(replace(c, share=0 * c.share, drag=drag), not windy)
+        smoother = _smoother("WGJacobi", solver, space.layout)
+        return space.high_order_operator(c), smoother, self._interpolation
+
+
+def _smoother(event: str, solver: PatchSolver, layout: Layout) -> Shell:
+    def smooth(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        result = y.array_w
+        solver.solve(x.array_r, result)
+        result[layout.owned_fixed] = 0
+
+    return Shell(event, smooth)
