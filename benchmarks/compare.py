@@ -17,15 +17,25 @@ from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
 from harness import HERE, launch, row, say, table, unit_mesh
 from matplotlib.figure import Figure
 
-CASES = [(2, 2, 128), (2, 2, 256), (2, 4, 64), (3, 2, 12)]  # dimension, degree, cells a side
+CASES = [(2, 2, 128), (2, 4, 64), (3, 2, 12)]  # dimension, degree, cells a side
 SMALLER = [(2, 2, 32), (2, 2, 64), (2, 4, 16), (2, 4, 32), (3, 2, 4), (3, 2, 7)]  # for the plot
+MULTIGRIDS = ["boomeramg-light", "gamg", "boomeramg-aggressive", "boomeramg"]
 VARIANTS = {
     "wgstokes": ["auto"],
     "ngsolve": ["cholesky:4", "cholesky:2", "minres:1e-6"],
     "interior_penalty": ["mumps:4", "mumps:2"],
-    "taylor_hood": ["mumps:1", "mumps:2", "minres:1e-5", "minres:1e-7", "minres:1e-9"],
+    "taylor_hood": [
+        *("mumps:2", "mumps:1", "boomeramg-light:1e-7"),
+        *(f"{multigrid}:1e-5" for multigrid in MULTIGRIDS),
+    ],
 }
-LIMIT, LONG = 400, 60  # seconds after which a run is stopped, and is not repeated
+NAMES = {
+    "wgstokes": "wgstokes",
+    "ngsolve": "NGSolve H(div)-HDG",
+    "interior_penalty": "interior-penalty BDM",
+    "taylor_hood": "Taylor–Hood",
+}
+LIMIT, LONG = 60, 15  # seconds after which a run is stopped, and is not repeated
 
 
 def save_mesh(dim, n, path):
@@ -45,7 +55,7 @@ def best_variant(run, solver):
     for variant in VARIANTS[solver]:
         if result := run(solver, variant, limit):
             trials.append(result | {"variant": variant})
-            limit = min(limit, 10 + 2 * result["seconds"])
+            limit = min(limit, 4 + 1.5 * result["seconds"])
         if solver == "interior_penalty" and (not result or result["seconds"] > LONG):
             break  # the factorisation is all that counts, and each variant has the same
     least = min((trial["error"] for trial in trials), default=0)
@@ -59,7 +69,7 @@ def measure(dim, k, n, ngsolve_python, mesh_file, repeats):
             command = (HERE / "peer_ngsolve.py", mesh_file, k, variant)
             result = launch(*command, ranks=0, python=ngsolve_python, limit=limit)
         else:
-            result = launch(HERE / "run_one.py", solver, dim, n, k, variant, limit=limit)
+            result = launch(HERE / "run_one.py", solver, f"{dim}x{n}", k, variant, limit=limit)
         say(f"{dim}D, k = {k}, n = {n}, {solver}, {variant}: {result or f'over {limit:.0f} s'}")
         return result
 
@@ -79,9 +89,9 @@ def plot(results, path):
     axes = figure.subplots(1, len(families), squeeze=False)[0]
     for ax, family in zip(axes, families, strict=True):
         found = [results[case] for case in sorted(results) if case[:2] == family]
-        for solver in VARIANTS:
+        for number, solver in enumerate(VARIANTS):
             points = [(r[solver]["seconds"], r[solver]["error"]) for r in found if solver in r]
-            ax.loglog(*zip(*points, strict=True), "o-", label=solver.replace("_", " "))
+            ax.loglog(*zip(*points, strict=True), "o-", color=f"C{number}", label=NAMES[solver])
         ax.set(xlabel="seconds", ylabel="‖u − uₕ‖", title="{}D, k = {}".format(*family))
     axes[0].legend()
     figure.savefig(path, dpi=100)

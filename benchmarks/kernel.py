@@ -7,17 +7,19 @@ from harness import median_time, row, say, table, unit_mesh
 from threadpoolctl import threadpool_limits
 
 import wgstokes as wg
+from wgstokes.compiler import vector_lanes
 
 CASES = [(2, 1, 160), (2, 2, 96), (2, 3, 64), (2, 4, 48), (3, 1, 16), (3, 2, 10), (3, 3, 7)]
 
 
 def flops_per_cell(d, k):
-    """The multiplications and additions of the dense products in lift/kernels.c."""
-    low, modes, high = (comb(k + i + d, d) for i in (-1, 0, 1))
-    normal, dofs = (d + 1) * comb(k + d - 1, d - 1), d * modes
-    change_of_basis = dofs**2 + (dofs - normal) ** 2 + modes * d**2
-    gradient = d * normal * (modes + high) + d**2 * low * modes + d**3 * high
-    return 2 * 2 * (change_of_basis + gradient)  # each product is followed by its transpose
+    """The multiplications and additions of the dense products in lift/nodal.c."""
+    low, modes, facet = comb(k - 1 + d, d), comb(k + d, d), comb(k + d - 1, d - 1)
+    normal, dofs = (d + 1) * facet, d * modes
+    change_of_basis = normal * facet + (dofs - normal) * (2 * dofs - normal) + dofs * d
+    low_modes = d * low * (d * modes + normal)
+    # The first two are each followed by their transpose.
+    return 2 * (2 * (change_of_basis + low_modes) + d * normal**2 + d**3 * low)
 
 
 def seconds_per_product(matrix):
@@ -29,7 +31,7 @@ def seconds_per_product(matrix):
 with threadpool_limits(1):
     square = np.random.default_rng(0).random((1500, 1500))
     dgemm = 2 * len(square) ** 3 / median_time(lambda: square @ square, 9)
-    say(f"DGEMM: {dgemm / 1e9:.1f} GFlop/s")
+    say(f"DGEMM: {dgemm / 1e9:.1f} GFlop/s; the kernels use {vector_lanes()} lanes")
     table("d", "k", "unknowns", "GFlop/s", "share of DGEMM", "time / assembled")
     for d, k, n in CASES:
         V = wg.StokesProblem(unit_mesh(d, n), degree=k).V

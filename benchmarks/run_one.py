@@ -31,7 +31,10 @@ class Box:
 
     def measure(self, u, degree):
         difference = u - self.exact
-        return {"error": integral(ufl.inner(difference, difference) * ufl.dx(degree=2 * degree + 4)) ** 0.5}
+        return {
+            "error": integral(ufl.inner(difference, difference) * ufl.dx(degree=2 * degree + 4))
+            ** 0.5
+        }
 
 
 class Vessel:
@@ -53,9 +56,15 @@ def main(solver, mesh, degree, variant):
 
     def solve(case, variant):
         if solver == "wgstokes":
-            kept["viscosity"] = viscosity = fem.Constant(case.mesh, 1.0)
+            kept["viscosity"] = viscosity = fem.Function(fem.functionspace(case.mesh, ("DG", 0)))
+            viscosity.x.array[:] = 1
             kept["problem"] = problem = wg.StokesProblem(
-                case.domain, degree=degree, viscosity=viscosity, f=case.f, bcs=case.bcs, method=variant
+                case.domain,
+                degree=degree,
+                viscosity=viscosity,
+                f=case.f,
+                bcs=case.bcs,
+                method=variant,
             )
             return problem.solve()[0]
         peer = getattr(peers_dolfinx, solver)
@@ -67,7 +76,9 @@ def main(solver, mesh, degree, variant):
     else:
         dim, cells = map(int, mesh.split("x"))
         case, small = Box(dim, cells), Box(dim, 2)
-    for warm_up in ("direct", "iterative") if variant == "auto" and small is not case else [variant]:
+    for warm_up in (
+        ("direct", "iterative") if variant == "auto" and small is not case else [variant]
+    ):
         solve(small, warm_up)
     report["memory"] = peak_memory()
     kept.clear()
@@ -78,8 +89,11 @@ def main(solver, mesh, degree, variant):
     if problem := kept.get("problem"):
         report.update(iterations=problem.iterations, unknowns=problem.b.size)
         report["unchanged"] = timed(problem.solve)[0]
-        kept["viscosity"].value *= 1.001
+        kept["viscosity"].x.array[:] *= 1.001
         report["thicker"] = timed(problem.solve)[0]
+        x = kept["viscosity"].function_space.tabulate_dof_coordinates()[:, 0]
+        kept["viscosity"].x.array[x > comm.bcast(x.mean())] *= 1.001
+        report["uneven"] = timed(problem.solve)[0]
     say(json.dumps(report))
 
 

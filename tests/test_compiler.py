@@ -1,10 +1,12 @@
 """The cache of compiled kernels, and BLAS threads."""
 
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from support import run
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from wgstokes import parallel
@@ -36,6 +38,24 @@ def test_a_missing_compiler_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.raises(RuntimeError, match=r"no-such-compiler.*install"):
         build("fill", lambda: SOURCE)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("lanes", [2, 8])
+def test_other_register_widths_give_the_same_flow(lanes):
+    script = """
+import sys; sys.path.append("tests")
+import layered, support, wgstokes as wg
+mesh = support.mesh_from(*layered.plate(2, 5, 30))
+problem = wg.StokesProblem(mesh, f=support.stirring(2), viscosity=lambda x: 1 + x[0],
+                           stress="symmetric", method="iterative")
+problem.solve()
+print(problem.errors(0, 0).energy, problem.iterations)"""
+    native, other = (
+        run(sys.executable, "-c", script, env={"WGSTOKES_LANES": width}).stdout.split()
+        for width in ("", str(lanes))
+    )
+    assert list(map(float, other)) == pytest.approx(list(map(float, native)), rel=1e-8)
 
 
 def test_blas_gets_one_thread_unless_the_user_chose(monkeypatch):

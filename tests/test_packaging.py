@@ -16,7 +16,16 @@ pytestmark = pytest.mark.serial
 
 # What an installation must bring for itself.
 OURS = ("wgstokes", "pyfive", "threadpoolctl", "tqdm", "io4dolfinx", "fenicsx_compat", "pip")
-PROJECT = ("pyproject.toml", "README.md", "LICENSE", "Makefile", "scripts", "wgstokes", "demos")
+PROJECT = (
+    "pyproject.toml",
+    "README.md",
+    "LICENSE",
+    "Makefile",
+    "environment.yml",
+    "scripts",
+    "wgstokes",
+    "demos",
+)
 
 
 def copy(names, target):
@@ -95,7 +104,9 @@ def test_the_steps_of_the_dockerfile(machine, tmp_path):
 
 def test_make_demo_uses_a_dolfinx_that_is_there(machine, tmp_path):
     project = copy(PROJECT, tmp_path / "project")
-    text = run("make", "demo", "PYTHON=python3", env=machine, cwd=project).stdout
+    text = run(
+        "make", "demo", "PYTHON=python3", "STACK=", "VENV=.venv", env=machine, cwd=project
+    ).stdout
     assert_solved_the_cylinder(text, project / "results")
     assert not list(project.glob(".venv/lib/*/site-packages/*dolfinx_solver*"))
 
@@ -108,5 +119,6 @@ def test_the_set_up_says_what_is_missing(tools, missing, tmp_path):
     for tool in ("sh", "dirname", "uname", "ls", *tools):
         (tmp_path / tool).symlink_to(shutil.which(tool))
     bare = {"PATH": str(tmp_path), "PYENV_ROOT": str(tmp_path), "PYTHON": "", "CC": ""}
+    bare |= dict.fromkeys(("STACK", "VENV", "MAMBA_EXE", "CONDA_EXE"), "")
     process = run("sh", "scripts/setup.sh", "demos", env=bare, cwd=project, check=False)
     assert process.returncode == 1 and re.search(missing, process.stderr)

@@ -229,3 +229,16 @@ def test_a_damaged_byte_gives_a_mesh_or_a_value_error(path, folder, seed):
         assert "a.msh" in str(error)
     else:
         assert cells.size_global > 0
+
+
+@pytest.mark.parametrize("ghosts", [GhostMode.none, GhostMode.shared_facet])
+@pytest.mark.parametrize("cells", [["1 2 3"], ["1 2 3", "2 4 3"]], ids=["one cell", "two cells"])
+def test_fewer_cells_than_a_partitioner_takes(cells, ghosts, folder):
+    elements = "".join(f"{i} 2 2 1 1 {cell}\n" for i, cell in enumerate(cells, 1))
+    text = (
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+        "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 1 1 0\n$EndNodes\n"
+        f"$Elements\n{len(cells)}\n{elements}$EndElements\n"
+    )
+    mesh = wg.read_mesh(write_on_root(folder / "tiny.msh", text), ghost_mode=ghosts).mesh
+    assert integral(mesh, 1 * ufl.dx(mesh)) == pytest.approx(len(cells) / 2)

@@ -163,6 +163,7 @@ def test_options_override_the_preset_and_leave_no_trace():
     assert iterations(mesh, petsc_options={"ksp_rtol": 1e-4}) < 0.6 * default
     stronger = {"velocity_mg_levels_2_ksp_max_it": 6, "ksp_type": "fgmres"}
     assert iterations(mesh, petsc_options=stronger, petsc_options_prefix="mine_") < default
+    assert iterations(mesh, petsc_options={"velocity_mg_levels_1_ksp_max_it": 4}) < default
     assert PETSc.Options().getAll() == before
 
 
@@ -190,13 +191,13 @@ def test_only_a_new_material_repeats_the_set_up(method):
     assert problem.solver is not solver
 
 
-def test_auto_factorises_for_stretched_cells_only():
+def test_auto_goes_by_size_alone():
+    assert wg.StokesProblem(unit_mesh(2, 4)).solver.pc.getFactorSolverType() == "mumps"
     mesh = unit_mesh(2, 48)
-    assert wg.StokesProblem(mesh).solver.pc.getType() == "python"
     mesh.geometry.x[:, 1] = mesh.geometry.x[:, 1] ** 2.2  # aspect ratio 100 at the floor
     problem = wg.StokesProblem(mesh, f=stirring(2))
     problem.solve()
-    assert problem.solver.pc.getFactorSolverType() == "mumps"
+    assert problem.solver.pc.getType() == "python"
     errors = problem.errors(0, 0)
     assert errors.divergence_l2 < 1e-9 * errors.energy
 

@@ -40,7 +40,9 @@ class Field:
         """A result that depends on the datum alone, computed again only if that may have changed."""
         same = not callable(self._value) or isinstance(self._value, Expr)
         same = same and len(self._seen) == len(self._inputs)
-        if anywhere(self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))):
+        if anywhere(
+            self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))
+        ):
             self._seen, self._results = [array.copy() for array in self._inputs], {}
         if name not in self._results:
             self._results[name] = compute()

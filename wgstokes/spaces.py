@@ -141,7 +141,10 @@ class Spaces:
     @functools.cached_property
     def stiffness(self) -> np.ndarray:
         """(cells,), the typical ratio ‖∇_w v‖² / ‖v‖² of a basis function."""
-        slopes, layers = self.cells.barycentric_gradients, (self.degree + 1) * (self.degree + self.dim)
+        slopes, layers = (
+            self.cells.barycentric_gradients,
+            (self.degree + 1) * (self.degree + self.dim),
+        )
         return np.einsum("cfa,cfa->c", slopes, slopes) * (layers / 2) ** 2
 
     def add_to_velocity(self, y: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:

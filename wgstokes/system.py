@@ -150,7 +150,9 @@ class BlockSystem:
                 for product in (discretisation.divergence.apply, discretisation.divergence.gradient)
             ]
             B = Shell("WGDivergence", *products).matrix(layout.comm, *discretisation.sizes[::-1])
-            gradient = Shell("WGGradient", *products[::-1]).matrix(layout.comm, *discretisation.sizes)
+            gradient = Shell("WGGradient", *products[::-1]).matrix(
+                layout.comm, *discretisation.sizes
+            )
         A = PETSc.Mat().createNest([[velocity, gradient], [B, None]], comm=layout.comm)
         if discretisation.boundary.closed:
             constant = discretisation.vector(p=1.0)

@@ -8,7 +8,6 @@ polynomials. Only the interior degrees of freedom differ, by one small matrix fo
 import functools
 from importlib.resources import files
 
-import basix
 import numpy as np
 import ufl
 

@@ -48,7 +48,7 @@ INLINE void rows(int ROWS, int K, int C, const double *A, int row, int column,
 {
   lanes sum[12];
   EACH(i, ROWS * C) sum[i] = add ? out[i] : (lanes){0};
-  FOR(k, K) EACH(m, ROWS) EACH(c, C) sum[m * C + c] += A[m * row + k * column] * in[k * C + c];
+  _Pragma("GCC unroll 6") FOR(k, K) EACH(m, ROWS) EACH(c, C) sum[m * C + c] += A[m * row + k * column] * in[k * C + c];
   EACH(i, ROWS * C) out[i] = sum[i];
 }
 

@@ -19,7 +19,7 @@ typedef struct {
   double mass[MODES][MODES];
   double facet_mass[FACET][FACET];
   double lift[SIDES][LOW][FACET];     /* gap -> low modes of its lift */
-  double high[SIDES][SIDES][FACET][FACET]; /* inner products of the lifts' other modes */
+  double high[SIDES][FACET][NORMAL];  /* inner products of the lifts' other modes */
   double weight[MODES][SIDES];        /* barycentric coordinates of the nodes */
   double sign[SIDES];
   int origin[MODES];                  /* a node's basis vectors run from this vertex ... */
@@ -159,19 +159,19 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
 
     FOR(f, SIDES) {
       APPLY_T(t->lift[f], LOW, FACET, D, f ? g[f - 1] : slanted, pull[f], 0);
-      FOR(e, SIDES) { /* the high modes */
-        side_poly lifted;
+      side_poly weighted[SIDES]; /* for the high modes: each side's gap, as the stress on this one */
+      EACH(e, SIDES) {
         lanes metric = {0}, slope[D];
-        APPLY(t->high[f][e], FACET, FACET, D, gap[e], lifted, 0);
         EACH(a, D) slope[a] = c->viscosity * s->slope[f][a];
         EACH(a, D) metric += slope[a] * s->slope[e][a];
-        FOR(i, FACET) EACH(a, D) pull[f][i][a] += metric * lifted[i][a];
+        EACH(i, FACET) EACH(a, D) weighted[e][i][a] = metric * gap[e][i][a];
         if (symmetric) FOR(i, FACET) {
           lanes normal = {0};
-          EACH(a, D) normal += slope[a] * lifted[i][a];
-          EACH(a, D) pull[f][i][a] += normal * s->slope[e][a];
+          EACH(a, D) normal += slope[a] * gap[e][i][a];
+          EACH(a, D) weighted[e][i][a] += normal * s->slope[e][a];
         }
       }
+      APPLY(t->high[f], FACET, NORMAL, D, weighted, pull[f], 1);
       FOR(i, FACET) EACH(a, D) {
         lanes value = c->share[f] * pull[f][i][a];
         force[t->node[f][i]][a] += value;

@@ -81,7 +81,7 @@ class NodalBasis:
             *(*changes, self.gradient, self.modes),
             *(self.modes.T @ self.modes, self.facet_modes.T @ self.facet_modes),
             self.lift[:, :low],
-            np.einsum("fmi,emj->feij", self.lift[:, low:], self.lift[:, low:]),
+            np.einsum("fmi,emj->fiej", self.lift[:, low:], self.lift[:, low:]),
             *(self.lattice / frame.degree, self.sign),
         )
         numbers = [a.astype(np.intc) for a in (self.origin, self.target, self.dof, self.node)]
@@ -134,7 +134,9 @@ class NodalCells:
         across[facets.exterior] = nowhere = place(beyond[-1], 0)
         components = LANES * np.arange(d)
         self._sent, self._received = (a[facets.shared, :, None] + components for a in (own, across))
-        self._values, self._forces = aligned_zeros((2, (beyond[-1] // LANES + 1) * nodes * d * LANES))
+        self._values, self._forces = aligned_zeros(
+            (2, (beyond[-1] // LANES + 1) * nodes * d * LANES)
+        )
         self._nowhere = nowhere + components
 
         straight, part = cells.straight, np.full(facets.index.size, 0.5)

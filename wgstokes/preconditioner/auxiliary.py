@@ -1,7 +1,6 @@
 """The velocity operator on continuous vector P_k and P_1, where ∇_w is the ordinary gradient."""
 
 import functools
-import os
 
 from petsc4py import PETSc
 
@@ -26,8 +25,7 @@ from wgstokes.matrices import (
 )
 from wgstokes.parallel import accumulate, anywhere, global_indices
 
-_CUT_OFF = float(os.environ.get("CUT", 2))
-_SK = float(os.environ.get("SK", 1))
+_CUT_OFF = 0.2  # the factor in `slip_stiffness` that took the fewest iterations on curved walls
 
 
 def kernels(discretisation: Discretisation) -> Library:
@@ -75,7 +73,9 @@ class ContinuousSpace:
         discretisation, nodal = self.discretisation, self.discretisation.nodal
         cells = nodal.jumps.count, nodal.basis.tables, nodal.jumps.batches, nodal.shapes
         forward, transposed = (
-            functools.partial(kernels(discretisation).call, name, *cells, self.linear, self._offsets)
+            functools.partial(
+                kernels(discretisation).call, name, *cells, self.linear, self._offsets
+            )
             for name in ("embed", "embed_transposed")
         )
         fine = discretisation.velocity
@@ -161,7 +161,7 @@ class ContinuousSpace:
         skew = (edges**2).sum(axis=(1, 2)) / d * across**2
         layers = (k + 1) * (k + d)
         viscous = c.viscosity[cell] * layers * steepness.max(axis=1) ** 2
-        return _CUT_OFF * skew**_SK * (viscous + c.resistance[cell] / layers) / across
+        return _CUT_OFF * skew * (viscous + c.resistance[cell] / layers) / across
 
     def _slip_matrix(self, c: Coefficients) -> PETSc.Mat:
         """The energy that slip walls add, lumped at their nodes: friction, and `slip_stiffness`."""

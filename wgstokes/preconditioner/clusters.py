@@ -13,6 +13,8 @@ from wgstokes.parallel import Post, anywhere, global_indices, owners
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
 _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5
+# Under a large resistance the pressure gains from small clusters along fairly short edges too.
+_FAIRLY_SHORT, _FEW_VERTICES = 0.55, 60
 _GRADES_PER_OCTAVE = 2  # edges of one grade merge in the same rounds, which keeps those few
 
 
@@ -28,13 +30,17 @@ def scramble(numbers: np.ndarray) -> np.ndarray:
 class Clusters:
     """The clusters at the corners of the owned cells. Finding them is collective.
 
+    Args:
+        cells: The cells.
+        generous: Whether fairly short edges count too.
+
     Attributes:
         vertices, names: (cells, d + 1), the global number and the cluster of each sorted vertex.
         ranks: (cells, d + 1), a rank near that cluster, the same for all who ask.
         found: Whether any cluster on any rank has several vertices.
     """
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Cells, generous: bool = False) -> None:
         index_map = cells.mesh.topology.index_map(0)
         self._comm, self._count = cells.comm, index_map.size_local
         self._first = index_map.local_range[0]
@@ -43,15 +49,19 @@ class Clusters:
         self._parent = numbers[: self._count].copy()
         self._size = np.ones(self._count, dtype=int)
 
-        ends, grades = _short_edges(cells, self.vertices)
+        ends, ratios = _short_edges(cells, self.vertices, _FAIRLY_SHORT if generous else _SHORT)
         self.found = anywhere(self._comm, len(ends) > 0)
         while anywhere(self._comm, len(ends) > 0):
-            self._merge(ends, grades)
+            self._merge(ends, np.floor(_GRADES_PER_OCTAVE * np.log2(ratios)).astype(np.int64))
             ends = np.sort(self._ask(self._parent, ends), axis=1)
-            room = self._ask(self._size, ends).sum(axis=1) <= _MOST_VERTICES
+            room = self._ask(self._size, ends).sum(axis=1) <= np.where(
+                ratios < _SHORT, _MOST_VERTICES, _FEW_VERTICES
+            )
             left = room & (ends[:, 0] != ends[:, 1])
-            ends, grades = ends[left], grades[left]
-        while anywhere(self._comm, (older := self._ask(self._parent, self._parent)) != self._parent):
+            ends, ratios = ends[left], ratios[left]
+        while anywhere(
+            self._comm, (older := self._ask(self._parent, self._parent)) != self._parent
+        ):
             self._parent = older
         names = self._ask(self._parent, numbers)
         self.names = names[cells.vertices]
@@ -86,15 +96,15 @@ class Clusters:
         self._size[asking[mutual]] += size[mutual]
 
 
-def _short_edges(cells: Cells, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ends (n, 2) of the distinct short edges, and their grades, lowest for the shortest."""
+def _short_edges(cells: Cells, vertices: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends (n, 2) of the distinct short edges, and their least ratios to a cell's longest."""
     pairs = np.array(list(itertools.combinations(range(cells.dim + 1), 2)))
     corners = cells.straight.corners
     lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
     ratios = lengths / lengths.max(axis=1, keepdims=True)
-    cell, edge = np.nonzero(ratios < _SHORT)
+    cell, edge = np.nonzero(ratios < limit)
     ends = vertices[cell[:, None], pairs[edge]]
-    grades = np.floor(_GRADES_PER_OCTAVE * np.log2(ratios[cell, edge])).astype(np.int64)
-    order = np.lexsort((grades, *ends.T))
+    ratios = ratios[cell, edge]
+    order = np.lexsort((ratios, *ends.T))
     first = order[np.diff(ends[order], axis=0, prepend=-1).any(axis=1)]
-    return ends[first], grades[first]
+    return ends[first], ratios[first]

@@ -27,10 +27,11 @@ from wgstokes.preconditioner.diffusion import diffusion_factors, diffusion_table
 from wgstokes.preconditioner.patches import PRIVATE, Patches, PatchSolver, Slots
 from wgstokes.spaces import Elements
 
-# These three took the fewest iterations on films, layers and pipes; a factor of 2 matters little.
-_SHARE_BETWEEN_COLUMNS = 0.7  # of the jump to a neighbouring column, which is held at zero
+# These four took the fewest iterations on films, layers and pipes; a factor of 2 matters little.
+_SHARE_BETWEEN_COLUMNS = 0.55  # of the jump to a neighbouring column, which is held at zero
 _SMOOTH_FLOW = 0.6  # γ over (k + 1)(k + d) w / h²
 _OWN_FLOW = 2.5  # w₀ over the mobility of a single basis function
+_LIMIT = 10.0  # a wave as short as h has a mobility of at most h² / μ, over this
 _LEAK = 1e-3  # a mass term, over the domain's length squared, for a column that fills the domain
 
 
@@ -95,13 +96,21 @@ class Columns:
         )
         lattice = reference.lattice(d, spaces.degree - 1).astype(np.uint64)
         nodes = column[:, None] + scramble(clusters.names) @ lattice.T
-        smooth = np.broadcast_to(np.where(self._stacked, PRIVATE, -1)[:, None], p.shape), nodes, nodes
+        smooth = (
+            np.broadcast_to(np.where(self._stacked, PRIVATE, -1)[:, None], p.shape),
+            nodes,
+            nodes,
+        )
 
         numbers, sites, keys = (
             np.concatenate(parts, axis=1, dtype=dtype, casting="unsafe")
-            for *parts, dtype in zip(pressure, on_facets, smooth, (np.int64, np.uint64, np.uint64), strict=True)
+            for *parts, dtype in zip(
+                pressure, on_facets, smooth, (np.int64, np.uint64, np.uint64), strict=True
+            )
         )
-        patch, rank = (np.broadcast_to(a[:, None], sites.shape) for a in (column, clusters.ranks.max(axis=1)))
+        patch, rank = (
+            np.broadcast_to(a[:, None], sites.shape) for a in (column, clusters.ranks.max(axis=1))
+        )
         slots = Slots(numbers[:, :, None], patch, sites, rank)
         self._patches = Patches(spaces.comm, discretisation.sizes[1], slots, keys, hubs=p.shape[1])
 
@@ -109,6 +118,8 @@ class Columns:
         """The solver for coefficients and their mobility w, (cells,)."""
         spaces, frame = self._discretisation.spaces, self._discretisation.jumps.frame
         cells, d, k = spaces.cells.straight, spaces.dim, spaces.degree
+        limited = 1 / (1 / mobility + _LIMIT * c.viscosity * self._steepness)
+        mobility = np.where(self._stacked, limited, mobility)
         own = 1 / (c.viscosity * spaces.stiffness / _OWN_FLOW + c.resistance)
         own = np.where(self._stacked, np.minimum(own, mobility), mobility)
         leak = _LEAK * own / spaces.cells.length**2

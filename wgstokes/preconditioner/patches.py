@@ -64,7 +64,9 @@ class Patches:
         hubs: The number of slots, at the end, whose unknowns meet all others in their patch.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, slots: Slots, keys: np.ndarray | None = None, hubs: int = 0) -> None:
+    def __init__(
+        self, comm: MPI.Comm, size: int, slots: Slots, keys: np.ndarray | None = None, hubs: int = 0
+    ) -> None:
         self.size = size
         with shared_errors(comm):
             self.kernels = _kernels()
@@ -84,10 +86,16 @@ class Patches:
         # The last entry of each array of unknowns stands for −1.
         unknown_site, unknown_patch = np.zeros((2, count + 1), dtype=np.uint64)
         used = np.zeros(count + 1, dtype=bool)
-        unknown_site[local], unknown_patch[local], used[local] = sites[:, :, None], names[:, :, None], True
+        unknown_site[local], unknown_patch[local], used[local] = (
+            sites[:, :, None],
+            names[:, :, None],
+            True,
+        )
         unknowns = np.flatnonzero(used[:-1])
         site, patch = np.full((2, count + 1), -1, dtype=np.intc)
-        site[unknowns], patch[unknowns] = (_enumerate(a[unknowns])[1] for a in (unknown_site, unknown_patch))
+        site[unknowns], patch[unknowns] = (
+            _enumerate(a[unknowns])[1] for a in (unknown_site, unknown_patch)
+        )
         member = functools.reduce(np.maximum, local.transpose(2, 0, 1))
         self.patch = patch[member]
 
@@ -117,7 +125,9 @@ class Patches:
         self.lent_entries = self.entries.send(remote) - first
         return local
 
-    def _lay_out(self, unknowns: np.ndarray, patch: np.ndarray, along: np.ndarray, count: int) -> np.ndarray:
+    def _lay_out(
+        self, unknowns: np.ndarray, patch: np.ndarray, along: np.ndarray, count: int
+    ) -> np.ndarray:
         """Deal the patches out to batches and lanes, and return the place of each local number."""
         order = np.argsort(patch * (along.max(initial=0) + 1) + along, kind="stable")
         unknowns, patch = unknowns[order], patch[order]
@@ -189,8 +199,12 @@ class PatchSolver:
     ) -> None:
         self._patches, self._components, call = patches, components, patches.kernels.call
         padding = -len(tables) % LANES
-        tables = np.ascontiguousarray(np.pad(tables.transpose(1, 2, 0), [(0, 0), (0, 0), (0, padding)]))
-        factors = np.ascontiguousarray(np.pad(patches.with_borrowed(factors), [(0, 0), (0, padding)]))
+        tables = np.ascontiguousarray(
+            np.pad(tables.transpose(1, 2, 0), [(0, 0), (0, 0), (0, padding)])
+        )
+        factors = np.ascontiguousarray(
+            np.pad(patches.with_borrowed(factors), [(0, 0), (0, padding)])
+        )
         vectors = None if vectors is None else np.ascontiguousarray(patches.with_borrowed(vectors))
 
         triangles = aligned_zeros((2 - symmetric, patches.end[-1], LANES))

@@ -20,14 +20,15 @@ from wgstokes.cells import Simplices
 from wgstokes.discretisation import Discretisation
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.matrices import assemble_blocks, fill_empty_rows
-from wgstokes.parallel import accumulate, global_indices
+from wgstokes.parallel import accumulate, global_indices, total
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.columns import Columns
 
 # μM⁻¹S has its spectrum between the inf-sup constant squared and 1; this centres it.
 _MASS_FACTOR = 1.4
-# Needles have a small inf-sup constant. They are told by their largest face, over their length².
+# A mesh of needles has a smaller constant. They are told by their largest face over their length².
+# The factor follows their share of all cells, as a few cells with a larger one only do harm.
 _NEEDLE_FACTOR, _NEEDLE_FACE = 4.0, 0.1
 _UPWINDING = 0.05  # times speed · h: the viscosity that upwinding adds to short waves
 _LEAK = 1e-4  # a mass term, over the domain's length squared, stands in for the nullspace
@@ -96,7 +97,10 @@ class Schur:
         """μM⁻¹."""
         spaces, size = self._discretisation.spaces, self._discretisation.sizes[1]
         values = np.linalg.inv(spaces.elements.pressure_modes)
-        factors = np.where(_needles(spaces.cells.straight), _NEEDLE_FACTOR, _MASS_FACTOR)
+        needles = total(spaces.comm, _needles(spaces.cells.straight)) / total(
+            spaces.comm, spaces.cells.count
+        )
+        factors = _MASS_FACTOR + needles * (_NEEDLE_FACTOR - _MASS_FACTOR)
         factors *= (1 + c.symmetric) * c.viscosity / np.abs(spaces.cells.determinant)
         blocks = factors[:, None, None] * (values @ values.T)
         return assemble_blocks(spaces.comm, (size, size), self._rows(), self._rows(), blocks)

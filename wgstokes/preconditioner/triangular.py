@@ -38,6 +38,7 @@ class Structure:
     def __init__(self, discretisation: Discretisation, given: list[str]) -> None:
         self._discretisation, degree = discretisation, discretisation.spaces.degree
         addressed = any(name.startswith("velocity_mg_levels_1_") for name in given)
+        self._columns: dict[bool, Columns | None] = {}
         self._middle = degree > 2 or (degree == 2 and addressed)
 
     @functools.cached_property
@@ -50,10 +51,15 @@ class Structure:
         """The levels of the velocity's cycle."""
         return velocity.Hierarchy(self._discretisation, self.clusters, self._middle)
 
-    @functools.cached_property
-    def columns(self) -> Columns:
-        """The columns of cells."""
-        return Columns(self._discretisation, self.clusters)
+    def columns(self, resistant: bool) -> Columns | None:
+        """The columns of cells, unless the pressure can do without them."""
+        if resistant not in self._columns:
+            clusters = (
+                Clusters(self._discretisation.spaces.cells, True) if resistant else self.clusters
+            )
+            needed = resistant or clusters.found
+            self._columns[resistant] = Columns(self._discretisation, clusters) if needed else None
+        return self._columns[resistant]
 
 
 class Triangular:
@@ -62,15 +68,17 @@ class Triangular:
     def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
         self._discretisation = discretisation = system.discretisation
         c, windy = mean_coefficients(system), system.wind is not None
-        self._divergence, self._to_moments = discretisation.divergence, structure.hierarchy.to_moments
+        self._divergence, self._to_moments = (
+            discretisation.divergence,
+            structure.hierarchy.to_moments,
+        )
         self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_")
         self._nodal_force, self._nodal_velocity = self._to_moments.createVecs()
         self._u, self._r_u = self._to_moments.createVecs()
         self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))
 
         mobility = measure_mobility(discretisation, c, self._respond)
-        needed = structure.clusters.found or anywhere(discretisation.comm, c.resistance)
-        columns = structure.columns if needed else None
+        columns = structure.columns(anywhere(discretisation.comm, c.resistance))
         self._schur = Schur(discretisation, c, mobility, columns, windy, f"{prefix}pressure_")
 
     def _respond(self, force: PETSc.Vec, u: PETSc.Vec) -> None:

@@ -26,14 +26,18 @@ type Level = tuple[PETSc.Mat, Shell, PETSc.Mat]
 def preset(degree: int, windy: bool) -> dict[str, Any]:
     """The default PETSc options of the smoothers, without the prefix `velocity_`."""
     if windy:  # Chebyshev smoothing needs a real spectrum
-        return {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 3, "mg_coarse_ksp_type": "preonly"}
+        return {
+            "mg_levels_ksp_type": "gmres",
+            "mg_levels_ksp_max_it": 3,
+            "mg_coarse_ksp_type": "preonly",
+        }
     return {
         "mg_coarse_ksp_type": "preonly",
         "mg_levels_ksp_type": "chebyshev",
         "mg_levels_ksp_max_it": 2,
         "mg_levels_esteig_ksp_type": "cg",
         "mg_levels_esteig_ksp_max_it": 8,
-        "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
+        "mg_levels_ksp_chebyshev_esteig": "0,0.11,0,1.15",
     }
 
 
@@ -68,7 +72,9 @@ class Hierarchy:
         """The cycle on nodal dofs, set up. It leaves the fixed ones at zero."""
         spaces = self._discretisation.spaces
         levels = [self._finest_level(c, windy)]
-        without_inflow = replace(c, drag=c.drag * np.isin(np.arange(c.drag.size), self._discretisation.boundary.slip))
+        without_inflow = replace(
+            c, drag=c.drag * np.isin(np.arange(c.drag.size), self._discretisation.boundary.slip)
+        )
         if self._middle:
             levels.append(self._middle_level(self._middle, without_inflow, windy))
         coarsest = self._linear.linear_operator(upwinded(without_inflow, spaces.cells, _UPWINDING))
@@ -87,7 +93,9 @@ class Hierarchy:
             ksp.pc.setPythonContext(shell)
             pc.setMGInterpolation(number, interpolation)
         # The finest level's options keep their names whether or not there is a middle one.
-        pc.getMGSmoother(len(levels)).setOptionsPrefix(f"{prefix}mg_levels_{min(spaces.degree, 2)}_")
+        pc.getMGSmoother(len(levels)).setOptionsPrefix(
+            f"{prefix}mg_levels_{min(spaces.degree, 2)}_"
+        )
         pc.setFromOptions()
         pc.setUp()
         pc.setUpOnBlocks()
@@ -107,7 +115,9 @@ class Hierarchy:
         # The components share a matrix, so the smoother holds all of them as the normal one is.
         drag = c.drag.copy()
         drag[self._discretisation.boundary.slip] += space.slip_stiffness(c)
-        solver = self._middle_smoother.factorise(replace(c, share=0 * c.share, drag=drag), not windy)
+        solver = self._middle_smoother.factorise(
+            replace(c, share=0 * c.share, drag=drag), not windy
+        )
         smoother = _smoother("WGJacobi", solver, space.layout)
         return space.high_order_operator(c), smoother, self._interpolation
 

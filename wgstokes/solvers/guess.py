@@ -11,7 +11,9 @@ from wgstokes.system import BlockSystem
 _RANK_TOLERANCE = 1e-13  # of the Gram matrix, below which a direction is round-off
 
 
-def best_mixture(system: BlockSystem, hints: Sequence[PETSc.Vec], residual: np.ndarray) -> np.ndarray:
+def best_mixture(
+    system: BlockSystem, hints: Sequence[PETSc.Vec], residual: np.ndarray
+) -> np.ndarray:
     """The combination of the hints that cancels most of a residual. Collective.
 
     Velocities and pressures are mixed apart, since a new viscosity scales them differently.
@@ -20,7 +22,9 @@ def best_mixture(system: BlockSystem, hints: Sequence[PETSc.Vec], residual: np.n
     parts = np.zeros((2 * len(hints), len(residual)))
     velocities = discretisation.sizes[0]
     for number, hint in enumerate(hints):
-        parts[2 * number, :velocities], parts[2 * number + 1, velocities:] = discretisation.split(hint.array_r)
+        parts[2 * number, :velocities], parts[2 * number + 1, velocities:] = discretisation.split(
+            hint.array_r
+        )
     parts[:, discretisation.velocity.owned_fixed] = 0
     images = np.empty_like(parts)
     for part, image in zip(parts, images, strict=True):

@@ -27,7 +27,11 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
 
 
 def configure(
-    ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray, structure: triangular.Structure
+    ksp: PETSc.KSP,
+    operator: PETSc.Mat,
+    system: BlockSystem,
+    weights: np.ndarray,
+    structure: triangular.Structure,
 ) -> None:
     """Give the KSP the weighted operator, and the preconditioner for it."""
     inverse = triangular.Triangular(system, structure, ksp.getOptionsPrefix() or "")

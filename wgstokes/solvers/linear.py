@@ -110,7 +110,11 @@ class LinearSolver:
         old, new = self._built_for, system.operator.means
         far = any(
             (np.maximum(a, b) > self._drift * np.minimum(a, b)).any()
-            for a, b in [(old.viscosity, new.viscosity), (old.resistance, new.resistance), (old.drag, new.drag)]
+            for a, b in [
+                (old.viscosity, new.viscosity),
+                (old.resistance, new.resistance),
+                (old.drag, new.drag),
+            ]
         )
         if anywhere(system.discretisation.comm, far):
             return False

@@ -34,7 +34,9 @@ class Newton:
         iterations: The number of linear iterations in all steps.
     """
 
-    def __init__(self, stokes: LinearSolver, right_side: RightSide, options: Options, structure: Structure) -> None:
+    def __init__(
+        self, stokes: LinearSolver, right_side: RightSide, options: Options, structure: Structure
+    ) -> None:
         self._structure = structure
         self._stokes, self._system, self._right_side = stokes, stokes.system, right_side
         self._options, self._discretisation = options, stokes.system.discretisation
