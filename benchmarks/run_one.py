@@ -1,7 +1,7 @@
 """Time one solve with a DOLFINx-based solver: run_one.py SOLVER MESH DEGREE VARIANT.
 
-MESH is DIMxCELLS, such as 2x128, for the smooth solution on a unit box. Or it is a file, for the flow
-from its boundary "inlet" to those named "outlet..." under a unit pressure drop.
+MESH is DIMxCELLS, such as 2x128, for the smooth solution on a unit box. Or it is a file, for the
+flow from its boundary "inlet" to those named "outlet..." under a unit pressure drop.
 
 The clock runs from the mesh in memory to the solution. A first solve, on a small box or on the same
 file, fills the compile caches. The result is one line of JSON.

@@ -22,16 +22,15 @@ print(problem.iterations)
 
 
 def solve(dim, n, **options):
-    return launch(HERE / "run_one.py", "wgstokes", dim, n, 2, "iterative", **options)
+    return launch(HERE / "run_one.py", "wgstokes", f"{dim}x{n}", 2, "iterative", **options)
 
 
 def size():
-    table("k = 2", "unknowns", "iterations", "seconds", "second solve", "GiB", "B/unknown")
-    for dim, n in [(2, 128), (2, 405), (3, 12), (3, 20), (3, 26), (3, 34)]:
+    table("k = 2", "unknowns", "iterations", "seconds", "GiB", "B/unknown")
+    for dim, n in [(2, 128), (2, 405), (3, 12), (3, 26)]:
         r = solve(dim, n)
         memory = r["memory"] / 2**30, r["memory"] // r["unknowns"]
-        times = r["seconds"], r["second_solve"]
-        row(f"{dim}D, n = {n}", f"{r['unknowns']:,}", r["iterations"], *times, *memory)
+        row(f"{dim}D, n = {n}", f"{r['unknowns']:,}", r["iterations"], r["seconds"], *memory)
 
 
 def ranks():

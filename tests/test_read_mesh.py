@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.io import XDMFFile
+from dolfinx.mesh import GhostMode
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import DATA, axis_vector, comm, integral, plane, write_on_root

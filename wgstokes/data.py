@@ -37,7 +37,7 @@ class Field:
         self._results: dict[str, Any] = {}
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
-        """A result that depends on the datum alone, computed again only if that may have changed."""
+        """A result that depends on the datum alone, computed anew if that may have changed."""
         same = not callable(self._value) or isinstance(self._value, Expr)
         same = same and len(self._seen) == len(self._inputs)
         if anywhere(

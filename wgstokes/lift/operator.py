@@ -40,8 +40,12 @@ class VelocityOperator:
         drag = np.zeros(share.size)
         drag[slip] = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
         self.means = Coefficients(
-            *(cell_means(spaces, values) for values in (material.viscosity, material.resistance)),
-            *(np.zeros((cells.count, spaces.dim)), self.share, drag, material.symmetric),
+            viscosity=cell_means(spaces, material.viscosity),
+            resistance=cell_means(spaces, material.resistance),
+            wind=np.zeros((cells.count, spaces.dim)),
+            share=self.share,
+            drag=drag,
+            symmetric=material.symmetric,
         )
         varying = material.viscosity.shape[1] > 1 or material.resistance.shape[1] > 1
         general = varying or cells.curved.any() or material.friction.any()

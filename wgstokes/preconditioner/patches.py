@@ -65,7 +65,12 @@ class Patches:
     """
 
     def __init__(
-        self, comm: MPI.Comm, size: int, slots: Slots, keys: np.ndarray | None = None, hubs: int = 0
+        self,
+        comm: MPI.Intracomm,
+        size: int,
+        slots: Slots,
+        keys: np.ndarray | None = None,
+        hubs: int = 0,
     ) -> None:
         self.size = size
         with shared_errors(comm):
@@ -100,7 +105,7 @@ class Patches:
         self.patch = patch[member]
 
         spokes = member.shape[1] - hubs
-        along = _banded_order(site[member[:, :spokes]], self.patch[:, :spokes], site.max() + 1)
+        along = _banded_order(site[member[:, :spokes]], self.patch[:, :spokes], int(site.max()) + 1)
         self.place = self._lay_out(unknowns, patch[unknowns], along[site[unknowns]], count)[local]
 
         rows = np.arange(self.start[-1], dtype=np.intc)
@@ -113,7 +118,7 @@ class Patches:
         borrowed = self._elements.send(values[self._lent])
         return np.concatenate([values, borrowed]) if len(borrowed) else values
 
-    def _localise(self, comm: MPI.Comm, numbers: np.ndarray) -> np.ndarray:
+    def _localise(self, comm: MPI.Intracomm, numbers: np.ndarray) -> np.ndarray:
         """Number the owned unknowns first and the remote ones next; all others get −1."""
         first = comm.exscan(self.size) or 0
         used = numbers >= 0
@@ -209,7 +214,8 @@ class PatchSolver:
 
         triangles = aligned_zeros((2 - symmetric, patches.end[-1], LANES))
         call(
-            *("assemble", *patches.place.shape, factors.shape[1], patches.patch, patches.place),
+            "assemble",
+            *(*patches.place.shape, factors.shape[1], patches.patch, patches.place),
             *(tables, factors, vectors, patches.end, triangles[0], triangles[-1]),
         )
         rows, least = int(patches.start[-1]), np.ones(1)
@@ -227,7 +233,8 @@ class PatchSolver:
         x, y = x.reshape(-1, self._components), y.reshape(-1, self._components)
         remote[:] = patches.entries.reply(x[patches.lent_entries])
         patches.kernels.call(
-            *("solve", self._single, self._components, len(patches.start) - 1),
+            "solve",
+            *(self._single, self._components, len(patches.start) - 1),
             *(patches.start, patches.end, self._triangles[0], self._triangles[-1], self._inverse),
             *(patches.unknown, patches.size, x, y, remote, self._work),
         )

@@ -1,8 +1,8 @@
 """Smoothers that ignore stretching: exact solves on the unknowns at lines of nodes.
 
-A node lies inside a vertex, an edge, a face or a cell, and its patch is named by the clusters at the
-corners of that entity. So on even cells each entity is a patch, and in a boundary layer all those
-that lie above one another are.
+A node lies inside a vertex, an edge, a face or a cell, and its patch is named by the clusters at
+its corners. So on even cells each such entity is a patch, and in a boundary layer so are all those
+that lie above one another.
 """
 
 import functools
@@ -19,7 +19,7 @@ from wgstokes.spaces import Spaces
 
 
 def node_slots(clusters: Clusters, lattice: np.ndarray, numbers: np.ndarray) -> Slots:
-    """Slots at the nodes `lattice` (slots, d + 1) of each cell, which hold the unknowns `numbers`."""
+    """Slots at the nodes `lattice` (slots, d + 1) of each cell, with the unknowns `numbers`."""
     supports, kind = np.unique(lattice > 0, axis=0, return_inverse=True)
     patch = np.column_stack([clusters.key(corners) for corners in supports])
     rank = np.column_stack([clusters.ranks[:, corners].max(axis=1) for corners in supports])
