@@ -26,6 +26,7 @@ lint: $(VENV)/has-lint
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	$(RUN) lint-imports
 	$(RUN) hadolint Dockerfile
 
 bench: $(VENV)/has-demos $(VENV)/ngsolve/has-ngsolve

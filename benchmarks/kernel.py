@@ -7,7 +7,7 @@ from harness import median_time, row, say, table, unit_mesh
 from threadpoolctl import threadpool_limits
 
 import wgstokes as wg
-from wgstokes.compiler import vector_lanes
+from wgstokes.support.compiler import vector_lanes
 
 CASES = [(2, 1, 160), (2, 2, 96), (2, 3, 64), (2, 4, 48), (3, 1, 16), (3, 2, 10), (3, 3, 7)]
 

@@ -5,15 +5,15 @@ from importlib.metadata import PackageNotFoundError, version
 from mpi4py import MPI as _MPI  # noqa: F401 - MPI must be loaded before PETSc
 
 from wgstokes import forms
-from wgstokes.blocks import viscous_matrix, weak_gradient
-from wgstokes.conditions import NoSlip, Slip, Traction, Velocity
-from wgstokes.io.meshes import read_mesh
-from wgstokes.io.results import TimeSeries, write
-from wgstokes.navier_stokes import NavierStokesProblem
-from wgstokes.probes import evaluate, sample_line
+from wgstokes.io.meshes.read import read_mesh
+from wgstokes.io.series import TimeSeries, write
+from wgstokes.physics.conditions import NoSlip, Slip, Traction, Velocity
+from wgstokes.problems.building_blocks import viscous_matrix, weak_gradient
+from wgstokes.problems.navier_stokes import NavierStokesProblem
+from wgstokes.problems.stepping import TimeStepper
+from wgstokes.problems.stokes import StokesProblem
+from wgstokes.results.probes import evaluate, sample_line
 from wgstokes.solvers.linear import ConvergenceError
-from wgstokes.stepping import TimeStepper
-from wgstokes.stokes import StokesProblem
 
 try:
     __version__ = version("wgstokes")

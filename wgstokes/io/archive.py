@@ -18,7 +18,7 @@ from io4dolfinx.structures import FunctionData
 from io4dolfinx.utils import compute_local_range
 
 from wgstokes.io.files import on_root
-from wgstokes.parallel import shared_errors
+from wgstokes.support.parallel import shared_errors
 
 read_mode = ReadMode.parallel
 

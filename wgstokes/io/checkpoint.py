@@ -10,9 +10,9 @@ from types import ModuleType
 import numpy as np
 from dolfinx import fem
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.io.files import on_root, replacing
-from wgstokes.parallel import total
-from wgstokes.spaces import Spaces
+from wgstokes.support.parallel import total
 
 FORMAT_VERSION = 1
 

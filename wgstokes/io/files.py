@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from wgstokes.parallel import shared_errors
+from wgstokes.support.parallel import shared_errors
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem, plot
 
 from wgstokes.io.files import on_root, replacing
-from wgstokes.parallel import shared_errors
+from wgstokes.support.parallel import shared_errors
 
 _HEAD = (
     b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '

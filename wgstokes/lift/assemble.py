@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.condense import CellMatrices
 from wgstokes.lift.jumps import trace_matrices
-from wgstokes.matrices import assemble_blocks
-from wgstokes.parallel import global_indices
-from wgstokes.spaces import Spaces
+from wgstokes.support.operators import assemble_blocks
+from wgstokes.support.parallel import global_indices
 
 
 class Assembler:

@@ -9,11 +9,11 @@ import ufl
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
-from wgstokes.compiler import Library, build
+from wgstokes.geometry.spaces import Spaces, legendre_element
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
-from wgstokes.material import Material, at_points
-from wgstokes.spaces import Spaces, legendre_element
+from wgstokes.physics.material import Material, at_points
+from wgstokes.support.compiler import Library, build
 
 _ENTRIES_AT_ONCE = 1 << 21
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from wgstokes.lift.batches import interleave
 from wgstokes.lift.jumps import Jumps
-from wgstokes.matrices import Layout
+from wgstokes.support.operators import Layout
 
 
 class Divergence:

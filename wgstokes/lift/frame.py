@@ -11,9 +11,9 @@ from importlib.resources import files
 import numpy as np
 import ufl
 
-from wgstokes import reference
-from wgstokes.compiler import Library, build, vector_lanes
-from wgstokes.spaces import legendre_element
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import legendre_element
+from wgstokes.support.compiler import Library, build, vector_lanes
 
 LANES = vector_lanes()
 
@@ -24,27 +24,24 @@ class Frame:
     def __init__(self, velocity: ufl.AbstractFiniteElement) -> None:
         self._bdm = bdm = velocity.basix_element
         self.dim, self.degree = d, k = velocity.reference_value_size, velocity.embedded_superdegree
-        self.low, self.modes, self.high = (reference.count_modes(d, k + i) for i in (-1, 0, 1))
-        self.facet_modes = reference.count_modes(d - 1, k)
+        self.low, self.modes, self.high = (simplex.count_modes(d, k + i) for i in (-1, 0, 1))
+        self.facet_modes = simplex.count_modes(d - 1, k)
 
-        points, weights = reference.quadrature(d, 2 * k)
-        project = (weights[:, None] * reference.modes(k, points)).T
+        points, weights = simplex.quadrature(d, 2 * k)
+        project = (weights[:, None] * simplex.modes(k, points)).T
         self.to_modes = np.einsum("mq,qia->mai", project, bdm.tabulate(0, points)[0])
         self.to_modes = self.to_modes.reshape(bdm.dim, bdm.dim)
         slopes = legendre_element(d, k).basix_element.tabulate(1, points)[1:, :, :, 0]
         self.derivative = project[: self.low] @ slopes
 
-        points, weights = reference.quadrature(d - 1, 2 * k + 1)
-        on_facet = weights[:, None] * reference.modes(k, points)
-        corners = reference.vertices(d)[reference.facet_vertices(d)]
+        points, weights = simplex.quadrature(d - 1, 2 * k + 1)
+        on_facet = weights[:, None] * simplex.modes(k, points)
+        corners = simplex.vertices(d)[simplex.facet_vertices(d)]
         self.lift = np.array(
-            [
-                reference.modes(k + 1, reference.barycentric(points) @ c).T @ on_facet
-                for c in corners
-            ]
+            [simplex.modes(k + 1, simplex.barycentric(points) @ c).T @ on_facet for c in corners]
         )
 
-        turns = [self._turn(order) for order in reference.vertex_orders(d)]
+        turns = [self._turn(order) for order in simplex.vertex_orders(d)]
         columns = np.array([[[m.T, m] for m in (turn, np.linalg.inv(turn))] for turn in turns])
         tables = (
             *(self.to_modes, self.derivative, self.lift),
@@ -54,9 +51,9 @@ class Frame:
 
     def _turn(self, order: np.ndarray) -> np.ndarray:
         """The interior degrees of freedom in the sorted frame, from those in the cell's own."""
-        corners = reference.vertices(self.dim)[order]
+        corners = simplex.vertices(self.dim)[order]
         jacobian = (corners[1:] - corners[0]).T
-        values = self._bdm.tabulate(0, reference.reorder(self._bdm.points, order))[0]
+        values = self._bdm.tabulate(0, simplex.reorder(self._bdm.points, order))[0]
         pulled = np.linalg.det(jacobian) * np.einsum("ab,qib->aqi", np.linalg.inv(jacobian), values)
         first = (self.dim + 1) * self.facet_modes
         return (self._bdm.interpolation_matrix @ pulled.reshape(-1, self._bdm.dim))[first:, first:]

@@ -6,13 +6,14 @@ import numpy as np
 import ufl
 from ufl import TestFunction
 
-from wgstokes import forms, reference
+from wgstokes import forms
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.condense import solve_mass
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
-from wgstokes.material import Material, at_points
-from wgstokes.spaces import Spaces
+from wgstokes.physics.material import Material, at_points
 
 
 @LocalForm
@@ -62,7 +63,7 @@ def weak_gradient(
     spaces = jumps.spaces
     jumps.load(x)
     sides = spaces.sides_of(cells).ravel()
-    modes = reference.count_modes(spaces.dim - 1, spaces.elements.boundary_degree)
+    modes = simplex.count_modes(spaces.dim - 1, spaces.elements.boundary_degree)
     gaps = np.zeros((len(sides), modes * spaces.dim))
     gaps[:, : jumps.size] = share[sides, None] * jumps.on(sides)
     moments = _lift.on_cells(spaces, cells, u=x[spaces.velocity_dofs[cells]])

@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from ufl import TestFunction, TrialFunction
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.lift.frame import LANES, frame_of
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
-from wgstokes.parallel import shared_errors
-from wgstokes.spaces import Spaces
+from wgstokes.support.parallel import shared_errors
 
 
 @LocalForm

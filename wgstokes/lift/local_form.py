@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from wgstokes.compiler import Library, build
+from wgstokes.geometry.spaces import Elements, Spaces
 from wgstokes.lift.symbols import Symbols
-from wgstokes.spaces import Elements, Spaces
+from wgstokes.support.compiler import Library, build
 
 _LOOP = """
 void tabulate(long count, long out_size, double *out, long data_size, const double *data,

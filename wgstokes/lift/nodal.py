@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from wgstokes import reference
+from wgstokes.geometry import simplex
 from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.lift.frame import LANES, Frame
 from wgstokes.lift.jumps import Jumps
-from wgstokes.parallel import shared_errors
+from wgstokes.support.parallel import shared_errors
 
 
 class NodalBasis:
@@ -30,19 +30,19 @@ class NodalBasis:
     def __init__(self, frame: Frame) -> None:
         d, k = frame.dim, frame.degree
         self.lagrange = basix.create_element(
-            basix.ElementFamily.P, reference.SIMPLEX[d], k, basix.LagrangeVariant.equispaced
+            basix.ElementFamily.P, simplex.SIMPLEX[d], k, basix.LagrangeVariant.equispaced
         )
-        self.lattice = np.rint(k * reference.barycentric(self.lagrange.points)).astype(int)
+        self.lattice = np.rint(k * simplex.barycentric(self.lagrange.points)).astype(int)
         self.origin = (self.lattice > 0).argmax(axis=1)
-        self.target = reference.facet_vertices(d)[self.origin]
+        self.target = simplex.facet_vertices(d)[self.origin]
         # In lexicographic order, so that neighbours agree.
         order = np.lexsort(self.lattice.T)
         self.node = np.array([order[column == 0] for column in self.lattice[order].T])
         self.dof = self._number_dofs()
 
-        self.modes = np.linalg.inv(reference.modes(k, self.lagrange.points))
+        self.modes = np.linalg.inv(simplex.modes(k, self.lagrange.points))
         on_first_facet = self.lattice[self.node[0], 2:] / k
-        self.facet_modes = np.linalg.inv(reference.modes(k, on_first_facet))
+        self.facet_modes = np.linalg.inv(simplex.modes(k, on_first_facet))
         self.gradient = frame.derivative @ self.modes
         self.lift = frame.lift @ self.facet_modes
         self.tables = self._pack(frame)
@@ -58,7 +58,7 @@ class NodalBasis:
 
     def _to_moments(self, frame: Frame) -> np.ndarray:
         """The matrix from nodal dofs to DOLFINx's. This also sets `sign`, to match its normals."""
-        corners, size = reference.vertices(frame.dim), self.dof.size
+        corners, size = simplex.vertices(frame.dim), self.dof.size
         vectors = corners[self.target] - corners[self.origin, None]
         in_modes = np.empty((size, size))
         in_modes[:, self.dof] = np.einsum("mn,nja->manj", self.modes, vectors).reshape(

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift import condense
 from wgstokes.lift.batches import interleave, structs
 from wgstokes.lift.condense import CellMatrices
 from wgstokes.lift.nodal import Coefficients, NodalCells
-from wgstokes.material import Material, cell_means, sorted_mass_matrices
-from wgstokes.parallel import anywhere, shared_errors
-from wgstokes.spaces import Spaces
+from wgstokes.physics.material import Material, cell_means, sorted_mass_matrices
+from wgstokes.support.parallel import anywhere, shared_errors
 
 
 class VelocityOperator:

@@ -4,8 +4,8 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from wgstokes import reference
-from wgstokes.spaces import Elements, legendre_element
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Elements, legendre_element
 
 
 class Symbols:
@@ -24,7 +24,7 @@ class Symbols:
         d, k = elements.dim, elements.degree
         self.elements = elements
         self.cell = cell = ufl.Mesh(elements.geometry)
-        facet = ufl.Mesh(basix.ufl.element("P", reference.SIMPLEX[d - 1], 1, shape=(d,)))
+        facet = ufl.Mesh(basix.ufl.element("P", simplex.SIMPLEX[d - 1], 1, shape=(d,)))
         self.n, self.x = ufl.FacetNormal(cell), ufl.SpatialCoordinate(cell)
         self.dx, self.ds = ufl.Measure("dx", domain=cell), ufl.Measure("ds", domain=cell)
 
@@ -33,7 +33,7 @@ class Symbols:
 
         def sampled(rule: tuple[np.ndarray, np.ndarray], *shape: int) -> ufl.Coefficient:
             element = basix.ufl.quadrature_element(
-                reference.SIMPLEX[d], shape, points=rule[0], weights=rule[1]
+                simplex.SIMPLEX[d], shape, points=rule[0], weights=rule[1]
             )
             return ufl.Coefficient(ufl.FunctionSpace(cell, element))
 

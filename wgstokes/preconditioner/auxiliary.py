@@ -9,13 +9,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import IndexMap
 
-from wgstokes import reference
-from wgstokes.cells import Simplices
-from wgstokes.compiler import Library
-from wgstokes.discretisation import Discretisation
+from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Simplices
 from wgstokes.lift.batches import interleave
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.matrices import (
+from wgstokes.support.compiler import Library
+from wgstokes.support.operators import (
     Layout,
     Shell,
     assemble_blocks,
@@ -23,7 +22,8 @@ from wgstokes.matrices import (
     fill_empty_rows,
     rectangular_operator,
 )
-from wgstokes.parallel import accumulate, anywhere, global_indices
+from wgstokes.support.parallel import accumulate, anywhere, global_indices
+from wgstokes.system.discretisation import Discretisation
 
 _CUT_OFF = 0.2  # the factor in `slip_stiffness` that took the fewest iterations on curved walls
 
@@ -46,12 +46,12 @@ class ContinuousSpace:
         self.discretisation, self.linear, spaces = discretisation, linear, discretisation.spaces
         cells, d = spaces.cells, spaces.dim
         self.index_map: IndexMap = spaces.mesh.topology.index_map(0)
-        self.nodes, self.points = cells.vertices, reference.vertices(d)
+        self.nodes, self.points = cells.vertices, simplex.vertices(d)
         if not linear:
             lagrange = discretisation.nodal.basis.lagrange
             dofmap = fem.functionspace(spaces.mesh, basix.ufl.wrap_element(lagrange)).dofmap
             self.index_map, self.points = dofmap.index_map, lagrange.points
-            own = reference.node_orders(self.points)[cells.order_index]
+            own = simplex.node_orders(self.points)[cells.order_index]
             self.nodes = dofmap.list[cells.all[:, None], own]
         held = accumulate(self.index_map, self.nodes_on(discretisation.boundary.held), 1.0)
         self.layout = Layout(spaces.comm, self.index_map, np.flatnonzero(np.repeat(held, d)), d)
@@ -63,9 +63,7 @@ class ContinuousSpace:
     def nodes_on(self, sides: np.ndarray) -> np.ndarray:
         """The nodes of sides, (sides, nodes on a facet)."""
         cells, facets = self.discretisation.spaces.sorted_facets(sides)
-        on_facet = np.array(
-            [np.flatnonzero(w < 1e-10) for w in reference.barycentric(self.points).T]
-        )
+        on_facet = np.array([np.flatnonzero(w < 1e-10) for w in simplex.barycentric(self.points).T])
         return self.nodes[cells[:, None], on_facet[facets]]
 
     def embedding(self) -> PETSc.Mat:
@@ -87,7 +85,7 @@ class ContinuousSpace:
         nodes, first = np.unique(self.nodes, return_index=True)
         owned = nodes < self.index_map.size_local
         cell, point = np.divmod(first[owned], len(self.points))
-        weights = np.round(reference.barycentric(self.points), 14)[point]
+        weights = np.round(simplex.barycentric(self.points), 14)[point]
         return assemble_blocks(
             self.layout.comm,
             (self.layout.size, linear.layout.size),

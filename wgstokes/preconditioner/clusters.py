@@ -8,8 +8,8 @@ import itertools
 
 import numpy as np
 
-from wgstokes.cells import Cells
-from wgstokes.parallel import Post, anywhere, global_indices, owners
+from wgstokes.geometry.cells import Cells
+from wgstokes.support.parallel import Post, anywhere, global_indices, owners
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
 _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from wgstokes.cells import Cells
+from wgstokes.geometry.cells import Cells
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.system import BlockSystem
+from wgstokes.system.block_system import BlockSystem
 
 _STEADYING = 0.1  # of the resistance that a domain's own walls would give
 

@@ -17,15 +17,15 @@ import functools
 
 import numpy as np
 
-from wgstokes import reference
-from wgstokes.discretisation import Discretisation
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Elements
 from wgstokes.lift.frame import Frame
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.parallel import global_indices
 from wgstokes.preconditioner.clusters import Clusters, scramble
 from wgstokes.preconditioner.diffusion import diffusion_factors, diffusion_tables, jump_matrices
 from wgstokes.preconditioner.patches import PRIVATE, Patches, PatchSolver, Slots
-from wgstokes.spaces import Elements
+from wgstokes.support.parallel import global_indices
+from wgstokes.system.discretisation import Discretisation
 
 # These four took the fewest iterations on films, layers and pipes; a factor of 2 matters little.
 _SHARE_BETWEEN_COLUMNS = 0.55  # of the jump to a neighbouring column, which is held at zero
@@ -46,8 +46,8 @@ def _tables(frame: Frame, elements: Elements) -> np.ndarray:
     tables[-2, :low, :low] = to_modes.T @ to_modes
     # (γp̄, p̄) is the greatest 2(γp, z) − (γz, z) over the z that are the same all through.
     degree = frame.degree - 1
-    points = reference.lattice(frame.dim, degree)[:, 1:] / max(degree, 1)
-    even = np.linalg.inv(reference.modes(degree, points))
+    points = simplex.lattice(frame.dim, degree)[:, 1:] / max(degree, 1)
+    even = np.linalg.inv(simplex.modes(degree, points))
     tables[-1, :low, -low:], tables[-1, -low:, :low] = to_modes.T @ even, even.T @ to_modes
     tables[-1, -low:, -low:] = -even.T @ even
     return tables
@@ -94,7 +94,7 @@ class Columns:
             scramble(2 * facet + 1),
             scramble(facet * modes + np.arange(facet.shape[1]) % modes),
         )
-        lattice = reference.lattice(d, spaces.degree - 1).astype(np.uint64)
+        lattice = simplex.lattice(d, spaces.degree - 1).astype(np.uint64)
         nodes = column[:, None] + scramble(clusters.names) @ lattice.T
         smooth = (
             np.broadcast_to(np.where(self._stacked, PRIVATE, -1)[:, None], p.shape),

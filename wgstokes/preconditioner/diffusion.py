@@ -9,7 +9,7 @@ gradient is a sum of 2d + 1 terms, each a reference matrix times a vector:
 import numpy as np
 from scipy.linalg import block_diag
 
-from wgstokes.cells import Simplices
+from wgstokes.geometry.cells import Simplices
 
 
 def jump_matrices(traces: np.ndarray) -> np.ndarray:

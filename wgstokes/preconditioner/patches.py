@@ -14,10 +14,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from wgstokes.compiler import Library, build
 from wgstokes.lift.batches import aligned_zeros
 from wgstokes.lift.frame import LANES
-from wgstokes.parallel import Post, owners, shared_errors
+from wgstokes.support.compiler import Library, build
+from wgstokes.support.parallel import Post, owners, shared_errors
 
 # Patches of like size share a batch. Sorting only this many at a time keeps their entries in cache.
 _PATCHES_SORTED_AT_ONCE = 4096

@@ -15,15 +15,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes import reference
-from wgstokes.cells import Simplices
-from wgstokes.discretisation import Discretisation
+from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Simplices
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.matrices import assemble_blocks, fill_empty_rows
-from wgstokes.parallel import accumulate, global_indices, total
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.columns import Columns
+from wgstokes.support.operators import assemble_blocks, fill_empty_rows
+from wgstokes.support.parallel import accumulate, global_indices, total
+from wgstokes.system.discretisation import Discretisation
 
 # μM⁻¹S has its spectrum between the inf-sup constant squared and 1; this centres it.
 _MASS_FACTOR = 1.4
@@ -109,7 +109,7 @@ class Schur:
         """The inclusion of P_1, with `constants` (cells, d + 1) added to its basis functions."""
         spaces = self._discretisation.spaces
         sizes = self._discretisation.sizes[1], spaces.mesh.topology.index_map(0).size_local
-        weights = reference.barycentric(spaces.elements.pressure.basix_element.points).round(14)
+        weights = simplex.barycentric(spaces.elements.pressure.basix_element.points).round(14)
         blocks = weights + constants[:, None]
         return assemble_blocks(spaces.comm, sizes, self._rows(), self._corners, blocks)
 
@@ -128,7 +128,7 @@ def _free_vertices(discretisation: Discretisation) -> np.ndarray:
     spaces = discretisation.spaces
     vertex_map, vertices = spaces.mesh.topology.index_map(0), spaces.cells.vertices
     cell, facet = spaces.sorted_facets(discretisation.boundary.open)
-    on_open = vertices[cell[:, None], reference.facet_vertices(spaces.dim)[facet]]
+    on_open = vertices[cell[:, None], simplex.facet_vertices(spaces.dim)[facet]]
     fixed = accumulate(vertex_map, on_open, 1.0) > 0
     return np.where(fixed, -1, global_indices(vertex_map))[vertices]
 

@@ -9,13 +9,13 @@ import functools
 
 import numpy as np
 
-from wgstokes.discretisation import Discretisation
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.nodal import Coefficients, NodalBasis
-from wgstokes.parallel import global_indices
 from wgstokes.preconditioner.clusters import Clusters, scramble
 from wgstokes.preconditioner.diffusion import diffusion_factors, diffusion_tables, jump_matrices
 from wgstokes.preconditioner.patches import Patches, PatchSolver, Slots
-from wgstokes.spaces import Spaces
+from wgstokes.support.parallel import global_indices
+from wgstokes.system.discretisation import Discretisation
 
 
 def node_slots(clusters: Clusters, lattice: np.ndarray, numbers: np.ndarray) -> Slots:

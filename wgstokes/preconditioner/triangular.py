@@ -7,14 +7,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.discretisation import Discretisation
-from wgstokes.parallel import anywhere
 from wgstokes.preconditioner import algebraic, velocity
 from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.coefficients import mean_coefficients
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.schur import Schur, measure_mobility
-from wgstokes.system import BlockSystem
+from wgstokes.support.parallel import anywhere
+from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.discretisation import Discretisation
 
 
 def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:

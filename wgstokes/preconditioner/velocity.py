@@ -8,14 +8,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.discretisation import Discretisation
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.matrices import Layout, Shell, constrained_operator, rectangular_operator
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, kernels
 from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.patches import PatchSolver
 from wgstokes.preconditioner.smoother import ContinuousSmoother, NodalSmoother
+from wgstokes.support.operators import Layout, Shell, constrained_operator, rectangular_operator
+from wgstokes.system.discretisation import Discretisation
 
 _UPWINDING = 0.2  # on the continuous levels, which have none of their own; times speed · h / degree
 

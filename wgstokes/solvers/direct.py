@@ -12,12 +12,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.lift.condense import resistance_matrices
-from wgstokes.material import cell_means
-from wgstokes.matrices import diagonal_matrix
+from wgstokes.physics.material import cell_means
 from wgstokes.preconditioner.coefficients import steadying_resistance
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.options import Options
-from wgstokes.system import BlockSystem
+from wgstokes.support.operators import diagonal_matrix
+from wgstokes.system.block_system import BlockSystem
 
 ADVICE = "check the mesh for degenerate cells, and that MUMPS has enough memory"
 DRIFT = 1.05  # a factorisation serves while no coefficient has changed by a greater factor

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.system import BlockSystem
+from wgstokes.system.block_system import BlockSystem
 
 _RANK_TOLERANCE = 1e-13  # of the Gram matrix, below which a direction is round-off
 

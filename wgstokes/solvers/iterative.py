@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.matrices import Shell
 from wgstokes.preconditioner import triangular
 from wgstokes.solvers.options import Options
-from wgstokes.system import BlockSystem
+from wgstokes.support.operators import Shell
+from wgstokes.system.block_system import BlockSystem
 
 ADVICE = 'raise ksp_max_it in petsc_options, or use method="direct"'
 DRIFT = 1.3  # a preconditioner serves while no coefficient has changed by a greater factor

@@ -6,13 +6,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.matrices import Shell
-from wgstokes.parallel import anywhere
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.guess import best_mixture
 from wgstokes.solvers.options import Options
-from wgstokes.system import BlockSystem, RightSide
+from wgstokes.support.operators import Shell
+from wgstokes.support.parallel import anywhere
+from wgstokes.system.block_system import BlockSystem, RightSide
 
 PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 OVERFLOW = "the numbers overflowed, so check the sizes and units of the data"

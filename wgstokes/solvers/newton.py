@@ -10,14 +10,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.convection import Convection
-from wgstokes.matrices import Shell
-from wgstokes.parallel import collect_garbage, total
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.anderson import Anderson
 from wgstokes.solvers.linear import OVERFLOW, ConvergenceError, LinearSolver
 from wgstokes.solvers.options import Options
-from wgstokes.system import RightSide
+from wgstokes.support.operators import Shell
+from wgstokes.support.parallel import collect_garbage, total
+from wgstokes.system.block_system import RightSide
+from wgstokes.system.convection import Convection
 
 PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 60}
 

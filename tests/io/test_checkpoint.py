@@ -1,0 +1,130 @@
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from helpers import (
+    DATA,
+    ROOT,
+    comm,
+    distorted_mesh,
+    plane,
+    polynomial_flow,
+    run,
+    stirring,
+    stokes_force,
+    write_on_root,
+)
+
+import wgstokes as wg
+
+PROBES = np.random.default_rng(0).uniform(0, 1, (10, 3))
+
+
+def start(dim, comm=comm, dt=0.01, mesh=None, **options):
+    mesh = (
+        mesh
+        or wg.read_mesh(DATA / f"{'square' if dim == 2 else 'cube'}_order1_v4_text.msh", comm).mesh
+    )
+    time = fem.Constant(mesh, 0.0)
+    lid = wg.Velocity(lambda x: [np.sin(9 * float(time)), 0, 0][:dim], on=plane(1, 1))
+    problem = wg.NavierStokesProblem(mesh, viscosity=0.01, bcs=[lid, wg.NoSlip()], **options)
+    return problem, wg.TimeStepper(problem, dt, initial=stirring(dim), time=time)
+
+
+def finish(problem, stepper):
+    list(stepper.run(0.06))
+    points = PROBES[:, : problem.V.mesh.geometry.dim]
+    return np.column_stack([wg.evaluate(f, points) for f in (problem.u, problem.p)])
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+@pytest.mark.parametrize(
+    ("writers", "readers"),
+    [(comm, MPI.COMM_SELF), (MPI.COMM_SELF, comm)],
+    ids=["to one", "from one"],
+)
+def test_a_restart_equals_an_unbroken_run(dim, method, steps, writers, readers, folder):
+    problem, stepper = start(dim, writers, method=method)
+    list(stepper.run(0.01 * steps))
+    if writers.size == comm.size or comm.rank == 0:
+        stepper.save(folder / "state.npz")
+    expected = finish(problem, stepper)
+    comm.barrier()
+    problem, stepper = start(dim, readers, method=method)
+    stepper.restore(folder / "state.npz")
+    assert stepper.steps == steps
+    assert finish(problem, stepper) == pytest.approx(expected, abs=1e-10)
+
+
+def test_format_1_stays_readable(dim):
+    """The files were saved after three steps, and must never be regenerated."""
+    problem, stepper = start(dim)
+    stepper.restore(DATA / f"checkpoint_format1_{dim}d.npz")
+    assert (stepper.steps, stepper.t) == (3, 0.03)
+    assert finish(problem, stepper) == pytest.approx(finish(*start(dim)), abs=1e-10)
+
+
+def test_a_restart_may_change_the_step(dim, folder):
+    """The scheme is exact for a flow that is linear in time, whatever the steps."""
+    mesh = distorted_mesh(dim)
+    time, (shape, p) = fem.Constant(mesh, 0.0), polynomial_flow(mesh, 2)
+    u = (1 + 3 * time) * shape
+    problem = wg.StokesProblem(mesh, f=3 * shape + stokes_force(u, p), bcs=[wg.Velocity(u)])
+    coarse = wg.TimeStepper(problem, 0.1, initial=u, time=time)
+    list(coarse.run(0.3))
+    coarse.save(folder / "state.npz")
+    fine = wg.TimeStepper(problem, 0.04, time=time)
+    fine.restore(folder / "state.npz")
+    fine.step()
+    assert fine.t == pytest.approx(0.34) and max(problem.errors(u, p)) < 1e-9
+
+
+def test_unsuitable_files(folder):
+    saved = DATA / "checkpoint_format1_2d.npz"
+    _, stepper = start(2)
+    with pytest.raises(FileNotFoundError):
+        stepper.restore(folder / "missing.npz")
+    data = saved.read_bytes()
+    middle = data.index(b"velocity.npy") + 400
+    for damaged in (b"", data[:-100], data[:middle] + b"flipped!" + data[middle + 8 :]):
+        with pytest.raises(ValueError, match="not a whole"):
+            stepper.restore(write_on_root(folder / "damaged.npz", damaged))
+    if comm.rank == 0:
+        np.savez(folder / "later.npz", format_version=99)
+    with pytest.raises(ValueError, match="later wgstokes"):
+        stepper.restore(folder / "later.npz")
+    for options in ({"degree": 1}, {"mesh": distorted_mesh(2)}):
+        with pytest.raises(ValueError, match="same mesh and degree"):
+            start(2, **options)[1].restore(saved)
+    mesh = wg.read_mesh(DATA / "square_order1_v4_text.msh").mesh
+    mesh.geometry.x[:, 0] = mesh.geometry.x[:, 0] ** 1.01
+    with pytest.raises(ValueError, match="another mesh"):
+        start(2, mesh=mesh)[1].restore(saved)
+
+
+KILLED = """
+import os, signal, sys, zipfile
+sys.path.append("io")
+from test_checkpoint import start
+_, stepper = start(2)
+stepper.step()
+stepper.save(sys.argv[1])
+stepper.step()
+write = zipfile.ZipFile.write
+zipfile.ZipFile.write = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL))
+stepper.save(sys.argv[1])
+"""
+
+
+@pytest.mark.serial
+def test_a_run_killed_while_writing_leaves_the_last_checkpoint(folder):
+    process = run(
+        sys.executable, "-c", KILLED, folder / "state.npz", check=False, cwd=ROOT / "tests"
+    )
+    assert process.returncode == -9, process.stderr
+    _, stepper = start(2)
+    stepper.restore(folder / "state.npz")
+    assert stepper.steps == 1

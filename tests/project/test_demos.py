@@ -1,0 +1,111 @@
+"""Each demo runs as a user would run it, and prints the right numbers."""
+
+import csv
+import re
+
+import numpy as np
+import pytest
+from helpers import DATA, ROOT, run
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def run_demo(name, *arguments, ranks=1):
+        script = ROOT / "demos" / f"demo_{name}.py"
+        text = run("-m", "mpi4py", script, "--output", tmp_path, *arguments, ranks=ranks).stdout
+        assert any(picture.stat().st_size > 10_000 for picture in tmp_path.glob("*.png"))
+        return text
+
+    return run_demo
+
+
+def number_after(label, text):
+    (found,) = re.findall(rf"{label}\s+(\S+?)[,;\s]", text)  # once, not once for each rank
+    return float(found)
+
+
+def column(path, name, **where):
+    with open(path, encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if where.items() <= row.items()]
+    return [float(row[name]) for row in rows]
+
+
+def test_example_1(demo, tmp_path):
+    assert demo("example1", "--degree", 2, "--levels", 3, 4, ranks=2).count("velocity_l2") == 1
+    expected = column(DATA / "expected_errors.csv", "energy", example="1", degree="2")[:2]
+    assert column(tmp_path / "example1.csv", "energy") == pytest.approx(expected, rel=1e-4)
+
+
+def test_example_2(demo, tmp_path):
+    demo("example2", "--degree", 3, "--levels", 4)
+    ours, theirs = (
+        column(tmp_path / "example2.csv", "velocity_l2", method=method, viscosity="1e-06")[0]
+        for method in ("wgstokes", "Taylor–Hood")
+    )
+    assert ours < 1e-9 and theirs == pytest.approx(0.7690, rel=1e-3)
+
+
+def test_example_3(demo, tmp_path):
+    demo("example3", "--degree", 1, "--levels", 2, 3)
+    expected = column(DATA / "expected_errors.csv", "energy", example="3", degree="1")[1:3]
+    assert column(tmp_path / "example3.csv", "energy") == pytest.approx(expected, rel=1e-4)
+    coarse, fine = column(tmp_path / "example3_smooth.csv", "velocity_l2")
+    assert coarse / fine == pytest.approx(4, rel=0.1)
+
+
+def test_penalty(demo, tmp_path):
+    demo("penalty", "--levels", 4)
+    assert all(0.5 < ratio < 2 for ratio in column(tmp_path / "penalty.csv", "best/ours"))
+    assert min(column(tmp_path / "penalty.csv", "penalty_1e5/ours")) > 2
+
+
+def test_cavity(demo, tmp_path):
+    demo("cavity", "--levels", 5)
+    assert column(tmp_path / "cavity.csv", "psi_min") == pytest.approx([-0.10007627], rel=1e-5)
+    assert column(tmp_path / "cavity.csv", "eddy") == pytest.approx([2.2276e-6], rel=1e-2)
+
+
+def test_block_system(demo, tmp_path):
+    demo("block_system", "--levels", 4, 5, ranks=2)
+    coarse, fine = column(tmp_path / "block_system.csv", "velocity")
+    assert coarse / fine == pytest.approx(8, rel=0.1) and fine < 2e-3
+
+
+def test_mesh_file(demo):
+    text = demo("mesh_file", DATA / "square_order1_v4_text.msh", "--inlet", "inlet", "--outlet", 2)
+    assert number_after("resistance", text) == pytest.approx(12)  # of plane Poiseuille flow
+
+
+def test_confined_cylinder(demo, tmp_path):
+    demo("confined_cylinder", "--degree", 3)
+    drag = column(tmp_path / "confined_cylinder.csv", "drag")
+    assert drag == pytest.approx([132.35745], rel=2e-5)
+
+
+def test_solcx(demo):
+    assert number_after("‖u‖ =", demo("solcx")) == pytest.approx(1.2618886364e-3, rel=1e-7)
+
+
+def test_sphere(demo):
+    assert number_after("K =", demo("sphere")) == pytest.approx(1.6797, rel=0.01)
+
+
+def test_heated_cavity(demo):
+    assert number_after("Nusselt number", demo("heated_cavity")) == pytest.approx(2.243, rel=5e-3)
+
+
+def test_vortex_shedding_restarts(demo, tmp_path):
+    demo("vortex_shedding", "--until", 0.11)
+    unbroken = column(tmp_path / "shedding.csv", "drag")
+    demo("vortex_shedding", "--until", 0.11, "--restart", ranks=2)
+    assert column(tmp_path / "shedding.csv", "drag") == pytest.approx(unbroken, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_vortex_shedding(demo, tmp_path):
+    """The well-known greatest drag and lift of Schäfer and Turek's case 2D-2."""
+    demo("vortex_shedding")
+    drag, lift = (np.max(column(tmp_path / "shedding.csv", name)) for name in ("drag", "lift"))
+    assert (drag, lift) == pytest.approx((3.23, 1.0), rel=0.02)

@@ -1,0 +1,51 @@
+"""Nothing piles up. In parallel, PETSc keeps what Python drops until all ranks collect it."""
+
+import gc
+import re
+import weakref
+
+from petsc4py import PETSc
+
+import pytest
+from helpers import comm, stirring, unit_mesh
+
+import wgstokes as wg
+
+
+def test_the_memory_of_an_old_problem_is_freed(method):
+    def solve():
+        problem = wg.StokesProblem(unit_mesh(2, 4), f=stirring(2), method=method)
+        problem.solve()
+        return weakref.ref(problem._model.discretisation.jumps)
+
+    work_arrays = solve()
+    solve()
+    assert work_arrays() is None
+
+
+@pytest.mark.skipif(comm.size == 1, reason="on one rank, PETSc frees an object at once")
+@pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+def test_repeated_calls_leave_no_more_garbage_than_one(dim, kind, method, folder, capfd):
+    problem = kind(unit_mesh(dim, 2), f=stirring(dim), method=method)
+    stepper = wg.TimeStepper(problem, 0.01)
+    stepper.step()
+    stepper.save(folder / "state.npz")
+
+    def garbage_after(call):
+        call()
+        gc.collect()
+        capfd.readouterr()
+        PETSc.garbage_view(problem.b.comm)
+        counts = re.findall(r"Total entries: (\d+)", comm.bcast(capfd.readouterr().out))
+        assert len(counts) == comm.size
+        return max(map(int, counts))
+
+    calls = {
+        "step": stepper.step,
+        "restore": lambda: stepper.restore(folder / "state.npz"),
+        "solve": problem.solve,
+        "matrix": lambda: wg.viscous_matrix(problem.V),
+        "shell": lambda: wg.viscous_matrix(problem.V, matrix_free=True),
+    }
+    counts = {name: [garbage_after(call) for _ in range(5)] for name, call in calls.items()}
+    assert [name for name, history in counts.items() if history[4] > history[2]] == []

@@ -1,1 +1,0 @@
-"""What can be computed from a solution: forces, errors and derived fields."""

@@ -1,0 +1,1 @@
+"""Cells, facets and finite element spaces."""

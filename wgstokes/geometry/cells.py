@@ -1,0 +1,203 @@
+"""The cells that one rank owns: their geometry and the order of their vertices."""
+
+import functools
+import math
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+from dolfinx.mesh import CellType, Mesh
+
+from wgstokes.geometry import simplex
+from wgstokes.support.parallel import global_indices, private_copy, shared_errors
+
+ALL = slice(None)
+
+
+class Simplices:
+    """Straight cells.
+
+    Attributes:
+        corners: (cells, d + 1, d).
+        determinant: (cells,), of the map from the reference cell.
+        slopes: (cells, d + 1, d), ∇λ_i: the inward normal of facet i over its height.
+    """
+
+    def __init__(self, corners: np.ndarray) -> None:
+        self.corners = corners
+        adjugate, self.determinant = adjugates((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
+        inverse = adjugate / self.determinant[:, None, None]
+        self.slopes = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        self.volumes = np.abs(self.determinant) / math.factorial(corners.shape[2])
+
+
+class Cells:
+    """The owned cells of a simplicial mesh. Ghost cells are never used.
+
+    Besides its own vertex order, each cell has a *sorted* one, by global vertex number.
+    Two sorted cells parametrise their common facet alike, and as DOLFINx orients it.
+
+    Attributes:
+        nodes: (cells, nodes, 3), the coordinates that define each cell's map.
+        vertices: (cells, d + 1), local vertex numbers in sorted order.
+        order: (cells, d + 1); sorted vertex or facet i is the cell's own `order[:, i]`.
+        order_index: (cells,), the row of `simplex.vertex_orders` that `order` is.
+        jacobian, inverse, determinant: Of the sorted cell's map, at the centroid.
+        curved: (cells,), whether the map is not affine.
+        length: The diagonal of the whole mesh's bounding box.
+        centre: The centre of that box.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        _check_supported(mesh)
+        self.mesh, self.comm = mesh, private_copy(mesh.comm)
+        self.dim = dim = mesh.topology.dim
+        self.count = mesh.topology.index_map(dim).size_local
+        self.all = np.arange(self.count)
+        self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.count]]
+        self.element = mesh.ufl_domain().ufl_coordinate_element()
+        self._map: basix.finite_element.FiniteElement = self.element.basix_element
+
+        vertices = self.entities(0)
+        numbers = global_indices(mesh.topology.index_map(0))[vertices]
+        self.order = np.argsort(numbers, axis=1)
+        self.vertices = np.take_along_axis(vertices, self.order, axis=1)
+        digits = (dim + 1) ** np.arange(dim, -1, -1)
+        self.order_index = np.searchsorted(simplex.vertex_orders(dim) @ digits, self.order @ digits)
+
+        corners = simplex.vertices(dim)[simplex.vertex_orders(dim)]
+        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+        centroid = np.full((1, dim), 1 / (dim + 1))
+        self.jacobian = self.jacobians(centroid)[:, 0] @ edges[self.order_index]
+        adjugate, self.determinant = adjugates(self.jacobian)
+        self.curved = self._find_curved()
+        with shared_errors(self.comm):
+            self._check_shapes()
+        self.inverse = adjugate / self.determinant[:, None, None]
+
+        x = mesh.geometry.x[:, :dim].T
+        bounds = np.array([[row.max(initial=-np.inf) for row in side] for side in (x, -x)])
+        self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        self.length = float(np.linalg.norm(bounds[0] + bounds[1]))
+        self.centre = (bounds[0] - bounds[1]) / 2
+
+    def entities(self, dim: int) -> np.ndarray:
+        """Local numbers of each cell's vertices or facets, in its own order, (cells, d + 1)."""
+        self.mesh.topology.create_connectivity(self.dim, dim)
+        links = self.mesh.topology.connectivity(self.dim, dim).array
+        return links.reshape(-1, self.dim + 1)[: self.count]
+
+    def positions(self, points: np.ndarray, cells: np.ndarray | slice = ALL) -> np.ndarray:
+        """The images of reference points, (3, cells, q)."""
+        table = self._map.tabulate(0, points)[0, :, :, 0]
+        return np.ascontiguousarray(self.nodes[cells].transpose(2, 0, 1)) @ table.T
+
+    def jacobians(self, points: np.ndarray, cells: np.ndarray | slice = ALL) -> np.ndarray:
+        """The Jacobian of each cell's own map at reference points, (cells, q, d, d)."""
+        table = self._map.tabulate(1, points)[1:, :, :, 0]
+        nodes = self.nodes[cells, :, : self.dim]
+        return np.tensordot(nodes - nodes[:, :1], table, axes=(1, 2)).transpose(0, 3, 1, 2)
+
+    def facet_points(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """Points of the reference facet, in the reference cell of each (cell, facet), (n, q, d)."""
+        order = self.order[cells]
+        on_facet = order[order != facets[:, None]].reshape(-1, self.dim)
+        return simplex.barycentric(points) @ simplex.vertices(self.dim)[on_facet]
+
+    def facet_positions(
+        self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
+    ) -> np.ndarray:
+        """The images of points of the reference facet on each (cell, facet), (n, q, d)."""
+        kinds = self.order_index[cells] * (self.dim + 1) + facets
+        _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
+        inside = self.facet_points(points, cells[first], facets[first]).reshape(-1, self.dim)
+        tables = self._map.tabulate(0, inside).reshape(len(first), len(points), self._map.dim)
+        return tables[kind] @ self.nodes[cells, :, : self.dim]
+
+    def map(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Images (n, q, d) and Jacobians (n, q, d, d) of each cell's own points (n, q, d)."""
+        table = self._map.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.dim)))
+        table = table.reshape(self.dim + 1, *points.shape[:2], self.nodes.shape[1])
+        nodes = self.nodes[cells, :, : self.dim]
+        images = table @ (nodes - nodes[:, :1])
+        return images[0] + nodes[:, :1], images[1:].transpose(1, 2, 3, 0)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """Cell volumes; approximate where cells are curved."""
+        return np.abs(self.determinant) / math.factorial(self.dim)
+
+    @functools.cached_property
+    def barycentric_gradients(self) -> np.ndarray:
+        """∇λ_i of the sorted cells, (cells, d + 1, d): inward normal over height of facet i."""
+        return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
+
+    @functools.cached_property
+    def straight(self) -> Simplices:
+        """The sorted cells without their curvature."""
+        return Simplices(self.nodes[self.all[:, None], self.order, : self.dim])
+
+    def facet_normals(
+        self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
+    ) -> np.ndarray:
+        """Outward normals, scaled by area over reference area, at facet points, (n, q, d)."""
+        return self.normals(self.facet_points(points, cells, facets), cells, facets)
+
+    def normals(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """As `facet_normals`, at points (n, q, d) of the reference cell that lie on the facets."""
+        _, jacobians = self.map(points, cells)
+        outward = -simplex.barycentric_gradients(self.dim)[facets]
+        normals = np.einsum("nj,nqja->nqa", outward, np.linalg.inv(jacobians))
+        return np.abs(np.linalg.det(jacobians))[:, :, None] * normals
+
+    def _find_curved(self) -> np.ndarray:
+        if self._map.degree == 1:
+            return np.zeros(self.count, dtype=bool)
+        straight = simplex.barycentric(self._map.points) @ self.nodes[:, : self.dim + 1]
+        bulge = np.abs(self.nodes - straight).max(axis=(1, 2))
+        size = np.abs(self.jacobian).max(axis=(1, 2))
+        return bulge > 1e-13 * size + 4e-15 * np.abs(self.nodes).max(axis=(1, 2))
+
+    def _check_shapes(self) -> None:
+        size = np.sqrt(np.einsum("cij,cij->c", self.jacobian, self.jacobian))
+        flat = ~(np.abs(self.determinant) > 1e-14 * size**self.dim)
+        tangled = np.zeros_like(flat)
+        points, _ = simplex.quadrature(self.dim, 6)
+        signs = np.linalg.det(self.jacobians(points, np.flatnonzero(self.curved))) > 0
+        tangled[self.curved] = signs.any(axis=1) != signs.all(axis=1)
+        for bad, fault in ((flat, "has zero volume"), (tangled, "is curved so far that it folds")):
+            if bad.any():
+                where = self.nodes[bad.argmax(), :, : self.dim].mean(axis=0)
+                raise ValueError(f"the cell at {where} {fault}; repair or regenerate the mesh")
+
+
+def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Adjugates and determinants of 2×2 or 3×3 matrices; far quicker than LAPACK on each."""
+    if matrices.shape[1] == 2:
+        adjugate = matrices[:, ::-1, ::-1].swapaxes(1, 2) * [[1, -1], [-1, 1]]
+    else:
+        columns = matrices.swapaxes(1, 2)
+        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
+    return adjugate, np.einsum("cj,cj->c", adjugate[:, 0], matrices[:, :, 0])
+
+
+def _check_supported(mesh: Mesh) -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise TypeError(
+            f"wgstokes needs PETSc with real double precision, not {np.dtype(PETSc.ScalarType)}; "
+            "use a real build (in the DOLFINx image: source dolfinx-real-mode)"
+        )
+    if mesh.topology.cell_type not in (CellType.triangle, CellType.tetrahedron):
+        raise ValueError(
+            f"the mesh has {mesh.topology.cell_name()} cells; "
+            "the method needs triangles or tetrahedra"
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            "this is a surface mesh (triangles with 3 coordinates); if it is flat, "
+            "create it with 2 coordinates (gdim=2)"
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise TypeError("the mesh has single-precision coordinates; create it with float64")

@@ -1,0 +1,175 @@
+"""The finite element spaces, and the quadrature that goes with them."""
+
+import functools
+from dataclasses import dataclass
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Cells
+from wgstokes.geometry.facets import Facets
+
+
+def legendre_element(
+    dim: int, degree: int, shape: tuple[int, ...] = ()
+) -> ufl.AbstractFiniteElement:
+    """Discontinuous P_degree in the basis of `simplex.modes`."""
+    variant = basix.LagrangeVariant.legendre
+    return basix.ufl.element("DG", simplex.SIMPLEX[dim], degree, variant, shape=shape or None)
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Everything that a cell's integrals depend on, apart from its position and its data."""
+
+    geometry: ufl.AbstractFiniteElement
+    velocity: ufl.AbstractFiniteElement
+    data_degree: int
+
+    @property
+    def dim(self) -> int:
+        """The dimension d."""
+        return self.velocity.reference_value_size
+
+    @property
+    def degree(self) -> int:
+        """The degree k of the velocity."""
+        return self.velocity.embedded_superdegree
+
+    @property
+    def bend(self) -> int:
+        """The degree of the entries of a cell's Jacobian."""
+        return self.geometry.embedded_superdegree - 1
+
+    @property
+    def pressure(self) -> ufl.AbstractFiniteElement:
+        """Discontinuous P_{k-1}."""
+        return basix.ufl.element("DG", simplex.SIMPLEX[self.dim], self.degree - 1)
+
+    @property
+    def pressure_modes(self) -> np.ndarray:
+        """The matrix from a cell's pressure dofs to its coefficients in `simplex.modes`."""
+        return np.linalg.inv(simplex.modes(self.degree - 1, self.pressure.basix_element.points))
+
+    @property
+    def gradient(self) -> ufl.AbstractFiniteElement:
+        """Discontinuous P_{k+1} tensors, where the weak gradient lives."""
+        return legendre_element(self.dim, self.degree + 1, (self.dim, self.dim))
+
+    @property
+    def boundary_degree(self) -> int:
+        """The degree of τn·ds on a facet: the lift sees no higher part of boundary data."""
+        return self.degree + 1 + (self.dim - 1) * self.bend
+
+    @property
+    def data_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Quadrature for loads and errors."""
+        return simplex.quadrature(self.dim, max(self.data_degree, 2 * self.degree + 2))
+
+    @property
+    def material_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Quadrature for the terms that viscosity and resistance multiply."""
+        return simplex.quadrature(self.dim, 2 * self.degree + 4 + self.dim * self.bend)
+
+    @property
+    def facet_degree(self) -> int:
+        """The degree of quadrature for boundary data. Facets are few, so it can be lavish."""
+        return max(self.data_degree + 6, 2 * self.boundary_degree)
+
+
+class Spaces:
+    """Velocity and pressure spaces on a mesh, with the owned cells' degrees of freedom.
+
+    Attributes:
+        velocity_dofs, pressure_dofs: (cells, dofs), local numbers.
+        facet_columns: (d + 1, moments), the columns of `velocity_dofs` on each facet.
+    """
+
+    def __init__(self, cells: Cells, V: fem.FunctionSpace, data_degree: int | None = None) -> None:
+        self.cells, self.facets = cells, Facets(cells)
+        self.mesh, self.comm, self.dim = cells.mesh, cells.comm, cells.dim
+        self.degree = V.ufl_element().embedded_superdegree
+        generous = self.degree + 10
+        self.elements = Elements(cells.element, V.ufl_element(), data_degree or generous)
+        self.V = V
+        self.Q = fem.functionspace(self.mesh, self.elements.pressure)
+        self.velocity_dofs = V.dofmap.list[: cells.count]
+        self.pressure_dofs = self.Q.dofmap.list[: cells.count]
+        self.facet_columns = np.array(V.ufl_element().entity_dofs[self.dim - 1])
+        self.mesh.topology.create_entity_permutations()
+
+    @functools.cached_property
+    def gradient_space(self) -> fem.FunctionSpace:
+        """The space of weak gradients."""
+        return fem.functionspace(self.mesh, self.elements.gradient)
+
+    def split(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the facet of each side."""
+        return np.divmod(sides, self.dim + 1)
+
+    def normal_dofs(self, sides: np.ndarray) -> np.ndarray:
+        """The velocity's degrees of freedom on sides, (sides, moments)."""
+        cells, facets = self.split(sides)
+        return self.velocity_dofs[cells[:, None], self.facet_columns[facets]]
+
+    def sides_of(self, cells: np.ndarray) -> np.ndarray:
+        """The sides of cells, (cells, d + 1)."""
+        return (self.dim + 1) * cells[:, None] + np.arange(self.dim + 1)
+
+    @functools.cached_property
+    def sorted_sides(self) -> np.ndarray:
+        """The sides of all owned cells in sorted order, (cells, d + 1)."""
+        return (self.dim + 1) * self.cells.all[:, None] + self.cells.order
+
+    @functools.cached_property
+    def sorted_dofs(self) -> np.ndarray:
+        """`velocity_dofs`, with the facets in sorted order."""
+        dofs, normal = self.velocity_dofs.copy(), self.facet_columns.size
+        dofs[:, :normal] = self.normal_dofs(self.sorted_sides.ravel()).reshape(-1, normal)
+        return dofs
+
+    @functools.cached_property
+    def sorted_pressure_dofs(self) -> np.ndarray:
+        """`pressure_dofs`, for the nodes of the sorted cells."""
+        orders = simplex.node_orders(self.elements.pressure.basix_element.points)
+        return self.pressure_dofs[self.cells.all[:, None], orders[self.cells.order_index]]
+
+    @functools.cached_property
+    def stiffness(self) -> np.ndarray:
+        """(cells,), the typical ratio ‖∇_w v‖² / ‖v‖² of a basis function."""
+        slopes, layers = (
+            self.cells.barycentric_gradients,
+            (self.degree + 1) * (self.degree + self.dim),
+        )
+        return np.einsum("cfa,cfa->c", slopes, slopes) * (layers / 2) ** 2
+
+    def add_to_velocity(self, y: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:
+        """Add values (cells, dofs) to a local vector. Cells may repeat."""
+        np.add.at(y, self.velocity_dofs[cells].ravel(), values.ravel())
+
+    def sorted_facets(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each side, and its facet's number in the sorted frame."""
+        cells, facets = self.split(sides)
+        return cells, (self.cells.order[cells] == facets[:, None]).argmax(axis=1)
+
+    def side_gradients(self, sides: np.ndarray) -> np.ndarray:
+        """The inward normal over the cell's height, (sides, d); approximate on curved cells."""
+        return self.cells.barycentric_gradients[self.sorted_facets(sides)]
+
+    def side_areas(self, sides: np.ndarray) -> np.ndarray:
+        """Lengths or areas; approximate on curved cells."""
+        volumes = self.cells.volumes[self.split(sides)[0]]
+        return self.dim * volumes * np.linalg.norm(self.side_gradients(sides), axis=1)
+
+
+def broken_function(space: fem.FunctionSpace, values: np.ndarray, name: str) -> fem.Function:
+    """A function in a discontinuous space, from its dofs on the owned cells. Collective."""
+    function, dofs = fem.Function(space, name=name), space.dofmap.list[: len(values)]
+    nodes = function.x.array.reshape(-1, space.dofmap.bs)
+    nodes[dofs] = values.reshape(*dofs.shape, space.dofmap.bs)
+    function.x.scatter_forward()
+    return function

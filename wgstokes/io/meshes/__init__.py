@@ -1,0 +1,1 @@
+"""Mesh files in, as distributed meshes with their tags."""

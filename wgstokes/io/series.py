@@ -1,0 +1,194 @@
+"""Results for ParaView, without smoothing."""
+
+import shutil
+import uuid
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+from xml.etree import ElementTree
+
+import basix
+import basix.ufl
+import dolfinx.io
+import numpy as np
+from dolfinx import fem
+
+from wgstokes.io.files import on_root, replacing
+from wgstokes.io.vtu import write_vtu
+from wgstokes.support.arguments import real_number
+from wgstokes.support.parallel import anywhere
+
+
+def write(path: str | PathLike[str], *functions: fem.Function) -> None:
+    """Write functions on one mesh to a `.bp`, `.pvd` or `.vtu` file, under their names.
+
+    They are stored as discontinuous polynomials of their full degree. An earlier file is replaced
+    only once the new one is whole.
+    """
+    file = _checked(path, (".bp", ".pvd", ".vtu"))
+    if file.suffix.lower() == ".vtu":
+        write_vtu(file, _Copies(functions).update(functions))
+    else:
+        with TimeSeries(file) as series:
+            series.write(0.0, *functions)
+
+
+class TimeSeries:
+    """A `.bp` or `.pvd` file that takes one time after another. Use it in a `with` statement.
+
+    The file can be read after each `write`. The first `write` replaces an earlier file.
+
+    Args:
+        path: The file.
+        append: Keep the earlier file's times up to the first one written; for `.pvd` only.
+    """
+
+    def __init__(self, path: str | PathLike[str], *, append: bool = False) -> None:
+        self._path = _checked(path, (".pvd",) if append else (".bp", ".pvd"))
+        self._append, self._closed = append, False
+        self._copies: _Copies | None = None
+        self._vtx: _Vtx | None = None
+        self._latest = -np.inf
+
+    def write(self, t: float, *functions: fem.Function) -> None:
+        """Add the functions' current values. Pass the same ones, at a later time, on each call."""
+        if self._closed:
+            raise ValueError(f"{self._path} is closed")
+        if (t := real_number("t", t)) <= self._latest:
+            raise ValueError(f"times must increase, but {t} follows {self._latest}")
+        self._copies = self._copies or _Copies(functions)
+        copies = self._copies.update(functions)
+        if self._path.suffix.lower() == ".pvd":
+            self._write_pvd(t, copies)
+        elif self._vtx is not None:
+            self._vtx.writer.write(t)
+        else:
+            self._vtx = _Vtx(self._path, t, copies)
+        self._latest = t
+
+    def close(self) -> None:
+        """Finish the file."""
+        if self._vtx is not None:
+            self._vtx.close()
+        self._vtx, self._closed = None, True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _write_pvd(self, t: float, copies: list[fem.Function]) -> None:
+        """Write a piece under a new name, then the index, then drop the pieces that it left out."""
+        comm, path = copies[0].function_space.mesh.comm, self._path
+        continuing = self._append or self._latest > -np.inf
+        earlier = on_root(comm, lambda: _read_index(path, continuing))
+        entries = [(time, name) for time, name in earlier if continuing and time < t]
+        folder = Path(f"{path.stem}_steps")
+        piece = folder / f"{len(entries):06}_{comm.bcast(uuid.uuid4().hex[:8])}.vtu"
+        write_vtu(path.parent / piece, copies)
+        with replacing(comm, path) as file:
+            on_root(comm, lambda: _write_index(file, [*entries, (t, piece.as_posix())]))
+        if comm.rank == 0:
+            for _, name in set(earlier) - set(entries):
+                if Path(name).parent == folder:
+                    (path.parent / name).unlink(missing_ok=True)
+
+
+class _Vtx:
+    """A VTX writer that starts under a temporary name. Its open files move with their folder."""
+
+    def __init__(self, path: Path, t: float, functions: list[fem.Function]) -> None:
+        self._comm = functions[0].function_space.mesh.comm
+        with replacing(self._comm, path) as self._first_name:
+            self.writer = dolfinx.io.VTXWriter(self._comm, self._first_name, functions, "BP4")
+            try:
+                self.writer.write(t)
+            except BaseException:
+                self.writer.close()  # ADIOS2 aborts if it closes after its folder has gone
+                raise
+
+        def redirect() -> None:
+            """ADIOS2 uses the first name once more, on closing."""
+            self._first_name.parent.mkdir()
+            self._first_name.symlink_to(path)
+
+        on_root(self._comm, redirect)
+
+    def close(self) -> None:
+        self.writer.close()
+        self._comm.barrier()
+        on_root(self._comm, lambda: shutil.rmtree(self._first_name.parent))
+
+
+class _Copies:
+    """Functions in one discontinuous Lagrange space, with the evenly spaced nodes of VTK."""
+
+    def __init__(self, functions: Sequence[fem.Function]) -> None:
+        self._layout = _layout(functions)
+        mesh = functions[0].function_space.mesh
+        degrees = [function.ufl_element().embedded_superdegree for function in functions]
+        degree, variant = (
+            max(mesh.geometry.cmaps[0].degree, *degrees),
+            basix.LagrangeVariant.equispaced,
+        )
+        self._copies: list[fem.Function] = []
+        for function in functions:
+            element = basix.ufl.element(
+                "DG", mesh.basix_cell(), degree, variant, shape=function.ufl_shape or None
+            )
+            name = function.name
+            while name in [copy.name for copy in self._copies] or name in _RESERVED:
+                name += "_"
+            self._copies.append(fem.Function(fem.functionspace(mesh, element), name=name))
+
+    def update(self, functions: Sequence[fem.Function]) -> list[fem.Function]:
+        if _layout(functions) != self._layout:
+            raise ValueError("each time of a series needs the same functions, in the same order")
+        for copy, function in zip(self._copies, functions, strict=True):
+            copy.interpolate(function)
+            copy.x.scatter_forward()
+            if anywhere(copy.function_space.mesh.comm, ~np.isfinite(copy.x.array)):
+                raise ValueError(f"{function.name} contains NaN or infinity; nothing was written")
+        return self._copies
+
+
+# The names of the mesh's own arrays in a VTX file.
+_RESERVED = ("", "geometry", "connectivity", "types", "step", "NumberOfNodes", "NumberOfCells")
+
+
+def _layout(functions: Sequence[fem.Function]) -> list[tuple[Any, ...]]:
+    if not functions or not all(isinstance(function, fem.Function) for function in functions):
+        raise TypeError("give one or more dolfinx.fem.Function to write, such as u, p")
+    if any(f.function_space.mesh is not functions[0].function_space.mesh for f in functions):
+        raise ValueError("the functions are on different meshes; write them to separate files")
+    if bad := [function.name for function in functions if not function.name.isprintable()]:
+        raise ValueError(f"the name {bad[0]!r} has control characters, which the file cannot hold")
+    return [(f.name, f.function_space.mesh, f.ufl_element()) for f in functions]
+
+
+def _checked(path: str | PathLike[str], suffixes: Sequence[str]) -> Path:
+    file = Path(path).absolute()
+    if file.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {path} this way; end its name in {' or '.join(suffixes)}")
+    return file
+
+
+def _read_index(path: Path, needed: bool) -> list[tuple[float, str]]:
+    try:
+        entries = ElementTree.parse(path).iter("DataSet") if path.is_file() else ()
+        return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
+    except (ElementTree.ParseError, KeyError, ValueError) as error:
+        if needed:
+            raise ValueError(f"cannot append to {path}, which is damaged: {error}") from None
+        return []
+
+
+def _write_index(path: Path, entries: Sequence[tuple[float, str]]) -> None:
+    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+    collection = ElementTree.SubElement(root, "Collection")
+    for t, name in entries:
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=name)
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

@@ -1,0 +1,185 @@
+"""Users' data, in any of their forms, turned into values at quadrature points."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+from ufl.core.expr import Expr
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Cells
+from wgstokes.support.parallel import anywhere, shared_errors
+
+type Data = float | Sequence[Any] | np.ndarray | Expr | Callable[[np.ndarray], Any]
+"""A number, tuple, `Constant`, `Function`, UFL expression, or callable of x (3, points)."""
+
+_POINTS_AT_ONCE = 1 << 15  # keeps the temporaries of a user's function in cache
+
+
+class Field:
+    """One datum of a problem. Every method reads its current value, and is collective."""
+
+    def __init__(self, value: Data, name: str, cells: Cells, vector: bool = False) -> None:
+        self.name, self._cells = name, cells
+        self.shape = (cells.dim,) if vector else ()
+        self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
+        with shared_errors(cells.comm):
+            self._value = value = self._classify(value)
+        self._inputs: list[np.ndarray] = []
+        if isinstance(value, Expr):
+            self._inputs += [function.x.array for function in extract_coefficients(value)]
+            self._inputs += [constant.value for constant in extract_constants(value)]
+        self._seen: list[np.ndarray] = []
+        self._results: dict[str, Any] = {}
+
+    def remember[T](self, name: str, compute: Callable[[], T]) -> T:
+        """A result that depends on the datum alone, computed anew if that may have changed."""
+        same = not callable(self._value) or isinstance(self._value, Expr)
+        same = same and len(self._seen) == len(self._inputs)
+        if anywhere(
+            self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))
+        ):
+            self._seen, self._results = [array.copy() for array in self._inputs], {}
+        if name not in self._results:
+            self._results[name] = compute()
+        return self._results[name]
+
+    @property
+    def uniform(self) -> np.ndarray | None:
+        """The value, if the datum is of a kind that is the same everywhere."""
+        if isinstance(self._value, fem.Constant):
+            with shared_errors(self._cells.comm):
+                return self._finite(np.array(self._value.value, dtype=float))
+        return self._value if isinstance(self._value, np.ndarray) else None
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the datum is plain numbers, which cannot change."""
+        return isinstance(self._value, np.ndarray)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the datum is the constant zero."""
+        value = self.uniform
+        return value is not None and not value.any()
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether the datum involves a finite element function."""
+        return isinstance(self._value, Expr) and bool(extract_coefficients(self._value))
+
+    def in_cells[T](
+        self, points: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]
+    ) -> list[T]:
+        """Call `use(cells, values)` for successive groups of owned cells, and list the results.
+
+        The values, (cells, q, *shape), are those at the reference points (q, d).
+        """
+        cells, uniform, expression = self._cells, self.uniform, self._expression(points)
+
+        def evaluate(group: np.ndarray) -> np.ndarray:
+            if uniform is not None:
+                return np.broadcast_to(uniform, (len(group), len(points), *self.shape))
+            if expression is not None:
+                return self._finite(expression.eval(cells.mesh, group))
+            return self._call(cells.positions(points, group))
+
+        groups = 1 + cells.count * len(points) // _POINTS_AT_ONCE
+        with shared_errors(cells.comm):
+            everything = np.arange(cells.count, dtype=np.int32)
+            return [use(group, evaluate(group)) for group in np.array_split(everything, groups)]
+
+    def on_sides(self, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Values at points (q, d − 1) of the reference facet, (sides, q, *shape)."""
+        cells, uniform, expression = self._cells, self.uniform, self._expression(points)
+        if uniform is not None:
+            return np.broadcast_to(uniform, (len(sides), len(points), *self.shape))
+        cell, facet = np.divmod(sides, cells.dim + 1)
+        with shared_errors(cells.comm):
+            if expression is not None:
+                return self._finite(expression.eval(cells.mesh, np.column_stack([cell, facet])))
+            x = np.zeros((3, len(sides), len(points)))
+            x[: cells.dim] = cells.facet_positions(points, cell, facet).transpose(2, 0, 1)
+            return self._call(x)
+
+    def project(self, sides: np.ndarray, degree: int, quadrature_degree: int) -> np.ndarray:
+        """Coefficients of the projection on each side's polynomials, (sides, modes, *shape)."""
+        points, weights = simplex.quadrature(self._cells.dim - 1, quadrature_degree)
+        table = weights[:, None] * simplex.modes(degree, points)
+        return np.moveaxis(np.tensordot(self.on_sides(sides, points), table, axes=(1, 0)), -1, 1)
+
+    def _classify(self, value: Any) -> Any:
+        """Reduce the datum to an array, a UFL expression on this mesh, or a callable."""
+        if isinstance(value, tuple | list) and any(isinstance(part, Expr) for part in value):
+            value = ufl.as_vector(value)
+        if isinstance(value, Expr):
+            domains = ufl.domain.extract_domains(value)
+            if domains:
+                self._check_shape(value.ufl_shape)
+                if isinstance(value, fem.Constant) or domains == (self._cells.mesh.ufl_domain(),):
+                    return value
+                raise ValueError(f"{self.name} is on another mesh; interpolate it to this one")
+            shape = value.ufl_shape
+            value = np.reshape([value((), {}, i) for i in np.ndindex(shape)], shape)
+        if callable(value):
+            return value
+        array = self._real(value)
+        if array.shape == () and array == 0:
+            return np.zeros(self.shape)
+        self._check_shape(array.shape)
+        return self._finite(array.copy())
+
+    def _expression(self, points: np.ndarray) -> fem.Expression | None:
+        if not isinstance(self._value, Expr) or isinstance(self._value, fem.Constant):
+            return None
+        key = (points.shape[1], points.tobytes())
+        if key not in self._expressions:
+            # DOLFINx refuses an expression that simplifies to a number, as div x does.
+            anchored = self._value + fem.Constant(self._cells.mesh, np.zeros(self.shape))
+            self._expressions[key] = fem.Expression(anchored, points, comm=self._cells.comm)
+        return self._expressions[key]
+
+    def _call(self, x: np.ndarray) -> np.ndarray:
+        """Evaluate a callable at x, (3, n, q)."""
+        count = x[0].size
+        values = np.empty((count, int(np.prod(self.shape))))
+        if count:
+            result = self._value(x.reshape(3, count))
+            if not isinstance(result, tuple | list):
+                result = self._real(result)
+            if not self.shape:
+                result = self._real(result)
+                result = result if result.shape == (1, count) else [result]
+            shapes = [np.shape(part) for part in result] if np.iterable(result) else []
+            if len(shapes) != values.shape[1] or not set(shapes) <= {(), (count,)}:
+                found = (len(shapes), *max(shapes)) if shapes else ()
+                raise ValueError(
+                    f"{self.name} must return shape {(*self.shape, count)} for x of shape "
+                    f"(3, {count}), but returned {found if self.shape else found[1:]}"
+                )
+            for column, part in zip(values.T, result, strict=True):
+                column[:] = self._real(part)
+        return self._finite(values).reshape(*x.shape[1:], *self.shape)
+
+    def _real(self, value: Any) -> np.ndarray:
+        try:
+            return np.asarray(value).astype(float, casting="same_kind", copy=False)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{self.name} must be real, and given as a number, tuple, Constant, Function, "
+                f"UFL expression or callable of x; got {value!r:.60}"
+            ) from None
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if tuple(shape) != self.shape:
+            wanted = f"a vector of {self.shape[0]} components" if self.shape else "a scalar"
+            raise ValueError(f"{self.name} must be {wanted}, but has shape {tuple(shape)}")
+
+    def _finite(self, values: np.ndarray) -> np.ndarray:
+        if not np.isfinite(values).all():
+            raise ValueError(f"{self.name} contains NaN or infinity; it must be finite everywhere")
+        return values

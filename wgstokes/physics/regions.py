@@ -1,0 +1,124 @@
+"""Turn tags, names and locator functions into sides on the boundary."""
+
+import unicodedata
+from collections.abc import Mapping
+
+import numpy as np
+from dolfinx.mesh import MeshTags
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.physics.conditions import Locator, Region
+from wgstokes.support.parallel import accumulate, anywhere, shared_errors
+
+
+class Regions:
+    """The named parts of a mesh's boundary.
+
+    Args:
+        spaces: The spaces on the mesh.
+        tags: Facet tags, if there are any.
+        groups: The dimension and the tag of each physical name.
+    """
+
+    def __init__(
+        self, spaces: Spaces, tags: MeshTags | None, groups: Mapping[str, tuple[int, int]]
+    ) -> None:
+        if tags is not None:
+            if not isinstance(tags, MeshTags):
+                raise TypeError(f"facet_tags must be MeshTags, not {type(tags).__name__}")
+            if tags.dim != spaces.dim - 1:
+                raise ValueError(f"facet_tags must have dimension {spaces.dim - 1}, not {tags.dim}")
+            if tags.topology is not spaces.mesh.topology._cpp_object:
+                raise ValueError("facet_tags belong to another mesh; create them on this one")
+        self._spaces, self._tags = spaces, tags
+        self._names = {
+            _plain(name): tag for name, (dim, tag) in groups.items() if dim == spaces.dim - 1
+        }
+        self._origin = getattr(tags, "origin", "")
+
+    def select(self, on: Region) -> np.ndarray:
+        """This rank's sides in a region, ascending. Collective."""
+        several = isinstance(on, list | tuple | range | np.ndarray)
+        parts = list(on) if several else [on]  # type: ignore[arg-type]
+        if not parts:
+            raise ValueError("`on` is empty; give a tag, a name or a locator function")
+        found = [self._locate(part) if callable(part) else self._find(part) for part in parts]
+        return np.unique(np.concatenate(found))
+
+    def describe(self, sides: np.ndarray) -> str:
+        """Say where the sides of all ranks are, for an error message. Collective."""
+        comm, index = self._spaces.comm, self._spaces.facets.index
+        centres = self._corners(sides[:1]).mean(axis=1)[:, : self._spaces.dim]
+        example = np.vstack(comm.allgather(centres))[0]
+        text = f"{comm.allreduce(len(sides))} boundary facets, such as the one at {example}"
+        if self._tags is not None:
+            tags = self._list(self._tags.values[np.isin(self._tags.indices, index[sides])])
+            text += f" (tags: {tags})" if tags else ""
+        return text
+
+    def _find(self, key: object) -> np.ndarray:
+        if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
+            raise TypeError(f"`on` takes tags, names and locator functions, not {key!r}")
+        if self._tags is None:
+            raise ValueError(
+                f"cannot find {key!r}: there are no facet tags; pass facet_tags, or select the "
+                "boundary with a locator function"
+            )
+        comm, facets = self._spaces.comm, self._spaces.facets
+        tag = self._names.get(_plain(key)) if isinstance(key, str) else int(key)
+        tagged = np.zeros(facets.index.size, dtype=bool)
+        if tag is not None and _fits(tag, self._tags.values.dtype):
+            tagged = accumulate(facets.index_map, self._tags.find(tag), 1.0)[facets.index] > 0
+        if not anywhere(comm, tagged):
+            known = self._list(getattr(self._tags, "all_values", self._tags.values))
+            raise ValueError(
+                f"no facet{self._origin} has the tag or name {key!r}; there are: {known or 'none'}"
+            )
+        sides = facets.exterior[tagged[facets.exterior]]
+        if anywhere(comm, len(sides) < tagged.sum()):
+            raise ValueError(
+                f"{key!r}{self._origin} holds interior facets, but only the boundary can be used; "
+                "if a solid is meshed too, keep only the fluid with read_mesh(..., cells=...)"
+            )
+        return sides
+
+    def _locate(self, locator: Locator) -> np.ndarray:
+        sides = self._spaces.facets.exterior
+        with shared_errors(self._spaces.comm):
+            if sides.size:
+                x = self._corners(sides).reshape(-1, 3).T.copy()
+                marks = np.asarray(locator(x))
+                if marks.shape != x[0].shape or not np.isin(marks, (0, 1)).all():
+                    raise ValueError(
+                        f"a locator must return {x[0].size} booleans for x of shape {x.shape}, "
+                        f"but returned {marks.dtype} of shape {marks.shape}"
+                    )
+                sides = sides[marks.reshape(len(sides), -1).all(axis=1)]
+        if not anywhere(self._spaces.comm, sides.size > 0):
+            raise ValueError(
+                "the locator selects no facet; it must hold at all of a facet's vertices"
+            )
+        return sides
+
+    def _corners(self, sides: np.ndarray) -> np.ndarray:
+        """(sides, d, 3)."""
+        cells, facets = self._spaces.split(sides)
+        return self._spaces.cells.nodes[
+            cells[:, None], simplex.facet_vertices(self._spaces.dim)[facets]
+        ]
+
+    def _list(self, values: np.ndarray) -> str:
+        """The distinct tags among all ranks' values, with their names."""
+        tags = np.unique(np.concatenate(self._spaces.comm.allgather(np.unique(values))))
+        names = {tag: f" {name!r}" for name, tag in self._names.items()}
+        return ", ".join(f"{tag}{names.get(tag, '')}" for tag in tags.tolist())
+
+
+def _fits(tag: int, dtype: np.dtype) -> bool:
+    return dtype.kind == "f" or np.iinfo(dtype).min <= tag <= np.iinfo(dtype).max
+
+
+def _plain(name: str) -> str:
+    """One spelling for accents, which systems encode in two ways."""
+    return unicodedata.normalize("NFC", name)

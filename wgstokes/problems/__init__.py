@@ -1,0 +1,1 @@
+"""What users hold: problems, time steppers and building blocks."""

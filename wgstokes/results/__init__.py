@@ -1,0 +1,1 @@
+"""What is computed or drawn from a solution."""

@@ -1,0 +1,1 @@
+"""The block system, its right-hand side and its nullspace."""

@@ -1,0 +1,219 @@
+"""The block system [[A, Bᵀ], [B, 0]] for one material, with its nullspace and right-hand side."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.lift import gradient
+from wgstokes.lift.condense import CellMatrices, solve_mass
+from wgstokes.lift.operator import VelocityOperator
+from wgstokes.physics.material import Material
+from wgstokes.support.operators import Shell, constrained_operator, diagonal_matrix
+from wgstokes.support.parallel import anywhere, total
+from wgstokes.system.discretisation import Discretisation
+from wgstokes.system.loads import Loads
+from wgstokes.system.rigid_motions import free_motions
+from wgstokes.system.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class RightSide:
+    """Loads, as one system sees them.
+
+    Attributes:
+        loads: The data.
+        b: The block vector. Its fixed entries hold the given normal dofs.
+        lifted: The owned entries of (μ G, ∇_w v), for G the lift of the given velocity.
+        lifted_power: (μ G, G).
+    """
+
+    loads: Loads
+    b: PETSc.Vec
+    lifted: np.ndarray
+    lifted_power: float
+
+
+class Nullspace:
+    """Vectors z that the system leaves free, and the functionals c that the solution zeroes.
+
+    The projections solve the system with a Lagrange multiplier for each c, which is also well
+    posed where z is only nearly free.
+    """
+
+    def __init__(self, discretisation: Discretisation, material: Material) -> None:
+        self._comm = discretisation.comm
+        self.motions = free_motions(discretisation, material)
+        no_velocity, no_pressure = (np.zeros(size) for size in discretisation.sizes)
+        pairs = [((r.dofs, no_pressure), (r.moments, no_pressure)) for r in self.motions]
+        if discretisation.boundary.closed:
+            integrals = discretisation.pressure_integrals
+            pairs.append(((no_velocity, no_pressure + 1), (no_velocity, integrals)))
+        shape = (len(pairs), sum(discretisation.sizes))
+        self._free = np.reshape([np.concatenate(z) for z, _ in pairs], shape)
+        zeroed = np.reshape([np.concatenate(c) for _, c in pairs], shape)
+        self._zeroed = np.linalg.inv(self._comm.allreduce(zeroed @ self._free.T)) @ zeroed
+
+    def project_solution(self, x: np.ndarray) -> None:
+        """Move x along the free vectors until the functionals vanish."""
+        self._project(x, self._zeroed, self._free)
+
+    def project_residual(self, r: np.ndarray) -> None:
+        """The transpose of `project_solution`."""
+        self._project(r, self._free, self._zeroed)
+
+    def _project(self, x: np.ndarray, measure: np.ndarray, along: np.ndarray) -> None:
+        if len(measure):
+            x -= np.dot(self._comm.allreduce(measure @ x), along)
+
+
+class BlockSystem:
+    """The Stokes operator. A fixed velocity dof has a row and a column of the identity.
+
+    Attributes:
+        operator: The velocity block, unconstrained and without `convection`.
+        convection: Cell matrices that are added to the velocity block.
+        wind: (cells, d), the mean velocity that `convection` stands for, if any.
+    """
+
+    def __init__(self, discretisation: Discretisation, material: Material, assembled: bool) -> None:
+        self.discretisation, self.material, self.assembled = discretisation, material, assembled
+        boundary = discretisation.boundary
+        self.operator = VelocityOperator(
+            discretisation.nodal, material, boundary.share, boundary.slip
+        )
+        self.scaling = Scaling(discretisation, material)
+        self.nullspace = Nullspace(discretisation, material)
+        self.convection: Sequence[CellMatrices] = ()
+        self.wind: np.ndarray | None = None
+        self._stokes_block: list[PETSc.Mat] = []  # once assembled; copies share it
+
+    def with_convection(self, convection: CellMatrices, wind: np.ndarray) -> "BlockSystem":
+        """The system with linearised convection added."""
+        system = copy.copy(self)
+        system.convection, system.wind = [convection], wind
+        vars(system).pop("A", None)
+        return system
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """y = A x, for the arrays of block vectors, without a matrix. Collective."""
+        discretisation, layout = self.discretisation, self.discretisation.velocity
+        (u, p), (forces, sources) = discretisation.split(x), discretisation.split(y)
+        local = layout.free(u)
+
+        def add(sums: np.ndarray) -> None:
+            self.operator.apply(local, sums, self.convection)
+            discretisation.divergence.add_transposed(p, sums)
+
+        sources[:] = 0
+        discretisation.divergence.add(local, sources)
+        layout.sum(add, forces)
+        forces[layout.owned_fixed] = u[layout.owned_fixed]
+
+    def assemble(self, terms: Sequence[CellMatrices]) -> PETSc.Mat:
+        """A velocity matrix with zero rows and columns for the fixed dofs."""
+        matrix = self.discretisation.assemble(terms)
+        free = matrix.createVecLeft()
+        free.set(1.0)
+        free.array_w[self.discretisation.velocity.owned_fixed] = 0
+        matrix.diagonalScale(free, free)
+        return matrix
+
+    def velocity_matrix(self) -> PETSc.Mat:
+        """The velocity block, assembled."""
+        if not self._stokes_block:
+            self._stokes_block.append(self.assemble(self.operator.cell_matrices()))
+        fixed = self._stokes_block[0].createVecLeft()
+        fixed.array_w[self.discretisation.velocity.owned_fixed] = 1
+        matrix = self._stokes_block[0] + diagonal_matrix(fixed)
+        if self.convection:
+            matrix.axpy(1.0, self.assemble(self.convection))
+        return matrix
+
+    @functools.cached_property
+    def A(self) -> PETSc.Mat:
+        """The operator for users: a nest of sparse matrices if `assembled`, or else of shells."""
+        discretisation, layout = self.discretisation, self.discretisation.velocity
+        if self.assembled:
+            velocity, (B, gradient) = self.velocity_matrix(), discretisation.divergence_matrices
+        else:
+            apply = functools.partial(self.operator.apply, further=self.convection)
+            velocity = constrained_operator("WGViscous", layout, apply).matrix(
+                layout.comm, layout.size, layout.size
+            )
+            products = [
+                lambda x, y, product=product: product(x.array_r, y.array_w)
+                for product in (discretisation.divergence.apply, discretisation.divergence.gradient)
+            ]
+            B = Shell("WGDivergence", *products).matrix(layout.comm, *discretisation.sizes[::-1])
+            gradient = Shell("WGGradient", *products[::-1]).matrix(
+                layout.comm, *discretisation.sizes
+            )
+        A = PETSc.Mat().createNest([[velocity, gradient], [B, None]], comm=layout.comm)
+        if discretisation.boundary.closed:
+            constant = discretisation.vector(p=1.0)
+            constant.normalize()
+            nullspace = PETSc.NullSpace().create(vectors=[constant], comm=layout.comm)
+            A.setNullSpace(nullspace)
+            A.setTransposeNullSpace(nullspace)
+        return A
+
+    def right_side(self, loads: Loads) -> RightSide:
+        """Move the given velocities to the right-hand side. Collective."""
+        discretisation, spaces = self.discretisation, self.discretisation.spaces
+        layout, share = discretisation.velocity, self.operator.share
+        work, lifted = loads.work.copy(), np.zeros_like(loads.work)
+        sources, power = np.zeros(discretisation.sizes[1]), 0.0
+        if anywhere(spaces.comm, loads.given[0].size > 0):
+            cells = np.unique(spaces.split(loads.given[0])[0])
+            moments = gradient.facet_moments(spaces, cells, *loads.given)
+            stress = gradient.stress(
+                spaces, self.material, cells, solve_mass(spaces, cells, moments)
+            )
+            gradient.add_stress_work(discretisation.jumps, share, cells, stress, lifted)
+            power = float(total(spaces.comm, np.vdot(stress, moments)))
+            self.operator.apply(-loads.normal, work)
+            normal = loads.normal[spaces.velocity_dofs[cells]]
+            blocks = discretisation.divergence_blocks(cells)
+            sources[spaces.pressure_dofs[cells]] = -np.einsum("cij,cj->ci", blocks, normal)
+        lifted = layout.collect(lifted)
+        forces = layout.collect(work) - lifted
+        forces[layout.owned_fixed] = loads.normal[layout.owned_fixed]
+        self._check_balance(loads)
+        return RightSide(loads, discretisation.vector(forces, sources), lifted, power)
+
+    def _check_balance(self, loads: Loads) -> None:
+        comm = self.discretisation.comm
+        for motion in self.nullspace.motions:
+            terms = motion.dofs * self.discretisation.velocity.collect(loads.work)
+            work = total(comm, terms)
+            if abs(work) > max(1e-6, motion.misfit) * total(comm, np.abs(terms)):
+                raise ValueError(
+                    f"the conditions leave a rigid motion free, and the load does work on it "
+                    f"({abs(work):.3g} at unit speed), so there is no steady flow; balance the "
+                    "load's force and torque, or add a no-slip wall, friction or resistance"
+                )
+
+    def power(self, x: PETSc.Vec, right_side: RightSide) -> float:
+        """The power that the velocity in x dissipates, (μ∇_w u, ∇_w u) + (σu, u) + friction."""
+        layout = self.discretisation.velocity
+        owned = x.array_r[: layout.size]
+        u = layout.spread(owned)
+        forces = np.zeros_like(u)
+        self.operator.apply(u, forces)
+        mine = u @ forces + 2 * (owned @ right_side.lifted)
+        return max(float(total(layout.comm, mine)) + right_side.lifted_power, 0.0)
+
+    def norm(self, r: np.ndarray) -> float:
+        """The weighted norm of a residual's array, the root of a power."""
+        weighted = self.scaling.weights * r
+        return float(np.sqrt(total(self.discretisation.comm, weighted @ weighted)))
+
+    def round_off(self, x: PETSc.Vec) -> float:
+        """The size that rounding alone gives to `norm` of the residual at x."""
+        terms = self.scaling.noise * x.array_r
+        return np.finfo(float).eps * float(np.sqrt(total(self.discretisation.comm, terms @ terms)))
