@@ -6,8 +6,7 @@ COPY pyproject.toml README.md LICENSE ./
 COPY wgstokes wgstokes
 # The first requirement is this folder, which has no version to pin.
 # hadolint ignore=DL3013
-RUN python3 -m pip install --no-cache-dir ".[demos]" \
-    && python3 -m pip install --no-cache-dir --no-deps io4dolfinx==1.5.0 fenicsx-compat==0.4.0
+RUN python3 -m pip install --no-cache-dir ".[demos]"
 COPY demos demos
 
 # Compiled kernels go where any user may write, so that `docker run --user` works.

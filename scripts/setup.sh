@@ -114,6 +114,4 @@ fi
 install="$venv/bin/python -m pip install --quiet --disable-pip-version-check"
 echo "wgstokes: installing into $venv"
 $install --editable ".[$(cat "$venv/base-extras")$1]" || fail "pip could not install the packages above"
-# io4dolfinx asks for fenics-dolfinx by name, which the binary wheel does not register.
-$install --no-deps "io4dolfinx==1.5.*" "fenicsx-compat==0.4.*" || fail "pip could not install io4dolfinx"
 has_dolfinx "$venv/bin/python" || fail "DOLFINx 0.11 does not load in $venv; delete it and try again"

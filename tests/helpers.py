@@ -210,3 +210,26 @@ def run(*command, ranks=None, timeout=600, check=True, env=None, cwd=ROOT):
     )
     assert not check or process.returncode == 0, process.stdout + process.stderr
     return process
+
+
+def channel(dim, n=4, length=2.0, seed=0):
+    """A distorted box of unit width, as a mesh, its two ends, and conditions for plane flow."""
+    x, cells = box_arrays(dim, n if dim == 2 else max(n // 2, 2), seed)
+    x[:, 0] *= length
+    sides = [wg.Slip(on=[plane(2, 0), plane(2, 1)])] * (dim - 2)
+    return mesh_from(x, cells), plane(0, 0), plane(0, length), [*sides, wg.NoSlip()]
+
+
+def cavity(mesh, kind=wg.NavierStokesProblem, speed=1.0, **options):
+    """The unit box with a lid at y = 1, whose speed may be a function of nothing."""
+
+    def velocity(x):
+        return [(speed() if callable(speed) else speed) + 0 * x[0], 0, 0][: mesh.geometry.dim]
+
+    return kind(mesh, bcs=[wg.Velocity(velocity, on=plane(1, 1)), wg.NoSlip()], **options)
+
+
+def difference(a, b):
+    """The largest difference of two functions' or arrays' values, over the largest of b."""
+    a, b = (f.x.array if isinstance(f, fem.Function) else f for f in (a, b))
+    return largest(a - b) / largest(b)

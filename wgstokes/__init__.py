@@ -7,13 +7,26 @@ from mpi4py import MPI as _MPI  # noqa: F401 - MPI must be loaded before PETSc
 from wgstokes import forms
 from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.series import TimeSeries, write
-from wgstokes.physics.conditions import NoSlip, Slip, Traction, Velocity
+from wgstokes.physics.conditions import (
+    FlowRate,
+    NoSlip,
+    Periodic,
+    Pressure,
+    Slip,
+    Traction,
+    Velocity,
+    Windkessel,
+)
+from wgstokes.physics.rheology import Carreau, PowerLaw, ShearLaw
 from wgstokes.problems.building_blocks import viscous_matrix, weak_gradient
 from wgstokes.problems.navier_stokes import NavierStokesProblem
 from wgstokes.problems.stepping import TimeStepper
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import evaluate, sample_line
-from wgstokes.solvers.linear import ConvergenceError
+from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.support.parallel import end_all_ranks_on_uncaught_errors
+
+end_all_ranks_on_uncaught_errors()
 
 try:
     __version__ = version("wgstokes")
@@ -21,15 +34,22 @@ except PackageNotFoundError:
     __version__ = "unknown"
 
 __all__ = [
+    "Carreau",
     "ConvergenceError",
+    "FlowRate",
     "NavierStokesProblem",
     "NoSlip",
+    "Periodic",
+    "PowerLaw",
+    "Pressure",
+    "ShearLaw",
     "Slip",
     "StokesProblem",
     "TimeSeries",
     "TimeStepper",
     "Traction",
     "Velocity",
+    "Windkessel",
     "evaluate",
     "forms",
     "read_mesh",

@@ -63,7 +63,7 @@ def test_a_polynomial_flow_and_its_force(dim, method):
     assert problem.residuals[-1] < 1e-3 * problem.residuals[-3]
     # The closed box has zero mean pressure; the rest of the force does not depend on the level.
     x = ufl.SpatialCoordinate(mesh)
-    stress = 0.1 * ufl.grad(u) - (p - integral(mesh, p * ufl.dx)) * ufl.Identity(dim)
+    stress = 0.2 * ufl.sym(ufl.grad(u)) - (p - integral(mesh, p * ufl.dx)) * ufl.Identity(dim)
     expected = [
         integral(mesh, ufl.conditional(x[0] < 1e-9, stress[i, 0], 0) * ufl.ds) for i in range(dim)
     ]

@@ -88,7 +88,9 @@ def test_a_steady_solution_stays():
 
 def test_a_blow_up_is_stopped(dim):
     problem = wg.NavierStokesProblem(distorted_mesh(dim), viscosity=1e-5)
-    stepper = wg.TimeStepper(problem, 0.5, initial=lambda x: stirring(dim)(2 * x))
+    stepper = wg.TimeStepper(
+        problem, 0.5, initial=lambda x: stirring(dim)(2 * x), convection="explicit"
+    )
     start = norm(problem.u)
     with pytest.raises(wg.ConvergenceError, match=r"Courant number.*a dt that"):
         list(stepper.run(100))

@@ -15,7 +15,7 @@ from helpers import ROOT, examples_in, run
 pytestmark = pytest.mark.serial
 
 # What an installation must bring for itself.
-OURS = ("wgstokes", "pyfive", "threadpoolctl", "tqdm", "io4dolfinx", "fenicsx_compat", "pip")
+OURS = ("wgstokes", "pyfive", "threadpoolctl", "tqdm", "pip")
 PROJECT = (
     "pyproject.toml",
     "README.md",

@@ -9,7 +9,7 @@ import pytest
 from helpers import run
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from wgstokes import parallel
+from wgstokes.support import parallel
 from wgstokes.support.compiler import build
 
 SOURCE = "void fill(long n, double *x) { for (long i = 0; i < n; i++) x[i] = i; }"

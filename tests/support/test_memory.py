@@ -10,13 +10,14 @@ import pytest
 from helpers import comm, stirring, unit_mesh
 
 import wgstokes as wg
+from wgstokes.problems.state import state_of
 
 
 def test_the_memory_of_an_old_problem_is_freed(method):
     def solve():
         problem = wg.StokesProblem(unit_mesh(2, 4), f=stirring(2), method=method)
         problem.solve()
-        return weakref.ref(problem._model.discretisation.jumps)
+        return weakref.ref(state_of(problem).equations.discretisation.jumps)
 
     work_arrays = solve()
     solve()

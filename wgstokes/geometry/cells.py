@@ -11,9 +11,12 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from wgstokes.geometry import simplex
-from wgstokes.support.parallel import global_indices, private_copy, shared_errors
+from wgstokes.support.parallel import anywhere, global_indices, private_copy, shared_errors
 
 ALL = slice(None)
+
+_FLAT = 1e-14  # a volume over the longest edge to the power d that is only round-off
+_BULGE, _ROUNDING = 1e-13, 4e-15  # of a cell's size and its coordinates; less counts as straight
 
 
 class Simplices:
@@ -39,7 +42,14 @@ class Cells:
     Besides its own vertex order, each cell has a *sorted* one, by global vertex number.
     Two sorted cells parametrise their common facet alike, and as DOLFINx orients it.
 
+    Args:
+        mesh: The user's mesh.
+        glued: For a periodic domain, a mesh of the same cells in which paired boundaries are one,
+            and the number there of each cell.
+
     Attributes:
+        skeleton, rows: The mesh that numbers vertices, facets and dofs, and each cell's row in it.
+        vertex_map: The index map of its vertices.
         nodes: (cells, nodes, 3), the coordinates that define each cell's map.
         vertices: (cells, d + 1), local vertex numbers in sorted order.
         order: (cells, d + 1); sorted vertex or facet i is the cell's own `order[:, i]`.
@@ -50,22 +60,24 @@ class Cells:
         centre: The centre of that box.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, glued: tuple[Mesh, np.ndarray] | None = None) -> None:
         _check_supported(mesh)
         self.mesh, self.comm = mesh, private_copy(mesh.comm)
         self.dim = dim = mesh.topology.dim
         self.count = mesh.topology.index_map(dim).size_local
         self.all = np.arange(self.count)
+        self.skeleton, self.rows = glued or (mesh, self.all)
+        self.vertex_map = self.skeleton.topology.index_map(0)
+        self._coordinates = mesh.geometry.x.copy()
         self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.count]]
         self.element = mesh.ufl_domain().ufl_coordinate_element()
         self._map: basix.finite_element.FiniteElement = self.element.basix_element
 
         vertices = self.entities(0)
-        numbers = global_indices(mesh.topology.index_map(0))[vertices]
+        numbers = global_indices(self.vertex_map)[vertices]
         self.order = np.argsort(numbers, axis=1)
         self.vertices = np.take_along_axis(vertices, self.order, axis=1)
-        digits = (dim + 1) ** np.arange(dim, -1, -1)
-        self.order_index = np.searchsorted(simplex.vertex_orders(dim) @ digits, self.order @ digits)
+        self.order_index = simplex.order_numbers(self.order)
 
         corners = simplex.vertices(dim)[simplex.vertex_orders(dim)]
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
@@ -84,10 +96,23 @@ class Cells:
         self.centre = (bounds[0] - bounds[1]) / 2
 
     def entities(self, dim: int) -> np.ndarray:
-        """Local numbers of each cell's vertices or facets, in its own order, (cells, d + 1)."""
-        self.mesh.topology.create_connectivity(self.dim, dim)
-        links = self.mesh.topology.connectivity(self.dim, dim).array
-        return links.reshape(-1, self.dim + 1)[: self.count]
+        """Local numbers of each cell's vertices, edges or facets, in its own order."""
+        return _entities(self.skeleton, dim)[self.rows]
+
+    def have_moved(self) -> bool:
+        """Whether the mesh's coordinates have changed since. Collective."""
+        return anywhere(self.comm, not np.array_equal(self._coordinates, self.mesh.geometry.x))
+
+    def facet_turns(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """The row of `vertex_orders` that leads from the user's mesh to a facet's sorted order."""
+        numbers = global_indices(self.mesh.topology.index_map(0))[_entities(self.mesh, 0)[cells]]
+        on_facet = np.take_along_axis(numbers, self.facet_corners(cells, facets), axis=1)
+        return simplex.order_numbers(on_facet.argsort(axis=1).argsort(axis=1))
+
+    def facet_corners(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """A cell's own numbers for the vertices of each (cell, facet), sorted, (n, d)."""
+        order = self.order[cells]
+        return order[order != facets[:, None]].reshape(-1, self.dim)
 
     def positions(self, points: np.ndarray, cells: np.ndarray | slice = ALL) -> np.ndarray:
         """The images of reference points, (3, cells, q)."""
@@ -102,9 +127,8 @@ class Cells:
 
     def facet_points(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """Points of the reference facet, in the reference cell of each (cell, facet), (n, q, d)."""
-        order = self.order[cells]
-        on_facet = order[order != facets[:, None]].reshape(-1, self.dim)
-        return simplex.barycentric(points) @ simplex.vertices(self.dim)[on_facet]
+        corners = simplex.vertices(self.dim)[self.facet_corners(cells, facets)]
+        return simplex.barycentric(points) @ corners
 
     def facet_positions(
         self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
@@ -116,13 +140,18 @@ class Cells:
         tables = self._map.tabulate(0, inside).reshape(len(first), len(points), self._map.dim)
         return tables[kind] @ self.nodes[cells, :, : self.dim]
 
-    def map(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Images (n, q, d) and Jacobians (n, q, d, d) of each cell's own points (n, q, d)."""
+    def map(
+        self, points: np.ndarray, cells: np.ndarray, relative: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Images (n, q, d) and Jacobians (n, q, d, d) of each cell's own points (n, q, d).
+
+        `relative` images are measured from the cell's first vertex, and so keep their digits.
+        """
         table = self._map.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.dim)))
         table = table.reshape(self.dim + 1, *points.shape[:2], self.nodes.shape[1])
         nodes = self.nodes[cells, :, : self.dim]
         images = table @ (nodes - nodes[:, :1])
-        return images[0] + nodes[:, :1], images[1:].transpose(1, 2, 3, 0)
+        return images[0] + (0 if relative else nodes[:, :1]), images[1:].transpose(1, 2, 3, 0)
 
     @property
     def volumes(self) -> np.ndarray:
@@ -158,11 +187,11 @@ class Cells:
         straight = simplex.barycentric(self._map.points) @ self.nodes[:, : self.dim + 1]
         bulge = np.abs(self.nodes - straight).max(axis=(1, 2))
         size = np.abs(self.jacobian).max(axis=(1, 2))
-        return bulge > 1e-13 * size + 4e-15 * np.abs(self.nodes).max(axis=(1, 2))
+        return bulge > _BULGE * size + _ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
 
     def _check_shapes(self) -> None:
         size = np.sqrt(np.einsum("cij,cij->c", self.jacobian, self.jacobian))
-        flat = ~(np.abs(self.determinant) > 1e-14 * size**self.dim)
+        flat = ~(np.abs(self.determinant) > _FLAT * size**self.dim)
         tangled = np.zeros_like(flat)
         points, _ = simplex.quadrature(self.dim, 6)
         signs = np.linalg.det(self.jacobians(points, np.flatnonzero(self.curved))) > 0
@@ -171,6 +200,12 @@ class Cells:
             if bad.any():
                 where = self.nodes[bad.argmax(), :, : self.dim].mean(axis=0)
                 raise ValueError(f"the cell at {where} {fault}; repair or regenerate the mesh")
+
+
+def _entities(mesh: Mesh, dim: int) -> np.ndarray:
+    topology, d = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(d, dim)
+    return topology.connectivity(d, dim).array.reshape(-1, math.comb(d + 1, dim + 1))
 
 
 def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

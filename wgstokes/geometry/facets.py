@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import accumulate, global_indices, shared_errors, trade
+from wgstokes.support.parallel import accumulate, first_row, global_indices, shared_errors, trade
 
 
 class Facets:
@@ -21,7 +21,7 @@ class Facets:
     def __init__(self, cells: Cells) -> None:
         self._comm, self._per_cell = cells.comm, cells.dim + 1
         self.index = index = cells.entities(cells.dim - 1).ravel()
-        self.index_map = cells.mesh.topology.index_map(cells.dim - 1)
+        self.index_map = cells.skeleton.topology.index_map(cells.dim - 1)
         sides = np.arange(index.size)
         here = np.bincount(index)[index]
         everywhere = accumulate(self.index_map, index, 1.0)[index]
@@ -44,6 +44,20 @@ class Facets:
                 *np.unique(ranks[by_rank], return_index=True, return_counts=True), strict=True
             )
         ]
+        self._check_overlaps(cells)
+
+    def _check_overlaps(self, cells: Cells) -> None:
+        """Two cells must lie on opposite sides of their facet, and so orient it oppositely."""
+        signs = (np.sign(cells.determinant)[:, None] * (-1) ** np.argsort(cells.order)).ravel()
+        folded = signs == self.across(signs)
+        folded[self.exterior] = False
+        if count := self._comm.allreduce(int(folded.sum())):
+            centres = cells.nodes[np.flatnonzero(folded) // self._per_cell, : self._per_cell]
+            where = first_row(self._comm, centres.mean(axis=1))[0, : cells.dim]
+            raise ValueError(
+                f"the mesh is tangled: cells overlap at {count // 2} facets, such as near {where}; "
+                "move its vertices less, or regenerate it"
+            )
 
     def swap(self, values: np.ndarray) -> np.ndarray:
         """Trade one row for each `shared` side with its partner."""

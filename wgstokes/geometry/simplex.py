@@ -58,6 +58,13 @@ def vertex_orders(dim: int) -> np.ndarray:
     return np.array(list(itertools.permutations(range(dim + 1))))
 
 
+def order_numbers(orders: np.ndarray) -> np.ndarray:
+    """The row of `vertex_orders` that each row of `orders` is."""
+    count = orders.shape[1]
+    digits = count ** np.arange(count - 1, -1, -1)
+    return np.searchsorted(vertex_orders(count - 1) @ digits, orders @ digits)
+
+
 def reorder(points: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Map points from the simplex whose vertex i is `order[i]` to the reference simplex."""
     return barycentric(points) @ vertices(len(order) - 1)[order]

@@ -1,6 +1,7 @@
 """The finite element spaces, and the quadrature that goes with them."""
 
 import functools
+import weakref
 from dataclasses import dataclass
 
 import basix
@@ -8,10 +9,14 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.facets import Facets
+from wgstokes.support.parallel import accumulate, anywhere, private_copy
+
+_EXTRA_DATA_DEGREE = 10  # pressure robustness needs a gradient force integrated to round-off
 
 
 def legendre_element(
@@ -84,23 +89,71 @@ class Elements:
 class Spaces:
     """Velocity and pressure spaces on a mesh, with the owned cells' degrees of freedom.
 
+    Args:
+        cells: The cells.
+        V: A BDM space on their skeleton.
+        data_degree: The degree of quadrature for data.
+        home: If the cells are glued, the same spaces on the user's mesh.
+
     Attributes:
         velocity_dofs, pressure_dofs: (cells, dofs), local numbers.
         facet_columns: (d + 1, moments), the columns of `velocity_dofs` on each facet.
+        orientations, turns: DOLFINx's permutation data for each cell, and each of its facets.
+        walls: Function spaces on parts of the boundary, which results keep here.
     """
 
-    def __init__(self, cells: Cells, V: fem.FunctionSpace, data_degree: int | None = None) -> None:
-        self.cells, self.facets = cells, Facets(cells)
+    def __init__(
+        self,
+        cells: Cells,
+        V: fem.FunctionSpace,
+        data_degree: int | None = None,
+        home: "Spaces | None" = None,
+    ) -> None:
+        self.cells, self.facets, self._home = cells, Facets(cells), home
         self.mesh, self.comm, self.dim = cells.mesh, cells.comm, cells.dim
         self.degree = V.ufl_element().embedded_superdegree
-        generous = self.degree + 10
+        generous = self.degree + _EXTRA_DATA_DEGREE
         self.elements = Elements(cells.element, V.ufl_element(), data_degree or generous)
         self.V = V
-        self.Q = fem.functionspace(self.mesh, self.elements.pressure)
-        self.velocity_dofs = V.dofmap.list[: cells.count]
-        self.pressure_dofs = self.Q.dofmap.list[: cells.count]
+        self.Q = fem.functionspace(cells.skeleton, self.elements.pressure)
+        self.velocity_dofs = V.dofmap.list[cells.rows]
+        self.pressure_dofs = self.Q.dofmap.list[cells.rows]
         self.facet_columns = np.array(V.ufl_element().entity_dofs[self.dim - 1])
-        self.mesh.topology.create_entity_permutations()
+        topology = cells.skeleton.topology
+        topology.create_entity_permutations()
+        self.orientations = topology.get_cell_permutation_info()[cells.rows]
+        self.turns = topology.get_facet_permutations().reshape(-1, self.dim + 1)[cells.rows]
+        self.walls: dict[object, object] = {}
+
+    @property
+    def home(self) -> "Spaces":
+        """The spaces that users see."""
+        return self._home or self
+
+    @functools.cached_property
+    def _blanks(self) -> tuple[fem.Function, fem.Function]:
+        return fem.Function(self.V, name="velocity"), fem.Function(self.Q, name="pressure")
+
+    def new_functions(self) -> tuple[fem.Function, fem.Function]:
+        """A velocity and a pressure. Copies share their communicators, of which MPI has few."""
+        return self._blanks[0].copy(), self._blanks[1].copy()
+
+    def reference_dofs(self, u: np.ndarray) -> np.ndarray:
+        """A local velocity in the basis of each cell's own reference cell, (cells, dofs)."""
+        dofs = u[self.velocity_dofs]
+        self.V.element.Tt_apply(dofs.reshape(-1), self.orientations, 1)
+        return dofs
+
+    def from_reference_dofs(self, dofs: np.ndarray) -> np.ndarray:
+        """The inverse of `reference_dofs`; a facet gets the mean of its cells. Collective."""
+        dofs, index_map = dofs.copy(), self.V.dofmap.index_map
+        self.V.element.Tt_inv_apply(dofs.reshape(-1), self.orientations, 1)
+        sums, counts = (accumulate(index_map, self.velocity_dofs, values) for values in (dofs, 1.0))
+        return sums / counts
+
+    def velocity_from(self, other: "Spaces", u: np.ndarray) -> np.ndarray:
+        """A local velocity of other spaces on the same cells, in these. Collective."""
+        return u if other is self else self.from_reference_dofs(other.reference_dofs(u))
 
     @functools.cached_property
     def gradient_space(self) -> fem.FunctionSpace:
@@ -160,10 +213,28 @@ class Spaces:
         """The inward normal over the cell's height, (sides, d); approximate on curved cells."""
         return self.cells.barycentric_gradients[self.sorted_facets(sides)]
 
+    def unit_normals(self, sides: np.ndarray) -> np.ndarray:
+        """The outward normal of the plane through each side's vertices, (sides, d)."""
+        slopes = self.cells.straight.slopes[self.sorted_facets(sides)]
+        return -slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+
     def side_areas(self, sides: np.ndarray) -> np.ndarray:
         """Lengths or areas; approximate on curved cells."""
         volumes = self.cells.volumes[self.split(sides)[0]]
         return self.dim * volumes * np.linalg.norm(self.side_gradients(sides), axis=1)
+
+
+_in_use = weakref.WeakValueDictionary[tuple[int, int, int | None], Spaces]()
+
+
+def spaces_on(mesh: Mesh, degree: int, data_degree: int | None) -> Spaces:
+    """The spaces, shared with any other problem on the mesh as it is now. Collective."""
+    key = id(mesh), degree, data_degree
+    spaces = _in_use.get(key)
+    if anywhere(private_copy(mesh.comm), spaces is None) or not spaces or spaces.cells.have_moved():
+        cells = Cells(mesh)
+        spaces = _in_use[key] = Spaces(cells, fem.functionspace(mesh, ("BDM", degree)), data_degree)
+    return spaces
 
 
 def broken_function(space: fem.FunctionSpace, values: np.ndarray, name: str) -> fem.Function:

@@ -1,26 +1,22 @@
-"""An io4dolfinx backend that stores arrays in a NumPy archive.
+"""NumPy archives whose arrays have their rows spread over the ranks.
 
-io4dolfinx's own backends need h5py or ADIOS2 built with MPI, which pip cannot supply. Here each
-rank writes its rows into `.npy` files in a folder, which `pack` then turns into one `.npz` file
-with checksums. Each rank reads only its rows. The other public functions are io4dolfinx's protocol.
+Each rank writes its rows into `.npy` files in a folder, which `pack` then turns into one `.npz`
+file with checksums. No rank ever holds a whole array.
 """
 
+import math
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.graph import AdjacencyList, adjacencylist
-from io4dolfinx.backends import ReadMode
-from io4dolfinx.structures import FunctionData
-from io4dolfinx.utils import compute_local_range
 
 from wgstokes.io.files import on_root
 from wgstokes.support.parallel import shared_errors
-
-read_mode = ReadMode.parallel
 
 
 def pack(folder: Path, target: Path) -> None:
@@ -30,61 +26,47 @@ def pack(folder: Path, target: Path) -> None:
             archive.write(file, file.name)
 
 
-def get_default_backend_args(arguments: dict[str, Any] | None) -> dict[str, Any]:
-    """This backend has no settings."""
-    return {}
+def write_rows(path: Path, comm: MPI.Intracomm, rows: np.ndarray) -> None:
+    """Write one array, of all ranks' rows in turn. Collective."""
+    count, before = comm.allreduce(len(rows)), comm.exscan(rows.nbytes) or 0
 
-
-def write_function(folder: Path, comm: MPI.Comm, u: FunctionData, **_: Any) -> None:
-    """Write a function's dofs, and the cells' dof numbers and orientations."""
-    cells, first_cell = u.num_cells_global, u.local_cell_range[0]
-    dofmap = u.dofmap_array.reshape(-1, u.global_dofs_in_dofmap // cells)
-    _write(
-        folder / f"{u.name}.npy", comm, u.values.astype("<f8"), u.dof_range[0], u.num_dofs_global
-    )
-    _write(folder / f"{u.name}_dofmap.npy", comm, dofmap.astype("<i8"), first_cell, cells)
-    _write(
-        folder / "cell_permutations.npy", comm, u.cell_permutations.astype("<u4"), first_cell, cells
-    )
-
-
-def read_dofmap(file: Path, comm: MPI.Comm, name: str, *_: Any) -> AdjacencyList:
-    """This rank's share of the cells' dof numbers."""
-    rows, _start = _read(file, comm, f"{name}_dofmap")
-    return adjacencylist(rows.ravel(), rows.shape[1] * np.arange(len(rows) + 1, dtype=np.int32))
-
-
-def read_dofs(file: Path, comm: MPI.Comm, name: str, *_: Any) -> tuple[np.ndarray, int]:
-    """This rank's share of the dofs, and the number of the first."""
-    return _read(file, comm, name)
-
-
-def read_cell_perms(comm: MPI.Comm, file: Path, *_: Any) -> np.ndarray:
-    """This rank's share of the cells' orientations."""
-    return _read(file, comm, "cell_permutations")[0]
-
-
-def _write(path: Path, comm: MPI.Comm, rows: np.ndarray, start: int, count: int) -> None:
     def begin() -> int:
-        header = np.lib.format.header_data_from_array_1_0(rows)
+        header = {
+            "descr": rows.dtype.str,
+            "fortran_order": False,
+            "shape": (count, *rows.shape[1:]),
+        }
         with open(path, "wb") as file:
-            np.lib.format.write_array_header_1_0(
-                file, header | {"shape": (int(count), *rows.shape[1:])}
-            )
+            np.lib.format.write_array_header_1_0(file, header)
             return file.tell()
 
     offset = on_root(comm, begin)
     with shared_errors(comm), open(path, "r+b") as file:
-        file.seek(offset + int(start) * rows[:1].nbytes)
+        file.seek(offset + before)
         file.write(rows.tobytes())
 
 
-def _read(path: Path, comm: MPI.Comm, name: str) -> tuple[np.ndarray, int]:
-    with shared_errors(comm), zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+def read_in_chunks(path: Path, name: str, count: int) -> Iterator[np.ndarray]:
+    """An array, `count` rows at a time."""
+    with _opened(path, name) as (file, shape, dtype):
+        while data := file.read(count * dtype.itemsize * math.prod(shape[1:])):
+            yield np.frombuffer(data, dtype).reshape(-1, *shape[1:])
+
+
+def read_share(path: Path, comm: MPI.Comm, name: str) -> tuple[np.ndarray, int]:
+    """This rank's even share of an array's rows, and the number of the first. Collective."""
+    with shared_errors(comm), _opened(path, name) as (file, shape, dtype):
+        each, more = divmod(shape[0], comm.size)
+        start, count = comm.rank * each + min(comm.rank, more), each + (comm.rank < more)
+        row = dtype.itemsize * math.prod(shape[1:])
+        file.seek(file.tell() + start * row)
+        rows = np.frombuffer(file.read(count * row), dtype).reshape(-1, *shape[1:])
+    return rows.copy(), start
+
+
+@contextmanager
+def _opened(path: Path, name: str) -> Iterator[tuple[IO[bytes], tuple[int, ...], np.dtype]]:
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
         np.lib.format.read_magic(file)
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-        start, stop = map(int, compute_local_range(comm, shape[0]))
-        row = dtype.itemsize * int(np.prod(shape[1:]))
-        file.seek(file.tell() + start * row)
-        rows = np.frombuffer(file.read((stop - start) * row), dtype).reshape(-1, *shape[1:])
-    return rows.copy(), start
+        yield file, shape, dtype

@@ -1,66 +1,68 @@
-"""Checkpoints of a time stepper, through io4dolfinx. docs/unsteady.md states the format."""
+"""Checkpoints of a time stepper. docs/unsteady.md states the format.
+
+Each cell is stored whole, with its nodes, and is found again by where it lies. So a checkpoint does
+not depend on how the mesh was made, numbered or partitioned.
+"""
 
 import zipfile
-from dataclasses import dataclass
-from importlib import import_module
+from collections.abc import Iterator
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from scipy.spatial import KDTree
 
+from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
+from wgstokes.io import archive, format1
 from wgstokes.io.files import on_root, replacing
-from wgstokes.support.parallel import total
+from wgstokes.io.snapshot import Run, Snapshot
+from wgstokes.support.parallel import anywhere, shared_errors
 
-FORMAT_VERSION = 1
+__all__ = ["Run", "Snapshot", "load", "save"]
 
+FORMAT_VERSION = 2
 
-@dataclass(frozen=True)
-class State:
-    """The solution at start + steps · dt, and the velocity one step before, if there was a step."""
-
-    u: fem.Function
-    p: fem.Function
-    previous: fem.Function | None
-    start: float
-    dt: float
-    steps: int
+_CELLS_AT_ONCE = 1 << 14
+_SAME_PLACE, _ROUNDING = 1e-7, 1e-14  # of a cell's least height, and of its coordinates
 
 
-def save(path: str | PathLike[str], spaces: Spaces, state: State) -> None:
-    """Write a state in the order of the mesh's input, which no partition changes."""
-    io4dolfinx, backend = _libraries()
-    functions = {"velocity": state.u, "pressure": state.p, "previous_velocity": state.previous}
-    header = {
-        "format_version": FORMAT_VERSION,
-        "sizes": _sizes(spaces),
-        "fingerprint": _fingerprint(spaces),
-        "start": state.start,
-        "dt": state.dt,
-        "steps": state.steps,
+def save(path: str | PathLike[str], spaces: Spaces, snapshot: Snapshot) -> None:
+    """Write a checkpoint. Collective."""
+    cells, comm = spaces.cells, spaces.comm
+    points = _lattice(spaces.dim, spaces.degree)
+    piola, basis = _piola(spaces, points), _basis(spaces, points)
+    values = np.stack(
+        [
+            np.einsum("cqab,cqb->cqa", piola, np.tensordot(u, basis, (1, 1)))
+            for u in snapshot.velocities
+        ],
+        axis=1,
+    )
+    rows = {
+        "nodes": cells.nodes[:, :, : spaces.dim],
+        "velocities": values,
+        "pressure": snapshot.pressure,
     }
-    with replacing(spaces.comm, Path(path)) as file:
+    header = {"format_version": FORMAT_VERSION, "sizes": _sizes(spaces), **vars(snapshot.run)}
+    with replacing(comm, Path(path)) as file:
         folder = file.with_name(f"{file.name}.parts")
-        on_root(spaces.comm, folder.mkdir)
-        for name, function in functions.items():
-            if function is not None:
-                io4dolfinx.write_function_on_input_mesh(
-                    folder, function, name=name, backend=backend.__name__
-                )
+        on_root(comm, folder.mkdir)
+        for name, array in rows.items():
+            archive.write_rows(folder / f"{name}.npy", comm, array.astype("<f8"))
 
         def finish() -> None:
             for name, value in header.items():
                 np.save(folder / name, np.asarray(value))
-            backend.pack(folder, file)
+            archive.pack(folder, file)
 
-        on_root(spaces.comm, finish)
+        on_root(comm, finish)
 
 
-def load(path: str | PathLike[str], spaces: Spaces) -> State:
-    """Read a state, after checking that it belongs to these spaces."""
-    io4dolfinx, backend = _libraries()
+def load(path: str | PathLike[str], spaces: Spaces) -> Snapshot:
+    """Read a checkpoint of any format, after checking that it belongs to these spaces."""
     file = Path(path)
     header = on_root(spaces.comm, lambda: _read_header(file))
     if (header["sizes"] != (sizes := _sizes(spaces))).any():
@@ -68,54 +70,92 @@ def load(path: str | PathLike[str], spaces: Spaces) -> State:
             f"{file} has dimension, degree and number of cells {header['sizes'].tolist()}, but "
             f"this problem has {sizes}; restart with the same mesh and degree"
         )
-    if not np.allclose(header["fingerprint"], _fingerprint(spaces), rtol=1e-9, atol=0):
+    if header["format_version"] == 1:
+        return format1.load(file, spaces, header)
+    numbers: dict[str, Any] = {field.name: header[field.name] for field in fields(Run)}
+    run = Run(**{name: value if value.ndim else value.item() for name, value in numbers.items()})
+    with shared_errors(spaces.comm):
+        values, pressure = _read_cells(file, spaces, len(run.step_sizes))
+    if anywhere(spaces.comm, np.isnan(pressure)):
         raise ValueError(f"{file} belongs to another mesh; read or create the mesh as before")
 
-    def read(name: str, space: fem.FunctionSpace) -> fem.Function:
-        function = fem.Function(space)
-        io4dolfinx.read_function(file, function, name=name, backend=backend.__name__)
-        function.x.scatter_forward()
-        return function
+    points = _lattice(spaces.dim, spaces.degree)
+    pulled = np.einsum("cqab,clqb->lcqa", np.linalg.inv(_piola(spaces, points)), values)
+    to_dofs = np.linalg.inv(_basis(spaces, points).swapaxes(0, 1).reshape(points.size, -1))
+    return Snapshot([u.reshape(-1, points.size) @ to_dofs for u in pulled], pressure, run)
 
-    start, dt, steps = (header[name].item() for name in ("start", "dt", "steps"))
-    previous = read("previous_velocity", spaces.V) if steps else None
-    return State(read("velocity", spaces.V), read("pressure", spaces.Q), previous, start, dt, steps)
+
+def _lattice(dim: int, degree: int) -> np.ndarray:
+    return simplex.lattice(dim, degree)[:, 1:] / degree
+
+
+def _basis(spaces: Spaces, points: np.ndarray) -> np.ndarray:
+    """(points, dofs, d)."""
+    return spaces.elements.velocity.basix_element.tabulate(0, points)[0]
+
+
+def _piola(spaces: Spaces, points: np.ndarray) -> np.ndarray:
+    """J / det J, (cells, points, d, d)."""
+    jacobians = spaces.cells.jacobians(points)
+    return jacobians / np.linalg.det(jacobians)[:, :, None, None]
+
+
+def _read_cells(file: Path, spaces: Spaces, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's velocities and pressures, in its cells' own orders; NaN for cells not found."""
+    cells, d = spaces.cells, spaces.dim
+    node_points = cells.element.basix_element.points
+    lattice, pressure_points = (
+        _lattice(d, spaces.degree),
+        spaces.elements.pressure.basix_element.points,
+    )
+    velocities = np.zeros((cells.count, levels, len(lattice), d))
+    pressure = np.full((cells.count, len(pressure_points)), np.nan)
+    mine = cells.nodes[:, :, :d]
+    allowed = _SAME_PLACE / np.linalg.norm(cells.barycentric_gradients, axis=2).max(axis=1)
+    allowed += _ROUNDING * np.abs(mine).max(axis=(1, 2))
+    tree = KDTree(mine[:, : d + 1].mean(axis=1))
+    for nodes, u, p in _chunks(file) if cells.count else ():
+        if nodes.shape[1] != len(node_points):
+            break
+        distance, cell = tree.query(nodes[:, : d + 1].mean(axis=1))
+        nodes, u, p, cell = (a[distance <= allowed[cell]] for a in (nodes, u, p, cell))
+        # Our vertex i is the stored cell's vertex order[i].
+        order = np.linalg.norm(mine[cell, : d + 1, None] - nodes[:, None, : d + 1], axis=3).argmin(
+            axis=2
+        )
+        turn, row = (
+            simplex.order_numbers(order).clip(max=len(simplex.vertex_orders(d)) - 1),
+            np.arange(len(cell))[:, None],
+        )
+        misfit = np.abs(nodes[row, simplex.node_orders(node_points)[turn]] - mine[cell]).max(
+            axis=(1, 2)
+        )
+        velocities[cell] = u[row, :, simplex.node_orders(lattice)[turn]].swapaxes(1, 2)
+        pressure[cell] = p[row, simplex.node_orders(pressure_points)[turn]]
+        pressure[cell[misfit > allowed[cell]]] = np.nan
+    return velocities, pressure
+
+
+def _chunks(file: Path) -> Iterator[tuple[np.ndarray, ...]]:
+    names = ("nodes", "velocities", "pressure")
+    return zip(*(archive.read_in_chunks(file, name, _CELLS_AT_ONCE) for name in names), strict=True)
 
 
 def _read_header(file: Path) -> dict[str, np.ndarray]:
     if not file.exists():
         raise FileNotFoundError(f"there is no checkpoint {file}")
     try:
-        with zipfile.ZipFile(file) as archive:
-            if damaged := archive.testzip():
+        with zipfile.ZipFile(file) as zipped:
+            if damaged := zipped.testzip():
                 raise zipfile.BadZipFile(f"{damaged} fails its checksum")
         with np.load(file) as arrays:
             if (version := arrays["format_version"]) > FORMAT_VERSION:
                 raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
-            return {name: arrays[name] for name in ("sizes", "fingerprint", "start", "dt", "steps")}
+            names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
+            return {name: arrays[name] for name in ("format_version", "sizes", *names)}
     except (zipfile.BadZipFile, KeyError) as error:
         raise ValueError(f"{file} is not a whole wgstokes checkpoint: {error}") from None
 
 
 def _sizes(spaces: Spaces) -> list[int]:
     return [spaces.dim, spaces.degree, spaces.mesh.topology.index_map(spaces.dim).size_global]
-
-
-def _fingerprint(spaces: Spaces) -> np.ndarray:
-    """Sums that change if cells or vertices are moved or reordered, but not with the partition."""
-    cells = spaces.cells
-    numbers = spaces.mesh.topology.original_cell_index[: cells.count, None] * (spaces.dim + 1)
-    weights = 1 + ((numbers + np.arange(spaces.dim + 1)) ** 2 % 1009) / 1009
-    corners = cells.nodes[:, : spaces.dim + 1, : spaces.dim] - cells.centre + cells.length
-    return total(spaces.comm, np.einsum("cv,cva->ca", weights, corners))
-
-
-def _libraries() -> tuple[ModuleType, ModuleType]:
-    """io4dolfinx, which is optional, and our backend for it."""
-    try:
-        return import_module("io4dolfinx"), import_module("wgstokes.io.archive")
-    except ImportError as error:
-        raise ImportError(
-            "checkpoints need io4dolfinx; install it beside your DOLFINx with "
-            '`pip install --no-deps "io4dolfinx==1.5.*" "fenicsx-compat==0.4.*"`'
-        ) from error

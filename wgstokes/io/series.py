@@ -1,23 +1,40 @@
 """Results for ParaView, without smoothing."""
 
-import shutil
 import uuid
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
 
 import basix
 import basix.ufl
-import dolfinx.io
 import numpy as np
 from dolfinx import fem
 
 from wgstokes.io.files import on_root, replacing
 from wgstokes.io.vtu import write_vtu
+from wgstokes.io.vtx import Vtx
 from wgstokes.support.arguments import real_number
 from wgstokes.support.parallel import anywhere
+
+_INDEX = (
+    '<?xml version="1.0" encoding="utf-8"?>\n<VTKFile type="Collection" version="1.0">\n'
+    "  <Collection>\n{}  </Collection>\n</VTKFile>\n"
+)
+
+
+class _Entry(NamedTuple):
+    """A piece in the index of a `.pvd` file."""
+
+    time: float
+    name: str
+    line: str
+
+
+def _entry(time: float, name: str) -> _Entry:
+    return _Entry(time, name, f'    <DataSet timestep="{time!r}" file={quoteattr(name)} />\n')
 
 
 def write(path: str | PathLike[str], *functions: fem.Function) -> None:
@@ -48,8 +65,9 @@ class TimeSeries:
         self._path = _checked(path, (".pvd",) if append else (".bp", ".pvd"))
         self._append, self._closed = append, False
         self._copies: _Copies | None = None
-        self._vtx: _Vtx | None = None
+        self._vtx: Vtx | None = None
         self._latest = -np.inf
+        self._entries: list[_Entry] | None = None
 
     def write(self, t: float, *functions: fem.Function) -> None:
         """Add the functions' current values. Pass the same ones, at a later time, on each call."""
@@ -62,9 +80,9 @@ class TimeSeries:
         if self._path.suffix.lower() == ".pvd":
             self._write_pvd(t, copies)
         elif self._vtx is not None:
-            self._vtx.writer.write(t)
+            self._vtx.write(t)
         else:
-            self._vtx = _Vtx(self._path, t, copies)
+            self._vtx = Vtx(self._path, t, copies)
         self._latest = t
 
     def close(self) -> None:
@@ -76,50 +94,32 @@ class TimeSeries:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is not None and self._vtx is not None and not self._vtx.others_follow():
+            self._vtx = None
         self.close()
 
     def _write_pvd(self, t: float, copies: list[fem.Function]) -> None:
         """Write a piece under a new name, then the index, then drop the pieces that it left out."""
         comm, path = copies[0].function_space.mesh.comm, self._path
-        continuing = self._append or self._latest > -np.inf
-        earlier = on_root(comm, lambda: _read_index(path, continuing))
-        entries = [(time, name) for time, name in earlier if continuing and time < t]
+        earlier = self._entries
+        if earlier is None:
+            earlier = on_root(comm, lambda: _read_index(path, self._append))
+        entries = earlier if self._entries else [e for e in earlier if self._append and e.time < t]
         folder = Path(f"{path.stem}_steps")
         piece = folder / f"{len(entries):06}_{comm.bcast(uuid.uuid4().hex[:8])}.vtu"
         write_vtu(path.parent / piece, copies)
+        listed = [*entries, _entry(t, piece.as_posix())]
         with replacing(comm, path) as file:
-            on_root(comm, lambda: _write_index(file, [*entries, (t, piece.as_posix())]))
-        if comm.rank == 0:
-            for _, name in set(earlier) - set(entries):
-                if Path(name).parent == folder:
-                    (path.parent / name).unlink(missing_ok=True)
-
-
-class _Vtx:
-    """A VTX writer that starts under a temporary name. Its open files move with their folder."""
-
-    def __init__(self, path: Path, t: float, functions: list[fem.Function]) -> None:
-        self._comm = functions[0].function_space.mesh.comm
-        with replacing(self._comm, path) as self._first_name:
-            self.writer = dolfinx.io.VTXWriter(self._comm, self._first_name, functions, "BP4")
-            try:
-                self.writer.write(t)
-            except BaseException:
-                self.writer.close()  # ADIOS2 aborts if it closes after its folder has gone
-                raise
-
-        def redirect() -> None:
-            """ADIOS2 uses the first name once more, on closing."""
-            self._first_name.parent.mkdir()
-            self._first_name.symlink_to(path)
-
-        on_root(self._comm, redirect)
-
-    def close(self) -> None:
-        self.writer.close()
-        self._comm.barrier()
-        on_root(self._comm, lambda: shutil.rmtree(self._first_name.parent))
+            on_root(
+                comm,
+                lambda: file.write_text(_INDEX.format("".join(e.line for e in listed)), "utf-8"),
+            )
+        if comm.rank == 0 and entries is not earlier:
+            for entry in set(earlier) - set(entries):
+                if Path(entry.name).parent == folder:
+                    (path.parent / entry.name).unlink(missing_ok=True)
+        self._entries = listed
 
 
 class _Copies:
@@ -136,12 +136,21 @@ class _Copies:
         self._copies: list[fem.Function] = []
         for function in functions:
             element = basix.ufl.element(
-                "DG", mesh.basix_cell(), degree, variant, shape=function.ufl_shape or None
+                "DG",
+                mesh.basix_cell(),
+                degree,
+                variant,
+                shape=function.ufl_shape or None,
+                dtype=mesh.geometry.x.dtype,
             )
             name = function.name
             while name in [copy.name for copy in self._copies] or name in _RESERVED:
                 name += "_"
-            self._copies.append(fem.Function(fem.functionspace(mesh, element), name=name))
+            self._copies.append(
+                fem.Function(
+                    fem.functionspace(mesh, element), name=name, dtype=mesh.geometry.x.dtype
+                )
+            )
 
     def update(self, functions: Sequence[fem.Function]) -> list[fem.Function]:
         if _layout(functions) != self._layout:
@@ -155,7 +164,20 @@ class _Copies:
 
 
 # The names of the mesh's own arrays in a VTX file.
-_RESERVED = ("", "geometry", "connectivity", "types", "step", "NumberOfNodes", "NumberOfCells")
+_RESERVED = (
+    "",
+    "geometry",
+    "connectivity",
+    "types",
+    "step",
+    "NumberOfNodes",
+    "NumberOfCells",
+    "NumberOfEntities",
+    "vtkOriginalPointIds",
+    "vtkOriginalCellIds",
+    "vtkGhostType",
+    "vtk.xml",
+)
 
 
 def _layout(functions: Sequence[fem.Function]) -> list[tuple[Any, ...]]:
@@ -175,20 +197,11 @@ def _checked(path: str | PathLike[str], suffixes: Sequence[str]) -> Path:
     return file
 
 
-def _read_index(path: Path, needed: bool) -> list[tuple[float, str]]:
+def _read_index(path: Path, needed: bool) -> list[_Entry]:
     try:
         entries = ElementTree.parse(path).iter("DataSet") if path.is_file() else ()
-        return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
+        return [_entry(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
     except (ElementTree.ParseError, KeyError, ValueError) as error:
         if needed:
             raise ValueError(f"cannot append to {path}, which is damaged: {error}") from None
         return []
-
-
-def _write_index(path: Path, entries: Sequence[tuple[float, str]]) -> None:
-    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    collection = ElementTree.SubElement(root, "Collection")
-    for t, name in entries:
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=name)
-    ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

@@ -25,6 +25,11 @@ def interleave(values: np.ndarray, padding: np.ndarray | float = 0) -> np.ndarra
     return batches
 
 
+def deinterleave(batches: np.ndarray, count: int) -> np.ndarray:
+    """The inverse of `interleave`, for `count` cells."""
+    return np.moveaxis(batches, -1, 1).reshape(len(batches) * LANES, *batches.shape[1:-1])[:count]
+
+
 def structs(*members: np.ndarray) -> np.ndarray:
     """One C struct for each batch, padded as C does, from its members, each (cells, ...)."""
     parts = [interleave(m.astype(np.float64 if m.dtype.kind == "f" else np.intc)) for m in members]

@@ -10,6 +10,7 @@ from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
 from wgstokes.geometry.spaces import Spaces, legendre_element
+from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.material import Material, at_points
@@ -49,6 +50,12 @@ def _viscous(symmetric: bool) -> LocalForm:
 
 
 @LocalForm
+def _tangent(s: Symbols) -> ufl.Form:
+    trial, test = (ufl.inner(s.direction, G) for G in (TrialFunction(s.G), TestFunction(s.G)))
+    return 2 * s.material * trial * test * s.dx
+
+
+@LocalForm
 def _resistance(s: Symbols) -> ufl.Form:
     return forms.mass(TrialFunction(s.V), TestFunction(s.V), s.material)
 
@@ -73,9 +80,9 @@ def join_sides(on_dofs: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
 
 
 def viscous_matrices(
-    spaces: Spaces, material: Material, share: np.ndarray, cells: np.ndarray
+    spaces: Spaces, material: Material, gaps: Gaps, cells: np.ndarray
 ) -> CellMatrices:
-    """(μ∇_w u, ∇_w v) on cells. On each side, v̂ − v is `share` times the jump."""
+    """(μ∇_w u, ∇_w v) on cells."""
     d = spaces.dim
     size = spaces.velocity_dofs.shape[1] + d * spaces.facet_columns.size
     matrices = np.zeros((len(cells), size, size))
@@ -83,11 +90,14 @@ def viscous_matrices(
     for start in range(0, len(cells), step):
         group = cells[start : start + step]
         sides = spaces.sides_of(group).ravel()
-        on_jumps = share[sides, None, None] * _lift.on_sides(spaces, sides)
+        on_jumps = gaps.of(sides, _lift.on_sides(spaces, sides))
         lift = np.ascontiguousarray(join_sides(_lift.on_cells(spaces, group), on_jumps))
         mass = _scalar_mass.on_cells(spaces, group)
         viscosity = at_points(spaces, material.viscosity[group])
         viscous = _viscous(material.symmetric).on_cells(spaces, group, material=viscosity)
+        if tangent := material.tangent:
+            values = {"material": tangent.factor[group], "direction": tangent.direction[group]}
+            viscous += _tangent.on_cells(spaces, group, **values)
         sizes = (len(group), mass.shape[1], d * d, size)
         _kernels().call("condense", *sizes, mass, lift, viscous, matrices[start:])
     return CellMatrices(cells, matrices)

@@ -22,32 +22,38 @@ class Frame:
     """Reference matrices for one BDM element. `Tables` in kernels.c gives their shapes."""
 
     def __init__(self, velocity: ufl.AbstractFiniteElement) -> None:
-        self._bdm = bdm = velocity.basix_element
+        self._bdm = velocity.basix_element
         self.dim, self.degree = d, k = velocity.reference_value_size, velocity.embedded_superdegree
         self.low, self.modes, self.high = (simplex.count_modes(d, k + i) for i in (-1, 0, 1))
         self.facet_modes = simplex.count_modes(d - 1, k)
 
+        self.to_modes, self.derivative = self._cell_tables()
+        self.lift = self._facet_table()
+        tables = self.to_modes, self.derivative, self.lift, self._turns()
+        self.tables = np.concatenate([table.ravel() for table in tables])
+
+    def _cell_tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """∫ φ_m v_i for BDM's basis v, (modes · d, dofs); and ∫ φ_l ∂φ_m/∂X_j, (d, low, modes)."""
+        d, k, size = self.dim, self.degree, self._bdm.dim
         points, weights = simplex.quadrature(d, 2 * k)
         project = (weights[:, None] * simplex.modes(k, points)).T
-        self.to_modes = np.einsum("mq,qia->mai", project, bdm.tabulate(0, points)[0])
-        self.to_modes = self.to_modes.reshape(bdm.dim, bdm.dim)
+        to_modes = np.einsum("mq,qia->mai", project, self._bdm.tabulate(0, points)[0])
         slopes = legendre_element(d, k).basix_element.tabulate(1, points)[1:, :, :, 0]
-        self.derivative = project[: self.low] @ slopes
+        return to_modes.reshape(size, size), project[: self.low] @ slopes
 
+    def _facet_table(self) -> np.ndarray:
+        """∫ φ_m ψ_i over each facet, for the facet's modes ψ, (d + 1, high, facet modes)."""
+        d, k = self.dim, self.degree
         points, weights = simplex.quadrature(d - 1, 2 * k + 1)
         on_facet = weights[:, None] * simplex.modes(k, points)
-        corners = simplex.vertices(d)[simplex.facet_vertices(d)]
-        self.lift = np.array(
-            [simplex.modes(k + 1, simplex.barycentric(points) @ c).T @ on_facet for c in corners]
-        )
+        inside = simplex.barycentric(points) @ simplex.vertices(d)[simplex.facet_vertices(d)]
+        return np.array([simplex.modes(k + 1, some).T @ on_facet for some in inside])
 
-        turns = [self._turn(order) for order in simplex.vertex_orders(d)]
+    def _turns(self) -> np.ndarray:
+        """`_turn` and its inverse, by columns and by rows, (orders, 2, 2, inner, padded inner)."""
+        turns = [self._turn(order) for order in simplex.vertex_orders(self.dim)]
         columns = np.array([[[m.T, m] for m in (turn, np.linalg.inv(turn))] for turn in turns])
-        tables = (
-            *(self.to_modes, self.derivative, self.lift),
-            np.pad(columns, [(0, 0)] * 4 + [(0, -len(turns[0]) % LANES)]),
-        )
-        self.tables = np.concatenate([table.ravel() for table in tables])
+        return np.pad(columns, [(0, 0)] * 4 + [(0, -len(turns[0]) % LANES)])
 
     def _turn(self, order: np.ndarray) -> np.ndarray:
         """The interior degrees of freedom in the sorted frame, from those in the cell's own."""
@@ -59,13 +65,13 @@ class Frame:
         return (self._bdm.interpolation_matrix @ pulled.reshape(-1, self._bdm.dim))[first:, first:]
 
     @functools.cache  # noqa: B019 - frames live as long as the process
-    def compile(self, *further: str) -> Library:
-        """The kernels for this element, followed by the package's `further` C files."""
-        sizes = {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
-        sizes |= {"FACET": self.facet_modes, "LANES": LANES}
+    def compile(self, *further: str, sizes: tuple[tuple[str, int], ...] = ()) -> Library:
+        """This element's kernels, followed by the package's `further` C files with `sizes`."""
+        macros = {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
+        macros |= {"FACET": self.facet_modes, "LANES": LANES} | dict(sizes)
         names = ("lift/lanes.h", "lift/kernels.c", *further)
         source = "".join(files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
-        flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in sizes.items())]
+        flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in macros.items())]
         return build(source, lambda: source, flags)
 
 

@@ -8,10 +8,14 @@ from ufl import TestFunction
 
 from wgstokes import forms
 from wgstokes.geometry import simplex
-from wgstokes.geometry.spaces import Spaces
+from wgstokes.geometry.spaces import Elements, Spaces
+from wgstokes.lift.batches import aligned_zeros, interleave
 from wgstokes.lift.condense import solve_mass
+from wgstokes.lift.frame import LANES
+from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.pointwise import sorted_modes
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.material import Material, at_points
 
@@ -45,30 +49,66 @@ def facet_moments(
 
 
 def weak_gradient(
-    jumps: Jumps,
-    share: np.ndarray,
-    x: np.ndarray,
-    cells: np.ndarray,
-    given: tuple[np.ndarray, np.ndarray],
+    jumps: Jumps, gaps: Gaps, x: np.ndarray, cells: np.ndarray, given: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
     """∇_w of a velocity on ascending cells, (cells, modes · d²). Collective.
 
     Args:
         jumps: The jumps of the velocity space.
-        share: (sides,), the factor from the jump to v̂ − v.
+        gaps: How v̂ − v follows from them.
         x: The velocity's local dofs.
         cells: Where to evaluate.
         given: The sides with a given velocity, and its coefficients (sides, modes, d).
     """
     spaces = jumps.spaces
     jumps.load(x)
+    result = _on_straight_cells(jumps, gaps, cells)
+    if (curved := spaces.cells.curved[cells]).any():
+        result[curved] = _by_the_form(jumps, gaps, x, cells[curved])
+    if (moved := np.isin(cells, spaces.split(given[0])[0])).any():
+        result[moved] += solve_mass(
+            spaces, cells[moved], facet_moments(spaces, cells[moved], *given)
+        )
+    return result
+
+
+def _on_straight_cells(jumps: Jumps, gaps: Gaps, cells: np.ndarray) -> np.ndarray:
+    """The kernel's gradients, turned from the sorted frame to each cell's own."""
+    spaces, frame = jumps.spaces, jumps.frame
+    batches = aligned_zeros((jumps.count, frame.high, spaces.dim**2, LANES))
+    jumps.kernels.call(
+        "gradients",
+        *(jumps.count, frame.tables, jumps.batches, interleave(gaps.share[spaces.sorted_sides])),
+        *(gaps.normals(), jumps.modes, jumps.traces, batches),
+    )
+    turns = _to_own_modes(spaces.elements)[spaces.cells.order_index[cells]]
+    tensors = turns @ batches[cells // LANES, :, :, cells % LANES]
+    return tensors.reshape(len(cells), spaces.elements.gradient.dim)
+
+
+@functools.cache
+def _to_own_modes(elements: Elements) -> np.ndarray:
+    """∫ φ_i φ'_j for a cell's own modes φ and the sorted frame's φ', (orders, modes, modes)."""
+    tables = sorted_modes(elements)
+    return (elements.material_rule[1] * tables[0].T) @ tables
+
+
+def _by_the_form(jumps: Jumps, gaps: Gaps, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    spaces = jumps.spaces
     sides = spaces.sides_of(cells).ravel()
     modes = simplex.count_modes(spaces.dim - 1, spaces.elements.boundary_degree)
-    gaps = np.zeros((len(sides), modes * spaces.dim))
-    gaps[:, : jumps.size] = share[sides, None] * jumps.on(sides)
+    values = np.zeros((len(sides), modes * spaces.dim))
+    values[:, : jumps.size] = gaps.of(sides, jumps.on(sides))
     moments = _lift.on_cells(spaces, cells, u=x[spaces.velocity_dofs[cells]])
-    moments += facet_moments(spaces, cells, sides, gaps) + facet_moments(spaces, cells, *given)
-    return solve_mass(spaces, cells, moments)
+    return solve_mass(spaces, cells, moments + facet_moments(spaces, cells, sides, values))
+
+
+def strain_rates(spaces: Spaces, gradients: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """D = sym ∇_w u at reference points, (cells, q, d, d), from `weak_gradient`."""
+    d, table = spaces.dim, simplex.modes(spaces.degree + 1, points)
+    G = gradients.reshape(len(gradients), table.shape[1], d, d)
+    D = ((G + G.swapaxes(2, 3)) / 2).reshape(len(G), table.shape[1], d * d)
+    return (table @ D).reshape(len(G), len(points), d, d)
 
 
 def stress(
@@ -88,14 +128,12 @@ def traction_moments(spaces: Spaces, sides: np.ndarray, tensors: np.ndarray) -> 
 
 
 def add_stress_work(
-    jumps: Jumps, share: np.ndarray, cells: np.ndarray, tensors: np.ndarray, y: np.ndarray
+    jumps: Jumps, gaps: Gaps, cells: np.ndarray, tensors: np.ndarray, y: np.ndarray
 ) -> None:
     """Add (τ, ∇_w v) to the local vector y, for τ given on cells. Collective."""
     spaces = jumps.spaces
     spaces.add_to_velocity(y, cells, _lift_transposed.on_cells(spaces, cells, tensor=tensors))
     jumps.clear_forces()
     for sides in spaces.sides_of(cells).T:
-        jumps.push(
-            sides, share[sides, None] * traction_moments(spaces, sides, tensors)[:, : jumps.size]
-        )
+        jumps.push(sides, gaps.of(sides, traction_moments(spaces, sides, tensors)[:, : jumps.size]))
     jumps.unload(y)

@@ -18,6 +18,7 @@
 
 typedef lanes cell_poly[MODES][D];
 typedef lanes side_poly[FACET][D];
+typedef lanes cell_tensor[HIGH][D][D];
 
 /* The reference matrices. `turn` comes last, as there is one for each vertex order. */
 typedef struct {
@@ -112,26 +113,80 @@ INLINE void jump(const Batch *b, int f, const void *all, const side_poly own, si
     out[i][a] = gather(all, b->partner[f], (i * D + a) * LANES) - own[i][a];
 }
 
-/* Reference gradient -> physical gradient G of one mode. */
-INLINE void push_forward(const Batch *b, const lanes *reference, int stride, lanes G[D][D])
+/* Remove the part of each mode along a unit normal. With a zero normal this does nothing. */
+INLINE void flatten(const lanes normal[D], side_poly v)
 {
-  EACH(a, D) EACH(c, D) {
-    G[a][c] = (lanes){0};
-    EACH(j, D) G[a][c] += reference[j * stride + a] * b->inverse[j][c];
+  FOR(i, FACET) {
+    lanes along = {0};
+    EACH(a, D) along += normal[a] * v[i][a];
+    EACH(a, D) v[i][a] -= along * normal[a];
   }
 }
 
-/* Stress of one mode, pulled back so that it can be tested with reference gradients. */
-INLINE void pull_back(const Batch *b, lanes viscosity, long symmetric, const lanes G[D][D],
-                      lanes *reference, int stride)
+/* The weak gradient G[mode][a][c], which stands for du_a/dx_c. `normal` may be null. */
+INLINE void lift(const Tables *t, const Batch *b, const lanes share[SIDES], const lanes (*normal)[D],
+                 const cell_poly u, const void *traces, const side_poly own[SIDES], cell_tensor G)
 {
-  EACH(a, D) {
-    lanes S[D];
-    EACH(c, D) S[c] = viscosity * (G[a][c] + (double)symmetric * G[c][a]);
-    EACH(j, D) {
-      lanes sum = {0};
-      EACH(c, D) sum += S[c] * b->inverse[j][c];
-      reference[j * stride + a] = sum;
+  /* Facet 0 has the scaled normal (1, ..., 1), and facet j + 1 has -e_j. */
+  lanes g[D][HIGH][D], slanted[HIGH][D];
+  FOR(f, SIDES) {
+    side_poly gap;
+    jump(b, f, traces, own[f], gap);
+    if (normal) flatten(normal[f], gap);
+    FOR(i, FACET) EACH(a, D) gap[i][a] *= f ? -share[f] : share[f];
+    APPLY(t->lift[f], HIGH, FACET, D, gap, f ? g[f - 1] : slanted, 0);
+  }
+  FOR(j, D) APPLY(t->derivative[j], LOW, MODES, D, u, g[j], 1);
+  FOR(m, HIGH) EACH(a, D) EACH(c, D) {
+    G[m][a][c] = (lanes){0};
+    EACH(j, D) G[m][a][c] += (g[j][m][a] + slanted[m][a]) * b->inverse[j][c];
+  }
+}
+
+/* The transpose of `lift`: add the force of a stress S to u, and put that on each jump in `flux`. */
+INLINE void lift_transposed(const Tables *t, const Batch *b, const lanes share[SIDES],
+                            const lanes (*normal)[D], const cell_tensor S, cell_poly u,
+                            side_poly flux[SIDES])
+{
+  lanes g[D][HIGH][D], slanted[HIGH][D] = {0};
+  FOR(m, HIGH) EACH(a, D) EACH(j, D) {
+    g[j][m][a] = (lanes){0};
+    EACH(c, D) g[j][m][a] += S[m][a][c] * b->inverse[j][c];
+    slanted[m][a] += g[j][m][a];
+  }
+  FOR(j, D) APPLY_T(t->derivative[j], LOW, MODES, D, g[j], u, 1);
+  FOR(f, SIDES) {
+    APPLY_T(t->lift[f], HIGH, FACET, D, f ? g[f - 1] : slanted, flux[f], 0);
+    FOR(i, FACET) EACH(a, D) flux[f][i][a] *= f ? -share[f] : share[f];
+    if (normal) flatten(normal[f], flux[f]);
+  }
+}
+
+/* Multiply lane l of S by a viscosity that varies inside its cell, and project the result. Here the
+ * SIMD lanes run over `groups` of quadrature points. `table` is [mode][group], and `points` is
+ * [row][group]: the viscosity and, with `tangent`, that term's factor and direction. The first two
+ * rows include the weights. A symmetric S is worked on in its upper triangle alone. */
+INLINE void weigh(int symmetric, long groups, const lanes *table, const lanes *points, long tangent,
+                  int l, cell_tensor S)
+{
+#define ENTRIES EACH(a, D) EACH(c, D) if (!symmetric || a <= c)
+  lanes at[groups][D][D];
+  FOR(q, groups) {
+    lanes value[D][D] = {0}, along = {0};
+    FOR(m, HIGH) ENTRIES value[a][c] += table[m * groups + q] * ((double *)&S[m][a][c])[l];
+#define DIRECTION points[(2 + a * D + c) * groups + q]
+    if (tangent) ENTRIES along += (symmetric && a < c ? 2.0 : 1.0) * DIRECTION * value[a][c];
+    ENTRIES at[q][a][c] = points[q] * value[a][c];
+    if (tangent) ENTRIES at[q][a][c] += points[groups + q] * along * DIRECTION;
+  }
+  FOR(m, HIGH) {
+    lanes sums[D][D] = {0};
+    FOR(q, groups) ENTRIES sums[a][c] += table[m * groups + q] * at[q][a][c];
+    ENTRIES {
+      double sum = 0;
+      EACH(i, LANES) sum += sums[a][c][i];
+      ((double *)&S[m][a][c])[l] = sum;
+      if (symmetric) ((double *)&S[m][c][a])[l] = sum;
     }
   }
 }
@@ -153,55 +208,38 @@ void traces(long batches, const Tables *t, const Batch *batch, const double *x, 
 }
 
 /* Pass 2: lift, form the stress, and apply the lift's transpose. This overwrites u with the force
- * on the cell's modes, and puts the force on each jump in `flux`. A viscosity that varies inside
- * cells comes as `weights`, its mass matrix on P_{k+1}. */
+ * on the cell's modes, and puts the force on each jump in `flux`. `normals` are those of the sides
+ * whose gap has no normal part. For the arguments from `groups` on, see `weigh`. */
 void stresses(long batches, const Tables *t, const Batch *batch, const Material *material,
-              long symmetric, const lanes (*weights)[HIGH][HIGH], cell_poly *u,
-              const side_poly (*trace)[SIDES], side_poly (*flux)[SIDES])
+              const lanes (*normals)[SIDES][D], long symmetric, long groups, const lanes *table,
+              const lanes *points, long tangent, cell_poly *u, const side_poly (*trace)[SIDES],
+              side_poly (*flux)[SIDES])
 {
   for (long n = 0; n < batches; n++) {
-    const Batch *b = batch + n;
     const Material *c = material + n;
-
-    /* Facet 0 has the scaled normal (1, ..., 1), and facet j + 1 has -e_j. */
-    lanes g[D][HIGH][D], slanted[HIGH][D];
-    FOR(f, SIDES) {
-      side_poly gap;
-      jump(b, f, trace, trace[n][f], gap);
-      lanes share = f ? -c->share[f] : c->share[f];
-      FOR(i, FACET) EACH(a, D) gap[i][a] *= share;
-      APPLY(t->lift[f], HIGH, FACET, D, gap, f ? g[f - 1] : slanted, 0);
+    const lanes(*normal)[D] = normals ? normals[n] : 0;
+    cell_tensor G, S;
+    lift(t, batch + n, c->share, normal, u[n], trace, trace[n], G);
+    FOR(m, HIGH) EACH(a, D) EACH(e, D)
+      S[m][a][e] = c->viscosity * (G[m][a][e] + (double)symmetric * G[m][e][a]);
+    if (groups) FOR(l, LANES) {
+      const lanes *modes = table + batch[n].order[l] * HIGH * groups;
+      const lanes *values = points + (n * LANES + l) * (tangent ? 2 + D * D : 1) * groups;
+      if (symmetric) weigh(1, groups, modes, values, tangent, l, S);
+      else weigh(0, groups, modes, values, tangent, l, S);
     }
-    FOR(j, D) APPLY(t->derivative[j], LOW, MODES, D, u[n], g[j], 1);
-
-    if (weights) {
-      lanes weighted[D][HIGH][D] = {0};
-      FOR(j, D) FOR(m, HIGH) EACH(a, D) g[j][m][a] += slanted[m][a];
-      FOR(m, HIGH) FOR(i, HIGH) EACH(j, D) EACH(a, D)
-        weighted[j][m][a] += weights[n][m][i] * g[j][i][a];
-      FOR(j, D) FOR(m, HIGH) EACH(a, D) g[j][m][a] = weighted[j][m][a];
-      FOR(m, HIGH) EACH(a, D) slanted[m][a] = (lanes){0};
-    }
-    FOR(m, HIGH) {
-      lanes mode[D][D], G[D][D];
-      EACH(j, D) EACH(a, D) mode[j][a] = g[j][m][a] + slanted[m][a];
-      push_forward(b, mode[0], D, G);
-      pull_back(b, c->viscosity, symmetric, G, mode[0], D);
-      EACH(a, D) {
-        lanes sum = {0};
-        EACH(j, D) sum += g[j][m][a] = mode[j][a];
-        slanted[m][a] = sum;
-      }
-    }
-
     FOR(m, MODES) EACH(a, D) u[n][m][a] *= c->resistance;
-    FOR(j, D) APPLY_T(t->derivative[j], LOW, MODES, D, g[j], u[n], 1);
-    FOR(f, SIDES) {
-      APPLY_T(t->lift[f], HIGH, FACET, D, f ? g[f - 1] : slanted, flux[n][f], 0);
-      lanes share = f ? -c->share[f] : c->share[f];
-      FOR(i, FACET) EACH(a, D) flux[n][f][i][a] *= share;
-    }
+    lift_transposed(t, batch + n, c->share, normal, S, u[n], flux[n]);
   }
+}
+
+/* In place of pass 2: the weak gradients themselves. */
+void gradients(long batches, const Tables *t, const Batch *batch, const lanes (*share)[SIDES],
+               const lanes (*normals)[SIDES][D], const cell_poly *u, const side_poly (*trace)[SIDES],
+               cell_tensor *G)
+{
+  for (long n = 0; n < batches; n++)
+    lift(t, batch + n, share[n], normals ? normals[n] : 0, u[n], trace, trace[n], G[n]);
 }
 
 /* Pass 3, the transpose of pass 1 and of the jumps: add the forces on the dofs to y. */

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import ffcx
 import ffcx.codegeneration
 import ffcx.compiler
+import ffcx.options
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
@@ -27,6 +28,11 @@ void tabulate(long count, long out_size, double *out, long data_size, const doub
   }
 }
 """
+
+# FFCx's own defaults, as users' option files are meant for their forms. It rounds table entries
+# that are this close to 0 or ±1, and its default for that is too coarse.
+_OPTIONS = {name: option[1] for name, option in ffcx.options.FFCX_DEFAULT_OPTIONS.items()}
+_OPTIONS |= {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 _symbols = functools.cache(Symbols)
 
@@ -60,14 +66,12 @@ class LocalForm:
         form = ufl.Form([integral.reconstruct(metadata=metadata) for integral in form.integrals()])
 
         def source() -> str:
-            # FFCx rounds table entries that are this close to 0 or ±1; its default is too coarse.
-            options = ffcx.get_options({"table_rtol": 1e-14, "table_atol": 1e-14})
-            code, _ = ffcx.compiler.compile_ufl_objects([form], options, {id(form): "local"}, "wg")
+            code, _ = ffcx.compiler.compile_ufl_objects([form], _OPTIONS, {id(form): "local"}, "wg")
             return code[1] + _LOOP
 
         rules = [rule[1].tobytes() for rule in (elements.data_rule, elements.material_rule)]
         library = build(
-            repr((form.signature(), rules, ffcx.__version__, _LOOP)),
+            repr((form.signature(), rules, ffcx.__version__, _OPTIONS, _LOOP)),
             source,
             ["-ftree-vectorize", "-I", ffcx.codegeneration.get_include_path()],
         )
@@ -83,13 +87,12 @@ class LocalForm:
         values: dict[str, np.ndarray],
     ) -> np.ndarray:
         library, form, names = self._kernel(spaces.elements, kind)
-        count, topology = len(cells), spaces.mesh.topology
+        count = len(cells)
         elements = [argument.ufl_element() for argument in form.arguments()]
         shape = [element.dim for element in elements]
         if not count:
             return np.zeros((0, *shape))
-        orientations = topology.get_cell_permutation_info()[cells]
-        turns = topology.get_facet_permutations().reshape(-1, spaces.dim + 1)[cells, facets]
+        orientations, turns = spaces.orientations[cells], spaces.turns[cells, facets]
 
         columns = [np.empty((count, 0))]
         for name, coefficient in zip(names, form.coefficients(), strict=True):

@@ -121,8 +121,8 @@ void nodal_values(long batches, const Tables *frame, const Nodes *t, const Batch
 
 /* Pass 2: add the forces on the values, the neighbours' included, to `forces`. */
 void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow *flow,
-                    long symmetric, long lower_order, long windy, const cell_poly *u,
-                    cell_poly *forces)
+                    long symmetric, long lower_order, long windy, const lanes (*normals)[SIDES][D],
+                    const cell_poly *u, cell_poly *forces)
 {
   for (long n = 0; n < batches; n++) {
     const Shape *s = shape + n;
@@ -142,6 +142,7 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
         APPLY(t->facet_mass, FACET, FACET, D, gap[f], pull[f], 0);
         FOR(i, FACET) EACH(a, D) force[t->node[f][i]][a] -= c->drag[f] * pull[f][i][a];
       }
+      if (normals) flatten(normals[n][f], gap[f]);
       /* The lift is along the outward normal, which is -slope. */
       FOR(i, FACET) EACH(a, D) gap[f][i][a] *= -c->share[f];
       APPLY(t->lift[f], LOW, FACET, D, gap[f], f ? g[f - 1] : slanted, f > 0);
@@ -172,6 +173,7 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
         }
       }
       APPLY(t->high[f], FACET, NORMAL, D, weighted, pull[f], 1);
+      if (normals) flatten(normals[n][f], pull[f]);
       FOR(i, FACET) EACH(a, D) {
         lanes value = c->share[f] * pull[f][i][a];
         force[t->node[f][i]][a] += value;

@@ -15,6 +15,7 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.lift.frame import LANES, Frame
+from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.jumps import Jumps
 from wgstokes.support.parallel import shared_errors
 
@@ -98,7 +99,7 @@ class Coefficients:
     Attributes:
         viscosity, resistance: (cells,).
         wind: (cells, d), the convecting velocity times the density.
-        share: (sides,), the factor from the jump to v̂ − v.
+        gaps: How v̂ − v follows from the jump.
         drag: (sides,), the factor on ⟨−jump, v⟩: friction on a slip wall, or the wind's inflow.
         symmetric: Whether the stress is 2μ sym ∇_w u.
     """
@@ -106,7 +107,7 @@ class Coefficients:
     viscosity: np.ndarray
     resistance: np.ndarray
     wind: np.ndarray
-    share: np.ndarray
+    gaps: Gaps
     drag: np.ndarray
     symmetric: bool
 
@@ -115,7 +116,10 @@ class NodalCells:
     """Geometry, work arrays and index maps for nodal.c. Curved cells count as straight.
 
     Values live in one array: those of the cells, batch by batch, then those that other ranks hold
-    across shared facets, then zeros for the boundary.
+    across shared facets, then zeros for the boundary. The `forces` on them are laid out alike.
+
+    Attributes:
+        cells: The first arguments of the kernels that read or write dofs.
     """
 
     def __init__(self, jumps: Jumps) -> None:
@@ -134,9 +138,7 @@ class NodalCells:
         across[facets.exterior] = nowhere = place(beyond[-1], 0)
         components = LANES * np.arange(d)
         self._sent, self._received = (a[facets.shared, :, None] + components for a in (own, across))
-        self._values, self._forces = aligned_zeros(
-            (2, (beyond[-1] // LANES + 1) * nodes * d * LANES)
-        )
+        self.values, self.forces = aligned_zeros((2, (beyond[-1] // LANES + 1) * nodes * d * LANES))
         self._nowhere = nowhere + components
 
         straight, part = cells.straight, np.full(facets.index.size, 0.5)
@@ -148,33 +150,53 @@ class NodalCells:
             np.column_stack([part[spaces.sorted_sides], np.ones(cells.count)]),
             across[spaces.sorted_sides],
         )
+        self.cells = jumps.count, jumps.frame.tables, self.basis.tables, jumps.batches, self.shapes
         with shared_errors(spaces.comm):
             self._kernels = jumps.frame.compile("lift/nodal.c")
 
-    def pack(self, c: Coefficients) -> tuple[np.ndarray, bool, bool, bool]:
-        """The array of `Flow`, and the flags that follow it in the kernels' arguments."""
+    def pack(self, c: Coefficients) -> tuple[np.ndarray, bool, bool, bool, np.ndarray | None]:
+        """The array of `Flow`, and what follows it in the kernels' arguments."""
         spaces = self.jumps.spaces
         straight, sides = spaces.cells.straight, spaces.sorted_sides
         size = np.abs(straight.determinant)
         areas = size[:, None] * np.linalg.norm(straight.slopes, axis=2)
         flows = structs(
             *(size * c.viscosity, size * c.resistance, size[:, None] * c.wind),
-            *(c.share[sides], areas * c.drag[sides]),
+            *(c.gaps.share[sides], areas * c.drag[sides]),
         )
         windy = bool(c.wind.any())
-        return flows, c.symmetric, bool(windy or c.resistance.any() or c.drag.any()), windy
+        return (
+            flows,
+            c.symmetric,
+            bool(windy or c.resistance.any() or c.drag.any()),
+            windy,
+            c.gaps.normals(),
+        )
 
-    def apply(self, packed: tuple, moments: bool, x: np.ndarray, y: np.ndarray) -> None:
-        """Add the operator's image of x to y, as DOLFINx's dofs or as nodal ones. Collective."""
-        jumps, values, forces = self.jumps, self._values, self._forces
-        facets, call, tables = jumps.spaces.facets, self._kernels.call, self.basis.tables
-        cells = jumps.count, jumps.frame.tables, tables, jumps.batches, self.shapes, moments
-        call("nodal_values", *cells, x, values)
+    def load(self, x: np.ndarray, moments: bool) -> None:
+        """Fill `values` from a local velocity, of DOLFINx's dofs or of nodal ones. Collective."""
+        facets = self.jumps.spaces.facets
+        self._kernels.call("nodal_values", *self.cells, moments, x, self.values)
         if facets.shared.size:
-            values[self._received] = facets.swap(values[self._sent])
-        call("nodal_stresses", jumps.count, tables, self.shapes, *packed, values, forces)
+            self.values[self._received] = facets.swap(self.values[self._sent])
+
+    def add_stresses(self, packed: tuple) -> None:
+        """Add the operator's image of `values` to `forces`. Collective."""
+        facets, forces, tables = self.jumps.spaces.facets, self.forces, self.basis.tables
+        self._kernels.call(
+            "nodal_stresses", self.jumps.count, tables, self.shapes, *packed, self.values, forces
+        )
         if facets.shared.size:
             np.add.at(forces, self._sent.ravel(), facets.swap(forces[self._received]).ravel())
             forces[self._received] = 0
         forces[self._nowhere] = 0
-        call("nodal_forces", *cells, forces, y)
+
+    def unload(self, y: np.ndarray, moments: bool) -> None:
+        """Add `forces` to a local vector, and zero them."""
+        self._kernels.call("nodal_forces", *self.cells, moments, self.forces, y)
+
+    def apply(self, packed: tuple, x: np.ndarray, y: np.ndarray) -> None:
+        """Add the operator's image of x to y, both of nodal dofs. Collective."""
+        self.load(x, moments=False)
+        self.add_stresses(packed)
+        self.unload(y, moments=False)

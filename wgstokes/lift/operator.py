@@ -1,17 +1,28 @@
 """The velocity block: viscosity, resistance and friction, applied without a matrix."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from wgstokes.geometry.spaces import Spaces
-from wgstokes.lift import condense
-from wgstokes.lift.batches import interleave, structs
+from wgstokes.lift import condense, pointwise
+from wgstokes.lift.batches import structs
 from wgstokes.lift.condense import CellMatrices
+from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.nodal import Coefficients, NodalCells
-from wgstokes.physics.material import Material, cell_means, sorted_mass_matrices
+from wgstokes.physics.boundary import Boundary
+from wgstokes.physics.material import Material, cell_means
 from wgstokes.support.parallel import anywhere, shared_errors
+
+_STEEP = 10  # a ratio of viscosities up to which the plain average serves
+
+
+class Term(Protocol):
+    """A further term: a kernel on the nodal values that are loaded, and dense matrices."""
+
+    add_to_forces: Callable[[], None]
+    dense: list[CellMatrices]
 
 
 class VelocityOperator:
@@ -21,53 +32,46 @@ class VelocityOperator:
     What that cannot do either is stored as dense cell matrices: curved cells, friction, and
     resistance that varies inside cells.
 
-    Args:
-        nodal: The cells of the velocity space.
-        material: The coefficients.
-        share: (sides,), the factor from the jump to v̂ − v at a uniform viscosity.
-        slip: The sides that `material.friction` is given on.
-
     Attributes:
+        gaps: How v̂ − v follows from the jump.
         means: The coefficients' means over cells and sides.
     """
 
-    def __init__(
-        self, nodal: NodalCells, material: Material, share: np.ndarray, slip: np.ndarray
-    ) -> None:
-        self.jumps, self.material, self._slip, self._nodal = nodal.jumps, material, slip, nodal
-        spaces, cells = self.jumps.spaces, self.jumps.spaces.cells
-        self.share = _lean_to_stiffer_side(spaces, material, share)
+    def __init__(self, nodal: NodalCells, material: Material, boundary: Boundary) -> None:
+        self.jumps, self.material, self._nodal = nodal.jumps, material, nodal
+        spaces, cells, self._slip = boundary.spaces, boundary.spaces.cells, boundary.slip
+        viscosity = cell_means(spaces, material.viscosity)
+        share = boundary.share if material.smooth else _lean_to_stiffer_side(boundary, viscosity)
+        self.gaps = Gaps(spaces, share, boundary.straight)
         drag = np.zeros(share.size)
-        drag[slip] = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
-        self.means = Coefficients(
-            viscosity=cell_means(spaces, material.viscosity),
-            resistance=cell_means(spaces, material.resistance),
-            wind=np.zeros((cells.count, spaces.dim)),
-            share=self.share,
-            drag=drag,
-            symmetric=material.symmetric,
+        drag[boundary.slip] = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
+        resistance, still = (
+            cell_means(spaces, material.resistance),
+            np.zeros((cells.count, spaces.dim)),
         )
-        varying = material.viscosity.shape[1] > 1 or material.resistance.shape[1] > 1
-        general = varying or cells.curved.any() or material.friction.any()
-        self._packed = None if anywhere(spaces.comm, general) else nodal.pack(self.means)
-        self._prepare_general_kernel()
+        self.means = Coefficients(viscosity, resistance, still, self.gaps, drag, material.symmetric)
 
-    def _prepare_general_kernel(self) -> None:
-        spaces, cells, material = self.jumps.spaces, self.jumps.spaces.cells, self.material
-        scale = np.abs(cells.determinant) * ~cells.curved
-        varying_viscosity = material.viscosity.shape[1] > 1
-        varying_resistance = material.resistance.shape[1] > 1
-        self._weights = None
-        if varying_viscosity:
-            self._weights = interleave(sorted_mass_matrices(spaces, material.viscosity))
-        self._coefficients = structs(
-            scale if varying_viscosity else scale * material.viscosity[:, 0],
-            0 * scale if varying_resistance else scale * material.resistance[:, 0],
-            self.share[spaces.sorted_sides],
+        varying = material.viscosity.shape[1] > 1 or material.resistance.shape[1] > 1
+        self._general = anywhere(
+            spaces.comm, varying or cells.curved.any() or material.friction.any()
         )
+        self._packed = nodal.pack(self.means)
+        self._arguments = self._general_arguments()
         curved = np.flatnonzero(cells.curved)
         with shared_errors(spaces.comm):
-            self._dense = self._cell_matrices(curved, cells.all if varying_resistance else curved)
+            resistant = cells.all if material.resistance.shape[1] > 1 else curved
+            self._dense = self._cell_matrices(curved, resistant)
+
+    def _general_arguments(self) -> tuple:
+        """Those of `stresses`, from `material` to `tangent`."""
+        spaces, material = self.jumps.spaces, self.material
+        size = np.abs(spaces.cells.determinant) * ~spaces.cells.curved
+        coefficients = structs(
+            size * (material.viscosity[:, 0] if material.viscosity.shape[1] == 1 else 1),
+            size * (material.resistance[:, 0] if material.resistance.shape[1] == 1 else 0),
+            self.gaps.share[spaces.sorted_sides],
+        )
+        return coefficients, self._packed[-1], material.symmetric, *pointwise.pack(spaces, material)
 
     def cell_matrices(self) -> list[CellMatrices]:
         """The whole operator as condensed from the UFL forms, for assembly."""
@@ -77,28 +81,37 @@ class VelocityOperator:
 
     def _cell_matrices(self, viscous: np.ndarray, resistant: np.ndarray) -> list[CellMatrices]:
         spaces, material, terms = self.jumps.spaces, self.material, []
-        if viscous.size:
-            terms.append(condense.viscous_matrices(spaces, material, self.share, viscous))
+        if material.viscosity[viscous].any():
+            terms.append(condense.viscous_matrices(spaces, material, self.gaps, viscous))
         if material.resistance[resistant].any():
             terms.append(condense.resistance_matrices(spaces, material.resistance, resistant))
         if material.friction.any():
             terms.append(condense.friction_matrices(spaces, material.friction, self._slip))
         return terms
 
-    def apply(self, x: np.ndarray, y: np.ndarray, further: Sequence[CellMatrices] = ()) -> None:
+    def apply(self, x: np.ndarray, y: np.ndarray, further: Term | None = None) -> None:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
-        if self._packed and not further:
-            self._nodal.apply(self._packed, True, x, y)
-            return
+        nodal = self._nodal
+        if self._general:
+            self._apply_general(x, y, [*self._dense, *(further.dense if further else ())])
+        if further or not self._general:
+            nodal.load(x, moments=True)
+            if not self._general:
+                nodal.add_stresses(self._packed)
+            if further:
+                further.add_to_forces()
+            nodal.unload(y, moments=True)
+
+    def _apply_general(self, x: np.ndarray, y: np.ndarray, dense: Sequence[CellMatrices]) -> None:
         jumps, spaces = self.jumps, self.jumps.spaces
         jumps.load(x)
         jumps.kernels.call(
             "stresses",
-            *(jumps.count, jumps.frame.tables, jumps.batches, self._coefficients),
-            *(self.material.symmetric, self._weights, jumps.modes, jumps.traces, jumps.fluxes),
+            *(jumps.count, jumps.frame.tables, jumps.batches, *self._arguments),
+            *(jumps.modes, jumps.traces, jumps.fluxes),
         )
         dofs = spaces.velocity_dofs.shape[1]
-        for term in (*self._dense, *further):
+        for term in dense:
             count, rows, columns = term.matrices.shape
             sides, z = spaces.sides_of(term.cells), x[spaces.velocity_dofs[term.cells]]
             if columns > dofs:
@@ -110,17 +123,17 @@ class VelocityOperator:
         jumps.unload(y)
 
 
-def _lean_to_stiffer_side(spaces: Spaces, material: Material, share: np.ndarray) -> np.ndarray:
-    """Weight the average v̂ where the viscosity jumps by more than a factor of 10.
+def _lean_to_stiffer_side(boundary: Boundary, viscosity: np.ndarray) -> np.ndarray:
+    """The shares, with the average v̂ weighted where the cells' viscosities jump steeply.
 
     With equal weights, a stiff cell would impose its own viscosity on a soft neighbour's trace,
-    and no smoother that works cell by cell could follow. Any single-valued v̂ is consistent.
+    and no local smoother could follow. Any single-valued v̂ is consistent.
     """
-    own = np.repeat(cell_means(spaces, material.viscosity), spaces.dim + 1)
-    other = spaces.facets.across(own)
+    own = np.repeat(viscosity, boundary.spaces.dim + 1)
+    other = boundary.spaces.facets.across(own)
     soft, stiff = np.minimum(own, other), np.maximum(own, other)
-    steep = stiff > 10 * soft
-    weighted = share.copy()
-    weighted[steep] = 5 * soft[steep] / stiff[steep]
+    steep = stiff > _STEEP * soft
+    weighted = boundary.share.copy()
+    weighted[steep] = _STEEP / 2 * soft[steep] / stiff[steep]
     weighted[steep & (own < other)] = 1 - weighted[steep & (own < other)]
     return weighted

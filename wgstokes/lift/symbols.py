@@ -47,4 +47,5 @@ class Symbols:
         self.jump, self.boundary_vector = ufl.Coefficient(self.T), ufl.Coefficient(self.D)
         self.boundary_scalar = ufl.Coefficient(on_facet(elements.boundary_degree))
         self.material = sampled(elements.material_rule)
+        self.direction = sampled(elements.material_rule, d, d)
         self.vector, self.scalar = sampled(elements.data_rule, d), sampled(elements.data_rule)

@@ -1,12 +1,14 @@
-"""Give every side on the boundary exactly one condition."""
+"""Give every side on the boundary exactly one rule, and sort the sides by what the rules ask."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.periodic import glue
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.physics.conditions import Condition, NoSlip, Slip, Traction, Velocity
+from wgstokes.physics.conditions import Condition, NoSlip, Region, Rule
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import check_sign
 from wgstokes.physics.regions import Regions
@@ -16,55 +18,94 @@ type Pieces = list[tuple[np.ndarray, Field]]
 """Sides, and the datum that holds on them."""
 
 
-def facet_shares(spaces: Spaces, held: np.ndarray) -> np.ndarray:
-    """The factor from each side's jump to v̂ − v; the sides in `held` have a given velocity."""
-    share = np.full(spaces.facets.index.size, 0.5)
-    share[spaces.facets.exterior] = 0
-    share[held] = 1
-    return share
+@dataclass(frozen=True, eq=False)
+class Port:
+    """Sides with one flux, which is either given as `inflow` or drives the `circuit`."""
+
+    sides: np.ndarray
+    inflow: Field | None
+    profile: str
+    circuit: dict[str, Field]
 
 
 class Boundary:
     """The conditions of a problem, resolved to sides. Without any, all the boundary is a wall.
 
     Attributes:
-        velocities, tractions, frictions: The conditions' data.
-        held, open, slip: The sides with a given velocity (zero too), a traction, and slip.
-        closed: Whether no side on any rank is open.
-        share: See `facet_shares`.
+        spaces: The spaces to solve in; glued together, if a condition joins boundaries.
+        periods: (n, d), the translations between the joined boundaries.
+        held, slip, straight, free: The sides on which the whole velocity is given, only its normal
+            part, only its tangential part, and neither.
+        open: The sides with a free normal velocity: `straight` and `free`.
+        closed: Whether nothing sets the level of the pressure.
         fixed: The local velocity dofs that conditions fix, ghosts included.
+        share: (sides,), the factor from the jump to v̂ − v, or on `straight` sides from its
+            tangential part.
+        upwind: (sides, 2), the factors from the jump's tangential and normal parts to what
+            convection sees.
+        velocities, tractions, pressures, frictions: The rules' data.
+        inlets, ports: The ports whose normal velocity is given, and those with a pressure to find.
     """
 
     def __init__(
-        self, spaces: Spaces, regions: Regions, conditions: Sequence[Condition] | None
+        self, home: Spaces, regions: Regions, conditions: Sequence[Condition] | None
     ) -> None:
-        self._spaces = spaces
-        conditions = [NoSlip()] if conditions is None else conditions
+        claims, pairs = _claim(home, regions, [NoSlip()] if conditions is None else conditions)
+        self.spaces, self.periods = glue(home, pairs)
         self.velocities: Pieces = []
         self.tractions: Pieces = []
+        self.pressures: Pieces = []
         self.frictions: Pieces = []
-        claimed = _claim(spaces, regions, conditions)
-        for condition, sides in zip(conditions, claimed, strict=True):
-            name = _label(condition)
-            if isinstance(condition, Slip):
-                field = Field(condition.friction, f"the friction of {name}", spaces.cells)
-                self.frictions.append((sides, field))
-            else:
-                value = 0 if isinstance(condition, NoSlip) else condition.value
-                field = Field(value, f"the value of {name}", spaces.cells, vector=True)
-                pieces = self.tractions if isinstance(condition, Traction) else self.velocities
-                pieces.append((sides, field))
-        self.held, self.open, self.slip = map(
-            sides_in, (self.velocities, self.tractions, self.frictions)
+        self.inlets: list[Port] = []
+        self.ports: list[Port] = []
+        self.share = np.full(home.facets.index.size, 0.5)
+        self.upwind = np.ones((self.share.size, 2))
+        for name, rule, sides in claims:
+            self._take_data(name, rule, sides)
+            self.share[sides] = rule.holds_tangent
+            holds = rule.holds_tangent, rule.holds_normal
+            self.upwind[sides] = np.where(holds, rule.holds_tangent, rule.backflow)
+
+        self.held, self.slip, self.straight, self.free = (
+            _joined([sides for _, r, sides in claims if (r.holds_normal, r.holds_tangent) == kind])
+            for kind in [(True, True), (True, False), (False, True), (False, False)]
         )
-        self.closed = not anywhere(spaces.comm, self.open.size > 0)
-        self.share = facet_shares(spaces, self.held)
-        normal = spaces.normal_dofs(np.concatenate([self.held, self.slip]))
-        self.fixed = np.flatnonzero(accumulate(spaces.V.dofmap.index_map, normal, 1.0))
+        self.open = np.concatenate([self.straight, self.free])
+        levelled = [s for _, rule, s in claims if not rule.holds_normal and rule.inflow is None]
+        self.closed = not anywhere(home.comm, _joined(levelled).size > 0)
+        normal = self.spaces.normal_dofs(np.concatenate([self.held, self.slip]))
+        self.fixed = np.flatnonzero(accumulate(self.spaces.V.dofmap.index_map, normal, 1.0))
+
+    def _take_data(self, name: str, rule: Rule, sides: np.ndarray) -> None:
+        cells = self.spaces.cells
+        for pieces, value, word, vector in [
+            (self.velocities, rule.velocity, "value", True),
+            (self.tractions, rule.traction, "value", True),
+            (self.pressures, rule.pressure, "value", False),
+            (self.frictions, rule.friction, "friction", False),
+        ]:
+            if value is not None:
+                pieces.append((sides, Field(value, f"the {word} of {name}", cells, vector)))
+        if rule.inflow is None and not rule.circuit:
+            return
+        if not anywhere(cells.comm, sides.size > 0):
+            raise ValueError(f"other conditions leave no boundary for {name}; say where it is")
+        inflow = None if rule.inflow is None else Field(rule.inflow, f"the value of {name}", cells)
+        circuit = {key: Field(v, f"the {key} of {name}", cells) for key, v in rule.circuit.items()}
+        (self.inlets if rule.holds_normal else self.ports).append(
+            Port(sides, inflow, rule.profile, circuit)
+        )
+
+    def fields(self) -> list[Field]:
+        """All the data."""
+        found = [f for _, f in self.velocities + self.tractions + self.pressures + self.frictions]
+        for port in self.inlets + self.ports:
+            found += filter(None, [port.inflow, *port.circuit.values()])
+        return found
 
     def project(self, pieces: Pieces, *shape: int, more_degrees: int = 0) -> np.ndarray:
         """The current data of pieces as facet polynomials, (sides, modes, *shape)."""
-        elements = self._spaces.elements
+        elements = self.spaces.elements
         degree, quadrature_degree = elements.boundary_degree, elements.facet_degree + more_degrees
         nothing = np.zeros((0, simplex.count_modes(elements.dim - 1, degree), *shape))
         parts = [field.project(sides, degree, quadrature_degree) for sides, field in pieces]
@@ -72,22 +113,29 @@ class Boundary:
 
     def friction(self) -> np.ndarray:
         """The current friction on the slip sides."""
-        points, _ = simplex.quadrature(self._spaces.dim - 1, self._spaces.elements.facet_degree)
+        points, _ = simplex.quadrature(self.spaces.dim - 1, self.spaces.elements.facet_degree)
         for sides, field in self.frictions:
-            check_sign(self._spaces, field.name, field.on_sides(sides, points), zero_allowed=True)
+            check_sign(self.spaces, field.name, field.on_sides(sides, points), zero_allowed=True)
         return self.project(self.frictions)
 
 
 def sides_in(pieces: Pieces) -> np.ndarray:
     """The sides of all pieces, one piece after another."""
-    return np.concatenate([np.zeros(0, dtype=int), *(sides for sides, _ in pieces)])
+    return _joined([sides for sides, _ in pieces])
 
 
-def _claim(spaces: Spaces, regions: Regions, conditions: Sequence[Condition]) -> list[np.ndarray]:
-    """The sides of each condition."""
-    kinds = Velocity | NoSlip | Traction | Slip
-    if not isinstance(conditions, Sequence) or not all(isinstance(c, kinds) for c in conditions):
-        raise TypeError("bcs must be a list of Velocity, NoSlip, Traction and Slip conditions")
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype=int), *parts])
+
+
+def _claim(
+    spaces: Spaces, regions: Regions, conditions: Sequence[Condition]
+) -> tuple[list[tuple[str, Rule, np.ndarray]], list[tuple[str, np.ndarray, np.ndarray]]]:
+    """Each condition's name, rule and sides; apart from those, the names and sides of pairs."""
+    if not isinstance(conditions, Sequence) or not all(
+        isinstance(c, Condition) for c in conditions
+    ):
+        raise TypeError("bcs must be a list of conditions, such as Velocity, NoSlip and Pressure")
     defaults = [_label(condition) for condition in conditions if condition.on is None]
     if len(defaults) > 1:
         raise ValueError(
@@ -95,23 +143,30 @@ def _claim(spaces: Spaces, regions: Regions, conditions: Sequence[Condition]) ->
             "only one condition may leave out `on`"
         )
     owner = np.full(spaces.facets.index.size, -1)
-    for number, condition in enumerate(conditions):
-        if condition.on is not None:
-            sides = regions.select(condition.on)
-            taken = sides[owner[sides] >= 0]
-            if anywhere(spaces.comm, taken.size > 0):
-                rival = conditions[max(spaces.comm.allgather(owner[taken].max(initial=0)))]
-                raise ValueError(
-                    f"{regions.describe(taken)}, are claimed twice, by {_label(rival)} and "
-                    f"{_label(condition)}; give each facet one condition"
-                )
-            owner[sides] = number
+
+    def take(number: int, region: Region) -> np.ndarray:
+        sides = regions.select(region)
+        taken = sides[owner[sides] >= 0]
+        if anywhere(spaces.comm, taken.size > 0):
+            rival = conditions[max(spaces.comm.allgather(owner[taken].max(initial=0)))]
+            raise ValueError(
+                f"{regions.describe(taken)}, are claimed twice, by {_label(rival)} and "
+                f"{_label(conditions[number])}; give each facet one condition"
+            )
+        owner[sides] = number
+        return sides
+
+    rules = [condition.rule() for condition in conditions]
+    named = {n: take(n, c.on) for n, c in enumerate(conditions) if c.on is not None}
+    images = {n: take(n, rule.image) for n, rule in enumerate(rules) if rule.image is not None}
     rest = spaces.facets.exterior[owner[spaces.facets.exterior] < 0]
     if not defaults and anywhere(spaces.comm, rest.size > 0):
         raise ValueError(
             f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for the rest"
         )
-    return [rest if c.on is None else np.flatnonzero(owner == n) for n, c in enumerate(conditions)]
+    claims = [(_label(c), rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
+    pairs = [(claims[n][0], claims[n][2], image) for n, image in images.items()]
+    return [claim for n, claim in enumerate(claims) if n not in images], pairs
 
 
 def _label(condition: Condition) -> str:

@@ -1,65 +1,187 @@
-"""The boundary conditions that users state."""
+"""The boundary conditions that users state.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+Each one translates itself into a `Rule`. Nothing else in the package knows the kinds apart, so a
+new kind that those terms can express needs only its class here.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from wgstokes.physics.field import Data
+from wgstokes.support.arguments import one_of
 
 type Locator = Callable[[np.ndarray], np.ndarray]
 type Region = int | str | Locator | Sequence[int | str | Locator]
 """A facet tag, a physical name, a function of x that holds at a facet's vertices, or several."""
 
+_SAFE_BACKFLOW = 0.5  # removes just the kinetic energy that backflow would bring in
 
-@dataclass(frozen=True, eq=False)
-class Velocity:
-    """A given velocity.
+
+@dataclass(frozen=True)
+class Rule:
+    """What a condition asks of the method. Data that it has no use for are None.
 
     Attributes:
-        value: The velocity.
+        holds_normal, holds_tangent: Whether that part of the velocity is given.
+        backflow: The share of the momentum that enters in a free part, which the boundary removes.
+        velocity: The given velocity.
+        inflow: A given flux into the domain. With a free normal velocity, a uniform pressure is
+            found that gives it; otherwise it has the `profile`.
+        traction, pressure: Loads on the free parts.
+        friction: The factor on the tangential velocity in a traction against it.
+        circuit: The parameters of a Windkessel that sets a uniform pressure, by name.
+        image: The boundary that this one is joined to.
+    """
+
+    holds_normal: bool
+    holds_tangent: bool
+    backflow: float = 0.0
+    velocity: Data | None = None
+    inflow: Data | None = None
+    profile: str = "plug"
+    traction: Data | None = None
+    pressure: Data | None = None
+    friction: Data | None = None
+    circuit: Mapping[str, Data] = field(default_factory=dict)
+    image: Region | None = None
+
+
+class Condition:
+    """A boundary condition.
+
+    Attributes:
         on: Where it holds. By default, on all the boundary that no other condition claims.
     """
+
+    on: Region | None
+
+    def rule(self) -> Rule:
+        """Its meaning for the method."""
+        raise TypeError(f"{type(self).__name__} is not a condition that wgstokes knows")
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is None and name != "on":
+                raise TypeError(f"the {name} of {type(self).__name__} cannot be None")
+
+
+@dataclass(frozen=True, eq=False)
+class Velocity(Condition):
+    """A given velocity, `value`."""
 
     value: Data
     on: Region | None = None
 
+    def rule(self) -> Rule:
+        return Rule(holds_normal=True, holds_tangent=True, velocity=self.value)
+
 
 @dataclass(frozen=True, eq=False)
-class NoSlip:
-    """A wall at rest.
-
-    Attributes:
-        on: Where it holds. By default, on all the boundary that no other condition claims.
-    """
+class NoSlip(Condition):
+    """A wall at rest."""
 
     on: Region | None = None
 
+    def rule(self) -> Rule:
+        return Rule(holds_normal=True, holds_tangent=True)
+
 
 @dataclass(frozen=True, eq=False)
-class Traction:
+class Traction(Condition):
     """An open boundary.
 
     Attributes:
         value: The traction (μ∇u − pI)n, or (2μ sym ∇u − pI)n with `stress="symmetric"`.
-        on: Where it holds. By default, on all the boundary that no other condition claims.
     """
 
     value: Data = 0
     on: Region | None = None
 
+    def rule(self) -> Rule:
+        return Rule(False, False, _SAFE_BACKFLOW, traction=self.value)
+
 
 @dataclass(frozen=True, eq=False)
-class Slip:
+class Slip(Condition):
     """An impermeable wall, or a symmetry plane, whose tangential traction is −friction · u.
 
     Attributes:
-        on: Where it holds. By default, on all the boundary that no other condition claims.
         friction: Navier's coefficient, which is the viscosity over the slip length.
     """
 
     on: Region | None = None
     friction: Data = 0
 
+    def rule(self) -> Rule:
+        return Rule(holds_normal=True, holds_tangent=False, friction=self.friction)
 
-type Condition = Velocity | NoSlip | Traction | Slip
+
+@dataclass(frozen=True, eq=False)
+class Pressure(Condition):
+    """A port at a given pressure, which the fluid crosses at right angles.
+
+    Attributes:
+        value: The static pressure.
+        total: Whether `value` is instead p + ρ|u|²/2 where fluid enters, as from a reservoir.
+    """
+
+    value: Data = 0
+    on: Region | None = None
+    total: bool = False
+
+    def rule(self) -> Rule:
+        return Rule(False, True, _SAFE_BACKFLOW * bool(self.total), pressure=self.value)
+
+
+@dataclass(frozen=True, eq=False)
+class Windkessel(Condition):
+    """A port that leads on to a network of resistances and a capacitance.
+
+    With the flux Q out through it, its pressure is proximal · Q + P_c, where
+    capacitance · dP_c/dt = Q − (P_c − distal_pressure) / resistance.
+    """
+
+    resistance: Data
+    on: Region | None = None
+    capacitance: Data = 0
+    proximal: Data = 0
+    distal_pressure: Data = 0
+
+    def rule(self) -> Rule:
+        circuit = {name: value for name, value in vars(self).items() if name != "on"}
+        return Rule(False, True, _SAFE_BACKFLOW, circuit=circuit)
+
+
+@dataclass(frozen=True, eq=False)
+class FlowRate(Condition):
+    """A port with a given flux, which the fluid crosses at right angles.
+
+    Attributes:
+        value: The volume that enters in unit time; negative for an outlet.
+        profile: "developed" for the steady Newtonian profile of that cross-section, "plug" for a
+            flat one, or "free" for whatever a uniform pressure drives.
+    """
+
+    value: Data
+    on: Region | None = None
+    profile: str = "developed"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("profile", self.profile, ("developed", "plug", "free"))
+
+    def rule(self) -> Rule:
+        return Rule(self.profile != "free", True, inflow=self.value, profile=self.profile)
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(Condition):
+    """Joins the boundary `on` to the boundary `to`, whose facets match it under a translation."""
+
+    on: Region
+    to: Region
+
+    def rule(self) -> Rule:
+        return Rule(holds_normal=False, holds_tangent=False, image=self.to)

@@ -1,7 +1,11 @@
 """Users' data, in any of their forms, turned into values at quadrature points."""
 
+import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -12,12 +16,19 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import anywhere, shared_errors
+from wgstokes.support.parallel import anywhere, first_row, shared_errors, total
 
 type Data = float | Sequence[Any] | np.ndarray | Expr | Callable[[np.ndarray], Any]
 """A number, tuple, `Constant`, `Function`, UFL expression, or callable of x (3, points)."""
 
 _POINTS_AT_ONCE = 1 << 15  # keeps the temporaries of a user's function in cache
+_DEGREE_FOR_MEANS = 6
+
+
+def or_borrowed(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    """Points (3, n), or one of another rank's, since users' functions may not expect none."""
+    borrowed = first_row(comm, x.T).T
+    return x if x.size else borrowed
 
 
 class Field:
@@ -79,7 +90,10 @@ class Field:
 
         The values, (cells, q, *shape), are those at the reference points (q, d).
         """
-        cells, uniform, expression = self._cells, self.uniform, self._expression(points)
+        cells, uniform = self._cells, self.uniform
+        expression = (
+            self._expression(points) if uniform is None and isinstance(self._value, Expr) else None
+        )
 
         def evaluate(group: np.ndarray) -> np.ndarray:
             if uniform is not None:
@@ -88,23 +102,66 @@ class Field:
                 return self._finite(expression.eval(cells.mesh, group))
             return self._call(cells.positions(points, group))
 
-        groups = 1 + cells.count * len(points) // _POINTS_AT_ONCE
-        with shared_errors(cells.comm):
-            everything = np.arange(cells.count, dtype=np.int32)
-            return [use(group, evaluate(group)) for group in np.array_split(everything, groups)]
+        groups = 1 + max(cells.comm.allgather(cells.count)) * len(points) // _POINTS_AT_ONCE
+        results = []
+        for group in np.array_split(np.arange(cells.count, dtype=np.int32), groups):
+            with shared_errors(cells.comm):
+                results.append(use(group, evaluate(group)))
+        return results
 
     def on_sides(self, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Values at points (q, d − 1) of the reference facet, (sides, q, *shape)."""
-        cells, uniform, expression = self._cells, self.uniform, self._expression(points)
+        cells, uniform = self._cells, self.uniform
         if uniform is not None:
             return np.broadcast_to(uniform, (len(sides), len(points), *self.shape))
         cell, facet = np.divmod(sides, cells.dim + 1)
+        if isinstance(self._value, Expr):
+            return self._expression_on_facets(cell, facet, points)
+        x = np.zeros((3, len(sides), len(points)))
+        x[: cells.dim] = cells.facet_positions(points, cell, facet).transpose(2, 0, 1)
         with shared_errors(cells.comm):
-            if expression is not None:
-                return self._finite(expression.eval(cells.mesh, np.column_stack([cell, facet])))
-            x = np.zeros((3, len(sides), len(points)))
-            x[: cells.dim] = cells.facet_positions(points, cell, facet).transpose(2, 0, 1)
             return self._call(x)
+
+    def _expression_on_facets(
+        self, cell: np.ndarray, facet: np.ndarray, points: np.ndarray
+    ) -> np.ndarray:
+        """DOLFINx orders a facet's vertices by the user's mesh, and gluing may change that."""
+        cells, orders = self._cells, simplex.vertex_orders(self._cells.dim - 1)
+        glued = cells.skeleton is not cells.mesh
+        turns = cells.facet_turns(cell, facet) if glued else np.zeros_like(cell)
+        values = np.empty((len(cell), len(points), *self.shape))
+        for turn, order in enumerate(orders if glued else orders[:1]):
+            expression, chosen = self._expression(simplex.reorder(points, order)), turns == turn
+            with shared_errors(cells.comm):
+                facets = np.column_stack([cell, facet])[chosen]
+                values[chosen] = self._finite(expression.eval(cells.mesh, facets))
+        return values
+
+    def mean_on(self, sides: np.ndarray) -> float:
+        """A scalar's mean over the sides of all ranks."""
+        if (uniform := self.uniform) is not None:
+            return float(uniform)
+        cells = self._cells
+        points, weights = simplex.quadrature(cells.dim - 1, _DEGREE_FOR_MEANS)
+        normals = cells.facet_normals(points, *np.divmod(sides, cells.dim + 1))
+        areas = (np.linalg.norm(normals, axis=2) * weights).ravel()
+        values = self.on_sides(sides, points).ravel()
+        return float(total(cells.comm, areas * values) / total(cells.comm, areas))
+
+    def clocks(self) -> list[fem.Constant]:
+        """The scalar constants that the datum may well take for the time."""
+        value, found = self._value, list[Any]()
+        if isinstance(value, Expr):
+            found = [] if isinstance(value, fem.Constant) else extract_constants(value)
+        elif inspect.isfunction(value):
+            with suppress(ValueError):  # a variable that is not bound yet
+                visible = inspect.getclosurevars(value)
+                found = [
+                    v
+                    for n, v in {**visible.globals, **visible.nonlocals}.items()
+                    if n in ("t", "time")
+                ]
+        return [c for c in found if isinstance(c, fem.Constant) and not c.ufl_shape]
 
     def project(self, sides: np.ndarray, degree: int, quadrature_degree: int) -> np.ndarray:
         """Coefficients of the projection on each side's polynomials, (sides, modes, *shape)."""
@@ -133,9 +190,7 @@ class Field:
         self._check_shape(array.shape)
         return self._finite(array.copy())
 
-    def _expression(self, points: np.ndarray) -> fem.Expression | None:
-        if not isinstance(self._value, Expr) or isinstance(self._value, fem.Constant):
-            return None
+    def _expression(self, points: np.ndarray) -> fem.Expression:
         key = (points.shape[1], points.tobytes())
         if key not in self._expressions:
             # DOLFINx refuses an expression that simplifies to a number, as div x does.
@@ -144,11 +199,12 @@ class Field:
         return self._expressions[key]
 
     def _call(self, x: np.ndarray) -> np.ndarray:
-        """Evaluate a callable at x, (3, n, q)."""
-        count = x[0].size
+        """Evaluate a callable at x, (3, n, q). Every rank calls it, as it may be collective."""
+        wanted, points = x[0].size, or_borrowed(self._cells.comm, x.reshape(3, -1))
+        count = points.shape[1]
         values = np.empty((count, int(np.prod(self.shape))))
         if count:
-            result = self._value(x.reshape(3, count))
+            result = self._value(points)
             if not isinstance(result, tuple | list):
                 result = self._real(result)
             if not self.shape:
@@ -163,7 +219,7 @@ class Field:
                 )
             for column, part in zip(values.T, result, strict=True):
                 column[:] = self._real(part)
-        return self._finite(values).reshape(*x.shape[1:], *self.shape)
+        return self._finite(values[:wanted]).reshape(*x.shape[1:], *self.shape)
 
     def _real(self, value: Any) -> np.ndarray:
         try:

@@ -1,13 +1,27 @@
 """The coefficients of the velocity operator, sampled at one moment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Field
 from wgstokes.support.parallel import anywhere
+
+_LEVEL = 1e-14  # a relative variation that is only round-off
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """What a shear law adds to the stress of a small change D′: 2 `factor` (D̂ : D′) D̂.
+
+    Attributes:
+        factor: (cells, q).
+        direction: (cells, q, d, d), the unit tensor D̂.
+    """
+
+    factor: np.ndarray
+    direction: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,36 +33,43 @@ class Material:
             constant on each of this rank's cells.
         friction: (slip sides, modes), as facet polynomials.
         symmetric: Whether the stress is 2μ sym ∇_w u.
+        port_resistance: For each port with a pressure to solve for, its rise with the flux.
+        smooth: Whether the viscosity comes from a shear law, and so has no true jumps.
+        tangent: In a step of Newton's method for such a law.
     """
 
     viscosity: np.ndarray
     resistance: np.ndarray
     friction: np.ndarray
     symmetric: bool
+    port_resistance: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    smooth: bool = False
+    tangent: Tangent | None = None
 
     def differs(self, other: "Material") -> bool:
         """Whether any value differs on this rank."""
-        return not all(map(np.array_equal, vars(self).values(), vars(other).values()))
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return not all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def with_more_resistance(self, amount: float | np.ndarray) -> "Material":
         """The same material with σ + amount, as a time step needs."""
         return replace(self, resistance=self.resistance + amount)
 
 
-def sample(spaces: Spaces, field: Field, zero_allowed: bool = False) -> np.ndarray:
+def sample(spaces: Spaces, datum: Field, zero_allowed: bool = False) -> np.ndarray:
     """The values of a positive coefficient, in the shape that `Material` holds."""
 
     def compress(_: np.ndarray, values: np.ndarray) -> np.ndarray:
-        constant = (np.abs(values - values[:, :1]) <= 1e-14 * np.abs(values[:, :1])).all()
+        constant = (np.abs(values - values[:, :1]) <= _LEVEL * np.abs(values[:, :1])).all()
         return values[:, :1].copy() if constant else values
 
-    if (uniform := field.uniform) is not None:
+    if (uniform := datum.uniform) is not None:
         values = np.full((spaces.cells.count, 1), uniform)
     else:
-        parts = field.in_cells(spaces.elements.material_rule[0], compress)
+        parts = datum.in_cells(spaces.elements.material_rule[0], compress)
         width = max(part.shape[1] for part in parts)
         values = np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
-    check_sign(spaces, field.name, values, zero_allowed)
+    check_sign(spaces, datum.name, values, zero_allowed)
     return values
 
 
@@ -69,16 +90,3 @@ def cell_means(spaces: Spaces, values: np.ndarray) -> np.ndarray:
     """A coefficient's mean over each cell."""
     weights = spaces.elements.material_rule[1]
     return values[:, 0] if values.shape[1] == 1 else values @ (weights / weights.sum())
-
-
-def sorted_mass_matrices(spaces: Spaces, values: np.ndarray) -> np.ndarray:
-    """∫ values φ_i φ_j over the reference cell, for the sorted frame's modes of P_{k+1}."""
-    points, weights = spaces.elements.material_rule
-    size = simplex.count_modes(spaces.dim, spaces.degree + 1)
-    matrices = np.empty((len(values), size, size))
-    for index, order in enumerate(simplex.vertex_orders(spaces.dim)):
-        chosen = spaces.cells.order_index == index
-        table = simplex.modes(spaces.degree + 1, simplex.reorder(points, np.argsort(order)))
-        products = np.einsum("q,qi,qj->qij", weights, table, table)
-        matrices[chosen] = np.tensordot(values[chosen], products, axes=1)
-    return matrices

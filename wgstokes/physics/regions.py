@@ -9,7 +9,8 @@ from dolfinx.mesh import MeshTags
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Locator, Region
-from wgstokes.support.parallel import accumulate, anywhere, shared_errors
+from wgstokes.physics.field import or_borrowed
+from wgstokes.support.parallel import accumulate, anywhere, first_row, shared_errors
 
 
 class Regions:
@@ -19,6 +20,9 @@ class Regions:
         spaces: The spaces on the mesh.
         tags: Facet tags, if there are any.
         groups: The dimension and the tag of each physical name.
+
+    Attributes:
+        origin: Names the file of the tags, if they have one, for error messages.
     """
 
     def __init__(
@@ -35,7 +39,7 @@ class Regions:
         self._names = {
             _plain(name): tag for name, (dim, tag) in groups.items() if dim == spaces.dim - 1
         }
-        self._origin = getattr(tags, "origin", "")
+        self.origin = getattr(tags, "origin", "")
 
     def select(self, on: Region) -> np.ndarray:
         """This rank's sides in a region, ascending. Collective."""
@@ -50,7 +54,7 @@ class Regions:
         """Say where the sides of all ranks are, for an error message. Collective."""
         comm, index = self._spaces.comm, self._spaces.facets.index
         centres = self._corners(sides[:1]).mean(axis=1)[:, : self._spaces.dim]
-        example = np.vstack(comm.allgather(centres))[0]
+        example = first_row(comm, centres)[0]
         text = f"{comm.allreduce(len(sides))} boundary facets, such as the one at {example}"
         if self._tags is not None:
             tags = self._list(self._tags.values[np.isin(self._tags.indices, index[sides])])
@@ -73,28 +77,28 @@ class Regions:
         if not anywhere(comm, tagged):
             known = self._list(getattr(self._tags, "all_values", self._tags.values))
             raise ValueError(
-                f"no facet{self._origin} has the tag or name {key!r}; there are: {known or 'none'}"
+                f"no facet{self.origin} has the tag or name {key!r}; there are: {known or 'none'}"
             )
         sides = facets.exterior[tagged[facets.exterior]]
         if anywhere(comm, len(sides) < tagged.sum()):
             raise ValueError(
-                f"{key!r}{self._origin} holds interior facets, but only the boundary can be used; "
+                f"{key!r}{self.origin} holds interior facets, but only the boundary can be used; "
                 "if a solid is meshed too, keep only the fluid with read_mesh(..., cells=...)"
             )
         return sides
 
     def _locate(self, locator: Locator) -> np.ndarray:
         sides = self._spaces.facets.exterior
+        x = or_borrowed(self._spaces.comm, self._corners(sides).reshape(-1, 3).T.copy())
         with shared_errors(self._spaces.comm):
-            if sides.size:
-                x = self._corners(sides).reshape(-1, 3).T.copy()
-                marks = np.asarray(locator(x))
-                if marks.shape != x[0].shape or not np.isin(marks, (0, 1)).all():
-                    raise ValueError(
-                        f"a locator must return {x[0].size} booleans for x of shape {x.shape}, "
-                        f"but returned {marks.dtype} of shape {marks.shape}"
-                    )
-                sides = sides[marks.reshape(len(sides), -1).all(axis=1)]
+            marks = np.asarray(locator(x))
+            if marks.shape != x[0].shape or not np.isin(marks, (0, 1)).all():
+                raise ValueError(
+                    f"a locator must return {x[0].size} booleans for x of shape {x.shape}, "
+                    f"but returned {marks.dtype} of shape {marks.shape}"
+                )
+        if sides.size:
+            sides = sides[marks.reshape(len(sides), -1).all(axis=1)]
         if not anywhere(self._spaces.comm, sides.size > 0):
             raise ValueError(
                 "the locator selects no facet; it must hold at all of a facet's vertices"

@@ -7,7 +7,6 @@ from petsc4py import PETSc
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.common import IndexMap
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Simplices
@@ -25,7 +24,7 @@ from wgstokes.support.operators import (
 from wgstokes.support.parallel import accumulate, anywhere, global_indices
 from wgstokes.system.discretisation import Discretisation
 
-_CUT_OFF = 0.2  # the factor in `slip_stiffness` that took the fewest iterations on curved walls
+_CUT_OFF = 0.2  # the factor in `holding_stiffness` that took the fewest iterations on curved walls
 
 
 def kernels(discretisation: Discretisation) -> Library:
@@ -40,25 +39,29 @@ class ContinuousSpace:
         nodes: (cells, nodes), local node numbers, in the sorted frame.
         points: (nodes, d), their reference coordinates.
         free_numbers: (local nodes, d), the global number of each component, or −1 if it is held.
+        partly_held: The slip sides, and then those of ports.
     """
 
     def __init__(self, discretisation: Discretisation, linear: bool) -> None:
         self.discretisation, self.linear, spaces = discretisation, linear, discretisation.spaces
         cells, d = spaces.cells, spaces.dim
-        self.index_map: IndexMap = spaces.mesh.topology.index_map(0)
+        index_map = cells.vertex_map
         self.nodes, self.points = cells.vertices, simplex.vertices(d)
         if not linear:
             lagrange = discretisation.nodal.basis.lagrange
-            dofmap = fem.functionspace(spaces.mesh, basix.ufl.wrap_element(lagrange)).dofmap
-            self.index_map, self.points = dofmap.index_map, lagrange.points
+            dofmap = fem.functionspace(cells.skeleton, basix.ufl.wrap_element(lagrange)).dofmap
+            index_map, self.points = dofmap.index_map, lagrange.points
             own = simplex.node_orders(self.points)[cells.order_index]
-            self.nodes = dofmap.list[cells.all[:, None], own]
-        held = accumulate(self.index_map, self.nodes_on(discretisation.boundary.held), 1.0)
-        self.layout = Layout(spaces.comm, self.index_map, np.flatnonzero(np.repeat(held, d)), d)
-        self.free_numbers = global_indices(self.index_map)[:, None] * d + np.arange(d)
+            self.nodes = dofmap.list[cells.rows[:, None], own]
+        held = accumulate(index_map, self.nodes_on(discretisation.boundary.held), 1.0)
+        self.layout = Layout(spaces.comm, index_map, np.flatnonzero(np.repeat(held, d)), d)
+        self.free_numbers = global_indices(index_map)[:, None] * d + np.arange(d)
         self.free_numbers[held > 0] = -1
         self._offsets = interleave((self.nodes * d).astype(np.intc))
-        self._slips = anywhere(spaces.comm, discretisation.boundary.slip.size > 0)
+        self.partly_held = np.concatenate(
+            [discretisation.boundary.slip, discretisation.boundary.straight]
+        )
+        self._slips = anywhere(spaces.comm, self.partly_held.size > 0)
 
     def nodes_on(self, sides: np.ndarray) -> np.ndarray:
         """The nodes of sides, (sides, nodes on a facet)."""
@@ -83,7 +86,7 @@ class ContinuousSpace:
         """The inclusion of P_1 in this space."""
         d = self.points.shape[1]
         nodes, first = np.unique(self.nodes, return_index=True)
-        owned = nodes < self.index_map.size_local
+        owned = nodes < self.layout.size // d
         cell, point = np.divmod(first[owned], len(self.points))
         weights = np.round(simplex.barycentric(self.points), 14)[point]
         return assemble_blocks(
@@ -99,8 +102,9 @@ class ContinuousSpace:
         layout, nodal = self.layout, self.discretisation.nodal
         local_map = functools.partial(
             kernels(self.discretisation).call,
-            *("continuous", nodal.jumps.count, nodal.basis.tables, nodal.shapes),
-            *(*nodal.pack(c), self._offsets),
+            "continuous",
+            *(nodal.jumps.count, nodal.basis.tables, nodal.shapes),
+            *(*nodal.pack(c)[:-1], self._offsets),
         )
         shape = layout.comm, layout.size, layout.size
         interior = constrained_operator("WGContinuous", layout, local_map).matrix(*shape)
@@ -144,14 +148,15 @@ class ContinuousSpace:
         coordinates.array_w[:] = x.ravel()[: self.layout.size]
         return PETSc.NullSpace().createRigidBody(coordinates)
 
-    def slip_stiffness(self, c: Coefficients) -> np.ndarray:
-        """On each slip side, the energy per area of cutting off a unit normal velocity.
+    def holding_stiffness(self, c: Coefficients) -> np.ndarray:
+        """On each partly held side, the energy per area of a unit velocity in the held part.
 
-        The cut is a layer of BDM's basis functions. They point along edges, so on a skewed cell
-        they are much larger than their normal part.
+        On a slip wall that part is cut off by a layer of BDM's basis functions. They point along
+        edges, so on a skewed cell they are much larger than their normal part. At a port it is a
+        jump, which the lift sees.
         """
-        spaces = self.discretisation.spaces
-        cell, facet = spaces.sorted_facets(self.discretisation.boundary.slip)
+        spaces, walls = self.discretisation.spaces, len(self.discretisation.boundary.slip)
+        cell, facet = spaces.sorted_facets(self.partly_held)
         straight, d, k = spaces.cells.straight, spaces.dim, spaces.degree
         steepness = np.linalg.norm(straight.slopes[cell], axis=2)
         across = steepness[np.arange(len(cell)), facet]
@@ -159,15 +164,19 @@ class ContinuousSpace:
         skew = (edges**2).sum(axis=(1, 2)) / d * across**2
         layers = (k + 1) * (k + d)
         viscous = c.viscosity[cell] * layers * steepness.max(axis=1) ** 2
-        return _CUT_OFF * skew * (viscous + c.resistance[cell] / layers) / across
+        cut_off = _CUT_OFF * skew * (viscous + c.resistance[cell] / layers) / across
+        lifted = c.viscosity[cell] * (k + 2) * (k + 1 + d) * across
+        return np.concatenate([cut_off[:walls], lifted[walls:]])
 
     def _slip_matrix(self, c: Coefficients) -> PETSc.Mat:
-        """The energy that slip walls add, lumped at their nodes: friction, and `slip_stiffness`."""
-        spaces, slip = self.discretisation.spaces, self.discretisation.boundary.slip
-        normals = spaces.cells.straight.slopes[spaces.sorted_facets(slip)]
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        blocks = np.einsum("s,sa,sb->sab", self.slip_stiffness(c), normals, normals)
-        blocks += c.drag[slip, None, None] * np.eye(spaces.dim)
+        """The energy of friction and of `holding_stiffness`, lumped at the sides' nodes."""
+        spaces, slip = self.discretisation.spaces, self.partly_held
+        normals, walls = spaces.unit_normals(slip), len(self.discretisation.boundary.slip)
+        held = normals[:, :, None] * normals[:, None]
+        held[walls:] = np.eye(spaces.dim) - held[walls:]
+        blocks = self.holding_stiffness(c)[:, None, None] * held + c.drag[
+            slip, None, None
+        ] * np.eye(spaces.dim)
         nodes = self.nodes_on(slip)
         blocks *= spaces.side_areas(slip)[:, None, None] / nodes.shape[1]
         numbers = self.free_numbers[nodes.ravel()]

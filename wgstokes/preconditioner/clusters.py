@@ -41,7 +41,7 @@ class Clusters:
     """
 
     def __init__(self, cells: Cells, generous: bool = False) -> None:
-        index_map = cells.mesh.topology.index_map(0)
+        index_map = cells.vertex_map
         self._comm, self._count = cells.comm, index_map.size_local
         self._first = index_map.local_range[0]
         numbers = global_indices(index_map)

@@ -8,23 +8,43 @@ import numpy as np
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.lift.nodal import Coefficients
+from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.scaling import REACH
 
 _STEADYING = 0.1  # of the resistance that a domain's own walls would give
+_LEAST_UPWINDING = 0.5  # keeps the cycle stable where fluid enters at a static pressure
+_BREEZE = 0.3  # convection over the other terms, in the worst cell, that can be ignored
 
 
-def mean_coefficients(system: BlockSystem) -> Coefficients:
+def is_windy(system: BlockSystem) -> bool:
+    """Whether convection is too strong to be left out of the preconditioner. Collective."""
+    if not system.convection:
+        return False
+    spaces, means = system.discretisation.spaces, system.operator.means
+    speed = np.linalg.norm(system.convection.wind, axis=1)
+    # Over all wave numbers κ, speed · κ / (μκ² + σ) is greatest at this one.
+    squares = np.clip(means.resistance / means.viscosity, (REACH * spaces.cells.length) ** -2, None)
+    squares = np.minimum(squares, spaces.stiffness)
+    return anywhere(
+        spaces.comm,
+        speed * np.sqrt(squares) > _BREEZE * (means.viscosity * squares + means.resistance),
+    )
+
+
+def mean_coefficients(system: BlockSystem, windy: bool) -> Coefficients:
     """The coefficients of a system, with a little resistance if it has free rigid motions."""
     spaces, means = system.discretisation.spaces, system.operator.means
     if system.nullspace.motions:
         means = replace(means, resistance=means.resistance + steadying_resistance(system))
-    if system.wind is not None:
-        slopes = spaces.cells.straight.slopes
+    if windy and system.convection:
+        slopes, wind = spaces.cells.straight.slopes, system.convection.wind
         inflow = np.empty_like(means.drag)
         inflow[spaces.sorted_sides] = np.maximum(
-            np.einsum("cfa,ca->cf", slopes, system.wind) / np.linalg.norm(slopes, axis=2), 0
+            np.einsum("cfa,ca->cf", slopes, wind) / np.linalg.norm(slopes, axis=2), 0
         )
-        means = replace(means, wind=system.wind, drag=means.drag + inflow)
+        inflow *= np.maximum(system.discretisation.boundary.upwind.max(axis=1), _LEAST_UPWINDING)
+        means = replace(means, wind=wind, drag=means.drag + inflow)
     return means
 
 

@@ -7,9 +7,8 @@ ones: there the flow follows Darcy's law with the mobility w, whether a resistan
 long channel hold it back. H is the same law on each column of cells, for the waves that P_1 lacks.
 With w = 1/σ the last two terms are the inverse Laplacian of Cahouet and Chabard. Convection turns
 the last term into (−div w∇)⁻¹(1 + div wu), the pressure convection–diffusion preconditioner.
+A port's pressure is one unknown of P_1, shared by its vertices, with a diagonal term of its own.
 """
-
-from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -21,6 +20,7 @@ from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.columns import Columns
+from wgstokes.preconditioner.response import Response
 from wgstokes.support.operators import assemble_blocks, fill_empty_rows
 from wgstokes.support.parallel import accumulate, global_indices, total
 from wgstokes.system.discretisation import Discretisation
@@ -40,7 +40,7 @@ class Schur:
     Args:
         discretisation: The discretisation.
         c: The coefficients.
-        mobility: (cells,), w.
+        response: It gives w.
         columns: The columns, if H is needed.
         windy: Whether there is convection.
         prefix: The options prefix of the solver on P_1.
@@ -50,13 +50,15 @@ class Schur:
         self,
         discretisation: Discretisation,
         c: Coefficients,
-        mobility: np.ndarray,
+        response: Response,
         columns: Columns | None,
         windy: bool,
         prefix: str,
     ) -> None:
         self._discretisation, spaces = discretisation, discretisation.spaces
-        self._corners = _free_vertices(discretisation)
+        self._corners, self._port_vertices = _coarse_numbers(discretisation)
+        self._at_ports = (1 / (response.ports + response.conductance))[: discretisation.ports.owned]
+        mobility = response.mobility
         self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING))
         self._columns = columns and columns.factorise(c, mobility)
         self._in_columns = np.zeros(discretisation.sizes[1])
@@ -69,6 +71,7 @@ class Schur:
         blocks = linear_blocks(cells, mobility, _LEAK * mobility / spaces.cells.length**2)
         count = self._inclusion.local_size[1]
         darcy = assemble_blocks(spaces.comm, (count, count), self._corners, self._corners, blocks)
+        darcy.axpy(1.0, self._for_ports((count, count), self._port_vertices, response.conductance))
         fill_empty_rows(darcy)
         darcy.setOption(PETSc.Mat.Option.SPD, True)
         self._coarse_input, self._coarse_output = darcy.createVecs()
@@ -85,6 +88,8 @@ class Schur:
         self._darcy.apply(self._coarse_input, self._coarse_output)
         self._mass.mult(r, p)
         self._inclusion.multAdd(self._coarse_output, p, p)
+        ports = self._discretisation.ports
+        ports.tail(p.array_w)[:] += self._at_ports * ports.tail(r.array_r)
         if self._columns:
             self._columns.solve(r.array_r, self._in_columns)
             p.array_w[:] += self._in_columns
@@ -108,10 +113,19 @@ class Schur:
     def _from_vertices(self, constants: np.ndarray) -> PETSc.Mat:
         """The inclusion of P_1, with `constants` (cells, d + 1) added to its basis functions."""
         spaces = self._discretisation.spaces
-        sizes = self._discretisation.sizes[1], spaces.mesh.topology.index_map(0).size_local
+        sizes = self._discretisation.sizes[1], spaces.cells.vertex_map.size_local
         weights = simplex.barycentric(spaces.elements.pressure.basix_element.points).round(14)
         blocks = weights + constants[:, None]
-        return assemble_blocks(spaces.comm, sizes, self._rows(), self._corners, blocks)
+        matrix = assemble_blocks(spaces.comm, sizes, self._rows(), self._corners, blocks)
+        rows = spaces.Q.dofmap.index_map.size_global + np.arange(len(self._port_vertices))
+        matrix.axpy(1.0, self._for_ports(sizes, rows, np.ones(len(rows))))
+        return matrix
+
+    def _for_ports(self, sizes: tuple[int, int], rows: np.ndarray, values: np.ndarray) -> PETSc.Mat:
+        """A matrix with one entry in the column of each port's vertex."""
+        mine = slice(self._discretisation.ports.owned)
+        entries = rows[mine, None], self._port_vertices[mine, None], values[mine, None, None]
+        return assemble_blocks(self._discretisation.comm, sizes, *entries)
 
 
 def _needles(cells: Simplices) -> np.ndarray:
@@ -123,31 +137,25 @@ def _needles(cells: Simplices) -> np.ndarray:
     return faces < _NEEDLE_FACE * squares
 
 
-def _free_vertices(discretisation: Discretisation) -> np.ndarray:
-    """(cells, d + 1), global vertex numbers, or −1 on open sides, where the pressure is given."""
-    spaces = discretisation.spaces
-    vertex_map, vertices = spaces.mesh.topology.index_map(0), spaces.cells.vertices
-    cell, facet = spaces.sorted_facets(discretisation.boundary.open)
-    on_open = vertices[cell[:, None], simplex.facet_vertices(spaces.dim)[facet]]
-    fixed = accumulate(vertex_map, on_open, 1.0) > 0
-    return np.where(fixed, -1, global_indices(vertex_map))[vertices]
+def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndarray]:
+    """The unknown of P_1 at each cell's vertices, (cells, d + 1), and at each port.
 
-
-def measure_mobility(
-    discretisation: Discretisation, c: Coefficients, respond: Callable[[PETSc.Vec, PETSc.Vec], None]
-) -> np.ndarray:
-    """Each cell's mean speed under a unit force along the axis that gives the most.
-
-    `respond` approximates the inverse of the velocity block.
+    All the vertices of a port share one. Where the pressure is given there is none, and so −1.
     """
-    spaces, layout = discretisation.spaces, discretisation.velocity
-    force, response = layout.vector(), layout.vector()
-    integrals, mobility = discretisation.velocity_integrals, np.zeros(spaces.cells.count)
-    for along_axis in integrals.swapaxes(0, 1):
-        sums = accumulate(spaces.V.dofmap.index_map, spaces.velocity_dofs, along_axis)
-        force.array_w[:] = sums[: layout.size]
-        respond(force, response)
-        dofs = layout.spread(response.array_r)[spaces.velocity_dofs]
-        mobility = np.maximum(mobility, np.einsum("ci,ci->c", along_axis, dofs))
-    least = 1 / (c.viscosity * spaces.stiffness + c.resistance)
-    return np.maximum(mobility / spaces.cells.volumes, least)
+    spaces, boundary = discretisation.spaces, discretisation.boundary
+    vertex_map, vertices = spaces.cells.vertex_map, spaces.cells.vertices
+
+    def touching(sides: np.ndarray) -> np.ndarray:
+        cell, facet = spaces.sorted_facets(sides)
+        corners = vertices[cell[:, None], simplex.facet_vertices(spaces.dim)[facet]]
+        return accumulate(vertex_map, corners, 1.0) > 0
+
+    numbers, shared, given = global_indices(vertex_map), [], boundary.open
+    taken = np.zeros(len(numbers), dtype=bool)
+    for port in boundary.ports:
+        on_port = touching(port.sides) & ~taken
+        shared.append(max(spaces.comm.allgather(numbers[on_port].max(initial=-1))))
+        numbers[on_port], given = shared[-1], np.setdiff1d(given, port.sides)
+        taken |= on_port
+    numbers[touching(given) & ~taken] = -1
+    return numbers[vertices], np.array(shared, dtype=np.int64)

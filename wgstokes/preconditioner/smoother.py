@@ -49,7 +49,7 @@ def _factors(spaces: Spaces, c: Coefficients) -> np.ndarray:
     drag = c.drag[sides] * np.linalg.norm(cells.slopes, axis=2)
     wind = np.einsum("cja,ca->cj", cells.slopes[:, 1:], c.wind)
     others = np.abs(cells.determinant)[:, None] * np.column_stack([c.resistance, drag, wind])
-    return np.hstack([diffusion_factors(cells, c.viscosity, c.share[sides]), others])
+    return np.hstack([diffusion_factors(cells, c.viscosity, c.gaps.share[sides]), others])
 
 
 class NodalSmoother:

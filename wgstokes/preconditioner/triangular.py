@@ -9,9 +9,10 @@ import numpy as np
 
 from wgstokes.preconditioner import algebraic, velocity
 from wgstokes.preconditioner.clusters import Clusters
-from wgstokes.preconditioner.coefficients import mean_coefficients
+from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
 from wgstokes.preconditioner.columns import Columns
-from wgstokes.preconditioner.schur import Schur, measure_mobility
+from wgstokes.preconditioner.response import Response, measure_mobility, measure_ports
+from wgstokes.preconditioner.schur import Schur
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.discretisation import Discretisation
@@ -19,7 +20,7 @@ from wgstokes.system.discretisation import Discretisation
 
 def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
     """The default PETSc options, beside those whose names are `given`."""
-    spaces, windy = system.discretisation.spaces, system.wind is not None
+    spaces, windy = system.discretisation.spaces, is_windy(system)
     return {
         **{f"velocity_{name}": v for name, v in velocity.preset(spaces.degree, windy).items()},
         **algebraic.preset("velocity_mg_coarse_", windy, given),
@@ -36,7 +37,7 @@ class Structure:
     """
 
     def __init__(self, discretisation: Discretisation, given: list[str]) -> None:
-        self._discretisation, degree = discretisation, discretisation.spaces.degree
+        self.discretisation, degree = discretisation, discretisation.spaces.degree
         addressed = any(name.startswith("velocity_mg_levels_1_") for name in given)
         self._columns: dict[bool, Columns | None] = {}
         self._middle = degree > 2 or (degree == 2 and addressed)
@@ -44,21 +45,21 @@ class Structure:
     @functools.cached_property
     def clusters(self) -> Clusters:
         """The clusters of vertices."""
-        return Clusters(self._discretisation.spaces.cells)
+        return Clusters(self.discretisation.spaces.cells)
 
     @functools.cached_property
     def hierarchy(self) -> velocity.Hierarchy:
         """The levels of the velocity's cycle."""
-        return velocity.Hierarchy(self._discretisation, self.clusters, self._middle)
+        return velocity.Hierarchy(self.discretisation, self.clusters, self._middle)
 
     def columns(self, resistant: bool) -> Columns | None:
         """The columns of cells, unless the pressure can do without them."""
         if resistant not in self._columns:
             clusters = (
-                Clusters(self._discretisation.spaces.cells, True) if resistant else self.clusters
+                Clusters(self.discretisation.spaces.cells, True) if resistant else self.clusters
             )
             needed = resistant or clusters.found
-            self._columns[resistant] = Columns(self._discretisation, clusters) if needed else None
+            self._columns[resistant] = Columns(self.discretisation, clusters) if needed else None
         return self._columns[resistant]
 
 
@@ -67,11 +68,8 @@ class Triangular:
 
     def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
         self._discretisation = discretisation = system.discretisation
-        c, windy = mean_coefficients(system), system.wind is not None
-        self._divergence, self._to_moments = (
-            discretisation.divergence,
-            structure.hierarchy.to_moments,
-        )
+        c = mean_coefficients(system, windy := is_windy(system))
+        self._to_moments = structure.hierarchy.to_moments
         self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_")
         self._nodal_force, self._nodal_velocity = self._to_moments.createVecs()
         self._u, self._r_u = self._to_moments.createVecs()
@@ -79,7 +77,10 @@ class Triangular:
 
         mobility = measure_mobility(discretisation, c, self._respond)
         columns = structure.columns(anywhere(discretisation.comm, c.resistance))
-        self._schur = Schur(discretisation, c, mobility, columns, windy, f"{prefix}pressure_")
+        response = Response(
+            mobility, measure_ports(discretisation, self._respond), system.scaling.conductance
+        )
+        self._schur = Schur(discretisation, c, response, columns, windy, f"{prefix}pressure_")
 
     def _respond(self, force: PETSc.Vec, u: PETSc.Vec) -> None:
         self._to_moments.multTranspose(force, self._nodal_force)
@@ -93,7 +94,7 @@ class Triangular:
         p, u, r_p, r_u = self._p, self._u, self._r_p, self._r_u
         np.multiply(x_p, scale_p, out=r_p.array_w)
         self._schur.apply(r_p, p)
-        self._divergence.gradient(p.array_r, r_u.array_w)
+        self._discretisation.gradient(p.array_r, r_u.array_w)
         r_u.array_w[:] += np.multiply(x_u, scale_u, out=u.array_w)
         self._respond(r_u, u)
         p.scale(-1.0)

@@ -56,14 +56,12 @@ class Hierarchy:
         self._embedding = (self._middle or self._linear).embedding()
         if space := self._middle:
             numbers = space.free_numbers[space.nodes, 0] // discretisation.spaces.dim
-            size = space.index_map.size_local
+            size = space.layout.size // discretisation.spaces.dim
             self._middle_smoother = ContinuousSmoother(discretisation, clusters, numbers, size)
             self._interpolation = space.interpolation(self._linear)
 
-        nodal, jumps = discretisation.nodal, discretisation.jumps
-        cells = jumps.count, jumps.frame.tables, nodal.basis.tables, jumps.batches, nodal.shapes
         forward, transposed = (
-            functools.partial(kernels(discretisation).call, name, *cells)
+            functools.partial(kernels(discretisation).call, name, *discretisation.nodal.cells)
             for name in ("to_moments", "to_moments_transposed")
         )
         self.to_moments = rectangular_operator("WGBasis", layout, layout, forward, transposed)
@@ -104,7 +102,7 @@ class Hierarchy:
     def _finest_level(self, c: Coefficients, windy: bool) -> Level:
         layout, nodal = self._discretisation.velocity, self._discretisation.nodal
         shell = constrained_operator(
-            "WGNodal", layout, functools.partial(nodal.apply, nodal.pack(c), False)
+            "WGNodal", layout, functools.partial(nodal.apply, nodal.pack(c))
         )
         smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
         return shell.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding
@@ -112,12 +110,11 @@ class Hierarchy:
     def _middle_level(self, space: ContinuousSpace, c: Coefficients, windy: bool) -> Level:
         spaces = self._discretisation.spaces
         c = upwinded(c, spaces.cells, _UPWINDING / spaces.degree)
-        # The components share a matrix, so the smoother holds all of them as the normal one is.
+        # The components share a matrix, so the smoother holds all of them as firmly as any is held.
         drag = c.drag.copy()
-        drag[self._discretisation.boundary.slip] += space.slip_stiffness(c)
-        solver = self._middle_smoother.factorise(
-            replace(c, share=0 * c.share, drag=drag), not windy
-        )
+        drag[space.partly_held] += space.holding_stiffness(c)
+        unbroken = replace(c, gaps=replace(c.gaps, share=0 * c.gaps.share), drag=drag)
+        solver = self._middle_smoother.factorise(unbroken, not windy)
         smoother = _smoother("WGJacobi", solver, space.layout)
         return space.high_order_operator(c), smoother, self._interpolation
 

@@ -13,6 +13,7 @@ from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.spaces import Spaces, broken_function
 from wgstokes.lift import gradient
 from wgstokes.lift.assemble import Assembler
+from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.nodal import NodalCells
 from wgstokes.lift.operator import VelocityOperator
@@ -52,7 +53,7 @@ def viscous_matrix(
     collect_garbage(spaces.comm)
     mu = sample(spaces, Field(viscosity, "viscosity", spaces.cells))
     material = Material(mu, np.zeros((len(mu), 1)), boundary.friction(), is_symmetric(stress))
-    operator = VelocityOperator(NodalCells(Jumps(spaces)), material, boundary.share, boundary.slip)
+    operator = VelocityOperator(NodalCells(Jumps(spaces)), material, boundary)
     if not matrix_free:
         return Assembler(spaces)(operator.cell_matrices())
     layout = Layout(spaces.comm, V.dofmap.index_map, np.zeros(0, dtype=int))
@@ -76,7 +77,11 @@ def weak_gradient(
     given = sides_in(boundary.velocities), boundary.project(boundary.velocities, spaces.dim)
     v.x.scatter_forward()
     values = gradient.weak_gradient(
-        Jumps(spaces), boundary.share, v.x.array, spaces.cells.all, given
+        Jumps(spaces),
+        Gaps(spaces, boundary.share, boundary.straight),
+        v.x.array,
+        spaces.cells.all,
+        given,
     )
     return broken_function(spaces.gradient_space, values, "weak_gradient")
 
@@ -92,4 +97,7 @@ def _resolve(
     ):
         raise TypeError('the space must be functionspace(mesh, ("BDM", k)); collapse a subspace')
     spaces = Spaces(Cells(V.mesh), V)
-    return spaces, Boundary(spaces, Regions(spaces, facet_tags, {}), bcs)
+    boundary = Boundary(spaces, Regions(spaces, facet_tags, {}), bcs)
+    if len(boundary.periods) or boundary.inlets:
+        raise ValueError("Periodic and FlowRate need a whole problem; use StokesProblem's own A")
+    return spaces, boundary

@@ -1,92 +1,150 @@
-"""A problem's data, and a solver that is kept in step with them."""
+"""What the user has stated, and the task that it makes at any moment."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
-from petsc4py import PETSc
+import numpy as np
 
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.physics.advice import Advice
+from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, sample
+from wgstokes.physics.regions import Regions
+from wgstokes.physics.rheology import Law, Rheology
 from wgstokes.preconditioner.triangular import Structure
-from wgstokes.solvers.choice import is_direct, may_fall_back
-from wgstokes.solvers.linear import ConvergenceError, LinearSolver
+from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
-from wgstokes.support.parallel import anywhere, collect_garbage
-from wgstokes.system.block_system import BlockSystem, RightSide
+from wgstokes.support.arguments import is_symmetric
+from wgstokes.system.convection import Transport
 from wgstokes.system.discretisation import Discretisation
-from wgstokes.system.loads import Loads, read_loads
+from wgstokes.system.loads import read_loads
+from wgstokes.system.nonlinear import Task
+from wgstokes.system.ports import read_circuits
 
 
 @dataclass(frozen=True)
-class Model:
-    """What the user asked for. The methods read the data's current values, and are collective."""
+class Setting:
+    """What no assignment to a problem changes."""
 
-    discretisation: Discretisation
-    f: Field
-    viscosity: Field
-    resistance: Field
-    symmetric: bool
+    spaces: Spaces
+    regions: Regions
     method: str
     options: Options
-    structure: Structure
+    convects: bool
+    advice: Advice
 
-    def material(self) -> Material:
-        """The coefficients."""
-        spaces = self.discretisation.spaces
-        return Material(
-            self.viscosity.remember("values", lambda: sample(spaces, self.viscosity)),
-            self.resistance.remember("values", lambda: sample(spaces, self.resistance, True)),
-            self.discretisation.boundary.friction(),
-            self.symmetric,
+    def check_mesh(self) -> None:
+        """Raise if the mesh is no longer the one that everything was computed on. Collective."""
+        if self.spaces.cells.have_moved():
+            raise ValueError("the mesh has moved since this problem was made; create a new problem")
+
+
+class Equations:
+    """One set of data. The methods read their current values, and are collective.
+
+    Args:
+        setting: The mesh and the solver's settings.
+        given: The values of `viscosity`, `f`, `resistance`, `density`, `stress` and `bcs`.
+        structure: That of other equations with the same conditions, if there are any.
+    """
+
+    def __init__(
+        self, setting: Setting, given: Mapping[str, Any], structure: Structure | None = None
+    ) -> None:
+        self.setting, self.given = setting, {name: _frozen(v) for name, v in given.items()}
+        self.structure = structure or self._discretise()
+        self.discretisation = self.structure.discretisation
+        spaces, law, stress = self.discretisation.spaces, given["viscosity"], given["stress"]
+        self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
+        self._f = Field(0 if given["f"] is None else given["f"], "f", spaces.cells, vector=True)
+        self._viscosity = Field(1 if self.rheology else law, "viscosity", spaces.cells)
+        self._resistance = Field(given["resistance"], "resistance", spaces.cells)
+        self._density = Field(given["density"], "density", spaces.cells)
+        self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
+        self._transport = functools.lru_cache(1)(functools.partial(Transport, self.discretisation))
+
+        self.density()
+        for field in (self._viscosity, self._resistance):
+            if field.is_fixed:
+                self._sample(field)
+        setting.advice.check_slip(
+            self.discretisation.boundary, stress is None and not self.rheology
         )
 
-    def loads(self) -> Loads:
-        """The right-hand side's data."""
-        return read_loads(self.discretisation, self.f)
+    def _discretise(self) -> Structure:
+        setting = self.setting
+        boundary = Boundary(setting.spaces, setting.regions, self.given["bcs"])
+        if (pieces := boundary.spaces.facets.count_pieces()) != 1:
+            raise ValueError(
+                f"the mesh{setting.regions.origin} has {pieces} disconnected pieces; "
+                "solve on each alone (read_mesh(..., cells=...)), or merge its duplicate nodes"
+            )
+        return Structure(Discretisation(boundary), setting.options.names())
+
+    def with_datum(self, name: str, value: Any) -> "Equations":
+        """These equations with one datum replaced."""
+        self.setting.check_mesh()
+        return Equations(
+            self.setting, self.given | {name: value}, None if name == "bcs" else self.structure
+        )
+
+    def new_solver(self, task: str) -> LinearSolver:
+        """A linear solver for one of its kinds of task."""
+        return LinearSolver(self.structure, self.setting.method, self.setting.options, task)
+
+    def fields(self) -> list[Field]:
+        """All the data."""
+        own = [self._f, self._viscosity, self._resistance]
+        return own + self.discretisation.boundary.fields()
+
+    def density(self) -> float:
+        """ρ."""
+        if (density := self._density.uniform) is None:
+            raise TypeError("density must be a number or a Constant; put buoyancy in f")
+        if density <= 0:
+            raise ValueError(f"density must be positive, not {density:g}")
+        return float(density)
+
+    def task(
+        self,
+        rate: float = 0.0,
+        past: np.ndarray | None = None,
+        past_pressures: np.ndarray | float = 0.0,
+    ) -> Task:
+        """The steady equations, or those in which ∂u/∂t = rate · u − past, and so for each P_c."""
+        self.setting.check_mesh()
+        discretisation, density = self.discretisation, self.density()
+        circuits = read_circuits(discretisation.boundary, rate, past_pressures)
+        material = Material(
+            self._sample(self._viscosity),
+            self._sample(self._resistance),
+            discretisation.boundary.friction(),
+            self.symmetric,
+            circuits.resistance,
+            smooth=bool(self.rheology),
+        )
+        if self.rheology:
+            self.rheology.read_parameters()
+        elif self.given["stress"] is None and self._viscosity.uniform is None:
+            self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
+        loads = read_loads(discretisation, self._f, circuits)
+        if past is not None:
+            material = material.with_more_resistance(density * rate)
+            loads = replace(loads, work=loads.work + density * discretisation.momentum(past))
+        transport = self._transport(density) if self.setting.convects else None
+        return Task(discretisation, material, loads, transport, self.rheology, density * rate)
+
+    def _sample(self, field: Field) -> np.ndarray:
+        spaces, zero_allowed = self.discretisation.spaces, field is self._resistance
+        return field.remember("values", lambda: sample(spaces, field, zero_allowed))
 
 
-class SolverCache:
-    """Chooses a solver for a task, and sets it up again only when it no longer serves."""
-
-    def __init__(self, model: Model, task: str) -> None:
-        self._discretisation, self._options = model.discretisation, model.options
-        self._structure = model.structure
-        self._choice = model.method, model.discretisation.spaces, model.options
-        self._direct = is_direct(*self._choice, task)
-        self._solver: LinearSolver | None = None
-
-    def attempt[T](self, solve: Callable[[], T]) -> T:
-        """Run a solve. If it fails and "auto" may, run it again, and all later ones, directly."""
-        try:
-            return solve()
-        except ConvergenceError:
-            if self._direct or not may_fall_back(*self._choice):
-                raise
-        self._direct, self._solver = True, None
-        return solve()
-
-    def solve(
-        self, material: Material, loads: Loads, guess: PETSc.Vec
-    ) -> tuple[LinearSolver, RightSide, PETSc.Vec]:
-        """Solve one linear problem; return the solver, the right-hand side and the solution."""
-
-        def once() -> tuple[LinearSolver, RightSide, PETSc.Vec]:
-            solver, x = self.solver_for(material), guess.copy()
-            right_side = solver.system.right_side(loads)
-            solver.solve(right_side, x)
-            return solver, right_side, x
-
-        return self.attempt(once)
-
-    def solver_for(self, material: Material) -> LinearSolver:
-        """A solver that is ready for this material. Collective."""
-        comm = self._discretisation.comm
-        solver = self._solver
-        if solver is None or anywhere(comm, material.differs(solver.system.material)):
-            system = BlockSystem(self._discretisation, material, self._direct)
-            if solver is None or not solver.adopt(system):
-                solver = self._solver = None
-                collect_garbage(comm)  # before the next one takes its memory
-                solver = self._solver = LinearSolver(system, self._options, self._structure)
-        collect_garbage(comm)  # the vectors of earlier solves
-        return solver
+def _frozen(value: Any) -> Any:
+    """A list or an array as one that refuses the changes which would otherwise be ignored."""
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    return tuple(value) if isinstance(value, list) else value

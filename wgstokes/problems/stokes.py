@@ -10,40 +10,54 @@ from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
-from wgstokes.geometry.cells import Cells
-from wgstokes.geometry.spaces import Spaces, broken_function
-from wgstokes.physics.boundary import Boundary
+from wgstokes.geometry.spaces import broken_function, spaces_on
+from wgstokes.physics.advice import Advice
 from wgstokes.physics.conditions import Condition, Region
 from wgstokes.physics.field import Data, Field
-from wgstokes.physics.material import sample
 from wgstokes.physics.regions import Regions
-from wgstokes.preconditioner.triangular import Structure
-from wgstokes.problems.equations import Model, SolverCache
-from wgstokes.results import errors, fields, forces
+from wgstokes.physics.rheology import Law
+from wgstokes.problems.equations import Equations, Setting
+from wgstokes.problems.state import State, attach
+from wgstokes.problems.steady import Steady
+from wgstokes.results import errors, fields, forces, walls
 from wgstokes.results.flow import Flow
-from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
-from wgstokes.support.arguments import as_points, is_symmetric, one_of, whole_number
+from wgstokes.support.arguments import as_points, one_of, whole_number
 from wgstokes.support.parallel import one_blas_thread
-from wgstokes.system.block_system import RightSide
-from wgstokes.system.discretisation import Discretisation
+
+_DATA = ("viscosity", "f", "resistance", "density", "stress", "bcs")
+_FIXED = (
+    "mesh",
+    "degree",
+    "facet_tags",
+    "method",
+    "quadrature_degree",
+    "petsc_options",
+    "u",
+    "p",
+    "V",
+    "Q",
+)
 
 
 class StokesProblem:
     """−div(μ∇u) + σu + ∇p = f and div u = 0, with u in BDM_k and p in discontinuous P_{k-1}.
 
     Data are numbers, tuples, `Constant`s, `Function`s, UFL expressions, or callables of x as in
-    `Function.interpolate`. Every method is collective, and returns the same on all ranks.
+    `Function.interpolate`. `viscosity`, `f`, `resistance`, `density`, `stress` and `bcs` are also
+    attributes, which may be assigned. Every method is collective, with one result for all ranks.
 
     Args:
         mesh: Triangles or tetrahedra, straight or curved, alone or with their tags.
         degree: k, at least 1.
-        viscosity: μ.
+        viscosity: μ, or a shear law.
+        density: ρ, a number or a `Constant`. Only inertia depends on it.
         f: The body force.
         bcs: One condition for each part of the boundary. By default, no slip everywhere.
         facet_tags: The tags that conditions refer to. By default, those of the `MeshData`.
         method: "direct", "iterative", or "auto" for the faster of them.
-        stress: "gradient" for μ∇u, or "symmetric" for μ(∇u + ∇uᵀ).
+        stress: "gradient" for μ∇u, or "symmetric" for μ(∇u + ∇uᵀ). By default the first, or
+            with a shear law the second.
         resistance: σ.
         quadrature_degree: For the data. By default, k + 10.
         petsc_options: They override the solver's preset.
@@ -52,10 +66,9 @@ class StokesProblem:
     Attributes:
         V, Q: The velocity and pressure spaces.
         u, p: The last solution. Each solve overwrites these same functions.
-        iterations: The number of outer Krylov iterations in the last solve.
     """
 
-    _TASK = "stokes"
+    _CONVECTS = False
 
     @one_blas_thread()
     def __init__(
@@ -63,12 +76,13 @@ class StokesProblem:
         mesh: Mesh | MeshData,
         *,
         degree: int = 2,
-        viscosity: Data = 1.0,
+        viscosity: Data | Law = 1.0,
+        density: Data = 1.0,
         f: Data | None = None,
         bcs: Sequence[Condition] | None = None,
         facet_tags: MeshTags | None = None,
         method: str = "auto",
-        stress: str = "gradient",
+        stress: str | None = None,
         resistance: Data = 0.0,
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
@@ -86,39 +100,33 @@ class StokesProblem:
         if quadrature_degree is not None:
             quadrature_degree = whole_number("quadrature_degree", quadrature_degree)
 
-        cells = Cells(mesh)
-        spaces = Spaces(cells, fem.functionspace(mesh, ("BDM", degree)), quadrature_degree)
-        if (pieces := spaces.facets.count_pieces()) != 1:
-            raise ValueError(
-                f"the mesh{getattr(facet_tags, 'origin', '')} has {pieces} disconnected pieces; "
-                "solve on each alone (read_mesh(..., cells=...)), or merge its duplicate nodes"
-            )
-        self._regions = Regions(spaces, facet_tags, groups)
-        discretisation = Discretisation(spaces, Boundary(spaces, self._regions, bcs))
+        method = one_of("method", method, ("auto", "direct", "iterative"))
         options = Options(mesh.comm, petsc_options, petsc_options_prefix)
-        self._model = model = Model(
-            discretisation,
-            Field(0 if f is None else f, "f", cells, vector=True),
-            Field(viscosity, "viscosity", cells),
-            Field(resistance, "resistance", cells),
-            is_symmetric(stress),
-            one_of("method", method, ("auto", "direct", "iterative")),
-            options,
-            Structure(discretisation, options.names()),
-        )
-        for field in (model.viscosity, model.resistance):
-            if field.is_fixed:
-                sample(spaces, field, zero_allowed=field is model.resistance)
-        self._cache = SolverCache(model, self._TASK)
-        self._last: tuple[LinearSolver, RightSide] | None = None
-        self._solved: Flow | None = None
+        spaces = spaces_on(mesh, degree, quadrature_degree)
+        self._regions = Regions(spaces, facet_tags, groups)
+        setting = Setting(spaces, self._regions, method, options, self._CONVECTS, Advice())
+        given = dict(zip(_DATA, (viscosity, f, resistance, density, stress, bcs), strict=True))
+        self.V, self.Q, state = spaces.V, spaces.Q, State(Equations(setting, given))
+        self.u, self.p = state.u, state.p
+        self._steady, self._state = Steady(state), state
+        attach(self, state)
 
-        self.V, self.Q = spaces.V, spaces.Q
-        self.u, self.p = (
-            fem.Function(self.V, name="velocity"),
-            fem.Function(self.Q, name="pressure"),
-        )
-        self.iterations = 0
+    def __getattr__(self, name: str) -> Any:
+        if name not in _DATA:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self._state.equations.given[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_state" not in vars(self) or name not in _DATA + _FIXED:
+            super().__setattr__(name, value)
+        elif name in _DATA:
+            vars(self).pop(name, None)
+            self._state.assign(name, value)
+        elif value is not vars(self).get(name, self.V.mesh):
+            raise AttributeError(
+                f"a problem's {name} cannot be replaced; "
+                + ("change its values instead" if name in "up" else "create a new problem")
+            )
 
     @one_blas_thread()
     def solve(self) -> tuple[fem.Function, fem.Function]:
@@ -128,27 +136,38 @@ class StokesProblem:
             ValueError: If the data are not valid, or allow no solution.
             ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
         """
-        self._cache.attempt(self._solve)
+        self._steady.solve()
         return self.u, self.p
+
+    @property
+    def iterations(self) -> int:
+        """The number of outer Krylov iterations in the last solve or step."""
+        return self._state.iterations
+
+    @property
+    def residuals(self) -> tuple[float, ...]:
+        """The residual of the last nonlinear solve, before each step and after the last."""
+        return self._state.residuals
 
     @property
     def A(self) -> PETSc.Mat:
         """The block operator [[A, Bᵀ], [B, 0]] of the last solve, or else of the current data."""
-        return (self._last or self._prepare())[0].system.A
+        return self._steady.last().system.A
 
     @property
     def b(self) -> PETSc.Vec:
         """The right-hand side for `A`: on each rank the velocity part, then the pressure part."""
-        return (self._last or self._prepare())[1].b
+        return self._steady.last().right_side.b
 
     @property
     def solver(self) -> PETSc.KSP:
         """The outer Krylov solver for `A`."""
-        return (self._last or self._prepare())[0].ksp
+        last = self._steady.last()
+        return last.solver.krylov_for(last.system).ksp
 
     def force(self, on: Region) -> np.ndarray:
         """The force of the fluid on a part of the boundary, (d,)."""
-        centre = self._model.discretisation.spaces.cells.centre
+        centre = self._state.equations.setting.spaces.cells.centre
         return forces.resultants(self._flow, self._regions.select(on), centre)[: len(centre)]
 
     def torque(self, on: Region, about: Sequence[float] | None = None) -> float | np.ndarray:
@@ -162,15 +181,27 @@ class StokesProblem:
         """The volume that leaves through a part of the boundary in unit time."""
         return forces.flux(self._flow, self._regions.select(on))
 
+    def mean_pressure(self, on: Region) -> float:
+        """The mean of p over a part of the boundary."""
+        return forces.mean_pressure(self._flow, self._regions.select(on))
+
+    def dissipation(self) -> float:
+        """The power lost to viscosity, resistance and friction."""
+        return self._flow.dissipation()
+
+    def shear_rate(self) -> fem.Function:
+        """γ̇ = √(2 D:D) for D = sym ∇_w u, interpolated in discontinuous P_{k+1}."""
+        return fields.shear_rate(self._flow)
+
     def wall_shear_stress(self, on: Region) -> fem.Function:
         """The fluid's tangential force per unit area, as a function on a mesh of those facets."""
-        return fields.wall_shear_stress(self._flow, self._regions.select(on))
+        return walls.wall_shear_stress(self._flow, self._regions.select(on))
 
     def weak_gradient(self) -> fem.Function:
         """∇_w u in discontinuous P_{k+1}; entry (i, j) stands for ∂u_i/∂x_j."""
-        spaces = self._flow.spaces
-        values = self._flow.gradient(spaces.cells.all)
-        return broken_function(spaces.gradient_space, values, "weak_gradient")
+        flow = self._flow
+        values = flow.gradient(flow.spaces.cells.all)
+        return broken_function(flow.spaces.gradient_space, values, "weak_gradient")
 
     def vorticity(self) -> fem.Function:
         """curl u, from the weak gradient: a scalar in 2D, a vector in 3D."""
@@ -178,7 +209,7 @@ class StokesProblem:
 
     def stream_function(self) -> fem.Function:
         """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest leftmost vertex."""
-        return fields.stream_function(self._flow)
+        return fields.stream_function(self._flow, self.u)
 
     def errors(self, u_exact: Data, p_exact: Data) -> errors.Errors:
         """Norms of the error. In a closed domain, the pressures are compared at zero mean."""
@@ -188,41 +219,4 @@ class StokesProblem:
 
     @property
     def _flow(self) -> Flow:
-        if self._solved is None:
-            raise RuntimeError("there is no solution yet; call solve(), or take a time step, first")
-        return self._solved
-
-    def _solve(self) -> None:
-        solver, right_side = self._prepare()
-        x = self._stored() if self._solved else self._model.discretisation.vector()
-        try:
-            solver.solve(right_side, x, [x.copy()] if self._solved else [])
-        finally:
-            self.iterations = solver.iterations
-        self._accept(solver, right_side, x)
-
-    def _prepare(self) -> tuple[LinearSolver, RightSide]:
-        """The solver and the right-hand side for the data's current values."""
-        material, loads = self._model.material(), self._model.loads()
-        self._last = None
-        solver = self._cache.solver_for(material)
-        self._last = solver, solver.system.right_side(loads)
-        return self._last
-
-    def _accept(self, solver: LinearSolver, right_side: RightSide, x: PETSc.Vec) -> None:
-        """Make x the solution."""
-        self._store(x)
-        self._last = solver, right_side
-        self._solved = Flow(solver.system, right_side, self.u, self.p)
-
-    def _store(self, x: PETSc.Vec) -> None:
-        parts = self._model.discretisation.split(x.array_r)
-        for function, owned in zip((self.u, self.p), parts, strict=True):
-            function.x.array[: len(owned)] = owned
-            function.x.scatter_forward()
-
-    def _stored(self) -> PETSc.Vec:
-        """`u` and `p` as a new block vector."""
-        discretisation = self._model.discretisation
-        velocities, pressures = discretisation.sizes
-        return discretisation.vector(self.u.x.array[:velocities], self.p.x.array[:pressures])
+        return self._state.flow()

@@ -41,9 +41,9 @@ class Errors(NamedTuple):
 
 def measure(flow: Flow, u_exact: Field, p_exact: Field) -> Errors:
     """The errors of a flow."""
-    spaces, discretisation = flow.spaces, flow.system.discretisation
+    spaces, discretisation = flow.spaces, flow.discretisation
     points, everywhere = spaces.elements.data_rule[0], spaces.cells.all
-    u, p = flow.u.x.array[spaces.velocity_dofs], flow.p.x.array[spaces.pressure_dofs]
+    u, p = flow.u[spaces.velocity_dofs], flow.p.copy()
 
     def integral(form: LocalForm, exact: Field) -> float:
         def on(cells: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,47 +1,55 @@
 """A solution together with the equations that it solves."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from dolfinx import fem
 
-from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift import gradient
-from wgstokes.system.block_system import BlockSystem, RightSide
+from wgstokes.system.nonlinear import Iterate
 
 
-@dataclass(frozen=True)
 class Flow:
-    """Any inertia is part of the system's resistance and of the right-hand side's work."""
+    """Every method is collective.
 
-    system: BlockSystem
-    right_side: RightSide
-    u: fem.Function
-    p: fem.Function
+    Attributes:
+        u: The local velocity dofs.
+        p: (cells, dofs), the pressure.
+    """
 
-    @property
-    def spaces(self) -> Spaces:
-        """The spaces of u and p."""
-        return self.system.discretisation.spaces
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate, self.system, self.loads = iterate, iterate.system, iterate.task.loads
+        self.discretisation = discretisation = iterate.task.discretisation
+        self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
+        self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())
+        self.u = discretisation.velocity.spread(self._owned).copy()
+        self.p = self._pressures[self.spaces.pressure_dofs]
 
     def gradient(self, cells: np.ndarray) -> np.ndarray:
-        """∇_w u on ascending cells, (cells, modes · d²). Collective."""
-        operator, given = self.system.operator, self.right_side.loads.given
-        return gradient.weak_gradient(operator.jumps, operator.share, self.u.x.array, cells, given)
+        """∇_w u on ascending cells, (cells, modes · d²)."""
+        operator = self.system.operator
+        return gradient.weak_gradient(
+            operator.jumps, operator.gaps, self.u, cells, self.loads.given
+        )
 
     def gradient_beside(self, sides: np.ndarray) -> np.ndarray:
-        """∇_w u on the cell of each side. Collective."""
+        """∇_w u on the cell of each side."""
         cells, row = np.unique(self.spaces.split(sides)[0], return_inverse=True)
         return self.gradient(cells)[row]
 
+    def port_pressures(self) -> np.ndarray:
+        """The pressure P of each port that has one to solve for."""
+        return self.loads.circuits.pressure + self.discretisation.ports.unknowns(self._pressures)
+
     def reactions(self) -> np.ndarray:
-        """The momentum residual at each local dof, zero unless it is fixed. Collective."""
-        discretisation, spaces = self.system.discretisation, self.spaces
-        layout, boundary = discretisation.velocity, discretisation.boundary
-        residual = -self.right_side.loads.work
-        self.system.operator.apply(self.u.x.array, residual)
-        cells = np.unique(spaces.split(np.concatenate([boundary.held, boundary.slip]))[0])
-        p = self.p.x.array[spaces.pressure_dofs[cells]]
-        pressure = np.einsum("cij,ci->cj", discretisation.divergence_blocks(cells), p)
-        spaces.add_to_velocity(residual, cells, pressure)
-        return layout.spread(layout.collect(residual) + self.right_side.lifted).copy()
+        """The momentum residual at each local dof, zero unless it is fixed."""
+        layout, residual = self.discretisation.velocity, -self._iterate.work()
+        self.system.operator.apply(self.u, residual)
+        self.discretisation.add_gradient(self._pressures, residual)
+        return layout.spread(layout.collect(residual) + self._iterate.right_side.lifted).copy()
+
+    def dissipation(self) -> float:
+        """(stress, ∇_w u) + (σu, u) + friction."""
+        iterate = self._iterate
+        inertia = (
+            iterate.task.inertia
+            and iterate.task.inertia * self.discretisation.norm(self._owned) ** 2
+        )
+        return max(self.system.power(iterate.x, iterate.right_side) - inertia, 0.0)

@@ -1,87 +1,87 @@
-"""Forces, torques and fluxes on the boundary."""
+"""Forces, torques, fluxes and pressures on the boundary."""
 
 import numpy as np
 import ufl
 
-from wgstokes.geometry import simplex
 from wgstokes.lift import gradient
 from wgstokes.lift.local_form import LocalForm
-from wgstokes.lift.symbols import Symbols
-from wgstokes.physics.material import cell_means
 from wgstokes.results.flow import Flow
-from wgstokes.support.parallel import total
+from wgstokes.results.surface import Surface
+from wgstokes.results.transposed import transposed_work
+from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.loads import dofs_with_moments, normal_moments
 from wgstokes.system.rigid_motions import rigid_motions
 
-
-@LocalForm
-def _flux(s: Symbols) -> ufl.Form:
-    return ufl.dot(s.u, s.n) * s.ds
+_flux = LocalForm(lambda s: ufl.dot(s.u, s.n) * s.ds)
+_pressure = LocalForm(lambda s: s.p * s.ds)
 
 
 def flux(flow: Flow, sides: np.ndarray) -> float:
     """∫u·n over sides."""
     spaces = flow.spaces
-    u = flow.u.x.array[spaces.velocity_dofs[spaces.split(sides)[0]]]
+    u = flow.u[spaces.velocity_dofs[spaces.split(sides)[0]]]
     return float(total(spaces.comm, _flux.on_sides(spaces, sides, u=u)))
+
+
+def mean_pressure(flow: Flow, sides: np.ndarray) -> float:
+    """∫p over sides, divided by their area."""
+    spaces, p = flow.spaces, flow.p[flow.spaces.split(sides)[0]]
+    force, area = (
+        total(spaces.comm, _pressure.on_sides(spaces, sides, p=v)) for v in (p, np.ones_like(p))
+    )
+    return float(force / area)
 
 
 def resultants(flow: Flow, sides: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The force of the fluid on ascending sides, followed by its torque about a centre.
 
-    Each is the work on a rigid motion of those sides. Where the velocity is given, that is the
-    residual tested with the motion, which converges much faster than an integral of the stress.
+    Each is the work on a rigid motion r of those sides.
     """
-    spaces, boundary = flow.spaces, flow.system.discretisation.boundary
-    elements = spaces.elements
-    points, weights = simplex.quadrature(spaces.dim - 1, 2 * elements.boundary_degree + 2)
-    table = simplex.modes(elements.boundary_degree, points)
-    x = spaces.cells.facet_positions(points, *spaces.split(sides))
-    motions = np.einsum("q,qi,sqma->msia", weights, table, rigid_motions(x - centre))
+    if anywhere(flow.spaces.comm, ~np.isin(sides, flow.spaces.facets.exterior)):
+        raise ValueError("a periodic boundary is no wall, and bears no force; choose another")
+    surface = Surface(flow, sides)
+    r = rigid_motions(surface.x - centre)
+    traction = _stated_traction(flow, surface, surface.table @ surface.velocity())
+    motions = np.einsum("q,qi,sqma->msia", surface.weights, surface.table, r)
+    work = _reactions(flow, surface, motions) + np.einsum("sq,sqa,sqma->m", surface.ds, traction, r)
+    if not flow.system.material.symmetric:
+        work += transposed_work(surface, centre)
+    return -flow.spaces.comm.allreduce(work)
 
-    walls, held = ~np.isin(sides, boundary.open), np.isin(sides, boundary.held)
-    reactions = flow.reactions()[spaces.normal_dofs(sides[walls])]
-    cells = spaces.split(sides[held])[0]
-    stress = gradient.stress(spaces, flow.system.material, cells, flow.gradient_beside(sides[held]))
-    viscous = gradient.traction_moments(spaces, sides[held], stress)
+
+def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
+    """The work, on motions (m, sides, modes, d), of what holds the given parts of the velocity.
+
+    It is the residual tested with them, which converges much faster than an integral of the stress.
+    """
+    spaces, sides = flow.spaces, surface.sides
+    walls, held = ~np.isin(sides, flow.boundary.open), flow.boundary.share[sides] > 0
+    on_dofs = flow.reactions()[spaces.normal_dofs(sides[walls])]
+    stress = gradient.stress(
+        spaces, flow.system.material, surface.cell[held], flow.gradient_beside(sides[held])
+    )
+    viscous = flow.system.operator.gaps.of(
+        sides[held], gradient.traction_moments(spaces, sides[held], stress)
+    )
     work = np.zeros(len(motions))
     for m, motion in enumerate(motions):
-        moments = normal_moments(spaces, sides[walls], motion[walls])
-        work[m] -= np.vdot(reactions, dofs_with_moments(spaces, sides[walls], moments))
-        work[m] -= np.vdot(viscous, motion[held])
+        dofs = dofs_with_moments(
+            spaces, sides[walls], normal_moments(spaces, sides[walls], motion[walls])
+        )
+        work[m] = np.vdot(on_dofs, dofs) + np.vdot(viscous, motion[held])
+    return work
 
-    # What the conditions themselves state: tractions, and friction.
-    normals = spaces.cells.facet_normals(points, *spaces.split(sides))
-    areas = np.linalg.norm(normals, axis=2, keepdims=True)
-    u = table @ _boundary_velocity(flow, sides)
-    friction = _on(sides, boundary.slip, flow.system.material.friction) @ table.T
-    tangential = u - normals * (u * normals).sum(axis=2, keepdims=True) / areas**2
-    stated = friction[:, :, None] * tangential - table @ _on(
-        sides, *flow.right_side.loads.tractions
+
+def _stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
+    """t − Pn − βu_t, as the conditions themselves state them, (sides, q, d)."""
+    loads, n = flow.loads, surface.n
+    P = surface.pick(*loads.pressures) @ surface.table.T
+    for port, pressure in zip(flow.boundary.ports, flow.port_pressures(), strict=True):
+        P[np.isin(surface.sides, port.sides)] = pressure
+    friction = surface.pick(flow.boundary.slip, flow.system.material.friction) @ surface.table.T
+    tangential = u - n * (u * n).sum(axis=2, keepdims=True)
+    return (
+        surface.table @ surface.pick(*loads.tractions)
+        - P[:, :, None] * n
+        - friction[:, :, None] * tangential
     )
-    work += np.einsum("q,sqa,sqma->m", weights, areas * stated, rigid_motions(x - centre))
-
-    if not flow.system.material.symmetric:
-        # The gradient form lacks μ∇uᵀn. Over a closed body that has no force, but this torque.
-        viscosity = cell_means(spaces, flow.system.material.viscosity[spaces.split(sides)[0]])
-        turned = rigid_motions(u)[:, :, spaces.dim :]
-        work[spaces.dim :] -= np.einsum("q,s,sqa,sqma->m", weights, viscosity, normals, turned)
-    return spaces.comm.allreduce(work)
-
-
-def _boundary_velocity(flow: Flow, sides: np.ndarray) -> np.ndarray:
-    """û on sides, (sides, modes, d)."""
-    discretisation, d = flow.system.discretisation, flow.spaces.dim
-    jumps = discretisation.jumps
-    jumps.load(flow.u.x.array)
-    velocity = _on(sides, *flow.right_side.loads.given)
-    free = ~np.isin(sides, discretisation.boundary.held)
-    velocity[free, : jumps.size // d] = -jumps.on(sides[free]).reshape(-1, jumps.size // d, d)
-    return velocity
-
-
-def _on(sides: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Values on the ascending `sides`, given those on the `known` ones; zero elsewhere."""
-    result, wanted = np.zeros((len(sides), *values.shape[1:])), np.isin(known, sides)
-    result[np.searchsorted(sides, known[wanted])] = values[wanted]
-    return result

@@ -6,6 +6,7 @@ from wgstokes.solvers.options import Options
 # The most unknowns at which the direct solver is chosen, in 2D and in 3D.
 _LIMITS = {
     "stokes": (5_000, 1_000),
+    "projection": (5_000, 1_000),
     "newton": (20_000, 3_000),
     "stepping": (50_000, 10_000),
     "last resort": (3_000_000, 200_000),
@@ -13,7 +14,7 @@ _LIMITS = {
 
 
 def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
-    """Whether to factorise for a task: "stokes", "newton" or "stepping". Collective."""
+    """Whether to factorise for a task. Collective."""
     factorising = options.get("pc_type") in ("lu", "cholesky")
     if method == "iterative" and factorising:
         raise ValueError('the iterative method has no matrix to factorise; use method="direct"')

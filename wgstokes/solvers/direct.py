@@ -12,15 +12,20 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.lift.condense import resistance_matrices
-from wgstokes.physics.material import cell_means
 from wgstokes.preconditioner.coefficients import steadying_resistance
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.options import Options
-from wgstokes.support.operators import diagonal_matrix
 from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.scaling import REACH
 
 ADVICE = "check the mesh for degenerate cells, and that MUMPS has enough memory"
-DRIFT = 1.05  # a factorisation serves while no coefficient has changed by a greater factor
+DRIFT = 1.3  # the factor by which coefficients may change before the factorisation does
+RTOL_IN_TIME = 1e-12
+SET_UP = 60  # the cost of a new one, with its assembly, in iterations
+
+# The bulk viscosity, over the least stiffness and over each cell's own. It balances the
+# perturbation against the round-off that it amplifies.
+_BULK, _LOCAL_BULK = 1e7, 1e3
 
 
 def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
@@ -43,26 +48,21 @@ def configure(
     discretisation, spaces = system.discretisation, system.discretisation.spaces
     velocity = system.velocity_matrix()
     if system.nullspace.motions:
-        resistance = np.full((spaces.cells.count, 1), steadying_resistance(system))
+        steadying = np.full((spaces.cells.count, 1), steadying_resistance(system))
         velocity = velocity + system.assemble(
-            [resistance_matrices(spaces, resistance, spaces.cells.all)]
+            [resistance_matrices(spaces, steadying, spaces.cells.all)]
         )
 
-    # The bulk viscosity balances the perturbation against the round-off that it amplifies.
-    stiffness = cell_means(spaces, system.material.viscosity)
-    stiffness = (
-        stiffness + cell_means(spaces, system.material.resistance) * (spaces.cells.length / 10) ** 2
-    )
+    viscosity, resistance = system.operator.means.viscosity, system.operator.means.resistance
+    stiffness = viscosity + resistance * (REACH * spaces.cells.length) ** 2
     least = spaces.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
-    bulk = np.maximum(1e7 * least, 1e3 * stiffness)
-    compliance = discretisation.pressure_vector()
-    compliance.array_w[:] = discretisation.pressure_array(
-        -system.scaling.pressure_mass / bulk[:, None]
+    bulk = np.maximum(_BULK * least, _LOCAL_BULK * stiffness)
+    compliance = system.pressure_matrix(
+        system.scaling.pressure_mass / bulk[:, None], discretisation.ports.volumes / (_BULK * least)
     )
-
     B, gradient = discretisation.divergence_matrices
-    blocks = [[velocity, gradient], [B, diagonal_matrix(compliance)]]
-    matrix = PETSc.Mat().createNest(blocks, comm=spaces.comm).convert(PETSc.Mat.Type.AIJ)
+    matrix = PETSc.Mat().createNest([[velocity, gradient], [B, compliance]], comm=spaces.comm)
+    matrix = matrix.convert(PETSc.Mat.Type.AIJ)
     scale = discretisation.vector(*discretisation.split(weights))
     matrix.diagonalScale(scale, scale)
     # A fixed dof's row of the identity has no units; give it the size of the others.

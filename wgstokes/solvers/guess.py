@@ -7,24 +7,23 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.discretisation import Discretisation
 
 _RANK_TOLERANCE = 1e-13  # of the Gram matrix, below which a direction is round-off
 
 
-def best_mixture(
-    system: BlockSystem, hints: Sequence[PETSc.Vec], residual: np.ndarray
-) -> np.ndarray:
-    """The combination of the hints that cancels most of a residual. Collective.
+def parts_of(discretisation: Discretisation, x: PETSc.Vec) -> list[np.ndarray]:
+    """A solution's velocity and pressure as two hints, as new data may scale them unequally."""
+    parts = [x.array_r.copy(), x.array_r.copy()]
+    discretisation.split(parts[0])[1][:] = discretisation.split(parts[1])[0][:] = 0
+    return parts
 
-    Velocities and pressures are mixed apart, since a new viscosity scales them differently.
-    """
-    discretisation = system.discretisation
-    parts = np.zeros((2 * len(hints), len(residual)))
-    velocities = discretisation.sizes[0]
-    for number, hint in enumerate(hints):
-        parts[2 * number, :velocities], parts[2 * number + 1, velocities:] = discretisation.split(
-            hint.array_r
-        )
+
+def best_mixture(
+    system: BlockSystem, hints: Sequence[np.ndarray], residual: np.ndarray
+) -> np.ndarray:
+    """The combination of block vectors' arrays that cancels most of a residual. Collective."""
+    discretisation, parts = system.discretisation, np.array(hints)
     parts[:, discretisation.velocity.owned_fixed] = 0
     images = np.empty_like(parts)
     for part, image in zip(parts, images, strict=True):

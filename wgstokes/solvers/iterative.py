@@ -8,12 +8,15 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.preconditioner import triangular
+from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.solvers.options import Options
 from wgstokes.support.operators import Shell
 from wgstokes.system.block_system import BlockSystem
 
 ADVICE = 'raise ksp_max_it in petsc_options, or use method="direct"'
-DRIFT = 1.3  # a preconditioner serves while no coefficient has changed by a greater factor
+DRIFT = 1.9  # the factor by which coefficients may change before the preconditioner does
+RTOL_IN_TIME = 1e-11
+SET_UP = 20  # the cost of a new one, in iterations
 
 
 def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
@@ -21,7 +24,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
     return {
         # High degrees reach smaller discretisation errors, which the solver's must stay below.
         "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
-        **({"ksp_type": "fgmres", "ksp_gmres_restart": 200} if system.convection else {}),
+        **({"ksp_type": "fgmres", "ksp_gmres_restart": 200} if is_windy(system) else {}),
         **triangular.preset(system, options.names()),
     }
 

@@ -1,192 +1,186 @@
-"""The outer Krylov iteration and its stopping rule, for both methods."""
+"""Solve one block system after another, keeping the preconditioner while it serves."""
 
-from collections.abc import Sequence
+import weakref
+from collections import deque
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.physics.material import Material
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
+from wgstokes.solvers.choice import is_direct, may_fall_back
 from wgstokes.solvers.guess import best_mixture
+from wgstokes.solvers.krylov import Krylov
 from wgstokes.solvers.options import Options
-from wgstokes.support.operators import Shell
-from wgstokes.support.parallel import anywhere
+from wgstokes.solvers.stopping import OVERFLOW, ConvergenceError, Verdict
+from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
-
-PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
-OVERFLOW = "the numbers overflowed, so check the sizes and units of the data"
 
 # One Krylov run is trusted for this much; then the residual and the velocity are measured afresh.
 _REDUCTION_PER_RUN = 1e-6
-_LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
+_MARGIN = 0.8  # a run aims this far below what is needed, as its own residual is not quite true
+_LEAST_GAIN = 0.4, 0.1  # of a first run and of a later one, or it could pass for a stall
+_IN_TIME = ("projection", "stepping")
+_NO_ATOL = 1e-50  # PETSc's default
 
-
-class ConvergenceError(RuntimeError):
-    """A solve failed. The problem's `u` and `p` are as they were before it.
-
-    Attributes:
-        residuals: The history of the residual's norm.
-    """
-
-    def __init__(self, message: str, residuals: Sequence[float] = ()) -> None:
-        super().__init__(message)
-        self.residuals = list(residuals)
-
-
-class _Weighted:
-    """W A W, for W the first system's weights, with the nullspace projected out."""
-
-    def __init__(self, system: BlockSystem) -> None:
-        self.system = system
-        # Powers of two, so that weighting b in place is undone exactly.
-        self.weights = np.exp2(np.round(np.log2(system.scaling.weights)))
-        self._work = np.empty_like(self.weights)
-
-    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        nullspace, image = self.system.nullspace, y.array_w
-        np.multiply(self.weights, x.array_r, out=self._work)
-        if nullspace.motions:  # A itself is blind to the constant pressure
-            nullspace.project_solution(self._work)
-        self.system.multiply(self._work, image)
-        if nullspace.motions:
-            nullspace.project_residual(image)
-        image *= self.weights
-
-    def before(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        b.array_w[:] *= self.weights
-        x.array_w[:] /= self.weights
-
-    def after(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        b.array_w[:] /= self.weights
-        x.array_w[:] *= self.weights
-        self.system.nullspace.project_solution(x.array_w)
+# MUMPS and hypre take communicators, of which MPI has about 2,000. So on each set of ranks only
+# this many solvers, those used last, keep their preconditioners.
+_MOST_KEPT = 64
+_recent: dict[int, deque[weakref.ref["LinearSolver"]]] = {}
 
 
 class LinearSolver:
-    """Solves block systems until the residual is small beside the velocity itself.
+    """The solver of one problem or stepper. Every method is collective.
 
-    A residual that is small beside b would not do: b may be almost all pressure gradient.
-
-    The KSP iterates on the weighted system. Hooks
-    convert its vectors, so that `ksp.solve(b, x)` takes and gives unweighted ones.
+    Args:
+        structure: What preconditioners on the discretisation share.
+        method: As users give it.
+        options: The user's PETSc options.
+        task: "stokes", "newton", "projection" or "stepping". The choice of "auto" depends on it.
 
     Attributes:
-        residuals: The weighted residual at each iteration of the last solve.
-        iterations: Their number.
+        iterations, residuals: The Krylov iterations of the last `attempt`, and their residuals.
     """
 
-    def __init__(self, system: BlockSystem, options: Options, structure: Structure) -> None:
-        self.residuals, self.iterations = list[float](), 0
-        self._weighted = weighted = _Weighted(system)
-        self._built_for = system.operator.means
-        comm, weights = system.discretisation.comm, weighted.weights
-
-        self.ksp = ksp = PETSc.KSP().create(comm)
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setPreSolve(weighted.before)
-        ksp.setPostSolve(weighted.after)
-        operator = Shell("WGSystem", weighted.multiply).matrix(comm, len(weights), len(weights))
-        method = direct if system.assembled else iterative
-        preset = PRESET | method.preset(system, options)
-        if options.get("ksp_type") in (None, "gmres"):
-            preset["ksp_pc_side"] = "right"
-        with options.applied(preset):
-            method.configure(ksp, operator, system, weights, structure)
-            # A KSP of type "preonly" would not read these, and `solve` needs them.
-            database = PETSc.Options(options.prefix)
-            ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
-            ksp.setFromOptions()
-            ksp.setUp()
-        self._advice, self._drift = method.ADVICE, method.DRIFT
+    def __init__(self, structure: Structure, method: str, options: Options, task: str) -> None:
+        self.structure, self._given, self._in_time = structure, options, task in _IN_TIME
+        self._comm = structure.discretisation.comm
+        self._choice = method, structure.discretisation.spaces, options
+        self._direct = is_direct(*self._choice, task)
+        self._system: BlockSystem | None = None
+        self._krylov: Krylov | None = None
+        self.iterations, self.residuals = 0, list[float]()
 
     @property
-    def system(self) -> BlockSystem:
-        """The system that is solved."""
-        return self._weighted.system
+    def options(self) -> Options:
+        """The user's options; in a run, with a tolerance that lets many steps' errors add up."""
+        rtol = (direct if self._direct else iterative).RTOL_IN_TIME
+        return self._given.with_defaults({"ksp_rtol": rtol}) if self._in_time else self._given
 
-    def adopt(self, system: BlockSystem) -> bool:
-        """Turn to another system if the preconditioner will serve it too; say whether it will."""
-        old, new = self._built_for, system.operator.means
-        far = any(
-            (np.maximum(a, b) > self._drift * np.minimum(a, b)).any()
-            for a, b in [
-                (old.viscosity, new.viscosity),
-                (old.resistance, new.resistance),
-                (old.drag, new.drag),
-            ]
-        )
-        if anywhere(system.discretisation.comm, far):
-            return False
-        self._weighted.system = system
-        return True
+    def attempt[T](self, solve: Callable[[], T]) -> T:
+        """Run a solve. If it fails and "auto" may, run it again, and all later ones, directly."""
+        self.iterations, self.residuals = 0, []
+        collect_garbage(self._comm)  # the vectors of earlier solves
+        try:
+            return solve()
+        except ConvergenceError:
+            if self._direct or not may_fall_back(*self._choice):
+                raise
+        self._direct, self._system, self._krylov = True, None, None
+        return self.attempt(solve)
 
-    def tolerance(self, x: PETSc.Vec, right_side: RightSide, rtol: float = 0.0) -> float:
-        """The residual norm at which x counts as solved; by default with the KSP's `rtol`."""
-        relative = (rtol or self.ksp.rtol) * np.sqrt(self.system.power(x, right_side))
-        return max(relative, self.system.round_off(x), self.ksp.atol * (self.ksp.atol > 1e-50))
+    def system_for(self, material: Material) -> BlockSystem:
+        """The system of a material: the last one, if that has not changed."""
+        if self._system is None or anywhere(self._comm, material.differs(self._system.material)):
+            self._system = BlockSystem(self.structure.discretisation, material, self._direct)
+        return self._system
 
-    def solve(self, right_side: RightSide, x: PETSc.Vec, hints: Sequence[PETSc.Vec] = ()) -> None:
+    def krylov_for(self, system: BlockSystem) -> Krylov:
+        """A Krylov solver that is ready for a system."""
+        if self._krylov is None or not self._krylov.adopt(system):
+            self.release()
+            collect_garbage(self._comm)  # before the next one takes its memory
+            self._krylov = Krylov(system, self.options, self.structure)
+        recent, me = _recent.setdefault(id(self._comm), deque()), weakref.ref(self)
+        if me in recent:
+            recent.remove(me)
+        recent.append(me)
+        if len(recent) > _MOST_KEPT and (oldest := recent.popleft()()):
+            oldest.release()
+        return self._krylov
+
+    def release(self) -> None:
+        """Drop the preconditioner."""
+        self._krylov = None
+
+    def tolerances(self, system: BlockSystem) -> tuple[float, float]:
+        """The relative and the absolute one."""
+        if self._krylov is not None:  # users may have changed them there
+            rtol, atol = self._krylov.ksp.rtol, self._krylov.ksp.atol
+        else:
+            preset = (direct if self._direct else iterative).preset(system, self.options)
+            given = self.options.get("ksp_rtol")
+            rtol, atol = (
+                preset["ksp_rtol"] if given is None else given,
+                self.options.get("ksp_atol") or 0,
+            )
+        return float(rtol), float(atol) * (float(atol) > _NO_ATOL)
+
+    def solve(
+        self,
+        system: BlockSystem,
+        right_side: RightSide,
+        x: PETSc.Vec,
+        hints: Sequence[np.ndarray] = (),
+        rtol: float = 0.0,
+    ) -> Verdict:
         """Improve the guess x until it solves the system, or raise `ConvergenceError`.
 
-        `hints` are earlier solutions. The best mixture of them is added to the guess first.
+        The best mixture of `hints`, which are made from earlier solutions, is added to it first.
+        `rtol` asks for less than the usual accuracy.
         """
-        system, b = self.system, right_side.b
-        if not anywhere(system.discretisation.comm, b.array_r):
+        if not anywhere(self._comm, right_side.b.array_r):
             x.zeroEntries()  # no iteration would ever come close enough, relative to that
-        fixed = system.discretisation.velocity.owned_fixed
-        x.array_w[fixed] = b.array_r[fixed]
-        system.nullspace.project_solution(x.array_w)
-        self.residuals, self.iterations = [], 0
-        residual, step, previous = b.duplicate(), b.duplicate(), np.inf
-        least_factor = max(_REDUCTION_PER_RUN, min(self.ksp.rtol, 0.1))
+        usual, atol = self.tolerances(system)
+        residual, step, before, first = x.duplicate(), x.duplicate(), None, self.iterations
+        b = right_side.b.array_r.copy()
+        system.nullspace.project_residual(b)  # once, or its round-off would differ each time
         while True:
-            system.multiply(x.array_r, residual.array_w)
-            residual.aypx(-1.0, b)
-            system.nullspace.project_residual(residual.array_w)
-            norm, tolerance = system.norm(residual.array_r), self.tolerance(x, right_side)
-            stalled = not norm < 0.5 * previous
-            at_round_off = stalled and norm <= 100 * system.round_off(x)
-            if np.isfinite(norm + tolerance) and (norm <= tolerance or at_round_off):
-                self.ksp.its = self.iterations
-                self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
-                return
-            if hints:
+            system.admit(x, right_side)
+            system.residual(x, b, residual.array_w)
+            now = Verdict(system, right_side, x, residual.array_r, (max(rtol, usual), atol))
+            if now.is_solved(before):
+                if self._krylov is not None:
+                    self._krylov.ksp.its = self.iterations
+                    self._krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+                return now
+            if len(hints):
                 x.array_w[:] += best_mixture(system, hints, residual.array_r)
                 hints = ()
                 continue
-            if stalled or self.iterations >= self.ksp.max_it:
-                raise self.failure(norm, tolerance)
-            self.reduce(residual, step, max(0.8 * tolerance / norm, least_factor))
+            most = self.krylov_for(system).ksp.max_it - (self.iterations - first)
+            if now.has_stalled(before) or most <= 0:
+                raise self._failure(now, self.iterations - first)
+            least = max(_REDUCTION_PER_RUN, min(max(rtol, usual), 0.1))
+            factor = np.clip(_MARGIN * now.needed / now.norm, least, _LEAST_GAIN[bool(before)])
+            self.reduce(system, residual, step, float(factor), most)
             x.axpy(1.0, step)
-            previous = norm
+            before = now
 
-    def reduce(self, residual: PETSc.Vec, step: PETSc.Vec, factor: float) -> bool:
+    def reduce(
+        self,
+        system: BlockSystem,
+        residual: PETSc.Vec,
+        step: PETSc.Vec,
+        factor: float,
+        most: int = 0,
+    ) -> bool:
         """Seek a step that reduces a residual by a factor, and say whether it was found."""
-        ksp = self.ksp
-        tolerances = *_, max_it = ksp.getTolerances()
-        ksp.setTolerances(rtol=factor, atol=0.0, max_it=max_it - self.iterations)
-        ksp.setConvergenceHistory(min(max_it, _LONGEST_HISTORY) + 2, reset=True)
-        step.zeroEntries()
-        try:
-            ksp.solve(residual, step)
-        finally:
-            ksp.setTolerances(*tolerances)
-        self.iterations += ksp.its
-        self.residuals += ksp.getConvergenceHistory().tolist()
-        return ksp.is_converged
+        krylov = self.krylov_for(system)
+        self.residuals += krylov.reduce(residual, step, factor, most or krylov.ksp.max_it)
+        self.iterations += krylov.ksp.its
+        if krylov.ksp.is_converged or not krylov.borrowed:
+            return krylov.ksp.is_converged
+        del krylov
+        self.release()
+        return self.reduce(system, residual, step, factor, most)
 
-    def failure(self, norm: float, tolerance: float) -> ConvergenceError:
-        """The error for a solve that ended at this residual."""
+    def _failure(self, verdict: Verdict, iterations: int) -> ConvergenceError:
         reasons = {
             code: name
             for name, code in vars(PETSc.KSP.ConvergedReason).items()
             if name.startswith("DIVERGED")
         }
-        reason = reasons.get(self.ksp.getConvergedReason(), "the residual stalled")
-        advice = OVERFLOW if np.isinf(norm + tolerance) else self._advice
+        reason = reasons.get(
+            self._krylov and self._krylov.ksp.getConvergedReason(), "the residual stalled"
+        )
+        advice = (direct if self._direct else iterative).ADVICE
         return ConvergenceError(
-            f"the linear solver did not converge ({reason}): after {self.iterations} iterations "
-            f"the residual is {norm:.3g}, and {tolerance:.3g} is needed; {advice}",
+            f"the linear solver did not converge ({reason}): after {iterations} iterations the "
+            f"residual is {verdict.norm:.3g}, and {verdict.needed:.3g} is needed; "
+            f"{OVERFLOW if np.isinf(verdict.norm + verdict.needed) else advice}",
             self.residuals,
         )

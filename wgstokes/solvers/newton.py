@@ -1,8 +1,10 @@
-"""Steady Navier–Stokes flow through SNES: Picard steps first, Newton steps near the end.
+"""Convection and shear laws: Picard steps first, and Newton steps near the end.
 
-Plain Picard steps can cycle for ever, as in the 3D cavity at Re = 400, so they are accelerated.
+Plain Picard steps for convection can cycle for ever, as in the 3D cavity at Re = 400, so they are
+accelerated. Steps for a shear law are cut short where they would overshoot.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,139 +12,222 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.physics.material import Tangent
 from wgstokes.solvers.anderson import Anderson
-from wgstokes.solvers.linear import OVERFLOW, ConvergenceError, LinearSolver
-from wgstokes.solvers.options import Options
+from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.stopping import OVERFLOW, ConvergenceError, Verdict
 from wgstokes.support.operators import Shell
-from wgstokes.support.parallel import collect_garbage, total
-from wgstokes.system.block_system import RightSide
-from wgstokes.system.convection import Convection
+from wgstokes.support.parallel import anywhere, collect_garbage, total
+from wgstokes.system.block_system import BlockSystem, RightSide
+from wgstokes.system.loads import impose
+from wgstokes.system.nonlinear import Iterate, Task
 
-PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 60}
+_MOST_STEPS = 60
+PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": _MOST_STEPS}
 
 _NEWTON_RADIUS = 0.1  # the relative change in velocity below which Newton's method is trusted
+_PICARD_ACCURACY = 3e-2  # the reduction of the linear residual that such a step deserves
+_NEWTON_ACCURACY = 1e-5, 1e-2  # its bounds for Newton steps, whose own progress sets it
+_OVERSHOOT, _MOST_CUTS = 0.5, 6  # of the energy's slope along a step, at its end over its start
+_SMALL_CORRECTION = 0.02  # of the velocity; after one so small, a time step needs no other
 _Reason = PETSc.SNES.ConvergedReason
 
 
 class Newton:
-    """One nonlinear solve. SNES sees the weighted residual, and stops as the linear solver does.
+    """Nonlinear solves of one task. Every method is collective.
 
     Attributes:
-        solver: The linear solver of the last step.
         residuals: The norm of the residual before each step, and after the last.
-        iterations: The number of linear iterations in all steps.
+        system, right_side: The linear problem of the last step; the second only after `correct`.
     """
 
-    def __init__(
-        self, stokes: LinearSolver, right_side: RightSide, options: Options, structure: Structure
-    ) -> None:
-        self._structure = structure
-        self._stokes, self._system, self._right_side = stokes, stokes.system, right_side
-        self._options, self._discretisation = options, stokes.system.discretisation
-        self.solver, self.residuals, self.iterations = stokes, list[float](), 0
-        self._tolerance, self._change = 0.0, np.inf
-        self._rtol, self._exact, self._failure = 0.0, False, ""
-        self._scale = 1 / self._system.scaling.weights  # of the velocity; the pressure follows it
-        self._discretisation.split(self._scale)[1][:] = 0
-        self._anderson = Anderson(self._discretisation.comm, self._scale)
+    def __init__(self, task: Task, linear: LinearSolver) -> None:
+        self._task, self._linear, self._discretisation = task, linear, task.discretisation
+        self.residuals: list[float] = []
+        self.system: BlockSystem | None = None
+        self.right_side: RightSide | None = None
+        self._iterate: Iterate | None = None
+        self._verdict: Verdict | None = None
+        self._stress: np.ndarray | None = None
+        self._anderson: Anderson | None = None
+        self._remainder = np.zeros(0)  # the residual at SNES's iterate
+        self._change, self._rtol, self._failure = np.inf, 0.0, ""
 
-    def solve(self, x: PETSc.Vec) -> RightSide:
-        """Improve x until it is a solution. Returns the right-hand side, less the convection."""
-        comm, size = self._discretisation.comm, x.local_size
-        fixed = self._discretisation.velocity.owned_fixed
-        x.array_w[fixed] = self._right_side.b.array_r[fixed]
-        self._system.nullspace.project_solution(x.array_w)
+    def at(self, x: PETSc.Vec) -> Iterate:
+        """The equations at x."""
+        last = self._iterate
+        if last is None or anywhere(
+            self._discretisation.comm, not np.array_equal(last.x.array_r, x.array_r)
+        ):
+            self._iterate = last = Iterate(self._task, x, self._linear.system_for)
+        return last
 
+    def solve(self, x: PETSc.Vec) -> Iterate:
+        """Improve x until it is a solution, through SNES."""
+        comm, options, size = self._discretisation.comm, self._linear.options, x.local_size
+        impose(self._discretisation, self._task.loads, x.array_w)
+        self.at(x).system.nullspace.project_solution(x.array_w)
         snes = PETSc.SNES().create(comm)
-        snes.setOptionsPrefix(self._options.prefix)
+        snes.setOptionsPrefix(options.prefix)
         residual = x.duplicate()
         snes.setFunction(self._residual, residual)
+        # The step forms its own linearisation, and SNES only applies it.
         snes.setJacobian(
-            self._linearise, Shell("WGJacobian", self._multiply).matrix(comm, size, size)
+            lambda *_: None, Shell("WGJacobian", self._multiply).matrix(comm, size, size)
         )
         snes.setConvergenceTest(self._test)
-        snes.ksp.setOptionsPrefix(f"{self._options.prefix}step_")
+        snes.ksp.setOptionsPrefix(f"{options.prefix}step_")
         snes.ksp.setType(PETSc.KSP.Type.PREONLY)
         snes.ksp.pc.setType(PETSc.PC.Type.PYTHON)
         snes.ksp.pc.setPythonContext(Shell("WGNewtonStep", partial(self._step, x)))
         try:
-            with self._options.applied(PRESET):
+            with options.applied(PRESET):
                 snes.setFromOptions()
-            self._rtol = snes.rtol if self._options.get("snes_rtol") else 0.0
+            self._rtol = snes.rtol if options.get("snes_rtol") else 0.0
             snes.solve(None, x)
             converged = snes.is_converged
+        except PETSc.Error as error:  # it wraps what a callback has raised
+            raise error.__cause__ or error from None
         finally:
             snes.destroy()
         if not np.isfinite(residual.norm()):  # SNES stops at that without calling the test
             self.residuals.append(np.inf)
             raise ConvergenceError(f"the nonlinear solver failed: {OVERFLOW}", self.residuals)
         if not converged:
-            history = ", ".join(f"{residual:.2g}" for residual in self.residuals[-8:])
-            raise ConvergenceError(
-                f"the nonlinear solver did not converge{self._failure}: the last residuals are "
-                f"{history}, and {self._tolerance:.2g} is needed; lower the viscosity over several "
-                "solves, raise snes_max_it, or step in time if the flow is not steady",
-                self.residuals,
+            raise self._error(
+                "lower the viscosity over several solves, raise snes_max_it, or step in time if "
+                "the flow is not steady"
             )
-        loads = self._right_side.loads
-        return replace(
-            self._right_side, loads=replace(loads, work=loads.work - self._convection(x).forces())
+        return self.at(x)
+
+    def correct(self, x: PETSc.Vec, exact: bool | None, hints: Sequence[np.ndarray]) -> None:
+        """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
+
+        With a shear law, do so again while that changes x much. `exact` is as for
+        `Iterate.linearised`.
+        """
+        for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
+            impose(self._discretisation, self._task.loads, x.array_w)
+            iterate, b = self.at(x), x.duplicate()
+            tangent = self._tangent(iterate)
+            self.system = system = iterate.linearised(exact, tangent)
+            if system is iterate.system:
+                b.array_w[:] = iterate.forcing()
+            else:
+                system.multiply(x.array_r, b.array_w)
+                b.array_w[:] += iterate.residual()
+            self.right_side = replace(iterate.right_side, b=b)
+            verdict = self._linear.solve(system, self.right_side, x, hints)
+            step = x - iterate.x
+            if (
+                not iterate.shear
+                or verdict.at_rest
+                or self._size(step) < _SMALL_CORRECTION * self._size(x)
+            ):
+                return
+            self.residuals.append(system.norm(residual := iterate.residual()))
+            self._cut(iterate, tangent, residual, step)
+            x.waxpy(1.0, iterate.x, step)
+        raise self._error("take shorter steps")
+
+    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, weighted: PETSc.Vec) -> None:
+        iterate = self.at(x)
+        self._remainder = iterate.residual()
+        weighted.array_w[:] = -iterate.system.scaling.weights * self._remainder
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.system is not None
+        self.system.multiply(x.array_r, y.array_w)
+        y.array_w[:] *= self.system.scaling.weights
+
+    def _test(self, snes: PETSc.SNES, steps: int, _: tuple[float, float, float]) -> int:
+        iterate, before = self.at(snes.getSolution()), self._verdict
+        rtol, atol = self._linear.tolerances(iterate.system)
+        self._verdict = Verdict(
+            iterate.system,
+            iterate.right_side,
+            iterate.x,
+            self._remainder,
+            (self._rtol or rtol, atol),
         )
-
-    def _convection(self, x: PETSc.Vec) -> Convection:
-        u, _ = self._discretisation.split(x.array_r)
-        return Convection(self._discretisation, u, self._right_side.loads)
-
-    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        layout = self._discretisation.velocity
-        self._system.multiply(x.array_r, residual.array_w)
-        residual.axpy(-1.0, self._right_side.b)
-        r = residual.array_w
-        r[: layout.size] += layout.collect(self._convection(x).forces())
-        r[layout.owned_fixed] = 0
-        self._system.nullspace.project_residual(r)
-        r *= self._system.scaling.weights
-
-    def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
-        x, norm = snes.getSolution(), norms[2]
-        self.residuals.append(norm)
+        self.residuals.append(self._verdict.norm)
         if self._failure:
             return _Reason.DIVERGED_LINEAR_SOLVE
-        self._tolerance = self._stokes.tolerance(x, self._right_side, self._rtol)
-        stalled = steps > 0 and norm > 0.5 * self.residuals[-2]
-        if norm <= self._tolerance or (stalled and norm <= 100 * self._system.round_off(x)):
+        if self._verdict.is_solved(before):
             return _Reason.CONVERGED_FNORM_ABS
         return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.CONVERGED_ITERATING
 
-    def _linearise(self, _: PETSc.SNES, x: PETSc.Vec, *__: PETSc.Mat) -> None:
-        falling = len(self.residuals) > 1 and self.residuals[-1] < self.residuals[-2]
-        convection = self._convection(x)
-        self._exact = falling and self._change < _NEWTON_RADIUS
-        self.solver = self._stokes
-        collect_garbage(self._discretisation.comm)
-        system = self._system.with_convection(convection.linearised(self._exact), convection.wind())
-        self.solver = LinearSolver(system, self._options, self._structure)
-
-    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.solver.system.multiply(x.array_r, y.array_w)
-        y.array_w[:] *= self._system.scaling.weights
-
-    def _step(self, x: PETSc.Vec, weighted: PETSc.Vec, step: PETSc.Vec) -> None:
+    def _step(self, x: PETSc.Vec, _: PETSc.Vec, step: PETSc.Vec) -> None:
         """Solve the linearised system, no more accurately than the step deserves."""
-        residual = weighted.copy()
-        residual.array_w[:] /= self._system.scaling.weights
-        enough = max(0.5 * self._tolerance / self.residuals[-1], 1e-4 if self._exact else 1e-2)
-        if not self.solver.reduce(residual, step, enough):
+        assert self._verdict is not None
+        iterate, residual, self.system = self.at(x), x.duplicate(), None
+        collect_garbage(self._discretisation.comm)
+        residual.array_w[:] = self._remainder
+        progress = self.residuals[-1] / self.residuals[-2] if len(self.residuals) > 1 else np.inf
+        exact = progress < 1 and self._change < _NEWTON_RADIUS
+        tangent = self._tangent(iterate) if self._stress is not None else None
+        self.system = iterate.linearised(exact, tangent)
+        deserved = float(np.clip(progress**2, *_NEWTON_ACCURACY)) if exact else _PICARD_ACCURACY
+        enough = min(max(0.5 * self._verdict.needed / self._verdict.norm, deserved), 0.5)
+        if not self._linear.reduce(self.system, residual, step, enough):
             self._failure = " (a linear solve failed; the direct method is more robust)"
             step.zeroEntries()
-        self.iterations += self.solver.iterations
         self._change = self._size(step) / max(self._size(x), np.finfo(float).tiny)
-        if self._exact:
-            self._anderson.forget()
+        if iterate.shear:
+            self._cut(iterate, tangent, self._remainder, step)
+        step.scale(-1.0)  # SNES subtracts it
+        if exact or (iterate.shear and self._task.material.symmetric):
+            self._anderson = None
         else:
+            self._anderson = self._anderson or Anderson(self._discretisation.comm, self._scale())
             self._anderson.improve(x.array_r, step.array_w)
+        if np.isinf(self._task.material.port_resistance).any():  # keep their flow rates exact
+            target = x - step
+            impose(self._discretisation, self._task.loads, target.array_w)
+            step.waxpy(-1.0, target, x)
+
+    def _tangent(self, iterate: Iterate) -> Tangent | None:
+        """Under the gradient stress the derivative is not symmetric, and Picard steps must do."""
+        return (
+            iterate.shear.tangent(self._stress)
+            if iterate.shear and self._task.material.symmetric
+            else None
+        )
+
+    def _cut(
+        self, start: Iterate, tangent: Tangent | None, residual: np.ndarray, step: PETSc.Vec
+    ) -> None:
+        """Note the stress that a step predicts, and shorten it towards its least energy."""
+        assert start.shear is not None
+        split, comm = self._discretisation.split, self._discretisation.comm
+        u = split(step.array_r)[0].copy()
+        self._stress = start.shear.stress_after(tangent, self._task.strain_rates(u, given=False))
+        # The new pressure's work is left out of both slopes, as it does none on a solenoidal step.
+        pushed = np.empty_like(u)
+        self._discretisation.gradient(split(step.array_r)[1], pushed)
+        downhill = float(total(comm, (split(residual)[0] - pushed) @ u))
+        for _ in range(_MOST_CUTS * (downhill > 0)):
+            uphill = -float(total(comm, split(self.at(start.x + step).residual())[0] @ u))
+            if uphill <= _OVERSHOOT * downhill:
+                return
+            split(step.array_w)[0][:] *= max(downhill / (downhill + uphill), 0.1)
+
+    def _scale(self) -> np.ndarray:
+        """What measures the velocity in a block vector; the pressure follows it."""
+        assert self.system is not None
+        scale = 1 / self.system.scaling.weights
+        self._discretisation.split(scale)[1][:] = 0
+        return scale
 
     def _size(self, x: PETSc.Vec) -> float:
-        u = self._scale * x.array_r
+        u = self._scale() * x.array_r
         return float(np.sqrt(total(self._discretisation.comm, u @ u)))
+
+    def _error(self, advice: str) -> ConvergenceError:
+        history = ", ".join(f"{residual:.2g}" for residual in self.residuals[-8:])
+        needed = f", and {self._verdict.needed:.2g} is needed" if self._verdict else ""
+        return ConvergenceError(
+            f"the nonlinear solver did not converge{self._failure}: the last residuals are "
+            f"{history}{needed}; {advice}",
+            self.residuals,
+        )

@@ -13,6 +13,15 @@ _problem_numbers = itertools.count()
 _LIMITS = ("_max_it", "_rtol", "_atol", "_type")
 
 
+def _readable(name: str, value: Any) -> Any:
+    """A limit on iterations such as 2e9 as the integer that PETSc can read."""
+    return (
+        int(min(value, 2**31 - 1))
+        if name.endswith("max_it") and isinstance(value, int | float)
+        else value
+    )
+
+
 class Options:
     """A user's PETSc options, under a prefix that is theirs or else unique.
 
@@ -26,7 +35,9 @@ class Options:
         self.prefix = (
             comm.bcast(f"wgstokes_{next(_problem_numbers)}_") if prefix is None else prefix
         )
-        self._given = {name.lstrip("-"): value for name, value in (given or {}).items()}
+        self._given = {
+            name.lstrip("-"): _readable(name, value) for name, value in (given or {}).items()
+        }
         self.customised = any(name.endswith(_LIMITS) for name in self._given)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> "Options":

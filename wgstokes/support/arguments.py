@@ -26,6 +26,13 @@ def real_number(name: str, value: object) -> float:
     return float(value)
 
 
+def positive_number(name: str, value: object) -> float:
+    """The value, if it is a finite number above zero."""
+    if (number := real_number(name, value)) <= 0:
+        raise ValueError(f"{name} must be positive, not {number:g}")
+    return number
+
+
 def as_points(name: str, value: ArrayLike, dim: int) -> np.ndarray:
     """One point (dim,) or several (n, dim). In 2D, a third coordinate of zero is dropped."""
     points = np.asarray(value, dtype=float)

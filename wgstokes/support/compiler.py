@@ -53,13 +53,19 @@ def build(identity: str, source: Callable[[], str], flags: Sequence[str] = ()) -
     command = [*compiler, "-O2", tuning, "-fno-math-errno", "-fPIC", "-shared", *flags]
     key = hashlib.sha256(repr((identity, command, _processor())).encode()).hexdigest()[:32]
     path = _cache_directory() / f"{key}.so"
-    if not path.exists():
+    if not _is_whole(path):
         with open(path.with_suffix(".lock"), "w") as lock:
             with suppress(OSError):  # Without file locks the work is repeated, but stays safe.
                 fcntl.flock(lock, fcntl.LOCK_EX)
-            if not path.exists():
+            if not _is_whole(path):
                 _compile(command, source(), path)
     return Library(path)
+
+
+def _is_whole(path: Path) -> bool:
+    """Whether a library ends with its checksum. Loading one that is cut off could crash."""
+    content, size = path.read_bytes() if path.exists() else b"", hashlib.sha256().digest_size
+    return hashlib.sha256(content[:-size]).digest() == content[-size:]
 
 
 def _compile(command: list[str], source: str, target: Path) -> None:
@@ -75,6 +81,8 @@ def _compile(command: list[str], source: str, target: Path) -> None:
                 f"could not compile a kernel with {command[0]!r}; install gcc or clang, or name "
                 f"one in the variable CC\n{getattr(error, 'stderr', error)}"
             ) from error
+        content = library.read_bytes()
+        library.write_bytes(content + hashlib.sha256(content).digest())
         library.replace(target)
 
 

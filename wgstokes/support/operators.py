@@ -7,7 +7,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import la
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
@@ -78,8 +77,11 @@ class Layout:
         self.comm, self.fixed = comm, fixed
         self.size = index_map.size_local * block_size
         self.owned_fixed = fixed[fixed < self.size]
-        self._input, self._output = (la.vector(index_map, block_size) for _ in range(2))
-        self._values, self._sums = self._input.array, self._output.array
+        # Each vector of DOLFINx takes communicators of its own, and MPI has only about 2,000.
+        self._post, within = Post(comm, index_map.owners), np.arange(block_size)
+        lent = self._post.send(index_map.ghosts) - index_map.local_range[0]
+        self._lent = lent[:, None] * block_size + within
+        self._values, self._sums = np.zeros((2, self.size + index_map.num_ghosts * block_size))
 
     def vector(self) -> PETSc.Vec:
         """A new vector of the owned entries."""
@@ -88,14 +90,24 @@ class Layout:
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """Owned values with their ghosts, in a work array."""
         self._values[: self.size] = owned
-        self._input.scatter_forward()
+        if self.comm.size > 1:
+            self._values[self.size :] = self._post.reply(self._values[self._lent]).ravel()
         return self._values
 
     def collect(self, local: np.ndarray) -> np.ndarray:
         """The owned values, with what other ranks hold for them added."""
-        self._sums[:] = local
-        self._output.scatter_reverse(la.InsertMode.add)
-        return self._sums[: self.size].copy()
+        owned = local[: self.size].copy()
+        self._add_ghosts(local, owned)
+        return owned
+
+    def _add_ghosts(self, local: np.ndarray, owned: np.ndarray) -> None:
+        if self.comm.size > 1:
+            ghosts = local[self.size :].reshape(-1, self._lent.shape[1])
+            np.add.at(owned, self._lent.ravel(), self._post.send(ghosts).ravel())
+
+    def zeros(self) -> np.ndarray:
+        """A new local array, ghosts included."""
+        return np.zeros_like(self._sums)
 
     def free(self, owned: np.ndarray) -> np.ndarray:
         """As `spread`, with the fixed entries at zero."""
@@ -107,8 +119,8 @@ class Layout:
         """Set the owned y to what all ranks `add` to a local array, with zero where it is fixed."""
         self._sums.fill(0)
         add(self._sums)
-        self._output.scatter_reverse(la.InsertMode.add)
         y[:] = self._sums[: self.size]
+        self._add_ghosts(self._sums, y)
         y[self.owned_fixed] = 0
 
     def apply(self, local_map: LocalMap, source: "Layout", x: np.ndarray, y: np.ndarray) -> None:

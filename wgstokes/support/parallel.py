@@ -3,8 +3,11 @@
 import functools
 import os
 import pickle
+import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import TracebackType
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MESSAGE_TAG = 7301
+_FORWARDING_SECONDS = 0.3  # for mpirun to pass on what a rank has printed
 _communicators: list[MPI.Intracomm] = []
 _released: list[object] = []
 
@@ -49,9 +53,28 @@ def collect_garbage(comm: MPI.Comm) -> None:
             return
 
 
+def end_all_ranks_on_uncaught_errors() -> None:
+    """Otherwise the failing rank waits in PETSc's finaliser, and the others wait for it."""
+    if MPI.COMM_WORLD.size == 1 or sys.flags.inspect:
+        return
+    show = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        try:
+            show(kind, error, trace)
+            sys.stdout.flush()
+            sys.stderr.flush()
+            time.sleep(_FORWARDING_SECONDS)
+        finally:
+            if not hasattr(sys, "ps1"):
+                MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = hook
+
+
 @contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank whatever the block raises on any. The block must not communicate."""
+    """Raise on every rank whatever the block raises on any, unless it leaves others waiting."""
     error = None
     try:
         yield
@@ -78,6 +101,16 @@ def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
 def total(comm: MPI.Comm, values: np.ndarray | float) -> np.ndarray:
     """Sum over the first axis and over all ranks."""
     return np.asarray(comm.allreduce(np.atleast_1d(values).sum(axis=0)))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The greatest of all ranks' values, or zero if that is more."""
+    return comm.allreduce(float(values.max(initial=0)), MPI.MAX)
+
+
+def first_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """The first of all ranks' rows, in an array of its own; that is empty if there are none."""
+    return np.concatenate(comm.allgather(rows[:1]))[:1]
 
 
 def accumulate(index_map: IndexMap, indices: np.ndarray, values: np.ndarray | float) -> np.ndarray:

@@ -15,10 +15,14 @@ from wgstokes.lift.operator import VelocityOperator
 from wgstokes.physics.material import Material
 from wgstokes.support.operators import Shell, constrained_operator, diagonal_matrix
 from wgstokes.support.parallel import anywhere, total
+from wgstokes.system.convection import Linearised
 from wgstokes.system.discretisation import Discretisation
-from wgstokes.system.loads import Loads
+from wgstokes.system.loads import Loads, impose
 from wgstokes.system.rigid_motions import free_motions
 from wgstokes.system.scaling import Scaling
+
+_BALANCED = 1e-6  # the share of a load that may be unbalanced through quadrature
+_BORNE = 1e-9  # and through the error of the pressure that bears the rest
 
 
 @dataclass(frozen=True)
@@ -76,26 +80,23 @@ class BlockSystem:
 
     Attributes:
         operator: The velocity block, unconstrained and without `convection`.
-        convection: Cell matrices that are added to the velocity block.
-        wind: (cells, d), the mean velocity that `convection` stands for, if any.
+        convection: What is added to the velocity block, if anything.
+        compliance: The ports' diagonal entries in the pressure block, with their sign changed.
     """
 
     def __init__(self, discretisation: Discretisation, material: Material, assembled: bool) -> None:
         self.discretisation, self.material, self.assembled = discretisation, material, assembled
-        boundary = discretisation.boundary
-        self.operator = VelocityOperator(
-            discretisation.nodal, material, boundary.share, boundary.slip
-        )
+        self.operator = VelocityOperator(discretisation.nodal, material, discretisation.boundary)
         self.scaling = Scaling(discretisation, material)
         self.nullspace = Nullspace(discretisation, material)
-        self.convection: Sequence[CellMatrices] = ()
-        self.wind: np.ndarray | None = None
+        self.compliance = self.scaling.conductance[: discretisation.ports.owned]
+        self.convection: Linearised | None = None
         self._stokes_block: list[PETSc.Mat] = []  # once assembled; copies share it
 
-    def with_convection(self, convection: CellMatrices, wind: np.ndarray) -> "BlockSystem":
+    def with_convection(self, convection: Linearised | None) -> "BlockSystem":
         """The system with linearised convection added."""
         system = copy.copy(self)
-        system.convection, system.wind = [convection], wind
+        system.convection = convection
         vars(system).pop("A", None)
         return system
 
@@ -107,10 +108,10 @@ class BlockSystem:
 
         def add(sums: np.ndarray) -> None:
             self.operator.apply(local, sums, self.convection)
-            discretisation.divergence.add_transposed(p, sums)
+            discretisation.add_gradient(p, sums)
 
-        sources[:] = 0
-        discretisation.divergence.add(local, sources)
+        discretisation.constrain(local, sources)
+        discretisation.ports.tail(sources)[:] -= self.compliance * discretisation.ports.tail(p)
         layout.sum(add, forces)
         forces[layout.owned_fixed] = u[layout.owned_fixed]
 
@@ -131,8 +132,17 @@ class BlockSystem:
         fixed.array_w[self.discretisation.velocity.owned_fixed] = 1
         matrix = self._stokes_block[0] + diagonal_matrix(fixed)
         if self.convection:
-            matrix.axpy(1.0, self.assemble(self.convection))
+            matrix.axpy(1.0, self.assemble(self.convection.cell_matrices()))
         return matrix
+
+    def pressure_matrix(
+        self, in_cells: np.ndarray | float, at_ports: np.ndarray | float = 0.0
+    ) -> PETSc.Mat:
+        """The diagonal pressure block, with some compliance added."""
+        diagonal = self.discretisation.pressure_vector()
+        at_ports = at_ports + self.scaling.conductance
+        diagonal.array_w[:] = -self.discretisation.pressure_array(in_cells, at_ports)
+        return diagonal_matrix(diagonal)
 
     @functools.cached_property
     def A(self) -> PETSc.Mat:
@@ -146,14 +156,15 @@ class BlockSystem:
                 layout.comm, layout.size, layout.size
             )
             products = [
-                lambda x, y, product=product: product(x.array_r, y.array_w)
-                for product in (discretisation.divergence.apply, discretisation.divergence.gradient)
+                lambda x, y: discretisation.constrain(layout.free(x.array_r), y.array_w),
+                lambda x, y: discretisation.gradient(x.array_r, y.array_w),
             ]
             B = Shell("WGDivergence", *products).matrix(layout.comm, *discretisation.sizes[::-1])
             gradient = Shell("WGGradient", *products[::-1]).matrix(
                 layout.comm, *discretisation.sizes
             )
-        A = PETSc.Mat().createNest([[velocity, gradient], [B, None]], comm=layout.comm)
+        corner = self.pressure_matrix(0.0) if discretisation.ports.count else None
+        A = PETSc.Mat().createNest([[velocity, gradient], [B, corner]], comm=layout.comm)
         if discretisation.boundary.closed:
             constant = discretisation.vector(p=1.0)
             constant.normalize()
@@ -165,7 +176,7 @@ class BlockSystem:
     def right_side(self, loads: Loads) -> RightSide:
         """Move the given velocities to the right-hand side. Collective."""
         discretisation, spaces = self.discretisation, self.discretisation.spaces
-        layout, share = discretisation.velocity, self.operator.share
+        layout, gaps = discretisation.velocity, self.operator.gaps
         work, lifted = loads.work.copy(), np.zeros_like(loads.work)
         sources, power = np.zeros(discretisation.sizes[1]), 0.0
         if anywhere(spaces.comm, loads.given[0].size > 0):
@@ -174,27 +185,31 @@ class BlockSystem:
             stress = gradient.stress(
                 spaces, self.material, cells, solve_mass(spaces, cells, moments)
             )
-            gradient.add_stress_work(discretisation.jumps, share, cells, stress, lifted)
+            gradient.add_stress_work(discretisation.jumps, gaps, cells, stress, lifted)
             power = float(total(spaces.comm, np.vdot(stress, moments)))
             self.operator.apply(-loads.normal, work)
-            normal = loads.normal[spaces.velocity_dofs[cells]]
-            blocks = discretisation.divergence_blocks(cells)
-            sources[spaces.pressure_dofs[cells]] = -np.einsum("cij,cj->ci", blocks, normal)
+            discretisation.constrain(-loads.normal, sources)
+        discretisation.ports.tail(sources)[:] = loads.circuits.flux[: discretisation.ports.owned]
         lifted = layout.collect(lifted)
         forces = layout.collect(work) - lifted
         forces[layout.owned_fixed] = loads.normal[layout.owned_fixed]
-        self._check_balance(loads)
         return RightSide(loads, discretisation.vector(forces, sources), lifted, power)
 
-    def _check_balance(self, loads: Loads) -> None:
-        comm = self.discretisation.comm
+    def check_balance(self, x: PETSc.Vec, work: np.ndarray) -> None:
+        """Raise if the local `work`, less what the pressure in x bears, drives a free motion."""
+        if not self.nullspace.motions:
+            return
+        discretisation, comm = self.discretisation, self.discretisation.comm
+        load, borne = discretisation.velocity.collect(work), np.empty(discretisation.sizes[0])
+        discretisation.gradient(discretisation.split(x.array_r)[1], borne)
         for motion in self.nullspace.motions:
-            terms = motion.dofs * self.discretisation.velocity.collect(loads.work)
-            work = total(comm, terms)
-            if abs(work) > max(1e-6, motion.misfit) * total(comm, np.abs(terms)):
+            terms = motion.dofs * (load - borne)
+            allowed = max(_BALANCED, motion.misfit) * total(comm, np.abs(terms))
+            allowed += _BORNE * total(comm, np.abs(motion.dofs * load))
+            if abs(power := total(comm, terms)) > allowed:
                 raise ValueError(
                     f"the conditions leave a rigid motion free, and the load does work on it "
-                    f"({abs(work):.3g} at unit speed), so there is no steady flow; balance the "
+                    f"({abs(power):.3g} at unit speed), so there is no steady flow; balance the "
                     "load's force and torque, or add a no-slip wall, friction or resistance"
                 )
 
@@ -208,12 +223,27 @@ class BlockSystem:
         mine = u @ forces + 2 * (owned @ right_side.lifted)
         return max(float(total(layout.comm, mine)) + right_side.lifted_power, 0.0)
 
-    def norm(self, r: np.ndarray) -> float:
+    def norm(self, r: np.ndarray, pressure_only: bool = False) -> float:
         """The weighted norm of a residual's array, the root of a power."""
-        weighted = self.scaling.weights * r
+        weighted = (self.scaling.weights * r)[
+            self.discretisation.sizes[0] if pressure_only else 0 :
+        ]
         return float(np.sqrt(total(self.discretisation.comm, weighted @ weighted)))
 
-    def round_off(self, x: PETSc.Vec) -> float:
+    def round_off(self, x: PETSc.Vec, velocity_only: bool = False) -> float:
         """The size that rounding alone gives to `norm` of the residual at x."""
-        terms = self.scaling.noise * x.array_r
+        terms = (self.scaling.noise * x.array_r)[
+            : self.discretisation.sizes[0] if velocity_only else None
+        ]
         return np.finfo(float).eps * float(np.sqrt(total(self.discretisation.comm, terms @ terms)))
+
+    def residual(self, x: PETSc.Vec, b: np.ndarray, out: np.ndarray) -> None:
+        """Set `out` to b − A x, without its part along the nullspace. Collective."""
+        self.multiply(x.array_r, out)
+        np.subtract(b, out, out=out)
+        self.nullspace.project_residual(out)
+
+    def admit(self, x: PETSc.Vec, right_side: RightSide) -> None:
+        """Give x what the loads fix, and remove its part in the nullspace. Collective."""
+        impose(self.discretisation, right_side.loads, x.array_w)
+        self.nullspace.project_solution(x.array_w)

@@ -1,13 +1,27 @@
-"""Upwinded convection: its residual, and its linearisations."""
+"""Upwinded convection: its residual, and its linearisations.
 
+Straight cells go through lift/convection.c. Curved cells and their neighbours go through the UFL
+form, and so does the matrix that the direct solver factorises.
+"""
+
+import functools
+from collections.abc import Callable
+
+import basix
 import numpy as np
 import ufl
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
+from wgstokes.geometry import simplex
+from wgstokes.lift.batches import aligned_zeros, deinterleave, structs
 from wgstokes.lift.condense import CellMatrices, join_sides
+from wgstokes.lift.frame import LANES
+from wgstokes.lift.gaps import scale_parts
 from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.nodal import NodalBasis
 from wgstokes.lift.symbols import Symbols
+from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
 
@@ -23,52 +37,171 @@ _picard = LocalForm(
 )
 
 
+@functools.cache
+def _rules(basis: NodalBasis) -> tuple[np.ndarray, tuple[tuple[str, int], ...]]:
+    """`Rules` in convection.c, and their sizes."""
+    d, k = basis.lattice.shape[1] - 1, basis.lagrange.degree
+    points, weights = simplex.quadrature(d, 3 * k - 1)
+    # Upwinding is no polynomial, so this must be the rule that FFCx takes for the form.
+    on_facet, areas = map(np.asarray, basix.make_quadrature(simplex.SIMPLEX[d - 1], 3 * k))
+    values, facet_values = (
+        simplex.modes(k, points) @ basis.modes,
+        simplex.modes(k, on_facet) @ basis.facet_modes,
+    )
+    tables = [values, simplex.modes(k - 1, points), weights[:, None] * values]
+    tables += [facet_values, areas[:, None] * facet_values]
+    sizes = ("POINTS", len(points)), ("FACET_POINTS", len(on_facet))
+    return np.concatenate([table.ravel() for table in tables]), sizes
+
+
+class Transport:
+    """What the convective terms at all velocities share.
+
+    Attributes:
+        slow: The cells that the kernel leaves out.
+    """
+
+    def __init__(self, discretisation: Discretisation, density: float) -> None:
+        self.discretisation, self.density, spaces = discretisation, density, discretisation.spaces
+        curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
+        slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
+        self.slow, self.any_slow = np.flatnonzero(slow), anywhere(spaces.comm, slow)
+        self.streams = structs(
+            density * np.abs(spaces.cells.determinant) * ~slow,
+            *discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1),
+        )
+        self.rules, sizes = _rules(discretisation.nodal.basis)
+        with shared_errors(spaces.comm):
+            self.kernels = discretisation.jumps.frame.compile(
+                "lift/nodal.c", "lift/convection.c", sizes=sizes
+            )
+
+
 class Convection:
-    """The convective term at one velocity. Constructing it is collective.
+    """ρ(u·∇)u at one velocity. Every method is collective.
 
     Args:
-        discretisation: The discretisation.
+        transport: The cells and the density.
         u: The owned velocity dofs.
         loads: They give the velocity that flows in.
     """
 
-    def __init__(self, discretisation: Discretisation, u: np.ndarray, loads: Loads) -> None:
-        self._discretisation, self._spaces = discretisation, discretisation.spaces
-        spaces, jumps, boundary = self._spaces, discretisation.jumps, discretisation.boundary
-        local = discretisation.velocity.spread(u)
-        self._size, self._dofs = len(local), local[spaces.velocity_dofs]
-        self._sides = np.arange(spaces.facets.index.size)
-        self._side_dofs = np.repeat(self._dofs, spaces.dim + 1, axis=0)
-        self._factor = np.ones(len(self._sides))
-        self._factor[boundary.open], self._factor[boundary.slip] = 0.5, 0
-        jumps.load(local)
-        self._jumps = self._factor[:, None] * jumps.on(self._sides)
+    def __init__(self, transport: Transport, u: np.ndarray, loads: Loads) -> None:
+        self._transport, self._discretisation = transport, transport.discretisation
+        self._spaces, nodal = self._discretisation.spaces, self._discretisation.nodal
+        self._u, d = self._discretisation.velocity.spread(u).copy(), self._spaces.dim
         sides, velocity = loads.given
-        self._jumps[sides] += velocity[:, : jumps.size // spaces.dim].reshape(-1, jumps.size)
+        self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
+
+        self._nodes, on_facets = len(nodal.basis.lattice), nodal.basis.node
+        self._wind = aligned_zeros((nodal.jumps.count, self._nodes + on_facets.size, d, LANES))
+        nodal.load(self._u, moments=True)
+        transport.kernels.call(
+            "freeze",
+            nodal.jumps.count,
+            nodal.basis.tables,
+            nodal.shapes,
+            transport.streams,
+            nodal.values,
+            self._wind,
+        )
+        cell, facet = (a[:, None] for a in self._spaces.sorted_facets(sides))
+        rows = self._nodes + facet * on_facets.shape[1] + np.arange(on_facets.shape[1])
+        self._wind[cell // LANES, rows, :, cell % LANES] += (
+            np.linalg.inv(nodal.basis.facet_modes) @ self._given[1]
+        )
 
     def forces(self) -> np.ndarray:
-        """((u·∇)u, v) with its upwind terms, over this rank's cells, for each local dof."""
-        result = np.zeros(self._size)
-        self._spaces.add_to_velocity(result, self._spaces.cells.all, self._whole(_residual))
+        """The term, over this rank's cells, for each local dof."""
+        result, nodal, slow = (
+            np.zeros_like(self._u),
+            self._discretisation.nodal,
+            self._transport.slow,
+        )
+        self._convect(False, None)
+        nodal.unload(result, moments=True)
+        if self._transport.any_slow:
+            self._spaces.add_to_velocity(result, slow, self._whole(_residual, slow))
         return result
 
-    def linearised(self, exact: bool) -> CellMatrices:
-        """The derivative (Newton), or the operator with the wind frozen (Picard)."""
-        spaces, cells = self._spaces, self._spaces.cells.all
-        on_dofs = self._whole(_newton) if exact else _picard.on_cells(spaces, cells, u=self._dofs)
-        on_jumps = self._factor[:, None, None] * _picard.on_sides(
-            spaces, self._sides, u=self._side_dofs
-        )
-        return CellMatrices(cells, join_sides(on_dofs, on_jumps))
-
     def wind(self) -> np.ndarray:
-        """The mean velocity of each cell, (cells, d)."""
-        integrals = np.einsum("cai,ci->ca", self._discretisation.velocity_integrals, self._dofs)
-        return integrals / self._spaces.cells.volumes[:, None]
+        """(cells, d), ρ times the uniform velocity that has the same flux through each facet."""
+        basis, cells = self._discretisation.nodal.basis, self._spaces.cells.straight
+        weights = basis.facet_modes[0] / basis.facet_modes[0].sum()
+        means = weights @ self.nodal_velocities()[:, basis.node]
+        rates = np.einsum("cfa,cfa->cf", means, cells.slopes)
+        return self._transport.density * np.einsum(
+            "cf,cfa->ca", rates, cells.corners - cells.corners.mean(axis=1, keepdims=True)
+        )
 
-    def _whole(self, form: LocalForm) -> np.ndarray:
-        """A form's integral over each cell and all its sides."""
-        spaces = self._spaces
-        inside = form.on_cells(spaces, spaces.cells.all, u=self._dofs)
-        around = form.on_sides(spaces, self._sides, u=self._side_dofs, jump=self._jumps)
-        return inside + around.reshape(len(inside), spaces.dim + 1, *inside.shape[1:]).sum(axis=1)
+    def nodal_velocities(self) -> np.ndarray:
+        """(cells, nodes, d); approximate on curved cells."""
+        return deinterleave(self._wind[:, : self._nodes], self._spaces.cells.count)
+
+    def linearised(self, exact: bool) -> "Linearised":
+        """The derivative (Newton), or the operator with the wind frozen (Picard)."""
+        return Linearised(self, exact, self._transport)
+
+    def add_to_forces(self, exact: bool) -> None:
+        """Apply a linearisation, on the fast cells, to the nodal values that are loaded."""
+        self._convect(exact, self._discretisation.nodal.values)
+
+    def _convect(self, exact: bool, u: np.ndarray | None) -> None:
+        nodal, transport = self._discretisation.nodal, self._transport
+        tables = nodal.basis.tables, transport.rules, nodal.shapes, transport.streams
+        transport.kernels.call(
+            "convect", nodal.jumps.count, *tables, self._wind, exact, u, nodal.forces
+        )
+
+    def matrices(self, exact: bool, cells: np.ndarray) -> CellMatrices:
+        """A linearisation on some cells."""
+        spaces, density = self._spaces, self._transport.density
+        sides, dofs = spaces.sides_of(cells).ravel(), self._u[spaces.velocity_dofs[cells]]
+        on_dofs = (
+            self._whole(_newton, cells)
+            if exact
+            else density * _picard.on_cells(spaces, cells, u=dofs)
+        )
+        on_jumps = _picard.on_sides(spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0))
+        return CellMatrices(cells, join_sides(on_dofs, density * self._upwind(sides, on_jumps)))
+
+    def _upwind(self, sides: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+        return scale_parts(
+            self._spaces, sides, jumps, *self._discretisation.boundary.upwind[sides].T
+        )
+
+    def _whole(self, form: LocalForm, cells: np.ndarray) -> np.ndarray:
+        """ρ times a form's integral over each of some cells and all its sides."""
+        spaces, jumps = self._spaces, self._discretisation.jumps
+        sides, dofs = spaces.sides_of(cells).ravel(), self._u[spaces.velocity_dofs[cells]]
+        jumps.load(self._u)
+        upstream = self._upwind(sides, jumps.on(sides))
+        given, velocity = self._given
+        wanted = np.isin(given, sides)
+        upstream[np.searchsorted(sides, given[wanted])] += velocity[wanted].reshape(-1, jumps.size)
+        inside = form.on_cells(spaces, cells, u=dofs)
+        around = form.on_sides(
+            spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0), jump=upstream
+        )
+        around = around.reshape(len(inside), spaces.dim + 1, *inside.shape[1:]).sum(axis=1)
+        return self._transport.density * (inside + around)
+
+
+class Linearised:
+    """A linearisation of convection, as a further term of the velocity operator.
+
+    Attributes:
+        dense: Its matrices on the slow cells, if any rank has some.
+        wind: As `Convection.wind`.
+    """
+
+    def __init__(self, convection: Convection, exact: bool, transport: Transport) -> None:
+        self._matrices = functools.partial(convection.matrices, exact)
+        self._cells = transport.discretisation.spaces.cells
+        self.add_to_forces: Callable[[], None] = functools.partial(convection.add_to_forces, exact)
+        self.dense = [self._matrices(transport.slow)] if transport.any_slow else []
+        self.wind = convection.wind()
+
+    def cell_matrices(self) -> list[CellMatrices]:
+        """Its matrices on all cells. Collective."""
+        return [self._matrices(self._cells.all)]

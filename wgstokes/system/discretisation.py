@@ -10,16 +10,22 @@ import ufl
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
-from wgstokes.geometry.spaces import Spaces, legendre_element
+from wgstokes.geometry.spaces import legendre_element
 from wgstokes.lift.assemble import Assembler
 from wgstokes.lift.divergence import Divergence
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.nodal import NodalCells
+from wgstokes.lift.operator import VelocityOperator
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Boundary
+from wgstokes.physics.material import Material
 from wgstokes.support.operators import Layout, assemble_blocks
-from wgstokes.support.parallel import global_indices
+from wgstokes.support.parallel import global_indices, total
+from wgstokes.system.ports import Ports
+from wgstokes.system.profiles import inflow_shape
+
+_ROUND_OFF = 1e-13  # entries of the divergence are of order one, or else exactly zero
 
 
 @LocalForm
@@ -42,18 +48,61 @@ def _velocity_integral(s: Symbols) -> ufl.Form:
 class Discretisation:
     """Spaces, conditions and the divergence. A block vector is each rank's owned u, then its p.
 
+    The pressure part ends with the unknowns of any `ports`.
+
     Attributes:
         velocity: The layout of velocity vectors.
         sizes: The numbers of velocity and pressure unknowns that this rank owns.
     """
 
-    def __init__(self, spaces: Spaces, boundary: Boundary) -> None:
+    def __init__(self, boundary: Boundary) -> None:
+        spaces = boundary.spaces
         self.spaces, self.boundary, self.comm = spaces, boundary, spaces.comm
         self.jumps, self.assemble = Jumps(spaces), Assembler(spaces)
         self.nodal = NodalCells(self.jumps)
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
-        self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local)
-        self.divergence = Divergence(self.jumps, self.velocity)
+        self.ports = Ports(boundary, len(self.velocity.zeros()))
+        self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
+        self._divergence = Divergence(self.jumps)
+
+    def constrain(self, u: np.ndarray, y: np.ndarray) -> None:
+        """Set y to Bu, for a local velocity: −(div u, q), and the ports' fluxes. Collective."""
+        y[:] = 0
+        self._divergence.add(u, y)
+        if self.ports.count:
+            self.ports.tail(y)[:] = self.ports.flux(u)[: self.ports.owned]
+
+    def add_gradient(self, p: np.ndarray, y: np.ndarray) -> None:
+        """Add Bᵀp to a local vector. Collective."""
+        self._divergence.add_transposed(p, y)
+        if self.ports.count:
+            self.ports.push(self.ports.unknowns(p), y)
+
+    def gradient(self, p: np.ndarray, y: np.ndarray) -> None:
+        """Set the owned velocity entries y to Bᵀp, with zero for the fixed ones. Collective."""
+        self.velocity.sum(functools.partial(self.add_gradient, p), y)
+
+    @functools.cached_property
+    def mass(self) -> VelocityOperator:
+        """u ↦ (u, v)."""
+        ones = np.ones((self.spaces.cells.count, 1))
+        material = Material(0 * ones, ones, np.zeros((len(self.boundary.slip), 1)), False)
+        return VelocityOperator(self.nodal, material, self.boundary)
+
+    def momentum(self, u: np.ndarray) -> np.ndarray:
+        """(u, v) over this rank's cells, for owned dofs u and each local dof. Collective."""
+        work = self.velocity.zeros()
+        self.mass.apply(self.velocity.spread(u), work)
+        return work
+
+    def norm(self, u: np.ndarray) -> float:
+        """The L² norm of owned velocity dofs. Collective."""
+        return math.sqrt(abs(total(self.comm, self.velocity.collect(self.momentum(u)) @ u)))
+
+    @functools.cached_property
+    def inflow_shapes(self) -> list[np.ndarray]:
+        """For each of the boundary's `inlets`, facet polynomials of the velocity's shape."""
+        return [inflow_shape(self.boundary, port) for port in self.boundary.inlets]
 
     @functools.cached_property
     def divergence_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -63,14 +112,20 @@ class Discretisation:
         columns[self.boundary.fixed] = -1
         rows = global_indices(spaces.Q.dofmap.index_map)[spaces.pressure_dofs]
         blocks = self.divergence_blocks(spaces.cells.all)
-        columns = columns[spaces.velocity_dofs]
-        B = assemble_blocks(self.comm, self.sizes[::-1], rows, columns, blocks)
+        B = assemble_blocks(
+            self.comm, self.sizes[::-1], rows, columns[spaces.velocity_dofs], blocks
+        )
+        if self.ports.count:
+            fluxes = self.ports.fluxes.tocoo()
+            rows = spaces.Q.dofmap.index_map.size_global + fluxes.row
+            entries = rows[:, None], columns[fluxes.col, None], fluxes.data[:, None, None]
+            B.axpy(1.0, assemble_blocks(self.comm, self.sizes[::-1], *entries))
         return B, B.transpose(PETSc.Mat())
 
     def divergence_blocks(self, cells: np.ndarray) -> np.ndarray:
         """−(div v, q) on cells. Under the Piola map it does not depend on their size."""
         blocks = _divergence.on_cells(self.spaces, cells)
-        blocks[np.abs(blocks) < 1e-13] = 0
+        blocks[np.abs(blocks) < _ROUND_OFF] = 0
         return blocks
 
     @functools.cached_property
@@ -83,9 +138,12 @@ class Discretisation:
         """∫v over each cell for its basis functions, (cells, d, dofs)."""
         return _velocity_integral.on_cells(self.spaces, self.spaces.cells.all)
 
-    def pressure_array(self, values: np.ndarray) -> np.ndarray:
-        """The owned entries of a pressure vector, from values (cells, dofs)."""
+    def pressure_array(
+        self, values: np.ndarray | float, at_ports: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The owned entries of a pressure vector, from values (cells, dofs) and (ports,)."""
         array = np.empty(self.sizes[1])
+        self.ports.tail(array)[:] = np.broadcast_to(at_ports, self.ports.count)[: self.ports.owned]
         array[self.spaces.pressure_dofs] = values
         return array
 

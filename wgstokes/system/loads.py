@@ -15,6 +15,14 @@ from wgstokes.physics.boundary import Pieces, sides_in
 from wgstokes.physics.field import Field
 from wgstokes.support.parallel import total
 from wgstokes.system.discretisation import Discretisation
+from wgstokes.system.ports import Circuits
+
+# The share of the flux by which given data may miss a balance, and still count as balanced:
+_EXACT = 1e-13  # numbers that are used as they are
+_ROUNDED = 1e-7  # formulas, with constants typed to seven digits
+_INTERPOLATED = 1e-3  # finite element functions
+_MOST_INTEGRATED = 0.05  # rough formulas, if finer quadrature changes their flux as much
+_FINER_RULES, _SAFETY = (2, 5), 10  # its further degrees, and the factor on that change
 
 
 @LocalForm
@@ -25,6 +33,11 @@ def _body_force(s: Symbols) -> ufl.Form:
 @LocalForm
 def _traction(s: Symbols) -> ufl.Form:
     return forms.traction(s.boundary_vector, TestFunction(s.V), s.ds)
+
+
+@LocalForm
+def _pressure(s: Symbols) -> ufl.Form:
+    return forms.traction(-s.boundary_scalar * s.n, TestFunction(s.V), s.ds)
 
 
 @LocalForm
@@ -46,36 +59,78 @@ class Loads:
         normal: A local velocity with the given normal dofs, and zero elsewhere.
         given: The sides with a non-zero given velocity, and its facet polynomials.
         tractions: The same for tractions.
+        pressures: The same for the given pressures of ports.
+        circuits: The data of the other ports.
     """
 
     work: np.ndarray
     normal: np.ndarray
     given: tuple[np.ndarray, np.ndarray]
     tractions: tuple[np.ndarray, np.ndarray]
+    pressures: tuple[np.ndarray, np.ndarray]
+    circuits: Circuits
 
 
-def read_loads(discretisation: Discretisation, f: Field) -> Loads:
+def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> Loads:
     """Evaluate the data now. Collective."""
     spaces, boundary = discretisation.spaces, discretisation.boundary
-    velocities, tractions = (
+    velocities, tractions, pressures = (
         [(sides, field) for sides, field in pieces if not field.is_zero]
-        for pieces in (boundary.velocities, boundary.tractions)
+        for pieces in (boundary.velocities, boundary.tractions, boundary.pressures)
     )
     work = f.remember("work", lambda: body_force(spaces, f)).copy()
     pulled, t = sides_in(tractions), boundary.project(tractions, spaces.dim)
     if tractions:
-        on_dofs = _traction.on_sides(spaces, pulled, boundary_vector=t)
-        spaces.add_to_velocity(work, spaces.split(pulled)[0], on_dofs)
+        spaces.add_to_velocity(
+            work, spaces.split(pulled)[0], _traction.on_sides(spaces, pulled, boundary_vector=t)
+        )
+    pushed, P = sides_in(pressures), boundary.project(pressures)
+    if pressures:
+        spaces.add_to_velocity(
+            work, spaces.split(pushed)[0], _pressure.on_sides(spaces, pushed, boundary_scalar=P)
+        )
+    discretisation.ports.push(-circuits.pressure, work)
 
+    moving = np.concatenate([sides_in(velocities), *(port.sides for port in boundary.inlets)])
+    g = np.concatenate([boundary.project(velocities, spaces.dim), *_inflows(discretisation)])
     normal = np.zeros_like(work)
-    moving, g = sides_in(velocities), boundary.project(velocities, spaces.dim)
-    if velocities:
+    if velocities or boundary.inlets or circuits.flux.any():
         moments = normal_moments(spaces, moving, g)
         if boundary.closed:
-            _balance(discretisation, velocities, g, moments)
+            _balance(discretisation, velocities, (moving, g), moments, circuits.flux)
         normal[spaces.normal_dofs(moving)] = dofs_with_moments(spaces, moving, moments)
         normal = discretisation.velocity.spread(discretisation.velocity.collect(normal)).copy()
-    return Loads(work, normal, (moving, g), (pulled, t))
+    return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits)
+
+
+def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
+    """Give a block vector's array the fixed dofs and the given flow rates. Collective."""
+    layout, ports = discretisation.velocity, discretisation.ports
+    x[layout.owned_fixed] = loads.normal[layout.owned_fixed]
+    if (given := np.isinf(loads.circuits.resistance)).any():
+        missing = given * (loads.circuits.flux - ports.flux(layout.spread(x[: layout.size])))
+        ports.push(
+            missing / discretisation.comm.allreduce((ports.fluxes**2).sum(axis=1)),
+            plug := layout.zeros(),
+        )
+        x[: layout.size] += layout.collect(plug)
+
+
+def _inflows(discretisation: Discretisation) -> list[np.ndarray]:
+    """The velocities of the inlets, scaled so that their own quadrature gives their flow rates."""
+    spaces, velocities = discretisation.spaces, []
+    for port, shape in zip(
+        discretisation.boundary.inlets, discretisation.inflow_shapes, strict=True
+    ):
+        flux = total(spaces.comm, normal_moments(spaces, port.sides, shape)[:, 0]) / _constant_mode(
+            spaces
+        )
+        velocities.append(shape * (port.inflow.mean_on(port.sides) / -flux))  # type: ignore[union-attr]
+    return velocities
+
+
+def _constant_mode(spaces: Spaces) -> float:
+    return math.sqrt(math.factorial(spaces.dim - 1))
 
 
 def body_force(spaces: Spaces, f: Field) -> np.ndarray:
@@ -105,28 +160,35 @@ def dofs_with_moments(spaces: Spaces, sides: np.ndarray, moments: np.ndarray) ->
 
 
 def _balance(
-    discretisation: Discretisation, velocities: Pieces, g: np.ndarray, moments: np.ndarray
+    discretisation: Discretisation,
+    velocities: Pieces,
+    given: tuple[np.ndarray, np.ndarray],
+    moments: np.ndarray,
+    port_fluxes: np.ndarray,
 ) -> None:
     """Make the net flux zero, or raise if it is more than the error of integrating the data."""
-    spaces, comm, sides = discretisation.spaces, discretisation.comm, sides_in(velocities)
-    constant_mode = math.sqrt(math.factorial(spaces.dim - 1))
-    fluxes = moments[:, 0]
-    net, gross = total(comm, fluxes), total(comm, np.abs(fluxes))
+    spaces, comm, (sides, g) = discretisation.spaces, discretisation.comm, given
+    fluxes = moments[:, 0] / _constant_mode(spaces)
+    net, gross = total(comm, fluxes) + port_fluxes.sum(), total(comm, np.abs(fluxes))
     # What would flow if the velocity were normal everywhere sets the scale of round-off.
-    speeds = np.linalg.norm(g, axis=(1, 2)) * constant_mode
-    scale = total(comm, speeds * spaces.side_areas(sides)) * constant_mode
-    interpolated = any(field.is_interpolated for _, field in velocities)
-    allowed = max(1e-7 * scale, 1e-3 * gross * interpolated)
-    for more in (2, 5):
+    speeds = np.linalg.norm(g, axis=(1, 2)) * _constant_mode(spaces)
+    allowed = _ROUNDED * total(comm, speeds * spaces.side_areas(sides))
+    allowed += _EXACT * np.abs(port_fluxes).sum()
+    if any(field.is_interpolated for _, field in velocities):
+        allowed = max(allowed, _INTERPOLATED * gross)
+    for more in _FINER_RULES:
         if abs(net) > allowed:
             again = discretisation.boundary.project(velocities, spaces.dim, more_degrees=more)
-            error = total(comm, np.abs(normal_moments(spaces, sides, again)[:, 0] - fluxes))
-            allowed = max(allowed, min(10 * error, 0.05 * gross))
+            changes = (
+                normal_moments(spaces, sides_in(velocities), again)[:, 0] - moments[: len(again), 0]
+            )
+            error = total(comm, np.abs(changes)) / _constant_mode(spaces)
+            allowed = max(allowed, min(_SAFETY * error, _MOST_INTEGRATED * gross))
     if abs(net) > allowed:
         raise ValueError(
-            f"the given velocities carry a net {'inflow' if net < 0 else 'outflow'} of "
-            f"{abs(net) / constant_mode:.6g}, but the domain is closed and the fluid "
-            "incompressible; balance them, or open a boundary with Traction"
+            f"the given velocities and flow rates carry a net {'inflow' if net < 0 else 'outflow'} "
+            f"of {abs(net):.6g}, but the domain is closed and the fluid incompressible; balance "
+            "them, or open a boundary with Pressure or Traction"
         )
     if gross > 0:  # In proportion, so that walls stay impermeable.
-        moments[:, 0] -= net * np.abs(fluxes) / gross
+        moments[:, 0] -= net * np.abs(moments[:, 0]) / gross

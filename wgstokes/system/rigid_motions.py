@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from dolfinx import fem
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material
 from wgstokes.support.parallel import accumulate, anywhere, total
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import body_force
+
+_EXACTLY = 1e-7  # a mean |r·n| / |r| that is only the rounding of coordinates
+_NEARLY = 0.25  # and one that the facets of a coarse round wall may leave
+_TILTED = 0.25  # the squared tilt of facets along r, over what the wall's curvature explains
+_CREASE = 0.1  # the variance of the normals at a vertex, beyond which the wall has an edge there
 
 
 def rigid_motions(x: np.ndarray) -> np.ndarray:
@@ -47,54 +52,92 @@ def free_motions(discretisation: Discretisation, material: Material) -> list[Fre
     held = discretisation.boundary.held.size or material.resistance.any() or material.friction.any()
     if anywhere(spaces.comm, bool(held)):
         return []
-    d = spaces.dim
-    count = d * (d + 1) // 2 if material.symmetric else d
-    motions = []
-    for weights, misfit in _tangential(discretisation, count):
+    d, motions = spaces.dim, []
+    for weights, misfit in _tangential(discretisation, _candidates(discretisation, material)):
 
         def motion(x: np.ndarray, weights: np.ndarray = weights) -> np.ndarray:
-            return (weights @ rigid_motions((x[:d].T - cells.centre) / cells.length)[:, :count]).T
+            return (weights @ rigid_motions((x[:d].T - cells.centre) / cells.length)).T
 
-        function = fem.Function(spaces.V)
+        function, _ = spaces.home.new_functions()
         function.interpolate(motion)
-        dofs = function.x.array[: layout.size].copy()
+        dofs = spaces.velocity_from(spaces.home, function.x.array)[: layout.size].copy()
         moments = layout.collect(body_force(spaces, Field(motion, "r", cells, vector=True)))
         dofs[layout.owned_fixed] = moments[layout.owned_fixed] = 0
         motions.append(FreeMotion(dofs, moments, misfit))
     return motions
 
 
-def _tangential(discretisation: Discretisation, count: int) -> list[tuple[np.ndarray, float]]:
-    """The combinations of the first `count` motions that follow all slip walls, and their misfits.
+def _candidates(discretisation: Discretisation, material: Material) -> np.ndarray:
+    """A basis (motions, n) of those that the stress ignores, and that any periods allow."""
+    d, periods = discretisation.spaces.dim, discretisation.boundary.periods
+    count = d * (d + 1) // 2
+    directions = periods / np.linalg.norm(periods, axis=1, keepdims=True)
+    gaps = (rigid_motions(directions) - rigid_motions(0 * directions)).swapaxes(1, 2)
+    rotations = np.eye(count)[count if material.symmetric else d :]
+    held = np.vstack([np.zeros(count), gaps.reshape(-1, count), rotations])
+    return scipy.linalg.null_space(held, _EXACTLY)
 
-    Facets approximate a round wall, so r·n is small there but not zero. It is told from a real
-    obstacle by its sign, which alternates so that it cancels around each vertex.
-    """
-    spaces, slip, comm = discretisation.spaces, discretisation.boundary.slip, discretisation.comm
-    if not anywhere(comm, slip.size > 0):
-        return [(weights, 0.0) for weights in np.eye(count)]
-    cells, (cell, facet) = spaces.cells, spaces.split(slip)
+
+def _tangential(
+    discretisation: Discretisation, basis: np.ndarray
+) -> list[tuple[np.ndarray, float]]:
+    """The motions in a basis that follow all slip walls and cross ports squarely, with misfits."""
+    spaces, boundary, comm = discretisation.spaces, discretisation.boundary, discretisation.comm
+    sides = np.concatenate([boundary.slip, boundary.straight])
+    if not anywhere(comm, sides.size > 0):
+        return [(weights, 0.0) for weights in basis.T]
+    cells, (cell, facet) = spaces.cells, spaces.split(sides)
     points, weights = simplex.quadrature(spaces.dim - 1, 4 + 2 * spaces.elements.bend)
     normals = cells.facet_normals(points, cell, facet)
     areas = np.linalg.norm(normals, axis=2)
-    ds = areas * weights
+    ds, normals = areas * weights, normals / areas[:, :, None]  # (sides, q) and (sides, q, d)
     x = (cells.facet_positions(points, cell, facet) - cells.centre) / cells.length
-    r = rigid_motions(x)[:, :, :count]
-    across = np.einsum("sqma,sqa->sqm", r, normals / areas[:, :, None])
-    crossing = total(comm, np.einsum("sq,sqm,sqn->smn", ds, across, across))
-    size = total(comm, np.einsum("sq,sqma,sqna->smn", ds, r, r))
-    squares, vectors = comm.bcast(scipy.linalg.eigh(crossing, size) if comm.rank == 0 else None)
+    r = basis.T @ rigid_motions(x)  # (sides, q, motions, d)
 
-    corners = simplex.facet_vertices(spaces.dim)[spaces.sorted_facets(slip)[1]]
-    vertices, vertex_map = cells.vertices[cell[:, None], corners], spaces.mesh.topology.index_map(0)
-
-    def around_vertices(values: np.ndarray) -> float:
-        sums = accumulate(vertex_map, vertices, (ds * values) @ simplex.barycentric(points))
-        return float(total(comm, sums[: vertex_map.size_local] ** 2))
+    # The least values of ∫|the part of r that is held|² / ∫|r|².
+    held = np.einsum("sqma,sqa,sqb->sqmb", r, normals, normals)
+    walls = len(boundary.slip)
+    held[walls:] = r[walls:] - held[walls:]
+    grams = [total(comm, np.einsum("sq,sqma,sqna->smn", ds, v, v)) for v in (held, r)]
+    squares, vectors = comm.bcast(scipy.linalg.eigh(*grams) if comm.rank == 0 else None)
 
     free = []
     for misfit, vector in zip(np.sqrt(np.abs(squares)), vectors.T, strict=True):
-        cancels = around_vertices(across @ vector) < 0.25 * around_vertices(np.abs(across @ vector))
-        if misfit < 1e-7 or (misfit < 0.25 and cancels):
-            free.append((vector / np.linalg.norm(vector), float(misfit)))
+        motion = np.einsum("sqma,m->sqa", r, vector)
+        at_ports = total(
+            comm, np.einsum("sq,sqma,m->sqa", np.sqrt(ds), held, vector)[walls:].ravel() ** 2
+        )
+        on_walls = boundary.slip, ds[:walls], normals[:walls], motion[:walls]
+        if misfit < _EXACTLY or (
+            misfit < _NEARLY and at_ports < _EXACTLY and _is_faceting(spaces, *on_walls)
+        ):
+            free.append((basis @ vector / np.linalg.norm(vector), float(misfit)))
     return free
+
+
+def _is_faceting(
+    spaces: Spaces, sides: np.ndarray, ds: np.ndarray, normals: np.ndarray, r: np.ndarray
+) -> bool:
+    """Whether a motion r crosses sides only because they are the facets of a smooth wall.
+
+    Then r·n changes sign within facets, or they tilt along r by less than the wall turns across it.
+    The facets of a rough wall tilt with no such excuse. All values are (sides, q, ...).
+    """
+    cells, (cell, facet) = spaces.cells, spaces.split(sides)
+    area, across = ds.sum(axis=1), np.einsum("sqa,sqa->sq", r, normals)
+    tilt = (ds * across).sum(axis=1) / area
+    within = (ds * (across - tilt[:, None]) ** 2).sum(axis=1) / area
+
+    # How the normals around each vertex differ from their mean, at right angles to r.
+    n, motion = normals.mean(axis=1), r.mean(axis=1)
+    vertices = cells.entities(0)[cell[:, None], cells.facet_corners(cell, facet)]
+    count, *sums = (
+        accumulate(cells.vertex_map, vertices, v)[vertices] for v in (1.0, *n.T[:, :, None])
+    )
+    turn = n[:, None] - np.stack(sums, axis=2) / count[:, :, None]  # (sides, d, d)
+    smooth = (turn**2).sum(axis=2) < _CREASE
+    sideways = (turn**2).sum(axis=2) * (motion**2).sum(axis=1)[:, None] - (
+        turn @ motion[:, :, None]
+    )[:, :, 0] ** 2
+    excuse = within + (sideways * smooth).mean(axis=1)
+    return bool(total(spaces.comm, area * tilt**2) < _TILTED * total(spaces.comm, area * excuse))

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_gmsh
 from dolfinx.mesh import CellType
 
-from wgstokes.io.meshes.raw import NOT_SIMPLICES, Block, RawMesh, runs
+from wgstokes.io.meshes.raw import NOT_SIMPLICES, Block, Group, RawMesh, runs
 
 # gmsh's element types: the dimension and the number of nodes.
 _SIMPLICES = {
@@ -33,6 +33,8 @@ type _Elements = Iterator[tuple[int, np.ndarray, np.ndarray]]
 def read_msh(path: Path) -> RawMesh:
     """Read a whole file."""
     sections = _sections(path.read_bytes())
+    if parametric := "Nodes" not in sections and "ParametricNodes" in sections:
+        sections["Nodes"] = sections["ParametricNodes"]
     for name in ("MeshFormat", "Nodes", "Elements"):
         if name not in sections:
             raise ValueError(f"it has no ${name} section, so it is cut short or is not a gmsh mesh")
@@ -56,7 +58,7 @@ def read_msh(path: Path) -> RawMesh:
             groups |= _entities_4(stream(name), name != "Entities") if name in sections else {}
         elements = _elements_4(stream("Elements"), groups)
     else:
-        numbers, points = _nodes_2(stream("Nodes"))
+        numbers, points = (_parametric_nodes_2 if parametric else _nodes_2)(stream("Nodes"))
         elements = _elements_2(stream("Elements"))
 
     by_number = np.argsort(numbers)
@@ -93,7 +95,7 @@ def _sections(data: bytes) -> dict[str, bytes]:
     return sections
 
 
-def _names(section: bytes) -> dict[str, tuple[int, int]]:
+def _names(section: bytes) -> list[Group]:
     try:
         text = section.decode()
     except UnicodeDecodeError:
@@ -101,10 +103,7 @@ def _names(section: bytes) -> dict[str, tuple[int, int]]:
     found = re.findall(
         r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', unicodedata.normalize("NFC", text), re.MULTILINE
     )
-    # Where groups of several dimensions share a name, conditions need that of the facets.
-    top = max((dim for dim, _, _ in found), default="0")
-    found.sort(key=lambda group: (group[0] != top, group[0]))
-    return {name: (int(dim), int(tag)) for dim, tag, name in found}
+    return [Group(name, int(dim), int(tag)) for dim, tag, name in found]
 
 
 class _Stream:
@@ -211,6 +210,17 @@ def _nodes_2(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
     nodes = stream.nodes_2(count)
     stream.finish(count, count)
     return nodes
+
+
+def _parametric_nodes_2(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
+    """After its coordinates, a node names its entity, and its place on a curve or surface."""
+    count, numbers, points = stream.count_2(), [], []
+    for _ in range(count):
+        numbers.append(stream.one("int"))
+        points.append(stream.read("real", 3))
+        stream.read("real", int(stream.read("int", 2)[0]) % 3)
+    stream.finish(count, count)
+    return np.array(numbers), np.reshape(points, (-1, 3))
 
 
 def _elements_2(stream: _Stream) -> _Elements:

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -27,13 +28,21 @@ class Block:
     tags: np.ndarray | None
 
 
+class Group(NamedTuple):
+    """A name for the entities of one dimension that have a tag."""
+
+    name: str
+    dim: int
+    tag: int
+
+
 @dataclass
 class RawMesh:
-    """Points (n, 2 or 3), blocks, and the dimension and tag of each physical name."""
+    """Points (n, 2 or 3), blocks, and named groups."""
 
     points: np.ndarray
     blocks: list[Block]
-    names: dict[str, tuple[int, int]] = field(default_factory=dict)
+    groups: list[Group] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -60,9 +69,7 @@ def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> CleanMesh:
         raise ValueError("it mixes cells of different orders; give them all one order")
     cells = np.vstack([block.nodes for block in volume])
     if keep is not None:
-        cells = _select(
-            volume, keep, {name: tag for name, (d, tag) in raw.names.items() if d == dim}
-        )
+        cells = _select(volume, keep, {name: tag for name, d, tag in raw.groups if d == dim})
     cells = cells[np.sort(group_rows(cells[:, : dim + 1])[0])]
 
     used = np.zeros(len(raw.points), dtype=bool)

@@ -77,13 +77,13 @@ def read_mesh(
     keep = None if cells is None else list(cells)
     if keep == []:
         raise ValueError("`cells` is empty; name at least one group, or leave it out")
-    source, names = None, {}
+    source, names = None, []
     with shared_errors(comm):
         if comm.rank == 0:
             raw = _parse(file, None)
             raw = raw if tags is None else _parse(Path(tags), raw)
             with _blaming(file):
-                source, names = clean(raw, keep), raw.names
+                source, names = clean(raw, keep), raw.groups
     dim, nodes, names = comm.bcast(
         source and (source.points.shape[1], source.cells.shape[1], names)
     )
@@ -99,7 +99,9 @@ def read_mesh(
     mesh = dolfinx.mesh.create_mesh(comm, source.cells, domain, source.points, partitioner)
     mesh.topology.create_connectivity(dim - 1, dim)
     facet_tags, cell_tags = (_distribute(mesh, *tagged, file) for tagged in source.tagged)
-    groups = {name: PhysicalGroup(*group) for name, group in names.items()}
+    # Where groups of several dimensions share a name, conditions need that of the facets.
+    names.sort(key=lambda group: (group.dim == dim - 1, group.dim))
+    groups = {group.name: PhysicalGroup(group.dim, group.tag) for group in names}
     return MeshData(mesh, cell_tags, facet_tags, None, None, groups)
 
 

@@ -39,6 +39,7 @@ def read_xdmf(path: Path, onto: RawMesh | None = None) -> RawMesh:
     if not grids or not (geometries or onto):
         raise ValueError("it has no grid with a topology and a geometry")
     raw = onto or RawMesh(_points(path, geometries[0]), [])
+    users: dict[tuple[int, int], str | None] = {}  # the grid that each dimension's tag is from
     for grid, topology in grids:
         geometry = grid.find("Geometry")
         number = None if geometry is None else _match(_points(path, geometry), raw.points)
@@ -57,6 +58,14 @@ def read_xdmf(path: Path, onto: RawMesh | None = None) -> RawMesh:
             raw.blocks.append(
                 Block(dim, nodes, None if tags is None else tags[done : done + len(nodes)])
             )
+            for tag in () if tags is None else np.unique(tags[done : done + len(nodes)]).tolist():
+                if tag and (other := users.setdefault((dim, tag), grid.get("Name"))) != grid.get(
+                    "Name"
+                ):
+                    raise ValueError(
+                        f"its grids {other!r} and {grid.get('Name')!r} both use the tag {tag}; "
+                        "save each set of tags in a file of its own, and name one with `tags`"
+                    )
             done += len(nodes)
         if tags is not None and len(tags) != done:
             raise ValueError(

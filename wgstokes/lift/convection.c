@@ -1,0 +1,120 @@
+
+/* Upwinded convection on straight cells, between passes 1 and 3 of nodal.c.
+ * POINTS and FACET_POINTS are the sizes of the quadrature rules in a cell and on a facet. */
+
+typedef struct {
+  double values[POINTS][MODES], low[POINTS][LOW];  /* nodal values, and low modes -> points */
+  double tests[POINTS][MODES];                     /* `values` times the weights */
+  double facet_values[FACET_POINTS][FACET], facet_tests[FACET_POINTS][FACET];
+} Rules;
+
+/* Convection sees the jump's tangential part times `tangential`, and so its normal part. */
+typedef struct {
+  lanes density;                                   /* times |det J|; zero for cells left out */
+  lanes tangential[SIDES], normal[SIDES];
+} Stream;
+
+/* A velocity, with the value upstream minus its own on each side. */
+typedef struct {
+  cell_poly values;
+  side_poly jump[SIDES];
+} Wind;
+
+INLINE lanes dot(const lanes *a, const lanes *b)
+{
+  lanes sum = {0};
+  EACH(i, D) sum += a[i] * b[i];
+  return sum;
+}
+
+INLINE void read_wind(const Nodes *t, const Shape *s, const Stream *c, const cell_poly *u, long n,
+                      Wind *w)
+{
+  memcpy(w->values, u[n], sizeof(cell_poly));
+  FOR(f, SIDES) {
+    const lanes *slope = s->slope[f], more = (c->normal[f] - c->tangential[f]) / (dot(slope, slope) + 1e-300);
+    FOR(i, FACET) {
+      lanes jump[D];
+      EACH(a, D) jump[a] = gather((double *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
+      const lanes along = more * dot(slope, jump);
+      EACH(a, D) w->jump[f][i][a] = c->tangential[f] * jump[a] + along * slope[a];
+    }
+  }
+}
+
+void freeze(long batches, const Nodes *t, const Shape *shape, const Stream *stream,
+            const cell_poly *u, Wind *wind)
+{
+  for (long n = 0; n < batches; n++) read_wind(t, shape + n, stream + n, u, n, wind + n);
+}
+
+/* rate[m][f] = w . grad(lambda_f), which on facet f is the inflow over the cell's height. */
+INLINE void rates(const Shape *s, const Wind *w, lanes rate[MODES][SIDES])
+{
+  FOR(m, MODES) EACH(f, SIDES) rate[m][f] = dot(w->values[m], s->slope[f]);
+}
+
+/* Add (a.grad) b, at the points, to `sum`. */
+INLINE void carry(const Nodes *t, const Rules *r, const lanes a[MODES][SIDES], const Wind *b,
+                  lanes sum[POINTS][D])
+{
+  lanes g[D][LOW][D], rate[POINTS][SIDES], slope[POINTS][D];
+  APPLY(t->gradient, D * LOW, MODES, D, b->values, g, 0);
+  APPLY(r->values, POINTS, MODES, SIDES, a, rate, 0);
+  FOR(j, D) {
+    APPLY(r->low, POINTS, LOW, D, g[j], slope, 0);
+    FOR(q, POINTS) EACH(c, D) sum[q][c] += rate[q][j + 1] * slope[q][c];
+  }
+}
+
+INLINE void on_facet(const Nodes *t, const Rules *r, int f, const lanes rate[MODES][SIDES],
+                     lanes out[FACET_POINTS])
+{
+  lanes nodes[FACET];
+  FOR(i, FACET) nodes[i] = rate[t->node[f][i]][f];
+  APPLY(r->facet_values, FACET_POINTS, FACET, 1, nodes, out, 0);
+}
+
+/* Add to `forces` the convection of u by the wind, and with `newton` that of the wind by u too.
+ * Without a u, the wind convects itself. */
+void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, const Stream *stream,
+             const Wind *wind, long newton, const cell_poly *u, cell_poly *forces)
+{
+  for (long n = 0; n < batches; n++) {
+    const Wind *w = wind + n;
+    Wind read;
+    if (u) read_wind(t, shape + n, stream + n, u, n, &read);
+    const Wind *v = u ? &read : w;
+    lanes w_rate[MODES][SIDES], v_rate[MODES][SIDES], inside[POINTS][D] = {0};
+    cell_poly force;
+    rates(shape + n, w, w_rate);
+    carry(t, r, w_rate, v, inside);
+    if (newton) {
+      rates(shape + n, v, v_rate);
+      carry(t, r, v_rate, w, inside);
+    }
+    APPLY_T(r->tests, POINTS, MODES, D, inside, force, 0);
+
+    FOR(f, SIDES) {
+      lanes inflow[FACET_POINTS], change[FACET_POINTS], jump[FACET_POINTS][D], old[FACET_POINTS][D];
+      side_poly pull;
+      on_facet(t, r, f, w_rate, inflow);
+      APPLY(r->facet_values, FACET_POINTS, FACET, D, v->jump[f], jump, 0);
+      if (newton) {
+        on_facet(t, r, f, v_rate, change);
+        APPLY(r->facet_values, FACET_POINTS, FACET, D, w->jump[f], old, 0);
+      }
+      FOR(q, FACET_POINTS) {
+        const __typeof__(inflow[q] > 0) enters = inflow[q] > 0;
+        EACH(a, D) {
+          lanes value = inflow[q] * jump[q][a];
+          if (newton) value += change[q] * old[q][a];
+          jump[q][a] = (lanes)((__typeof__(enters))value & enters);
+        }
+      }
+      APPLY_T(r->facet_tests, FACET_POINTS, FACET, D, jump, pull, 0);
+      FOR(i, FACET) EACH(a, D) force[t->node[f][i]][a] -= pull[i][a];
+    }
+    FOR(m, MODES) EACH(a, D) forces[n][m][a] += stream[n].density * force[m][a];
+  }
+}

@@ -1,0 +1,41 @@
+"""A viscosity that varies inside cells, laid out for `weigh` in kernels.c.
+
+The quadrature points belong to a cell's own vertex order, which no partition changes. So each order
+has its own table of the sorted frame's modes.
+"""
+
+import functools
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Elements, Spaces
+from wgstokes.lift.frame import LANES
+from wgstokes.physics.material import Material
+
+
+@functools.cache
+def sorted_modes(elements: Elements) -> np.ndarray:
+    """The modes of P_{k+1} at the material rule's points, (orders, q, modes)."""
+    points, orders = elements.material_rule[0], simplex.vertex_orders(elements.dim)
+    moved = [simplex.reorder(points, np.argsort(order)) for order in orders]
+    return np.array([simplex.modes(elements.degree + 1, some) for some in moved])
+
+
+def pack(
+    spaces: Spaces, material: Material
+) -> tuple[int, np.ndarray | None, np.ndarray | None, bool]:
+    """The arguments `groups`, `table`, `points` and `tangent` of `stresses`."""
+    if material.viscosity.shape[1] == 1:
+        return 0, None, None, False
+    count, weights = spaces.cells.count, spaces.elements.material_rule[1]
+    groups, tangent = -(-len(weights) // LANES), material.tangent
+    table = np.zeros((*sorted_modes(spaces.elements).shape[::2], groups * LANES))
+    table[:, :, : len(weights)] = sorted_modes(spaces.elements).swapaxes(1, 2)
+    points = np.zeros((count + -count % LANES, 2 + spaces.dim**2 if tangent else 1, groups * LANES))
+    used = points[:count, :, : len(weights)]
+    used[:, 0] = material.viscosity * weights
+    if tangent:
+        used[:, 1] = tangent.factor * weights
+        used[:, 2:] = tangent.direction.reshape(count, len(weights), spaces.dim**2).swapaxes(1, 2)
+    return groups, table, points, tangent is not None

@@ -1,0 +1,73 @@
+"""Warnings about choices that give a valid answer, but hardly the one that was meant."""
+
+import contextlib
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.physics.boundary import Boundary
+from wgstokes.support.parallel import accumulate, anywhere, largest, total
+
+_FLAT, _CORNER = 1e-8, 0.07  # 1 − |mean normal|: round-off, and a turn of about 40°
+_FEWEST_KINKS = 4  # fewer are bends that the wall really has
+_SAME_VISCOSITY = 1e-9
+_LIBRARY = f"{Path(__file__).parent.parent}/", contextlib.__file__.removesuffix(".py")
+
+
+class Advice:
+    """Gives each warning once."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def warn(self, message: str) -> None:
+        """Warn at the user's line."""
+        if message not in self._given:
+            self._given.add(message)
+            warnings.warn(message, skip_file_prefixes=_LIBRARY)
+
+    def check_viscosity(self, comm: MPI.Comm, viscosity: np.ndarray) -> None:
+        """For a problem that leaves out `stress`. Collective."""
+        if largest(comm, viscosity) * largest(comm, 1 / viscosity) > 1 + _SAME_VISCOSITY:
+            self.warn(
+                "the viscosity varies, and the default stress μ∇u then differs from a real "
+                'fluid\'s; pass stress="symmetric", or stress="gradient" if you mean it'
+            )
+
+    def check_slip(self, boundary: Boundary, default_stress: bool) -> None:
+        """Look for slip on walls that are not flat. Collective."""
+        if not anywhere(boundary.spaces.comm, boundary.slip.size > 0):
+            return
+        faceted, curved = _shape_of_slip_walls(boundary)
+        if default_stress and (faceted or curved):
+            self.warn(
+                "a slip wall is curved, where the default stress μ∇u is not the fluid's true "
+                'one; pass stress="symmetric", or stress="gradient" if you mean it'
+            )
+        if faceted:
+            self.warn(
+                "a slip wall is made of flat facets at small angles, whose corners brake the flow "
+                "like friction; if it stands for a smooth wall, use curved cells (gmsh -order 2)"
+            )
+
+
+def _shape_of_slip_walls(boundary: Boundary) -> tuple[bool, bool]:
+    """Whether flat slip facets meet at small angles, and whether any slip facet is curved."""
+    spaces, cells = boundary.spaces, boundary.spaces.cells
+    cell, facet = spaces.split(boundary.slip)
+    normals = cells.facet_normals(simplex.vertices(spaces.dim - 1), cell, facet)
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    flat = 1 - np.linalg.norm(normals.mean(axis=1), axis=1) < _FLAT
+
+    vertices = cells.entities(0)[cell[:, None], cells.facet_corners(cell, facet)][flat]
+    count, *sums = (
+        accumulate(cells.vertex_map, vertices, values)[: cells.vertex_map.size_local]
+        for values in (1.0, *normals[flat].transpose(2, 0, 1))
+    )
+    turn = 1 - np.linalg.norm(sums, axis=0)[count > 0] / count[count > 0]
+    kinks = total(spaces.comm, (turn > _FLAT) & (turn < _CORNER))
+    return bool(kinks >= _FEWEST_KINKS), anywhere(spaces.comm, ~flat)

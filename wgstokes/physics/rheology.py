@@ -1,0 +1,138 @@
+"""Viscosities that depend on the shear rate γ̇ = √(2 D:D), for D = sym ∇_w u."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.physics.field import Data, Field
+from wgstokes.physics.material import at_points, check_sign, sample
+from wgstokes.support.parallel import shared_errors, total
+
+# A law sees √(γ̇² + (ε γ̇_rms)²), so it is finite at rest in any units. For a power law of index 0.2
+# this ε changes the flux in a channel by about 1e-5.
+_REGULARISATION = 1e-4
+_RATE_AT_REST = 1.0  # only a first guess depends on it
+
+
+class Law:
+    """A shear law. Its fields are its parameters, which are data like any other."""
+
+    may_be_zero: tuple[str, ...] = ()
+
+    def parameters(self) -> dict[str, Data]:
+        """The parameters by name."""
+        return vars(self)
+
+    def formula(self, rate: Expr, **parameters: Expr) -> Expr:
+        """The viscosity."""
+        raise TypeError(f"{type(self).__name__} is not a shear law that wgstokes knows")
+
+
+@dataclass(frozen=True, eq=False)
+class PowerLaw(Law):
+    """μ = consistency · γ̇^(index − 1). Glen's law has index 1/3."""
+
+    consistency: Data
+    index: Data
+
+    def formula(self, rate: Expr, **p: Expr) -> Expr:
+        return p["consistency"] * rate ** (p["index"] - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Carreau(Law):
+    """μ = at_infinity + (at_rest − at_infinity) (1 + (time · γ̇)^a)^((index − 1) / a)."""
+
+    at_rest: Data
+    at_infinity: Data
+    time: Data
+    index: Data
+    a: Data = 2
+    may_be_zero = ("at_infinity", "time")
+
+    def formula(self, rate: Expr, **p: Expr) -> Expr:
+        thinning = (1 + p["time"] ** p["a"] * rate ** p["a"]) ** ((p["index"] - 1) / p["a"])
+        return p["at_infinity"] + (p["at_rest"] - p["at_infinity"]) * thinning
+
+
+@dataclass(frozen=True, eq=False)
+class ShearLaw(Law):
+    """μ = function(γ̇), a UFL expression that may hold other fields, such as a temperature."""
+
+    function: Callable[[Expr], Expr]
+
+    def parameters(self) -> dict[str, Data]:
+        return {}
+
+    def formula(self, rate: Expr, **_: Expr) -> Expr:
+        if not callable(self.function):
+            raise TypeError("ShearLaw takes a function from the shear rate to a UFL expression")
+        return self.function(rate)
+
+
+class Rheology:
+    """A law on a mesh. Every method is collective; values are (cells, q), at the material rule."""
+
+    def __init__(self, law: Law, spaces: Spaces) -> None:
+        self._law, self._spaces, name = law, spaces, type(law).__name__
+        points, weights = spaces.elements.material_rule
+        element = basix.ufl.quadrature_element(
+            simplex.SIMPLEX[spaces.dim], (), points=points, weights=weights
+        )
+        self._rate = fem.Function(fem.functionspace(spaces.mesh, element))
+        self._dofs = self._rate.function_space.dofmap.list[: spaces.cells.count]
+        self.volumes = np.abs(spaces.cells.determinant)[:, None] * weights
+        self.fields = {
+            key: Field(value, f"the {key} of {name}", spaces.cells)
+            for key, value in law.parameters().items()
+        }
+        self._symbols = {
+            key: self._rate.copy() if field.uniform is None else fem.Constant(spaces.mesh, 0.0)
+            for key, field in self.fields.items()
+        }
+        rate = ufl.variable(self._rate)
+        with shared_errors(spaces.comm):
+            viscosity = ufl.as_ufl(law.formula(rate, **self._symbols))
+        self._viscosity = Field(viscosity, f"the viscosity of {name}", spaces.cells)
+        slope = ufl.diff(viscosity, rate) if ufl.domain.extract_domains(viscosity) else 0
+        self._slope = Field(slope, f"the derivative of {name}", spaces.cells)
+        self.read_parameters()
+
+    def read_parameters(self) -> None:
+        """Take the parameters' current values."""
+        for key, field in self.fields.items():
+            values = sample(self._spaces, field, zero_allowed=key in self._law.may_be_zero)
+            if isinstance(symbol := self._symbols[key], fem.Constant):
+                symbol.value = field.uniform
+            else:
+                symbol.x.array[self._dofs] = at_points(self._spaces, values)
+
+    def mean(self, values: np.ndarray) -> float:
+        """The mean over the domain."""
+        comm = self._spaces.comm
+        return float(total(comm, np.vdot(self.volumes, values)) / total(comm, self.volumes.sum()))
+
+    def regularised(self, squares: np.ndarray) -> np.ndarray:
+        """The rate that the law sees, given γ̇²."""
+        return np.sqrt(squares + (_REGULARISATION**2 * self.mean(squares) or _RATE_AT_REST**2))
+
+    def viscosity(self, rate: np.ndarray) -> np.ndarray:
+        """μ."""
+        values = self._evaluate(self._viscosity, rate)
+        check_sign(self._spaces, self._viscosity.name, values, zero_allowed=False)
+        return values
+
+    def slope(self, rate: np.ndarray) -> np.ndarray:
+        """dμ/dγ̇."""
+        return self._evaluate(self._slope, rate)
+
+    def _evaluate(self, field: Field, rate: np.ndarray) -> np.ndarray:
+        self._rate.x.array[self._dofs] = rate
+        return np.vstack(field.in_cells(self._spaces.elements.material_rule[0], lambda _, v: v))

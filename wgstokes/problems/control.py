@@ -1,0 +1,154 @@
+"""What keeps a run in hand: its clock, the size of its steps, and checks for two mistakes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from wgstokes.problems.equations import Equations
+from wgstokes.problems.history import History
+from wgstokes.problems.scheme import Step
+from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.support.parallel import anywhere
+
+# The errors of steps add up to the 2/3 power of their own size. So below this tolerance they are
+# held to its 3/2 power, which makes the whole run's error follow it.
+_LOOSE = 1e-2
+_FINEST = 1e-10  # below which the linear solver's error would be taken for the step's
+_SAFETY = 0.85
+_SHRINK, _GROW = 0.2, 2.0  # the most in one go; BDF2 is unstable for steady growth by 2.4
+_WORTH_GROWING = 1.25  # a smaller gain would not pay for the new operator
+_NOISE = 1e3  # an error within this factor of round-off is nothing else
+_MOST_TRIES, _TRIES_FOR_A_JUMP = 30, 4
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time is start + equal · dt, so that round-off does not add up over equal steps."""
+
+    start: float
+    dt: float
+    equal: int = 0
+    steps: int = 0
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self.start + self.equal * self.dt
+
+    def after(self, dt: float, until: float = math.inf) -> "Clock":
+        """The clock after a step, which ends exactly at `until` if it was meant to."""
+        if dt == until - self.t:
+            return Clock(until, dt, 0, self.steps + 1)
+        if dt == self.dt:
+            return Clock(self.start, dt, self.equal + 1, self.steps + 1)
+        return Clock(self.t, dt, 1, self.steps + 1)
+
+
+class StepControl:
+    """Chooses the size of one step.
+
+    Attributes:
+        dt: The size to try; once a step is accepted, that for the next.
+        jumped: Whether the data jump at this step, so that no size would do.
+    """
+
+    def __init__(self, tolerance: float, dt: float, left: float, t: float) -> None:
+        self._target = max(tolerance * min(1, math.sqrt(tolerance / _LOOSE)), _FINEST)
+        self._wanted, self._t, self.jumped = dt, t, False
+        self.dt = left if left <= 1.05 * dt else min(dt, left / 2)
+        self._errors: list[float] = []
+        self._size = 0.0
+
+    def accepts(self, step: Step, history: History) -> bool:
+        """Whether a step is accurate enough. Collective."""
+        discretisation, system, x = (
+            step.solution.task.discretisation,
+            step.solution.system,
+            step.level.x,
+        )
+        error = history.local_error(self.dt, x)
+        miss, *sizes = (
+            discretisation.norm(discretisation.split(v)[0]) for v in (error, x, history.levels[0].x)
+        )
+        self._size = max(self._size, *sizes)  # from rest, a shorter try has less of a velocity
+        in_error, in_x = (discretisation.vector(*discretisation.split(v)) for v in (error, x))
+        noise = system.round_off(in_error, velocity_only=True) <= _NOISE * np.finfo(
+            float
+        ).eps * system.round_off(in_x)
+        ratio = 0.0 if noise else miss / (self._target * self._size)
+        factor = float(np.clip(_SAFETY * max(ratio, _FINEST) ** (-1 / 3), _SHRINK, _GROW))
+        self._errors.append(ratio)
+        self.jumped = len(self._errors) >= _TRIES_FOR_A_JUMP and ratio > max(
+            0.9 * self._errors[-2], 1
+        )
+        if ratio <= 1 or self.jumped:
+            shortened = len(self._errors) == 1 and self.dt < self._wanted and factor >= 1
+            self.dt *= 1 if _SAFETY < factor < _WORTH_GROWING or self.jumped else factor
+            self.dt = min(self._wanted, _GROW * self.dt) if shortened else self.dt
+            return True
+        if len(self._errors) == _MOST_TRIES:
+            raise ConvergenceError(
+                f"no step after t = {self._t:.6g} meets the tolerance, down to dt = {self.dt:.3g}; "
+                "raise the tolerance, or smooth the data in time",
+                self._errors,
+            )
+        self.dt *= factor
+        return False
+
+
+class BlowUpWatch:
+    """Stops a run whose convection is explicit by request, and unstable."""
+
+    _WILD, _GROWING, _STEPS = 3.0, 0.1, 4  # surprise over velocity: at once, or for some steps
+
+    def __init__(self) -> None:
+        self._surprises: list[float] = []
+        self._courant: float | None = None
+
+    def check(self, step: Step, history: History, t: float, courant: Callable[[], float]) -> None:
+        """Raise if a step strays from the extrapolation wildly, or ever further. Collective."""
+        if step.safe:
+            self._surprises, self._courant = [], None
+            return
+        discretisation = step.solution.task.discretisation
+        surprise, size = (
+            discretisation.norm(discretisation.split(x)[0])
+            for x in (step.level.x - history.extrapolate(step.level.dt), history.levels[0].x)
+        )
+        self._courant = self._courant or courant()
+        surprises = [*self._surprises, surprise][-self._STEPS :]
+        growing = len(surprises) == self._STEPS and bool((np.diff(surprises) > 0).all())
+        if surprise > (self._GROWING if growing else self._WILD) * size and courant() > 1:
+            raise ConvergenceError(
+                f"the run is blowing up after t = {t:.6g}: convection is explicit, and the Courant "
+                f"number was {self._courant:.3g} when it became unsafe; "
+                'use convection="auto", or a dt that keeps it below 0.3',
+                surprises,
+            )
+        self._surprises = surprises
+
+
+class TimeWatch:
+    """For a stepper without `time`: warns of a constant in the data that seems meant for it."""
+
+    def __init__(self, equations: Equations, start: float) -> None:
+        self._advice, self._comm, self._start = (
+            equations.setting.advice,
+            equations.discretisation.comm,
+            start,
+        )
+        self._suspects = [
+            c for field in equations.fields() for c in field.clocks() if float(c) == start
+        ]
+
+    def check(self, t: float, steps: int) -> None:
+        """Before the second step, it should have been moved on to that step's end. Collective."""
+        if steps == 1 and anywhere(
+            self._comm, any(float(c) in (self._start, t) for c in self._suspects)
+        ):
+            self._advice.warn(
+                "the data hold a Constant that looks like the time, but is not the step's; "
+                "pass it as TimeStepper(..., time=...), which sets it"
+            )

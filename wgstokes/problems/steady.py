@@ -1,0 +1,68 @@
+"""Steady solves."""
+
+from wgstokes.problems.state import Solution, State
+from wgstokes.solvers.guess import parts_of
+from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.newton import Newton
+from wgstokes.solvers.start import start_from_rest
+from wgstokes.system.nonlinear import Iterate, Task
+
+
+class Steady:
+    """Brings a state to the steady solution of its equations. Every method is collective."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self._linear = state, self._new_solver(state)
+
+    @staticmethod
+    def _new_solver(state: State) -> LinearSolver:
+        equations = state.equations
+        return equations.new_solver("newton" if equations.setting.convects else "stokes")
+
+    def _solver(self) -> LinearSolver:
+        if self._linear.structure is not self._state.equations.structure:
+            self._linear = self._new_solver(self._state)
+        return self._linear
+
+    def solve(self) -> None:
+        """Solve with the data's current values, from the last solution if there is one."""
+        state, linear = self._state, self._solver()
+        task, state.residuals = state.equations.task(), ()
+        solve = self._solve_nonlinear if task.transport or task.rheology else self._solve_linear
+        try:
+            solution = linear.attempt(lambda: solve(task))
+        finally:
+            state.iterations = linear.iterations
+        assert solution.iterate is not None
+        solution.system.check_balance(solution.iterate.x, solution.iterate.work())
+        state.store(solution.iterate.x.array_r, solution)
+
+    def last(self) -> Solution:
+        """The last solution or, without one, the linear problem of the current data."""
+        if self._state.solution:
+            return self._state.solution
+        task, linear = self._state.equations.task(), self._solver()
+        iterate = Iterate(task, task.discretisation.vector(), linear.system_for)
+        return Solution(task, linear, iterate.system, iterate.right_side)
+
+    def _solve_linear(self, task: Task) -> Solution:
+        state, discretisation = self._state, task.discretisation
+        x = state.vector() if state.solution else discretisation.vector()
+        iterate = Iterate(task, x, self._linear.system_for)
+        hints = parts_of(discretisation, x) if state.solution else []
+        self._linear.solve(iterate.system, iterate.right_side, iterate.x, hints)
+        return Solution(task, self._linear, iterate.system, iterate.right_side, iterate)
+
+    def _solve_nonlinear(self, task: Task) -> Solution:
+        state, x, newton = self._state, self._state.vector(), Newton(task, self._linear)
+        if not state.solution or (
+            task.rheology and not task.discretisation.norm(task.discretisation.split(x.array_r)[0])
+        ):
+            start_from_rest(task, self._linear, x)
+        try:
+            iterate = newton.solve(x)
+        finally:
+            state.residuals = tuple(newton.residuals)
+        return Solution(
+            task, self._linear, newton.system or iterate.system, iterate.right_side, iterate
+        )

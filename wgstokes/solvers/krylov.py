@@ -1,0 +1,131 @@
+"""One PETSc KSP with its preconditioner, for a block system and for others near it."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.preconditioner.triangular import Structure
+from wgstokes.solvers import direct, iterative
+from wgstokes.solvers.options import Options
+from wgstokes.support.operators import Shell
+from wgstokes.support.parallel import anywhere, total
+from wgstokes.system.block_system import BlockSystem
+
+PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
+
+_LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
+_FEW_CELLS, _FAR = 0.03, 10.0  # this share of the cells may drift further, but none by this factor
+_SCATTER = 1.25  # runs with a new preconditioner differ by this much among themselves
+
+
+class _Weighted:
+    """W A W, for W the first system's weights, with the nullspace projected out."""
+
+    def __init__(self, system: BlockSystem) -> None:
+        self.system = system
+        # Powers of two, so that weighting b in place is undone exactly.
+        self.weights = np.exp2(np.round(np.log2(system.scaling.weights)))
+        self._work = np.empty_like(self.weights)
+
+    def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        nullspace, image = self.system.nullspace, y.array_w
+        np.multiply(self.weights, x.array_r, out=self._work)
+        if nullspace.motions:  # A itself is blind to the constant pressure
+            nullspace.project_solution(self._work)
+        self.system.multiply(self._work, image)
+        if nullspace.motions:
+            nullspace.project_residual(image)
+        image *= self.weights
+
+    def before(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.array_w[:] *= self.weights
+        x.array_w[:] /= self.weights
+
+    def after(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        b.array_w[:] /= self.weights
+        x.array_w[:] *= self.weights
+        self.system.nullspace.project_solution(x.array_w)
+
+
+class Krylov:
+    """The KSP iterates on the weighted system, but `ksp.solve` takes and gives plain vectors.
+
+    It may turn to other systems until the iterations that this has wasted would have paid for a
+    new preconditioner.
+
+    Attributes:
+        borrowed: Whether the system is another than the one that it was set up for.
+    """
+
+    def __init__(self, system: BlockSystem, options: Options, structure: Structure) -> None:
+        self._weighted = weighted = _Weighted(system)
+        self._method = method = direct if system.assembled else iterative
+        self._built_for = _signature(system)
+        self._pace: float | None = None  # iterations for each decade, when new
+        self._waste, self.borrowed = 0.0, False
+        comm, size = system.discretisation.comm, len(weighted.weights)
+
+        self.ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setPreSolve(weighted.before)
+        ksp.setPostSolve(weighted.after)
+        operator = Shell("WGSystem", weighted.multiply).matrix(comm, size, size)
+        preset = PRESET | method.preset(system, options)
+        if options.get("ksp_type") in (None, "gmres"):
+            preset["ksp_pc_side"] = "right"
+        with options.applied(preset):
+            method.configure(ksp, operator, system, weighted.weights, structure)
+            # A KSP of type "preonly" would not read these, and the stopping rule needs them.
+            database = PETSc.Options(options.prefix)
+            ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
+            ksp.setFromOptions()
+            ksp.setUp()
+
+    def adopt(self, system: BlockSystem) -> bool:
+        """Turn to a system if the preconditioner will serve it, and say whether it will."""
+        if system is self._weighted.system:
+            return True
+        comm, (kind, *old), (new_kind, *new) = (
+            system.discretisation.comm,
+            self._built_for,
+            _signature(system),
+        )
+        if kind != new_kind or self._waste > self._method.SET_UP:
+            return False
+        for a, b in zip(old, new, strict=True):
+            high, low = np.maximum(a, b), np.minimum(a, b)
+            drifted = total(comm, high > self._method.DRIFT * low)
+            if drifted > _FEW_CELLS * total(comm, high > 0) or anywhere(comm, high > _FAR * low):
+                return False
+        self._weighted.system, self.borrowed = system, True
+        return True
+
+    def reduce(self, residual: PETSc.Vec, step: PETSc.Vec, factor: float, most: int) -> list[float]:
+        """Seek a step that reduces a residual by a factor, and return the residual's history."""
+        ksp, tolerances = self.ksp, self.ksp.getTolerances()
+        if self.borrowed:
+            expected = _SCATTER * (self._pace or 0) * -math.log10(factor)
+            most = min(most, math.ceil(2 * expected + self._method.SET_UP))
+        ksp.setTolerances(rtol=factor, atol=0.0, max_it=most)
+        ksp.setConvergenceHistory(min(most, _LONGEST_HISTORY) + 2, reset=True)
+        step.zeroEntries()
+        try:
+            ksp.solve(residual, step)
+        finally:
+            ksp.setTolerances(*tolerances)
+        history = ksp.getConvergenceHistory().tolist()
+        if len(history) > 1 and 0 < history[-1] < history[0] < np.inf:
+            decades = math.log10(history[0] / history[-1])
+            if self._pace is None or not self.borrowed:
+                self._pace = ksp.its / decades
+            self._waste += max(ksp.its - 1 - _SCATTER * self._pace * decades, 0) * self.borrowed
+        return history
+
+
+def _signature(system: BlockSystem) -> tuple:
+    """What a preconditioner depends on: things that must stay the same, and then coefficients."""
+    means = system.operator.means
+    kind = means.symmetric, len(system.nullspace.motions), system.assembled
+    return kind, means.viscosity, means.resistance, means.drag, system.scaling.conductance

@@ -1,0 +1,79 @@
+"""When a solution is good enough, and the error for one that is not.
+
+The residual must be small beside the velocity itself. One that is small beside b would not do, as
+b may be almost all pressure gradient.
+"""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.system.block_system import BlockSystem, RightSide
+
+OVERFLOW = "the numbers overflowed, so check the sizes and units of the data"
+
+_PROGRESS = 0.5  # a residual that falls by less has stalled
+_STALL_AT_ROUND_OFF = 100  # the estimate of round-off may be this much too low
+_NOISE = 1e3  # a velocity within this factor of round-off is nothing else
+
+
+class ConvergenceError(RuntimeError):
+    """A solve failed. The problem's `u` and `p` are as they were before it.
+
+    Attributes:
+        residuals: The history of the residual's norm.
+    """
+
+    def __init__(self, message: str, residuals: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.residuals = list(residuals)
+
+
+class Verdict:
+    """The state of an iteration at x. Making one is collective.
+
+    A large pressure brings round-off to the momentum balance. It brings none to div u, which is
+    therefore held to the velocity's own.
+
+    Attributes:
+        norm, divergence: The norms of the residual, and of its pressure part.
+        needed: The norm at which x would count as solved.
+        at_rest: Whether the velocity is only round-off.
+    """
+
+    def __init__(
+        self,
+        system: BlockSystem,
+        right_side: RightSide,
+        x: PETSc.Vec,
+        residual: np.ndarray,
+        tolerances: tuple[float, float],
+    ) -> None:
+        (rtol, atol), velocity = tolerances, np.sqrt(system.power(x, right_side))
+        self._round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
+        self.norm, self.needed = system.norm(residual), max(wanted, self._round_off)
+        self.at_rest = bool(velocity <= _NOISE * self._round_off)
+        self.divergence = system.norm(residual, pressure_only=True)
+        for_divergence = max(wanted, system.round_off(x, velocity_only=True))
+        if self.divergence > for_divergence and not self.at_rest:
+            self.needed = for_divergence
+
+    def has_stalled(self, before: "Verdict | None") -> bool:
+        """Whether neither the residual nor its divergence has fallen much."""
+        if not np.isfinite(self.norm + self.needed):
+            return True
+        if before is None or self.norm < _PROGRESS * before.norm:
+            return False
+        at_round_off = self.norm <= _STALL_AT_ROUND_OFF * self._round_off
+        return not (at_round_off and self.needed < self.divergence < _PROGRESS * before.divergence)
+
+    def is_solved(self, before: "Verdict | None") -> bool:
+        """Whether the residual is small enough, or has stalled at round-off."""
+        at_round_off = (
+            self.has_stalled(before) and self.norm <= _STALL_AT_ROUND_OFF * self._round_off
+        )
+        return bool(
+            np.isfinite(self.norm + self.needed) and (self.norm <= self.needed or at_round_off)
+        )

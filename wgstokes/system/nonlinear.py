@@ -1,0 +1,141 @@
+"""The full equations, with convection and a shear law, and their linearisation at one velocity."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.lift import gradient
+from wgstokes.lift.gaps import Gaps
+from wgstokes.physics.material import Material, Tangent
+from wgstokes.physics.rheology import Rheology
+from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.convection import Convection, Transport
+from wgstokes.system.discretisation import Discretisation
+from wgstokes.system.loads import Loads
+
+type SystemFor = Callable[[Material], BlockSystem]
+
+_MOST_SOFTENING = 0.98  # keeps the operator definite where a stress hardly rises with the rate
+
+
+@dataclass(frozen=True)
+class Task:
+    """The equations of one solve. In a time step, inertia is part of the resistance and the work.
+
+    Attributes:
+        material: With `rheology`, its viscosity is only a placeholder.
+        transport, rheology: The nonlinear terms, where there are any.
+        inertia: The part of the resistance that stands for ρ ∂u/∂t.
+    """
+
+    discretisation: Discretisation
+    material: Material
+    loads: Loads
+    transport: Transport | None = None
+    rheology: Rheology | None = None
+    inertia: float = 0.0
+
+    def capacitor_pressures(self, u: np.ndarray) -> np.ndarray:
+        """Each port's P_c, for the owned dofs of a solution. Collective."""
+        flux = self.discretisation.ports.flux(self.discretisation.velocity.spread(u))
+        return self.loads.circuits.capacitor_pressures(flux)
+
+    def strain_rates(self, u: np.ndarray, given: bool = True) -> np.ndarray:
+        """D of owned dofs, (cells, q, d, d); for a change of u, without the `given` velocities."""
+        spaces, boundary = self.discretisation.spaces, self.discretisation.boundary
+        gaps, local = (
+            Gaps(spaces, boundary.share, boundary.straight),
+            self.discretisation.velocity.spread(u),
+        )
+        values = self.loads.given if given else (self.loads.given[0][:0], self.loads.given[1][:0])
+        G = gradient.weak_gradient(self.discretisation.jumps, gaps, local, spaces.cells.all, values)
+        return gradient.strain_rates(spaces, G, spaces.elements.material_rule[0])
+
+
+def contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a : b at each point."""
+    return np.einsum("cqab,cqab->cq", a, b)
+
+
+class Shear:
+    """A shear law at one velocity; values are (cells, q).
+
+    Newton's method overshoots where a thinning fluid is sheared far more than its stress allows.
+    So the stress is carried along as a variable of its own, as in the primal-dual method of Chan,
+    Golub and Mulet. Where it falls short of the law's, the step becomes one of Picard's.
+    """
+
+    def __init__(self, rheology: Rheology, D: np.ndarray) -> None:
+        self._rheology, self._D, self._squares = rheology, D, contract(D, D)
+        self._rate = rheology.regularised(2 * self._squares)
+        self.viscosity = rheology.viscosity(self._rate)
+
+    def tangent(self, stress: np.ndarray | None) -> Tangent:
+        """The derivative's further term, given half the stress of the last step, if any."""
+        squares = np.where(self._squares > 0, self._squares, 1)
+        factor = self._rheology.slope(self._rate) * 2 * self._squares / self._rate
+        if stress is not None:
+            agreement = contract(stress, self._D) / (self.viscosity * squares)
+            factor *= np.where(factor < 0, np.clip(agreement, 0, 1), 1)
+        factor = np.maximum(factor, -_MOST_SOFTENING * self.viscosity)
+        return Tangent(factor, self._D / np.sqrt(squares)[:, :, None, None])
+
+    def stress_after(self, tangent: Tangent | None, change: np.ndarray) -> np.ndarray:
+        """Half the stress that the linearisation gives for a change of D."""
+        stress = self.viscosity[:, :, None, None] * (self._D + change)
+        if tangent:
+            along = tangent.factor * contract(tangent.direction, change)
+            stress += along[:, :, None, None] * tangent.direction
+        return stress
+
+
+class Iterate:
+    """The equations at one block vector x. Making one is collective.
+
+    Attributes:
+        system, right_side: The linear part, with the viscosity of this velocity.
+        convection, shear: The nonlinear terms at this velocity, if the task has them.
+    """
+
+    def __init__(self, task: Task, x: PETSc.Vec, system_for: SystemFor) -> None:
+        self.task, self.x, self._system_for = task, x.copy(), system_for
+        u, material = task.discretisation.split(x.array_r)[0], task.material
+        self.shear = Shear(task.rheology, task.strain_rates(u)) if task.rheology else None
+        self.convection = Convection(task.transport, u, task.loads) if task.transport else None
+        self.system = system_for(
+            replace(material, viscosity=self.shear.viscosity) if self.shear else material
+        )
+        self.right_side = self.system.right_side(task.loads)
+
+    def work(self) -> np.ndarray:
+        """The loads' work less that of convection, for each local dof."""
+        return self.task.loads.work - (self.convection.forces() if self.convection else 0)
+
+    def forcing(self) -> np.ndarray:
+        """b, less the convection at x."""
+        layout, forcing = self.task.discretisation.velocity, self.right_side.b.array_r.copy()
+        if self.convection:
+            forces = layout.collect(self.convection.forces())
+            forces[layout.owned_fixed] = 0
+            forcing[: layout.size] -= forces
+        return forcing
+
+    def residual(self) -> np.ndarray:
+        """b − A(x) x."""
+        residual = np.empty(self.x.local_size)
+        self.system.residual(self.x, self.forcing(), residual)
+        return residual
+
+    def linearised(self, exact: bool | None, tangent: Tangent | None) -> BlockSystem:
+        """The operator of a step: with the wind frozen unless `exact`, or for None without any."""
+        system = self.system
+        if tangent:
+            system = self._system_for(replace(system.material, tangent=tangent))
+        return (
+            system.with_convection(self.convection.linearised(exact))
+            if self.convection and exact is not None
+            else system
+        )

@@ -1,0 +1,112 @@
+"""Ports whose uniform pressure P is solved for: Windkessels, and flow rates with a free profile.
+
+Each adds one unknown π = P − P₀ and the equation Q − π/R = Q₀, for the flux Q out through it. So it
+acts as one more pressure cell, with the compliance 1/R. The unknowns follow the last rank's
+pressure dofs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from scipy.sparse import csr_array
+
+from wgstokes.lift.local_form import LocalForm
+from wgstokes.physics.boundary import Boundary, Port
+from wgstokes.support.parallel import total
+
+_flux = LocalForm(lambda s: ufl.dot(ufl.TestFunction(s.V), s.n) * s.ds)
+
+
+def flux_weights(boundary: Boundary, sides: np.ndarray) -> np.ndarray:
+    """⟨v·n, 1⟩ for the `normal_dofs` of sides."""
+    spaces = boundary.spaces
+    columns = spaces.facet_columns[spaces.split(sides)[1]]
+    return np.take_along_axis(_flux.on_sides(spaces, sides), columns, axis=1)
+
+
+class Ports:
+    """The coupling of the ports' unknowns to the velocity.
+
+    Attributes:
+        count: Their number; `owned` is that on the last rank, and zero on the others.
+        fluxes: (count, local velocity dofs), sparse: this rank's part of each Q.
+        volumes: (count,), of the cells beside each port.
+    """
+
+    def __init__(self, boundary: Boundary, local_size: int) -> None:
+        spaces, self._comm, self.count = boundary.spaces, boundary.spaces.comm, len(boundary.ports)
+        self.owned = self.count * (self._comm.rank == self._comm.size - 1)
+        rows = np.zeros((self.count, local_size))
+        self.volumes = np.zeros(self.count)
+        for number, port in enumerate(boundary.ports):
+            rows[number, spaces.normal_dofs(port.sides)] = flux_weights(boundary, port.sides)
+            self.volumes[number] = total(
+                self._comm, spaces.cells.volumes[spaces.split(port.sides)[0]]
+            )
+        self.fluxes = csr_array(rows)
+        self._dofs = np.unique(self.fluxes.indices)
+        self._weights = rows[:, self._dofs]
+
+    def tail(self, p: np.ndarray) -> np.ndarray:
+        """A view of the entries that this rank has of the ports, in a pressure array."""
+        return p[len(p) - self.owned :]
+
+    def unknowns(self, p: np.ndarray) -> np.ndarray:
+        """Those entries, on all ranks. Collective."""
+        return self._comm.bcast(self.tail(p).copy(), self._comm.size - 1) if self.count else p[:0]
+
+    def flux(self, u: np.ndarray) -> np.ndarray:
+        """Each Q, for a local velocity. Collective."""
+        return self._comm.allreduce(self._weights @ u[self._dofs]) if self.count else u[:0]
+
+    def push(self, pressures: np.ndarray, y: np.ndarray) -> None:
+        """Add ⟨P, v·n⟩ to a local vector."""
+        y[self._dofs] += pressures @ self._weights
+
+
+@dataclass(frozen=True)
+class Circuits:
+    """The ports' data at one moment, each (ports,). A given flow rate has an infinite resistance.
+
+    In a time step, dP_c/dt = rate · P_c − past. With τ the resistance times the capacitance,
+
+        P_c = (resistance · Q + distal pressure + τ · past) / (1 + τ · rate).
+
+    Attributes:
+        resistance, pressure, flux: R, P₀ and Q₀.
+        inner_resistance: The part of R behind the capacitor, so that P_c = P₀ + that times Q.
+    """
+
+    resistance: np.ndarray
+    pressure: np.ndarray
+    flux: np.ndarray
+    inner_resistance: np.ndarray
+
+    def capacitor_pressures(self, flux: np.ndarray) -> np.ndarray:
+        """P_c."""
+        return self.pressure + self.inner_resistance * flux
+
+
+def read_circuits(
+    boundary: Boundary, rate: float = 0.0, past: np.ndarray | float = 0.0
+) -> Circuits:
+    """Evaluate the data now; by default for a steady flow. Collective."""
+    pasts = np.broadcast_to(past, len(boundary.ports))
+    rows = [_read(port, rate, value) for port, value in zip(boundary.ports, pasts, strict=True)]
+    return Circuits(*np.reshape(rows, (-1, 4)).T)
+
+
+def _read(port: Port, rate: float, past: float) -> tuple[float, float, float, float]:
+    if port.inflow is not None:
+        return np.inf, 0.0, -port.inflow.mean_on(port.sides), 0.0
+    values = {name: field.mean_on(port.sides) for name, field in port.circuit.items()}
+    for name in ("resistance", "capacitance", "proximal"):
+        if values[name] < 0:
+            raise ValueError(
+                f"{port.circuit[name].name} must be zero or positive, not {values[name]:g}"
+            )
+    delay = values["resistance"] * values["capacitance"]
+    inner = values["resistance"] / (1 + delay * rate)
+    pressure = (values["distal_pressure"] + delay * past) / (1 + delay * rate)
+    return values["proximal"] + inner, pressure, 0.0, inner

@@ -1,0 +1,107 @@
+"""The velocity that carries a unit flux in through a port."""
+
+import math
+
+from petsc4py import PETSc
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.physics.boundary import Boundary, Port
+from wgstokes.support.operators import assemble_blocks
+from wgstokes.support.parallel import Post, accumulate, anywhere, owners
+
+
+def inflow_shape(boundary: Boundary, port: Port) -> np.ndarray:
+    """The profile times −n, as facet polynomials (sides, modes, d), with any scale. Collective."""
+    spaces, elements = boundary.spaces, boundary.spaces.elements
+    points, weights = simplex.quadrature(spaces.dim - 1, 2 * elements.boundary_degree + 2)
+    normals = spaces.cells.facet_normals(points, *spaces.split(port.sides))
+    areas = np.linalg.norm(normals, axis=2)
+    speed = np.ones(areas.shape)
+    if port.profile == "developed":
+        speed = _developed(boundary, port.sides, points, weights * areas)
+    project = weights * simplex.modes(elements.boundary_degree, points).T
+    return project @ (-normals * (speed / areas)[:, :, None])
+
+
+def _developed(
+    boundary: Boundary, sides: np.ndarray, points: np.ndarray, ds: np.ndarray
+) -> np.ndarray:
+    """The w with −Δw = 1 on the sides and w = 0 beside walls, at points with weights (sides, q).
+
+    Beside a slip wall, such as a plane of symmetry, it has no slope.
+    """
+    spaces, comm = boundary.spaces, boundary.spaces.comm
+    variant = basix.LagrangeVariant.equispaced
+    degree = max(spaces.degree, 2)
+    element = basix.ufl.element("P", simplex.SIMPLEX[spaces.dim], degree, variant)
+    dofmap = fem.functionspace(spaces.cells.skeleton, element).dofmap
+    on_facets = np.array(element.entity_closure_dofs[spaces.dim - 1])
+
+    def nodes_on(some: np.ndarray) -> np.ndarray:
+        cell, facet = spaces.split(some)
+        return dofmap.list[spaces.cells.rows[cell, None], on_facets[facet]]
+
+    walls = np.setdiff1d(np.concatenate([boundary.held, boundary.straight]), sides)
+    inside, held = (
+        accumulate(dofmap.index_map, nodes_on(some), 1.0) > 0 for some in (sides, walls)
+    )
+    if not anywhere(comm, inside & held):
+        return np.ones(ds.shape)
+    free = np.flatnonzero((inside & ~held)[: dofmap.index_map.size_local])
+    numbers = accumulate(
+        dofmap.index_map, free, 1.0 + (comm.exscan(len(free)) or 0) + np.arange(len(free))
+    )
+    numbers = numbers.astype(np.int64)[nodes_on(sides)] - 1
+
+    values, slopes = _surface_basis(spaces, sides, points, element.basix_element, on_facets)
+    stiffness = np.einsum("sq,sqia,sqja->sij", ds, slopes, slopes)
+    w = _solve(spaces, len(free), numbers, stiffness, np.einsum("sq,sqi->si", ds, values))
+    return np.einsum("sqi,si->sq", values, w)
+
+
+def _surface_basis(
+    spaces: Spaces,
+    sides: np.ndarray,
+    points: np.ndarray,
+    element: basix.finite_element.FiniteElement,
+    on_facets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each side's basis functions (sides, q, nodes), and their surface gradients (..., d)."""
+    cells, (cell, facet), d = spaces.cells, spaces.split(sides), spaces.dim
+    X = cells.facet_points(points, cell, facet)
+    table = element.tabulate(1, np.ascontiguousarray(X.reshape(-1, d))).reshape(
+        d + 1, *X.shape[:2], element.dim
+    )
+    table = np.take_along_axis(table, on_facets[None, facet, None], axis=3)
+    slopes = np.einsum("jsqi,sqja->sqia", table[1:], np.linalg.inv(cells.map(X, cell)[1]))
+    n = cells.normals(X, cell, facet)
+    n /= np.linalg.norm(n, axis=2, keepdims=True)
+    return table[0], slopes - np.einsum("sqib,sqb,sqa->sqia", slopes, n, n)
+
+
+def _solve(
+    spaces: Spaces, size: int, numbers: np.ndarray, blocks: np.ndarray, loads: np.ndarray
+) -> np.ndarray:
+    """Assemble and solve; return the solution at `numbers`, with zero for −1."""
+    comm, used = spaces.comm, numbers >= 0
+    scale = comm.allreduce(np.abs(blocks).sum()) / comm.allreduce(math.prod(blocks.shape[:2]))
+    matrix = assemble_blocks(comm, (size, size), numbers, numbers, blocks / scale)
+    ranks, first = owners(comm, size, numbers[used])
+    post, (x, b) = Post(comm, ranks), matrix.createVecs()
+    rows = post.send(numbers[used]) - first
+    np.add.at(b.array_w, rows, post.send(loads[used]))
+    factors = PETSc.PC().create(comm)
+    factors.setOperators(matrix)
+    factors.setType(PETSc.PC.Type.CHOLESKY)
+    factors.setFactorSolverType(PETSc.Mat.SolverType.MUMPS)
+    factors.apply(b, x)
+    factors.destroy()
+    result = np.zeros(numbers.shape)
+    result[used] = post.reply(x.array_r[rows])
+    return result
