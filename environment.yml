@@ -12,4 +12,5 @@ dependencies:
   - libblas=*=*openblas  # the solver may otherwise pick BLIS
   - c-compiler
   - scipy
+  - h5py  # for MED files
   - pip

@@ -1,24 +1,23 @@
 """What the demos share: arguments, output from rank 0, tables and pictures."""
 
 import argparse
-import contextlib
 import csv
 import math
 from pathlib import Path
 
 from mpi4py import MPI
 
-import matplotlib.tri
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import DiagonalType, create_unit_cube, create_unit_square
+from cases import unit_mesh
 from matplotlib.figure import Figure
 
 import wgstokes as wg
 
 comm = MPI.COMM_WORLD
 MESHES = Path(__file__).parent / "meshes"
+COLOURS = {"wgstokes": "C0", "NGSolve H(div)-HDG": "C1", "interior-penalty BDM": "C2"}
+COLOURS["Taylor–Hood"] = "C3"
 NORMS = {"velocity_l2": "‖u − uₕ‖", "energy": "‖Qₕ∇u − ∇w uₕ‖", "pressure_l2": "‖p − pₕ‖"}
 
 
@@ -41,10 +40,7 @@ def say(text):
 
 
 def paper_mesh(dim, level):
-    n = 2 ** (level - 1)
-    if dim == 2:
-        return create_unit_square(comm, n, n, diagonal=DiagonalType.left)
-    return create_unit_cube(comm, n, n, n)
+    return unit_mesh(dim, 2 ** (level - 1))
 
 
 def convergence_study(dim, exact, degree, levels, viscosity=1.0):
@@ -108,7 +104,7 @@ def panels(rows=1, columns=1, size=(6, 4.5)):
 def save(figure, path):
     if comm.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=110, bbox_inches="tight")
         say(f"wrote {path}")
 
 
@@ -129,58 +125,9 @@ def plot_convergence(axes, rows):
             ax.legend(fontsize="small")
 
 
-def sample_cells(mesh, expression, splits=3):
-    """A triangulation that splits each cell of a 2D mesh, and a scalar's values on it."""
-    lattice = np.array([(i, j) for i in range(splits + 1) for j in range(splits + 1 - i)]) / splits
-    small = matplotlib.tri.Triangulation(*lattice.T).triangles
-    cells = np.arange(mesh.topology.index_map(2).size_local)
-    columns = ufl.as_vector([*ufl.SpatialCoordinate(mesh), expression])
-    samples = np.vstack(comm.allgather(fem.Expression(columns, lattice).eval(mesh, cells)))
-    triangles = len(lattice) * np.arange(len(samples))[:, None, None] + small
-    x, y, values = samples.reshape(-1, 3).T
-    return matplotlib.tri.Triangulation(x, y, triangles.reshape(-1, 3)), values
-
-
-def plot_field(ax, mesh, expression, title, signed=False, limit=None):
-    """Colour a 2D mesh by a scalar UFL expression."""
-    triangulation, values = sample_cells(mesh, expression)
-    limit = limit or np.abs(values).max()
-    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
-    ax.figure.colorbar(ax.tripcolor(triangulation, values, shading="gouraud", **style), ax=ax)
-    ax.set(title=title, aspect="equal")
-    ax.margins(0)
-
-
-def plot_slice(ax, function, title, n=90):
-    """Colour the middle of a 3D mesh, across its thinnest direction, by a scalar or a magnitude."""
-    x = function.function_space.mesh.geometry.x
-    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    across = 2 - np.argmin(np.round((high - low)[::-1] / np.max(high - low), 2))
-    along, up = np.delete(np.arange(3), across)
-    image = np.full((n // 2, 2 * n), np.nan)
-    for row, height in zip(image, np.linspace(low[up], high[up], len(image)), strict=True):
-        start = (low + high) / 2
-        start[[along, up]] = low[along], height
-        end = start + (high - low) * (np.arange(3) == along)
-        with contextlib.suppress(ValueError):  # this line misses the mesh
-            points, values = wg.sample_line(function, start, end, len(row))
-            share = (points[:, along] - low[along]) / (high - low)[along]
-            pixels = np.round(share * (len(row) - 1)).astype(int)
-            row[pixels] = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
-    extent = (low[along], high[along], low[up], high[up])
-    ax.figure.colorbar(ax.imshow(image, origin="lower", extent=extent), ax=ax)
-    ax.set(title=title, xlabel="xyz"[along], ylabel="xyz"[up])
-
-
 def save_flow_picture(u, p, path):
-    """Speed above pressure."""
-    mesh = u.function_space.mesh
+    """Velocity above pressure."""
     figure, (top, bottom) = panels(2, 1, (9, 4.8))
-    if mesh.geometry.dim == 2:
-        plot_field(top, mesh, ufl.sqrt(ufl.inner(u, u)), "speed")
-        plot_field(bottom, mesh, p, "pressure")
-    else:
-        plot_slice(top, u, "speed")
-        plot_slice(bottom, p, "pressure")
+    wg.plot(u, ax=top)
+    wg.plot(p, ax=bottom)
     save(figure, path)

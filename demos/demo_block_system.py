@@ -90,7 +90,5 @@ for level in arguments.levels:
 common.report(
     common.with_rates(rows, ["velocity", "gradient"]), arguments.output / "block_system.csv"
 )
-figure, (ax,) = common.panels()
-common.plot_field(ax, mesh, gradient[1, 0] - gradient[0, 1], "vorticity", signed=True)
-common.save(figure, arguments.output / "block_system.png")
+common.save(wg.plot(u, title="velocity"), arguments.output / "block_system.png")
 # -

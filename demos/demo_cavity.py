@@ -6,6 +6,7 @@
 # is imposed strongly. The mesh is graded towards the walls to resolve those corners.
 
 # +
+import cases
 import common
 import numpy as np
 from common import say
@@ -32,10 +33,8 @@ def extremum(function, centre, sign):
 
 rows = []
 for level in arguments.levels:
-    mesh = common.paper_mesh(2, level)
-    mesh.geometry.x[:] -= 0.8 * np.sin(2 * np.pi * mesh.geometry.x) / (2 * np.pi)
-    lid = wg.Velocity((1, 0), on=lambda x: np.isclose(x[1], 1))
-    problem = wg.StokesProblem(mesh, degree=arguments.degree, bcs=[lid, wg.NoSlip()])
+    mesh = cases.graded(common.paper_mesh(2, level), 0.8)
+    problem = cases.cavity(mesh, wg.StokesProblem, degree=arguments.degree)
     problem.solve()
     say(f"level {level}: solved for {problem.b.size:,} unknowns")
 
@@ -52,13 +51,13 @@ say(f"reference: psi_min {PSI_MIN}, eddy {EDDY}")
 
 # +
 figure, axes = common.panels(1, 2, (9, 4.5))
-triangulation, values = common.sample_cells(mesh, psi, splits=4)
+eddy = EDDY * np.array([0.05, 0.3, 0.6, 0.9])
 main = PSI_MIN * np.array([0.99, 0.9, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4])
 for ax, size, title in zip(axes, (1, 0.15), ("streamlines", "the corner eddy"), strict=True):
-    ax.tricontour(triangulation, values, main, colors="C0", linestyles="-", linewidths=1)
-    ax.tricontour(
-        triangulation, values, EDDY * np.array([0.05, 0.3, 0.6, 0.9]), colors="C3", linewidths=1
-    )
-    ax.set(xlim=(0, size), ylim=(0, size), aspect="equal", title=title)
+    x, y = np.meshgrid(*[np.linspace(0, size, 120)] * 2)
+    values = wg.evaluate(psi, np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+    ax.contour(x, y, values, main, colors="C0", linestyles="-", linewidths=1)
+    ax.contour(x, y, values, eddy, colors="C4", linewidths=1)
+    ax.set(aspect="equal", title=title)
 common.save(figure, arguments.output / "cavity.png")
 # -

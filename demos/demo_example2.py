@@ -57,18 +57,18 @@ for k in arguments.degree or [2, 3]:
 common.report(rows, arguments.output / "example2.csv")
 # -
 
-# Then its figure of the first velocity component, and the error as μ falls. Ours grows as 1/μ too,
-# but from round-off.
+# Then both velocities on one scale, and the error as μ falls. Ours grows as 1/μ too, but from
+# round-off.
 
 # +
 figure, axes = common.panels(1, 3, (13, 3.8))
 viscosities, sweep = np.logspace(0, -10, 6), []
 for ax, method in zip(axes, METHODS, strict=False):
     u, _ = solve(method, 3, 4, 1e-6)
-    common.plot_field(ax, u.function_space.mesh, u[0], f"{method}: u₁ at μ = 1e-6", signed=True)
+    wg.plot(u, ax=ax, title=f"{method}: speed at μ = 1e-6", limits=(0, 3), streamlines=False)
     sweep += [solve(method, 3, 4, viscosity)[1] for viscosity in viscosities]
     errors = [row["velocity_l2"] for row in sweep if row["method"] == method]
-    axes[2].loglog(viscosities, errors, "o-", label=method)
+    axes[2].loglog(viscosities, errors, "o-", color=common.COLOURS[method], label=method)
 axes[2].set(xlabel="μ", title="‖u − uₕ‖, k = 3, level 4")
 axes[2].invert_xaxis()
 axes[2].legend()

@@ -22,11 +22,11 @@ def group(text):
 
 
 parser = common.parser(__doc__)
-parser.add_argument("mesh", type=Path, help="a .msh or .xdmf file")
+parser.add_argument("mesh", type=Path, help="a mesh file")
 parser.add_argument("--inlet", type=group, nargs="+", required=True, help="tags or names")
 parser.add_argument("--outlet", type=group, nargs="+", required=True, help="tags or names")
 parser.add_argument("--cells", type=group, nargs="+", help="the cell groups that hold fluid")
-parser.add_argument("--tags", type=Path, help="a second .xdmf file, with the tags")
+parser.add_argument("--tags", type=Path, nargs="+", help="further files, with the tags")
 parser.add_argument("--pressure-drop", type=float, default=1.0)
 parser.add_argument("--viscosity", type=float, default=1.0)
 parser.add_argument("--degree", type=int, default=2)

@@ -17,6 +17,8 @@ from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import wgstokes as wg
 
+PEER = "interior-penalty BDM"
+
 parser = common.parser(__doc__)
 parser.add_argument("--degree", type=int, default=2)
 parser.add_argument("--levels", type=int, nargs="+", default=[5])
@@ -103,8 +105,8 @@ for ax, (level, name) in zip(axes, cases, strict=True):
             "penalty_1e5/ours": f"{errors[-1] / ours:.2f}",
         }
     )
-    ax.loglog(etas, errors, "o-", markersize=4, label="interior penalty")
-    ax.axhline(ours, color="C1", label="wgstokes")
+    ax.loglog(etas, errors, "o-", markersize=4, color=common.COLOURS[PEER], label=PEER)
+    ax.axhline(ours, color=common.COLOURS["wgstokes"], label="wgstokes")
     ax.set(xlabel="penalty η", title=f"‖u − uₕ‖, {name}, k = {k}")
     ax.legend()
 # -

@@ -8,7 +8,6 @@
 # +
 import common
 import numpy as np
-import ufl
 from common import comm, say
 from dolfinx.mesh import create_unit_square
 
@@ -36,7 +35,7 @@ say(
 )
 
 figure, (left, right) = common.panels(1, 2, (10, 4))
-common.plot_field(left, mesh, ufl.sqrt(ufl.inner(u, u)), "speed")
-common.plot_field(right, mesh, p, "pressure", signed=True)
+wg.plot(u, ax=left)
+wg.plot(p, ax=right)
 common.save(figure, arguments.output / "solcx.png")
 # -

@@ -8,6 +8,7 @@
 # +
 import common
 import numpy as np
+from cases import cylinder_inflow
 from common import comm, say
 from dolfinx import fem
 
@@ -22,13 +23,7 @@ arguments = parser.parse_args()
 
 channel = wg.read_mesh(common.MESHES / "cylinder_channel.msh", comm)
 time = fem.Constant(channel.mesh, 0.0)
-
-
-def inflow(x):
-    ramp = np.sin(np.pi * min(float(time), 0.5)) ** 2
-    return ramp * 6 * x[1] * (0.41 - x[1]) / 0.41**2, 0
-
-
+inflow = cylinder_inflow(lambda: 1.5 * np.sin(np.pi * min(float(time), 0.5)) ** 2)
 problem = wg.NavierStokesProblem(
     channel,
     degree=arguments.degree,
@@ -67,7 +62,7 @@ if not rows:
 
 common.report(rows, table, show=False)
 figure, (top, *below) = common.panels(3, 1, (9, 6.5))
-common.plot_field(top, channel.mesh, problem.vorticity(), "vorticity", signed=True, limit=30)
+wg.plot(problem.vorticity(), ax=top, limits=(-30, 30))
 for ax, name in zip(below, ("drag", "lift"), strict=True):
     ax.plot([row["t"] for row in rows], [row[name] for row in rows])
     ax.set(xlabel="t", ylabel=f"{name} coefficient")

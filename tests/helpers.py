@@ -19,18 +19,15 @@ from dolfinx import mesh as meshes
 from dolfinx.mesh import GhostMode
 
 import wgstokes as wg
+from demos.cases import cavity as cavity
+from demos.cases import plane as plane
+from demos.cases import unit_mesh as unit_mesh
 from wgstokes.io.meshes.partition import cell_partitioner
 
 comm = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 ELEMENTS = [(2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2), (3, 3)]
-
-
-def unit_mesh(dim, n, comm=comm):
-    if dim == 2:
-        return meshes.create_unit_square(comm, n, n, diagonal=meshes.DiagonalType.left)
-    return meshes.create_unit_cube(comm, n, n, n)
 
 
 def box_arrays(dim, n, seed=0, jitter=0.2):
@@ -97,10 +94,6 @@ def annulus(order, around=32, across=4):
         return x * (np.cos(offset) / np.cos(step / 2))[:, None]
 
     return mesh_from(x[first], number[grid.geometry.dofmaps[0]], order=order, bend=bend)
-
-
-def plane(axis, value):
-    return lambda x: np.isclose(x[axis], value)
 
 
 def axis_vector(dim, value, axis=0):
@@ -218,15 +211,6 @@ def channel(dim, n=4, length=2.0, seed=0):
     x[:, 0] *= length
     sides = [wg.Slip(on=[plane(2, 0), plane(2, 1)])] * (dim - 2)
     return mesh_from(x, cells), plane(0, 0), plane(0, length), [*sides, wg.NoSlip()]
-
-
-def cavity(mesh, kind=wg.NavierStokesProblem, speed=1.0, **options):
-    """The unit box with a lid at y = 1, whose speed may be a function of nothing."""
-
-    def velocity(x):
-        return [(speed() if callable(speed) else speed) + 0 * x[0], 0, 0][: mesh.geometry.dim]
-
-    return kind(mesh, bcs=[wg.Velocity(velocity, on=plane(1, 1)), wg.NoSlip()], **options)
 
 
 def difference(a, b):

@@ -5,7 +5,9 @@ from importlib.metadata import PackageNotFoundError, version
 from mpi4py import MPI as _MPI  # noqa: F401 - MPI must be loaded before PETSc
 
 from wgstokes import forms
+from wgstokes.io.meshes.patches import tag_boundary
 from wgstokes.io.meshes.read import read_mesh
+from wgstokes.io.meshes.refine import refine
 from wgstokes.io.series import TimeSeries, write
 from wgstokes.physics.conditions import (
     FlowRate,
@@ -18,6 +20,7 @@ from wgstokes.physics.conditions import (
     Windkessel,
 )
 from wgstokes.physics.rheology import Carreau, PowerLaw, ShearLaw
+from wgstokes.pictures.plot import plot
 from wgstokes.problems.building_blocks import viscous_matrix, weak_gradient
 from wgstokes.problems.navier_stokes import NavierStokesProblem
 from wgstokes.problems.stepping import TimeStepper
@@ -52,8 +55,11 @@ __all__ = [
     "Windkessel",
     "evaluate",
     "forms",
+    "plot",
     "read_mesh",
+    "refine",
     "sample_line",
+    "tag_boundary",
     "viscous_matrix",
     "weak_gradient",
     "write",

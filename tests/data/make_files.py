@@ -1,6 +1,6 @@
 """Write this folder's mesh files with gmsh and meshio, which the tests themselves do not need.
 
-Each mesh is the unit square or cube. Its facets are "inlet" (x = 0, tag 1), "outlet" (x = 1, tag 2)
+All but the mixed ones are the unit square or cube. Its facets are "inlet" (x = 0, tag 1), "outlet" (x = 1, tag 2)
 and "ends" (both, tag 3); the other walls have no group. Its cells are in "fluid" and in "all".
 """
 
@@ -50,9 +50,23 @@ for dim, shape in ((2, "square"), (3, "cube")):
 generate(2, 1)
 gmsh.model.mesh.partition(2)
 save("square_partitioned", 4.1, 0)
-generate(2, 1)
-gmsh.model.mesh.recombine()
-save("bad_quadrilaterals", 4.1, 0)
+
+# Three unit boxes in a row along x: hexahedra, prisms, and tetrahedra with pyramids.
+for name, incomplete in (("full", 0), ("serendipity", 1)):
+    gmsh.clear()
+    geo = gmsh.model.geo
+    line = geo.extrude([(0, geo.addPoint(0, 0, 0))], 0, 1, 0, [2])[1]
+    edge, quadrilaterals, *_ = geo.extrude([line], 1, 0, 0, [1], recombine=True)
+    triangles = geo.extrude([edge], 1, 0, 0, [1])[1]
+    geo.extrude([quadrilaterals, triangles], 0, 0, 1, [2], recombine=True)
+    geo.synchronize()
+    geo.extrude(gmsh.model.getEntitiesInBoundingBox(1.9, -1, -1, 2.1, 2, 2, 2), 1, 0, 0)
+    geo.synchronize()
+    gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 2)
+    gmsh.model.mesh.generate(3)
+    gmsh.option.setNumber("Mesh.SecondOrderIncomplete", incomplete)
+    gmsh.model.mesh.setOrder(2)
+    save(f"mixed_order2_{name}", 4.1, 1)
 
 # The usual conversion for legacy FEniCS: cells and facets in two compressed files.
 source = meshio.read(HERE / "square_order1_v2_text.msh")

@@ -172,8 +172,7 @@ BROKEN = {
     "count in the header": re.sub(r"\$Elements\n\d+", f"$Elements\n{10**14}", V2),
     "count in .Nodes": re.sub(r"\$Nodes\n\d+", f"$Nodes\n{10**14}", V4),
     "not a number": V2.replace("0.5", "0,5").replace("0.33", "0,33"),
-    "quadrilateral": (DATA / "bad_quadrilaterals.msh").read_text(),
-    "only triangles": edit_rows(V2, "Elements", lambda rows: [*rows, [99, 3, 2, 4, 1, 1, 2, 3, 4]]),
+    "cells of type 36": edit_rows(V2, "Elements", lambda rows: [*rows, [99, 36, 0, *range(1, 17)]]),
     "zero volume": edit_rows(V2, "Nodes", lambda rows: [[n, x, 0, 0] for n, x, _, _ in rows]),
     "not finite": edit_rows(V2, "Nodes", lambda rows: [[1, "nan", 0, 0], *rows[1:]]),
     "does not have": edit_rows(V2, "Nodes", lambda rows: rows[1:]),
@@ -212,7 +211,7 @@ def test_broken_xdmf_files(folder):
     for damaged, cause in [
         (text[:200], "truncated"),
         (text.replace('Dimensions="', 'Dimensions="99999999 '), "claims"),
-        (text.replace("Triangle", "Quadrilateral"), "quadrilateral"),
+        (text.replace("Triangle", "Polygon"), "type polygon"),
     ]:
         with pytest.raises(ValueError, match=rf"a\.xdmf: .*{cause}"):
             wg.read_mesh(write_on_root(path, damaged))

@@ -20,8 +20,7 @@ from helpers import (
 )
 
 import wgstokes as wg
-
-BLOOD = wg.Carreau(at_rest=0.056, at_infinity=0.00345, time=3.313, index=0.3568)
+from demos.cases import BLOOD
 
 
 def driven(law, drop, size=1.0, **options):
@@ -102,7 +101,7 @@ def test_time_steps_are_second_order_and_end_in_the_steady_flow():
     time, law = fem.Constant(mesh, 0.0), wg.Carreau(0.5, 0.05, 1, 0.5)
     ends = []
     for dt in (0.05, 0.025, 0.0125):
-        problem = cavity(mesh, speed=lambda: np.sin(min(float(time), 1)) ** 2, viscosity=law)
+        problem = cavity(mesh, speed=lambda _: np.sin(min(float(time), 1)) ** 2, viscosity=law)
         stepper = wg.TimeStepper(problem, dt, time=time)
         list(stepper.run(0.5))
         ends.append(problem.u)

@@ -91,7 +91,7 @@ def test_a_restart_continues_as_the_unbroken_run(folder):
 def test_a_tolerance_survives_a_jump_in_the_data():
     mesh = unit_mesh(2, 3)
     time = fem.Constant(mesh, 0.0)
-    problem = cavity(mesh, speed=lambda: float(float(time) > 0.3), viscosity=1.0)
+    problem = cavity(mesh, speed=lambda _: float(float(time) > 0.3), viscosity=1.0)
     list(wg.TimeStepper(problem, 0.1, time=time, tolerance=1e-2).run(2))
     assert difference(problem.u.copy(), problem.solve()[0]) < 1e-2
 
@@ -126,7 +126,7 @@ def test_a_slow_flow_may_have_any_courant_number():
     mesh, found = unit_mesh(2, 4), []
     time = fem.Constant(mesh, 0.0)
     for kind in (wg.StokesProblem, wg.NavierStokesProblem):
-        problem = cavity(mesh, kind, lambda: 3 * min(float(time), 1) ** 2, viscosity=100.0)
+        problem = cavity(mesh, kind, lambda _: 3 * min(float(time), 1) ** 2, viscosity=100.0)
         list(wg.TimeStepper(problem, 0.25, time=time, convection="explicit").run(3))
         found.append(problem.u)
     assert difference(*found) < 1e-3 and largest(found[0].x.array) > 0.1

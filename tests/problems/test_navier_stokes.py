@@ -8,6 +8,7 @@ from dolfinx.mesh import create_rectangle
 from helpers import (
     ROOT,
     axis_vector,
+    cavity,
     comm,
     distorted_mesh,
     integral,
@@ -93,7 +94,7 @@ def test_schaefer_turek_2d_1():
     assert (lift, front - back) == pytest.approx((0.010618948146, 0.11752016697), rel=1e-3)
 
 
-def cavity(n, **options):
+def graded_cavity(n, **options):
     mesh = unit_mesh(2, n)
     mesh.geometry.x[:] -= 0.7 * np.sin(2 * np.pi * mesh.geometry.x) / (2 * np.pi)
     viscosity, bcs = fem.Constant(mesh, 1e-3), [wg.Velocity((-1, 0), on=plane(1, 1)), wg.NoSlip()]
@@ -101,7 +102,7 @@ def cavity(n, **options):
 
 
 def test_the_cavity_at_re_1000_from_rest():
-    problem, _ = cavity(20, degree=3)
+    problem, _ = graded_cavity(20, degree=3)
     u, _ = problem.solve()
     _, vertical = wg.sample_line(u, (0.5, 0), (0.5, 1), 2001)
     _, horizontal = wg.sample_line(u, (0, 0.5), (1, 0.5), 2001)
@@ -112,9 +113,8 @@ def test_the_cavity_at_re_1000_from_rest():
 def test_the_3d_cavity_at_re_1000_from_rest():
     """Plain Picard steps cycle here. In a steady flow, the forces on a closed box cancel."""
     mesh, velocities = unit_mesh(3, 3), []
-    bcs = [wg.Velocity((1, 0, 0), on=plane(1, 1)), wg.NoSlip()]
     for method in ("direct", "iterative"):
-        problem = wg.NavierStokesProblem(mesh, viscosity=1e-3, bcs=bcs, method=method)
+        problem = cavity(mesh, viscosity=1e-3, method=method)
         velocities.append(problem.solve()[0].x.array)
         forces = np.array([problem.force(plane(axis, c)) for axis in range(3) for c in (0, 1)])
         assert abs(forces.sum(axis=0)).max() < 1e-7 * abs(forces).max()
@@ -135,7 +135,7 @@ def test_acceleration_solves_a_linear_problem_in_as_many_steps_as_it_has_eigenva
 
 
 def test_no_convergence_keeps_the_last_state():
-    problem, viscosity = cavity(6, petsc_options={"snes_max_it": 4})
+    problem, viscosity = graded_cavity(6, petsc_options={"snes_max_it": 4})
     viscosity.value = 1
     u, force = problem.solve()[0].x.array.copy(), problem.force(plane(1, 1))
     viscosity.value = 1e-3

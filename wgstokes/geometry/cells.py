@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -103,7 +104,21 @@ class Cells:
         """Whether the mesh's coordinates have changed since. Collective."""
         return anywhere(self.comm, not np.array_equal(self._coordinates, self.mesh.geometry.x))
 
-    def facet_turns(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    def by_facet_turn(
+        self, sides: np.ndarray, points: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Points of the reference facet as DOLFINx needs them, which sides they suit, and those.
+
+        DOLFINx orders a facet's vertices by the user's mesh, and gluing may change that.
+        """
+        facets, orders = np.divmod(sides, self.dim + 1), simplex.vertex_orders(self.dim - 1)
+        glued = self.skeleton is not self.mesh
+        turns = self._facet_turns(*facets) if glued else np.zeros_like(sides)
+        for turn, order in enumerate(orders if glued else orders[:1]):
+            chosen = turns == turn
+            yield simplex.reorder(points, order), chosen, np.column_stack(facets)[chosen]
+
+    def _facet_turns(self, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """The row of `vertex_orders` that leads from the user's mesh to a facet's sorted order."""
         numbers = global_indices(self.mesh.topology.index_map(0))[_entities(self.mesh, 0)[cells]]
         on_facet = np.take_along_axis(numbers, self.facet_corners(cells, facets), axis=1)
@@ -124,6 +139,23 @@ class Cells:
         table = self._map.tabulate(1, points)[1:, :, :, 0]
         nodes = self.nodes[cells, :, : self.dim]
         return np.tensordot(nodes - nodes[:, :1], table, axes=(1, 2)).transpose(0, 3, 1, 2)
+
+    def determinants(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """|det J| at reference points, (cells, q)."""
+        values, curved = (
+            np.repeat(self.determinant[cells, None], len(points), 1),
+            self.curved[cells],
+        )
+        values[curved] = np.linalg.det(self.jacobians(points, cells[curved]))
+        return np.abs(values)
+
+    def facet_moments(self, cells: np.ndarray, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The area of each (cell, facet), and its integral of x."""
+        points, weights = simplex.quadrature(self.dim - 1, 1 + 6 * (self._map.degree - 1))
+        ds = np.linalg.norm(self.facet_normals(points, cells, facets), axis=2) * weights
+        return ds.sum(axis=1), np.einsum(
+            "sq,sqa->sa", ds, self.facet_positions(points, cells, facets)
+        )
 
     def facet_points(self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """Points of the reference facet, in the reference cell of each (cell, facet), (n, q, d)."""

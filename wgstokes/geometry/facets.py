@@ -72,15 +72,14 @@ class Facets:
     def count_pieces(self) -> int:
         """The number of parts of the mesh that no facet joins."""
         cell = np.arange(self.index.size) // self._per_cell
-        count, label = _components(
-            cell.size // self._per_cell, cell, self.partner // self._per_cell
-        )
+        count, label = components(cell.size // self._per_cell, cell, self.partner // self._per_cell)
         mine = label[cell[self.shared]].astype(np.int64) + (self._comm.exscan(count) or 0)
         links = np.unique(np.column_stack([mine, self.swap(mine)]), axis=0)
         all_links = np.vstack(self._comm.allgather(links))  # a few rows for each rank
-        return _components(self._comm.allreduce(count), *all_links.T)[0]
+        return components(self._comm.allreduce(count), *all_links.T)[0]
 
 
-def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of connected parts of a graph with these edges, and each node's part."""
     graph = coo_array((np.ones(first.size), (first, second)), shape=(size, size))
     return connected_components(graph, directed=False)

@@ -7,18 +7,15 @@ ranks share the facets of the paired boundaries.
 
 from collections.abc import Sequence
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
-from dolfinx.graph import adjacencylist
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
+from wgstokes.geometry.meshes import mesh_in_place
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.support.parallel import anywhere, global_indices
 
@@ -42,7 +39,8 @@ def glue(
     if _facets_collapse(home, np.vstack(links)):
         raise too_coarse
 
-    cells = Cells(home.mesh, _skeleton(home, numbers))
+    nowhere = np.zeros((home.cells.vertex_map.size_local, home.dim))
+    cells = Cells(home.mesh, mesh_in_place(home.comm, numbers, nowhere))
     V = fem.functionspace(cells.skeleton, home.elements.velocity)
     return Spaces(cells, V, home.elements.data_degree, home), np.array(periods)
 
@@ -107,17 +105,3 @@ def _facets_collapse(home: Spaces, links: np.ndarray) -> bool:
     )
     differences = np.linalg.norm(vectors - vectors[one][group], axis=1)
     return bool((differences > np.linalg.norm(vectors, axis=1) / 2).any())
-
-
-def _skeleton(home: Spaces, numbers: np.ndarray) -> tuple[Mesh, np.ndarray]:
-    """A mesh with these vertex numbers whose cells stay on their ranks, and each cell's row."""
-    comm, d = home.comm, home.dim
-
-    def stay(_: object, __: int, graph: object, ___: bool) -> object:
-        return adjacencylist(np.full((len(numbers), 1), comm.rank, dtype=np.int32))._cpp_object
-
-    domain = ufl.Mesh(basix.ufl.element("P", simplex.SIMPLEX[d], 1, shape=(d,)))
-    nowhere = np.zeros((home.cells.vertex_map.size_local, d))
-    partitioner = create_cell_partitioner(stay, GhostMode.none, 2) if comm.size > 1 else None
-    mesh = create_mesh(comm, numbers, domain, nowhere, partitioner)
-    return mesh, np.argsort(mesh.topology.original_cell_index)

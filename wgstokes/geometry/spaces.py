@@ -155,6 +155,29 @@ class Spaces:
         """A local velocity of other spaces on the same cells, in these. Collective."""
         return u if other is self else self.from_reference_dofs(other.reference_dofs(u))
 
+    def forces_from(self, other: "Spaces", forces: np.ndarray) -> np.ndarray:
+        """The transpose of `other.velocity_from`, for forces whose ghosts are current."""
+        theirs, ours = (
+            accumulate(s.V.dofmap.index_map, s.velocity_dofs, 1.0) for s in (other, self)
+        )
+        return ours * self.velocity_from(other, forces / np.maximum(theirs, 1))
+
+    def values(self, u: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """A local velocity at reference points of each cell, (cells, q, d)."""
+        table = self.elements.velocity.basix_element.tabulate(0, points)[0]
+        values, cells = np.tensordot(self.reference_dofs(u), table, (1, 1)), self.cells
+        piola = cells.jacobians(points[:1])[:, 0]
+        result = values @ (piola / np.linalg.det(piola)[:, None, None]).mT
+        piola = cells.jacobians(points, curved := np.flatnonzero(cells.curved))
+        piola /= np.linalg.det(piola)[:, :, None, None]
+        result[curved] = np.einsum("cqab,cqb->cqa", piola, values[curved])
+        return result
+
+    @functools.cached_property
+    def constants(self) -> fem.FunctionSpace:
+        """The space of one value in each cell."""
+        return fem.functionspace(self.mesh, ("DG", 0))
+
     @functools.cached_property
     def gradient_space(self) -> fem.FunctionSpace:
         """The space of weak gradients."""

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from wgstokes.io.files import on_root
+from wgstokes.support.files import on_root
 from wgstokes.support.parallel import shared_errors
 
 

@@ -17,8 +17,8 @@ from scipy.spatial import KDTree
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.io import archive, format1
-from wgstokes.io.files import on_root, replacing
 from wgstokes.io.snapshot import Run, Snapshot
+from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere, shared_errors
 
 __all__ = ["Run", "Snapshot", "load", "save"]

@@ -13,10 +13,10 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from wgstokes.io.files import on_root, replacing
 from wgstokes.io.vtu import write_vtu
 from wgstokes.io.vtx import Vtx
 from wgstokes.support.arguments import real_number
+from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere
 
 _INDEX = (

@@ -12,7 +12,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from dolfinx import fem, plot
 
-from wgstokes.io.files import on_root, replacing
+from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import shared_errors
 
 _HEAD = (

@@ -9,7 +9,7 @@ from pathlib import Path
 import dolfinx.io
 from dolfinx import fem
 
-from wgstokes.io.files import on_root, replacing
+from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import shared_errors
 
 _PATIENCE = 3.0  # seconds to wait for the other ranks to raise too

@@ -27,18 +27,22 @@ INLINE lanes dot(const lanes *a, const lanes *b)
   return sum;
 }
 
+/* Scale the two parts of a jump on facet f. This map is its own transpose. */
+INLINE void upwind(const Shape *s, const Stream *c, int f, lanes jump[D])
+{
+  const lanes *slope = s->slope[f];
+  const lanes along = (c->normal[f] - c->tangential[f]) / (dot(slope, slope) + 1e-300) * dot(slope, jump);
+  EACH(a, D) jump[a] = c->tangential[f] * jump[a] + along * slope[a];
+}
+
 INLINE void read_wind(const Nodes *t, const Shape *s, const Stream *c, const cell_poly *u, long n,
                       Wind *w)
 {
   memcpy(w->values, u[n], sizeof(cell_poly));
-  FOR(f, SIDES) {
-    const lanes *slope = s->slope[f], more = (c->normal[f] - c->tangential[f]) / (dot(slope, slope) + 1e-300);
-    FOR(i, FACET) {
-      lanes jump[D];
-      EACH(a, D) jump[a] = gather((double *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
-      const lanes along = more * dot(slope, jump);
-      EACH(a, D) w->jump[f][i][a] = c->tangential[f] * jump[a] + along * slope[a];
-    }
+  FOR(f, SIDES) FOR(i, FACET) {
+    lanes *jump = w->jump[f][i];
+    EACH(a, D) jump[a] = gather((double *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
+    upwind(s, c, f, jump);
   }
 }
 
@@ -116,5 +120,62 @@ void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, c
       FOR(i, FACET) EACH(a, D) force[t->node[f][i]][a] -= pull[i][a];
     }
     FOR(m, MODES) EACH(a, D) forces[n][m][a] += stream[n].density * force[m][a];
+  }
+}
+
+/* The transpose of `convect` with `newton`: add the forces that a test function z causes, those on
+ * the neighbours' values included. */
+void convect_transposed(long batches, const Nodes *t, const Rules *r, const Shape *shape,
+                        const Stream *stream, const Wind *wind, const cell_poly *z, cell_poly *forces)
+{
+  for (long n = 0; n < batches; n++) {
+    const Wind *w = wind + n;
+    const Shape *s = shape + n;
+    lanes w_rate[MODES][SIDES], rate[POINTS][SIDES], tested[POINTS][D], at_points[POINTS][D];
+    lanes g[D][LOW][D], turned[POINTS][D] = {0};
+    cell_poly weighted, force;
+    FOR(m, MODES) EACH(a, D) weighted[m][a] = stream[n].density * z[n][m][a];
+    rates(s, w, w_rate);
+    APPLY(r->values, POINTS, MODES, SIDES, w_rate, rate, 0);
+    APPLY(r->tests, POINTS, MODES, D, weighted, tested, 0);
+    APPLY(t->gradient, D * LOW, MODES, D, w->values, g, 0);
+    FOR(j, D) {
+      APPLY(r->low, POINTS, LOW, D, g[j], at_points, 0);
+      FOR(q, POINTS) {
+        const lanes along = dot(at_points[q], tested[q]);
+        EACH(a, D) turned[q][a] += along * s->slope[j + 1][a];
+        EACH(a, D) at_points[q][a] = rate[q][j + 1] * tested[q][a];
+      }
+      APPLY_T(r->low, POINTS, LOW, D, at_points, g[j], 0);
+    }
+    APPLY_T(t->gradient, D * LOW, MODES, D, g, force, 0);
+    APPLY_T(r->values, POINTS, MODES, D, turned, force, 1);
+
+    FOR(f, SIDES) {
+      const lanes *slope = s->slope[f];
+      lanes inflow[FACET_POINTS], change[FACET_POINTS], test[FACET_POINTS][D], old[FACET_POINTS][D];
+      lanes on_rates[FACET];
+      side_poly pull;
+      on_facet(t, r, f, w_rate, inflow);
+      FOR(i, FACET) EACH(a, D) pull[i][a] = -weighted[t->node[f][i]][a];
+      APPLY(r->facet_tests, FACET_POINTS, FACET, D, pull, test, 0);
+      APPLY(r->facet_values, FACET_POINTS, FACET, D, w->jump[f], old, 0);
+      FOR(q, FACET_POINTS) {
+        const __typeof__(inflow[q] > 0) enters = inflow[q] > 0;
+        EACH(a, D) test[q][a] = (lanes)((__typeof__(enters))test[q][a] & enters);
+        change[q] = dot(old[q], test[q]);
+        EACH(a, D) test[q][a] *= inflow[q];
+      }
+      APPLY_T(r->facet_values, FACET_POINTS, FACET, 1, change, on_rates, 0);
+      APPLY_T(r->facet_values, FACET_POINTS, FACET, D, test, pull, 0);
+      FOR(i, FACET) {
+        upwind(s, stream + n, f, pull[i]);
+        EACH(a, D) {
+          force[t->node[f][i]][a] += on_rates[i] * slope[a] - pull[i][a];
+          scatter(pull[i][a], (double *)forces, s->across[f][i], a * LANES);
+        }
+      }
+    }
+    FOR(m, MODES) EACH(a, D) forces[n][m][a] += force[m][a];
   }
 }

@@ -115,6 +115,10 @@ def stress(
     spaces: Spaces, material: Material, cells: np.ndarray, gradient: np.ndarray
 ) -> np.ndarray:
     """The viscous stress of a weak gradient, projected on the same tensors."""
+    if material.viscosity.shape[1] == 1:
+        G = gradient.reshape(len(cells), gradient.shape[1] // spaces.dim**2, spaces.dim, spaces.dim)
+        G = G + G.mT if material.symmetric else G
+        return material.viscosity[cells] * G.reshape(gradient.shape)
     viscosity = at_points(spaces, material.viscosity[cells])
     moments = _viscous(material.symmetric).on_cells(
         spaces, cells, tensor=gradient, material=viscosity

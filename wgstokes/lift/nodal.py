@@ -182,10 +182,13 @@ class NodalCells:
 
     def add_stresses(self, packed: tuple) -> None:
         """Add the operator's image of `values` to `forces`. Collective."""
-        facets, forces, tables = self.jumps.spaces.facets, self.forces, self.basis.tables
-        self._kernels.call(
-            "nodal_stresses", self.jumps.count, tables, self.shapes, *packed, self.values, forces
-        )
+        cells = self.jumps.count, self.basis.tables, self.shapes
+        self._kernels.call("nodal_stresses", *cells, *packed, self.values, self.forces)
+        self.return_forces()
+
+    def return_forces(self) -> None:
+        """Pass the forces on other ranks' values to those ranks. Collective."""
+        facets, forces = self.jumps.spaces.facets, self.forces
         if facets.shared.size:
             np.add.at(forces, self._sent.ravel(), facets.swap(forces[self._received]).ravel())
             forces[self._received] = 0

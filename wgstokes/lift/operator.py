@@ -1,11 +1,12 @@
 """The velocity block: viscosity, resistance and friction, applied without a matrix."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift import condense, pointwise
 from wgstokes.lift.batches import structs
 from wgstokes.lift.condense import CellMatrices
@@ -21,8 +22,10 @@ _STEEP = 10  # a ratio of viscosities up to which the plain average serves
 class Term(Protocol):
     """A further term: a kernel on the nodal values that are loaded, and dense matrices."""
 
-    add_to_forces: Callable[[], None]
     dense: list[CellMatrices]
+
+    def add_to_forces(self) -> None:
+        """Run the kernel."""
 
 
 class VelocityOperator:
@@ -137,3 +140,10 @@ def _lean_to_stiffer_side(boundary: Boundary, viscosity: np.ndarray) -> np.ndarr
     weighted[steep] = _STEEP / 2 * soft[steep] / stiff[steep]
     weighted[steep & (own < other)] = 1 - weighted[steep & (own < other)]
     return weighted
+
+
+def share_slopes(spaces: Spaces, viscosity: np.ndarray) -> np.ndarray:
+    """The derivative of each side's share, in `_lean_to_stiffer_side`, in its cell's viscosity."""
+    own = np.repeat(viscosity, spaces.dim + 1)
+    other = spaces.facets.across(own)
+    return -_STEEP / 2 * ((own > _STEEP * other) * other / own**2 + (other > _STEEP * own) / other)

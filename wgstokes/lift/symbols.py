@@ -17,6 +17,7 @@ class Symbols:
         V, Q, G: Velocity, pressure and weak gradient, on the cell.
         T: Traces and jumps of the velocity: vectors of degree k on a facet.
         D: Boundary data: vectors of `Elements.boundary_degree` on a facet.
+        S: Its scalars.
         N: Scalars of degree k on a facet, which the normal velocity is tested with.
     """
 
@@ -43,9 +44,11 @@ class Symbols:
         self.T, self.D, self.N = on_facet(k, d), on_facet(elements.boundary_degree, d), on_facet(k)
 
         self.u, self.p = ufl.Coefficient(self.V), ufl.Coefficient(self.Q)
+        self.other = ufl.Coefficient(self.V)
         self.tensor = ufl.Coefficient(self.G)
         self.jump, self.boundary_vector = ufl.Coefficient(self.T), ufl.Coefficient(self.D)
-        self.boundary_scalar = ufl.Coefficient(on_facet(elements.boundary_degree))
+        self.S = on_facet(elements.boundary_degree)
+        self.boundary_scalar = ufl.Coefficient(self.S)
         self.material = sampled(elements.material_rule)
         self.direction = sampled(elements.material_rule, d, d)
         self.vector, self.scalar = sampled(elements.data_rule, d), sampled(elements.data_rule)

@@ -116,51 +116,53 @@ class Field:
             return np.broadcast_to(uniform, (len(sides), len(points), *self.shape))
         cell, facet = np.divmod(sides, cells.dim + 1)
         if isinstance(self._value, Expr):
-            return self._expression_on_facets(cell, facet, points)
+            return self._expression_on_facets(sides, points)
         x = np.zeros((3, len(sides), len(points)))
         x[: cells.dim] = cells.facet_positions(points, cell, facet).transpose(2, 0, 1)
         with shared_errors(cells.comm):
             return self._call(x)
 
-    def _expression_on_facets(
-        self, cell: np.ndarray, facet: np.ndarray, points: np.ndarray
-    ) -> np.ndarray:
-        """DOLFINx orders a facet's vertices by the user's mesh, and gluing may change that."""
-        cells, orders = self._cells, simplex.vertex_orders(self._cells.dim - 1)
-        glued = cells.skeleton is not cells.mesh
-        turns = cells.facet_turns(cell, facet) if glued else np.zeros_like(cell)
-        values = np.empty((len(cell), len(points), *self.shape))
-        for turn, order in enumerate(orders if glued else orders[:1]):
-            expression, chosen = self._expression(simplex.reorder(points, order)), turns == turn
-            with shared_errors(cells.comm):
-                facets = np.column_stack([cell, facet])[chosen]
-                values[chosen] = self._finite(expression.eval(cells.mesh, facets))
+    def _expression_on_facets(self, sides: np.ndarray, points: np.ndarray) -> np.ndarray:
+        values = np.empty((len(sides), len(points), *self.shape))
+        for turned, chosen, facets in self._cells.by_facet_turn(sides, points):
+            expression = self._expression(turned)
+            with shared_errors(self._cells.comm):
+                values[chosen] = self._finite(expression.eval(self._cells.mesh, facets))
         return values
 
     def mean_on(self, sides: np.ndarray) -> float:
         """A scalar's mean over the sides of all ranks."""
         if (uniform := self.uniform) is not None:
             return float(uniform)
+        points, shares = self.mean_rule(sides)
+        return float(total(self._cells.comm, np.vdot(shares, self.on_sides(sides, points))))
+
+    def mean_rule(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points of `mean_on`, and each one's share, (sides, q)."""
         cells = self._cells
         points, weights = simplex.quadrature(cells.dim - 1, _DEGREE_FOR_MEANS)
         normals = cells.facet_normals(points, *np.divmod(sides, cells.dim + 1))
-        areas = (np.linalg.norm(normals, axis=2) * weights).ravel()
-        values = self.on_sides(sides, points).ravel()
-        return float(total(cells.comm, areas * values) / total(cells.comm, areas))
+        areas = np.linalg.norm(normals, axis=2) * weights
+        return points, areas / total(cells.comm, areas.sum())
+
+    @property
+    def expression(self) -> Expr | None:
+        """The datum, if it is written in UFL."""
+        return self._value if isinstance(self._value, Expr) else None
+
+    def captured(self) -> dict[str, Any]:
+        """The outside variables that the datum uses, if it is a Python function."""
+        if inspect.isfunction(self._value):
+            with suppress(ValueError):  # a variable that is not bound yet
+                visible = inspect.getclosurevars(self._value)
+                return {**visible.globals, **visible.nonlocals}
+        return {}
 
     def clocks(self) -> list[fem.Constant]:
         """The scalar constants that the datum may well take for the time."""
-        value, found = self._value, list[Any]()
-        if isinstance(value, Expr):
-            found = [] if isinstance(value, fem.Constant) else extract_constants(value)
-        elif inspect.isfunction(value):
-            with suppress(ValueError):  # a variable that is not bound yet
-                visible = inspect.getclosurevars(value)
-                found = [
-                    v
-                    for n, v in {**visible.globals, **visible.nonlocals}.items()
-                    if n in ("t", "time")
-                ]
+        found = [value for name, value in self.captured().items() if name in ("t", "time")]
+        if isinstance(self._value, Expr) and not isinstance(self._value, fem.Constant):
+            found = extract_constants(self._value)
         return [c for c in found if isinstance(c, fem.Constant) and not c.ufl_shape]
 
     def project(self, sides: np.ndarray, degree: int, quadrature_degree: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
+from wgstokes.physics.control import Control
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import at_points, check_sign, sample
 from wgstokes.support.parallel import shared_errors, total
@@ -132,6 +133,21 @@ class Rheology:
     def slope(self, rate: np.ndarray) -> np.ndarray:
         """dμ/dγ̇."""
         return self._evaluate(self._slope, rate)
+
+    def add_derivative(
+        self, control: Control, rate: np.ndarray, weights: Callable[[], np.ndarray]
+    ) -> None:
+        """Add the derivative of Σ weights · μ at a fixed rate."""
+        points = self._spaces.elements.material_rule[0]
+        self._rate.x.array[self._dofs] = rate
+        if control.enters(self._viscosity):
+            control.add_in_cells(self._viscosity, points, weights())
+        for key, field in self.fields.items():
+            if control.enters(field):
+                symbols = self._symbols | {key: ufl.variable(self._symbols[key])}
+                slope = ufl.diff(self._law.formula(self._rate, **symbols), symbols[key])
+                values = self._evaluate(Field(slope, field.name, self._spaces.cells), rate)
+                control.add_in_cells(field, points, weights() * values)
 
     def _evaluate(self, field: Field, rate: np.ndarray) -> np.ndarray:
         self._rate.x.array[self._dofs] = rate

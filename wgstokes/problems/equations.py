@@ -95,10 +95,15 @@ class Equations:
         """A linear solver for one of its kinds of task."""
         return LinearSolver(self.structure, self.setting.method, self.setting.options, task)
 
+    @property
+    def data(self) -> dict[str, Field]:
+        """The data that hold inside the domain."""
+        fields = self._f, self._viscosity, self._resistance, self._density
+        return dict(zip(("f", "viscosity", "resistance", "density"), fields, strict=True))
+
     def fields(self) -> list[Field]:
         """All the data."""
-        own = [self._f, self._viscosity, self._resistance]
-        return own + self.discretisation.boundary.fields()
+        return [*self.data.values(), *self.discretisation.boundary.fields()]
 
     def density(self) -> float:
         """ρ."""
@@ -133,9 +138,10 @@ class Equations:
         loads = read_loads(discretisation, self._f, circuits)
         if past is not None:
             material = material.with_more_resistance(density * rate)
-            loads = replace(loads, work=loads.work + density * discretisation.momentum(past))
+            past = density * past
+            loads = replace(loads, work=loads.work + discretisation.momentum(past))
         transport = self._transport(density) if self.setting.convects else None
-        return Task(discretisation, material, loads, transport, self.rheology, density * rate)
+        return Task(discretisation, material, loads, transport, self.rheology, density * rate, past)
 
     def _sample(self, field: Field) -> np.ndarray:
         spaces, zero_allowed = self.discretisation.spaces, field is self._resistance

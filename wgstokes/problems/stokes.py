@@ -6,20 +6,23 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
+from wgstokes.geometry.meshes import as_mesh_data
 from wgstokes.geometry.spaces import broken_function, spaces_on
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.conditions import Condition, Region
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law
+from wgstokes.problems import adjoint
 from wgstokes.problems.equations import Equations, Setting
 from wgstokes.problems.state import State, attach
 from wgstokes.problems.steady import Steady
-from wgstokes.results import errors, fields, forces, walls
+from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
 from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import as_points, one_of, whole_number
@@ -88,14 +91,9 @@ class StokesProblem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        groups: Mapping[str, tuple[int, int]] = {}
-        if isinstance(mesh, MeshData):
-            facet_tags = mesh.facet_tags if facet_tags is None else facet_tags
-            mesh, groups = mesh.mesh, mesh.physical_groups
-        if not isinstance(mesh, Mesh):
-            raise TypeError(
-                f"mesh must be a Mesh or come from read_mesh, not {type(mesh).__name__}"
-            )
+        data = as_mesh_data(mesh)
+        mesh, groups = data.mesh, data.physical_groups
+        facet_tags = data.facet_tags if facet_tags is None else facet_tags
         degree = whole_number("degree", degree)
         if quadrature_degree is not None:
             quadrature_degree = whole_number("quadrature_degree", quadrature_degree)
@@ -216,6 +214,29 @@ class StokesProblem:
         cells = self._flow.spaces.cells
         u, p = Field(u_exact, "u_exact", cells, vector=True), Field(p_exact, "p_exact", cells)
         return errors.measure(self._flow, u, p)
+
+    @one_blas_thread()
+    def estimate(self) -> fem.Function:
+        """Each cell's share of the velocity's energy error, in DG0, for `wg.refine`.
+
+        The root of the sum of their squares estimates `errors(...).energy`.
+        """
+        return estimate.estimate(self._flow)
+
+    @one_blas_thread()
+    def derivative(
+        self, goal: ufl.Form | str, control: fem.Function | fem.Constant
+    ) -> fem.Function | np.ndarray:
+        """The derivative of a goal at the last steady solution, for at most one linear solve.
+
+        Args:
+            goal: A scalar UFL form in `u`, `p` and perhaps the control; or "dissipation".
+            control: It stands in the problem's data, alone or in UFL expressions.
+
+        Returns:
+            For a `Function`, one that holds ∂goal/∂(each dof); for a `Constant`, an array.
+        """
+        return adjoint.derivative(self._state, goal, control)
 
     @property
     def _flow(self) -> Flow:

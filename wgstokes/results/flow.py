@@ -16,6 +16,7 @@ class Flow:
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate, self.system, self.loads = iterate, iterate.system, iterate.task.loads
+        self.task, self.shear, self.convection = iterate.task, iterate.shear, iterate.convection
         self.discretisation = discretisation = iterate.task.discretisation
         self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
         self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())

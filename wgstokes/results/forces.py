@@ -41,7 +41,7 @@ def resultants(flow: Flow, sides: np.ndarray, centre: np.ndarray) -> np.ndarray:
         raise ValueError("a periodic boundary is no wall, and bears no force; choose another")
     surface = Surface(flow, sides)
     r = rigid_motions(surface.x - centre)
-    traction = _stated_traction(flow, surface, surface.table @ surface.velocity())
+    traction = stated_traction(flow, surface, surface.table @ surface.velocity())
     motions = np.einsum("q,qi,sqma->msia", surface.weights, surface.table, r)
     work = _reactions(flow, surface, motions) + np.einsum("sq,sqa,sqma->m", surface.ds, traction, r)
     if not flow.system.material.symmetric:
@@ -72,7 +72,7 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
     return work
 
 
-def _stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
+def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
     """t − Pn − βu_t, as the conditions themselves state them, (sides, q, d)."""
     loads, n = flow.loads, surface.n
     P = surface.pick(*loads.pressures) @ surface.table.T

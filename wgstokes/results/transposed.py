@@ -4,15 +4,14 @@ As div u = 0, it is μ((∇_Γ û)ᵀn − (div_Γ û) n): the velocity on the b
 û jumps between two facets, its gradient has a part on their ridge. With that, forces balance.
 """
 
-import basix
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.geometry.spaces import Spaces, legendre_element
+from wgstokes.geometry.ridges import Ridges, ridge_points
+from wgstokes.geometry.spaces import legendre_element
 from wgstokes.physics.material import at_points
 from wgstokes.results.flow import Flow
 from wgstokes.results.surface import Surface
-from wgstokes.support.operators import Layout
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.rigid_motions import rigid_motions
 
@@ -57,8 +56,7 @@ def _on_ridges(flow: Flow, sides: np.ndarray) -> tuple[Surface, np.ndarray]:
     along, weights = np.zeros((1, 0)), np.ones(1)
     if d == 3:
         along, weights = simplex.quadrature(1, flow.spaces.elements.boundary_degree + 4)
-    points = simplex.barycentric(along) @ simplex.vertices(d - 1)[simplex.facet_vertices(d - 1)]
-    rule = points.reshape(-1, d - 1), np.tile(weights, d)
+    rule = ridge_points(along), np.tile(weights, d)
 
     whole = Surface(flow, exterior, rule)
     u = whole.table @ whole.velocity()
@@ -74,23 +72,9 @@ def _on_ridges(flow: Flow, sides: np.ndarray) -> tuple[Surface, np.ndarray]:
 def _common(flow: Flow, values: np.ndarray) -> np.ndarray:
     """Weighted means of values (exterior sides, ridges, n) over the sides that share each ridge."""
     spaces, sides = flow.spaces, flow.spaces.facets.exterior
-    ridges, width = _ridge_numbers(spaces, sides), values.shape[2] + 1
-    index_map = spaces.cells.skeleton.topology.index_map(spaces.dim - 2)
-    layout = Layout(spaces.comm, index_map, np.zeros(0, dtype=int), width)
     weighted = _trust(flow, sides)[:, None, None] * np.insert(values, 0, 1, axis=2)
-    np.add.at((sums := layout.zeros()).reshape(-1, width), ridges, weighted)
-    sums = layout.spread(layout.collect(sums)).reshape(-1, width)[ridges]
+    sums = Ridges(spaces.cells, sides).sums(weighted)
     return sums[:, :, 1:] / sums[:, :, :1]
-
-
-def _ridge_numbers(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
-    """(sides, d), the vertex or edge that lies opposite each sorted corner of a side."""
-    (cell, facet), d = spaces.split(sides), spaces.dim
-    ends = spaces.cells.facet_corners(cell, facet)[:, simplex.facet_vertices(d - 1)]
-    local = np.zeros(2 ** (d + 1), dtype=int)  # from a set of vertices, as bits
-    for number, vertices in enumerate(basix.topology(simplex.SIMPLEX[d])[d - 2]):
-        local[sum(2**v for v in vertices)] = number
-    return spaces.cells.entities(d - 2)[cell[:, None], local[(2**ends).sum(axis=2)]]
 
 
 def _viscosity(surface: Surface) -> np.ndarray:

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.options import Options
@@ -59,7 +60,13 @@ class Krylov:
         borrowed: Whether the system is another than the one that it was set up for.
     """
 
-    def __init__(self, system: BlockSystem, options: Options, structure: Structure) -> None:
+    def __init__(
+        self,
+        system: BlockSystem,
+        options: Options,
+        structure: Structure,
+        mirrored: "Krylov | None" = None,
+    ) -> None:
         self._weighted = weighted = _Weighted(system)
         self._method = method = direct if system.assembled else iterative
         self._built_for = _signature(system)
@@ -76,12 +83,22 @@ class Krylov:
         if options.get("ksp_type") in (None, "gmres"):
             preset["ksp_pc_side"] = "right"
         with options.applied(preset):
-            method.configure(ksp, operator, system, weighted.weights, structure)
+            if mirrored is None:
+                method.configure(ksp, operator, system, weighted.weights, structure)
             # A KSP of type "preonly" would not read these, and the stopping rule needs them.
             database = PETSc.Options(options.prefix)
             ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
             ksp.setFromOptions()
+            if mirrored is not None:
+                weighted.weights, self.borrowed = mirrored._weighted.weights, True
+                ksp.setOperators(operator)
+                ksp.pc.setType(PETSc.PC.Type.PYTHON)
+                ksp.pc.setPythonContext(Shell("WGAdjoint", mirrored.ksp.pc.applyTranspose))
             ksp.setUp()
+
+    def transposed(self, system: BlockSystem, options: Options, structure: Structure) -> "Krylov":
+        """A solver for a transposed system, which borrows this one's factorisation."""
+        return Krylov(system, options, structure, self)
 
     def adopt(self, system: BlockSystem) -> bool:
         """Turn to a system if the preconditioner will serve it, and say whether it will."""
@@ -127,5 +144,7 @@ class Krylov:
 def _signature(system: BlockSystem) -> tuple:
     """What a preconditioner depends on: things that must stay the same, and then coefficients."""
     means = system.operator.means
-    kind = means.symmetric, len(system.nullspace.motions), system.assembled
+    against = bool(system.convection and system.convection.transposed)
+    against = against and (system.assembled or is_windy(system))
+    kind = means.symmetric, len(system.nullspace.motions), system.assembled, against
     return kind, means.viscosity, means.resistance, means.drag, system.scaling.conductance

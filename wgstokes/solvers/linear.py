@@ -150,6 +150,20 @@ class LinearSolver:
             x.axpy(1.0, step)
             before = now
 
+    def solve_transposed(self, system: BlockSystem, like: RightSide, b: np.ndarray) -> np.ndarray:
+        """Solve `Iterate.transposed` for the array b, with zero for the fixed dofs."""
+        discretisation, forward = system.discretisation, self._krylov
+        right_side = system.plain_right_side(like, b)
+        if system.convection and forward and system.assembled:
+            self._krylov = forward.transposed(system, self.options, self.structure)
+        x, self.iterations, self.residuals = discretisation.vector(), 0, []
+        try:
+            self.solve(system, right_side, x)
+        finally:
+            if system.convection:  # keep the preconditioner that the next solve will want
+                self._krylov = forward
+        return x.array_r.copy()
+
     def reduce(
         self,
         system: BlockSystem,

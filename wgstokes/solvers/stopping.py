@@ -40,6 +40,7 @@ class Verdict:
     Attributes:
         norm, divergence: The norms of the residual, and of its pressure part.
         needed: The norm at which x would count as solved.
+        round_off: The norm that rounding alone would give.
         at_rest: Whether the velocity is only round-off.
     """
 
@@ -52,9 +53,9 @@ class Verdict:
         tolerances: tuple[float, float],
     ) -> None:
         (rtol, atol), velocity = tolerances, np.sqrt(system.power(x, right_side))
-        self._round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
-        self.norm, self.needed = system.norm(residual), max(wanted, self._round_off)
-        self.at_rest = bool(velocity <= _NOISE * self._round_off)
+        self.round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
+        self.norm, self.needed = system.norm(residual), max(wanted, self.round_off)
+        self.at_rest = bool(velocity <= _NOISE * self.round_off)
         self.divergence = system.norm(residual, pressure_only=True)
         for_divergence = max(wanted, system.round_off(x, velocity_only=True))
         if self.divergence > for_divergence and not self.at_rest:
@@ -66,13 +67,13 @@ class Verdict:
             return True
         if before is None or self.norm < _PROGRESS * before.norm:
             return False
-        at_round_off = self.norm <= _STALL_AT_ROUND_OFF * self._round_off
+        at_round_off = self.norm <= _STALL_AT_ROUND_OFF * self.round_off
         return not (at_round_off and self.needed < self.divergence < _PROGRESS * before.divergence)
 
     def is_solved(self, before: "Verdict | None") -> bool:
         """Whether the residual is small enough, or has stalled at round-off."""
         at_round_off = (
-            self.has_stalled(before) and self.norm <= _STALL_AT_ROUND_OFF * self._round_off
+            self.has_stalled(before) and self.norm <= _STALL_AT_ROUND_OFF * self.round_off
         )
         return bool(
             np.isfinite(self.norm + self.needed) and (self.norm <= self.needed or at_round_off)

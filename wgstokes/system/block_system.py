@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -194,6 +194,15 @@ class BlockSystem:
         forces = layout.collect(work) - lifted
         forces[layout.owned_fixed] = loads.normal[layout.owned_fixed]
         return RightSide(loads, discretisation.vector(forces, sources), lifted, power)
+
+    def plain_right_side(self, like: RightSide, b: np.ndarray) -> RightSide:
+        """The array b, with zero for all that is given."""
+        circuits, vector = like.loads.circuits, like.b.duplicate()
+        vector.array_w[:] = b
+        vector.array_w[self.discretisation.velocity.owned_fixed] = 0
+        circuits = replace(circuits, flux=0 * circuits.flux)
+        loads = replace(like.loads, normal=0 * like.loads.normal, circuits=circuits)
+        return RightSide(loads, vector, 0 * like.lifted, 0.0)
 
     def check_balance(self, x: PETSc.Vec, work: np.ndarray) -> None:
         """Raise if the local `work`, less what the pressure in x bears, drives a free motion."""

@@ -5,7 +5,6 @@ form, and so does the matrix that the direct solver factorises.
 """
 
 import functools
-from collections.abc import Callable
 
 import basix
 import numpy as np
@@ -138,9 +137,24 @@ class Convection:
         """(cells, nodes, d); approximate on curved cells."""
         return deinterleave(self._wind[:, : self._nodes], self._spaces.cells.count)
 
-    def linearised(self, exact: bool) -> "Linearised":
-        """The derivative (Newton), or the operator with the wind frozen (Picard)."""
-        return Linearised(self, exact, self._transport)
+    def linearised(self, exact: bool, transposed: bool = False) -> "Linearised":
+        """The derivative (Newton) or its transpose, or else the operator with the wind frozen."""
+        return Linearised(self, exact, transposed, self._transport)
+
+    def inflow_slopes(self, sides: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """The derivative of the term, tested with a local w, in the velocity given on sides."""
+        dofs = self._spaces.velocity_dofs[self._spaces.split(sides)[0]]
+        matrices = _picard.on_sides(self._spaces, sides, u=self._u[dofs])
+        return self._transport.density * np.einsum("si,sij->sj", w[dofs], matrices)
+
+    def add_transposed(self) -> None:
+        """As `add_to_forces`, for the transposed derivative."""
+        nodal, transport = self._discretisation.nodal, self._transport
+        tables = nodal.basis.tables, transport.rules, nodal.shapes, transport.streams
+        transport.kernels.call(
+            "convect_transposed", nodal.jumps.count, *tables, self._wind, nodal.values, nodal.forces
+        )
+        nodal.return_forces()
 
     def add_to_forces(self, exact: bool) -> None:
         """Apply a linearisation, on the fast cells, to the nodal values that are loaded."""
@@ -192,16 +206,28 @@ class Linearised:
 
     Attributes:
         dense: Its matrices on the slow cells, if any rank has some.
-        wind: As `Convection.wind`.
+        wind: As `Convection.wind`; reversed if `transposed`.
     """
 
-    def __init__(self, convection: Convection, exact: bool, transport: Transport) -> None:
-        self._matrices = functools.partial(convection.matrices, exact)
+    def __init__(
+        self, convection: Convection, exact: bool, transposed: bool, transport: Transport
+    ) -> None:
+        self._convection, self._exact, self.transposed = convection, exact, transposed
         self._cells = transport.discretisation.spaces.cells
-        self.add_to_forces: Callable[[], None] = functools.partial(convection.add_to_forces, exact)
         self.dense = [self._matrices(transport.slow)] if transport.any_slow else []
-        self.wind = convection.wind()
+        self.wind = (-1 if transposed else 1) * convection.wind()
+
+    def add_to_forces(self) -> None:
+        """Apply it, on the fast cells, to the nodal values that are loaded. Collective."""
+        if self.transposed:
+            self._convection.add_transposed()
+        else:
+            self._convection.add_to_forces(self._exact)
 
     def cell_matrices(self) -> list[CellMatrices]:
         """Its matrices on all cells. Collective."""
         return [self._matrices(self._cells.all)]
+
+    def _matrices(self, cells: np.ndarray) -> CellMatrices:
+        term = self._convection.matrices(self._exact, cells)
+        return CellMatrices(cells, term.matrices.mT) if self.transposed else term

@@ -50,6 +50,11 @@ def _normal_moments(s: Symbols) -> ufl.Form:
     return ufl.dot(s.boundary_vector, s.n) * TestFunction(s.N) * s.ds
 
 
+@LocalForm
+def _normal_moments_of_data(s: Symbols) -> ufl.Form:
+    return ufl.dot(TrialFunction(s.D), s.n) * TestFunction(s.N) * s.ds
+
+
 @dataclass(frozen=True)
 class Loads:
     """The data at one moment.
@@ -61,6 +66,7 @@ class Loads:
         tractions: The same for tractions.
         pressures: The same for the given pressures of ports.
         circuits: The data of the other ports.
+        f: The body force.
     """
 
     work: np.ndarray
@@ -69,6 +75,7 @@ class Loads:
     tractions: tuple[np.ndarray, np.ndarray]
     pressures: tuple[np.ndarray, np.ndarray]
     circuits: Circuits
+    f: Field
 
 
 def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> Loads:
@@ -92,7 +99,11 @@ def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> 
     discretisation.ports.push(-circuits.pressure, work)
 
     moving = np.concatenate([sides_in(velocities), *(port.sides for port in boundary.inlets)])
-    g = np.concatenate([boundary.project(velocities, spaces.dim), *_inflows(discretisation)])
+    inflows = [
+        unit * port.inflow.mean_on(port.sides)  # type: ignore[union-attr]
+        for port, unit in zip(boundary.inlets, unit_inflows(discretisation), strict=True)
+    ]
+    g = np.concatenate([boundary.project(velocities, spaces.dim), *inflows])
     normal = np.zeros_like(work)
     if velocities or boundary.inlets or circuits.flux.any():
         moments = normal_moments(spaces, moving, g)
@@ -100,7 +111,7 @@ def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> 
             _balance(discretisation, velocities, (moving, g), moments, circuits.flux)
         normal[spaces.normal_dofs(moving)] = dofs_with_moments(spaces, moving, moments)
         normal = discretisation.velocity.spread(discretisation.velocity.collect(normal)).copy()
-    return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits)
+    return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits, f)
 
 
 def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
@@ -116,17 +127,17 @@ def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
         x[: layout.size] += layout.collect(plug)
 
 
-def _inflows(discretisation: Discretisation) -> list[np.ndarray]:
-    """The velocities of the inlets, scaled so that their own quadrature gives their flow rates."""
-    spaces, velocities = discretisation.spaces, []
-    for port, shape in zip(
-        discretisation.boundary.inlets, discretisation.inflow_shapes, strict=True
-    ):
-        flux = total(spaces.comm, normal_moments(spaces, port.sides, shape)[:, 0]) / _constant_mode(
-            spaces
+def unit_inflows(discretisation: Discretisation) -> list[np.ndarray]:
+    """The velocities of the inlets, scaled so that their own quadrature gives a unit flow rate."""
+    spaces, inlets = discretisation.spaces, discretisation.boundary.inlets
+    return [
+        shape
+        * (
+            -_constant_mode(spaces)
+            / total(spaces.comm, normal_moments(spaces, port.sides, shape)[:, 0])
         )
-        velocities.append(shape * (port.inflow.mean_on(port.sides) / -flux))  # type: ignore[union-attr]
-    return velocities
+        for port, shape in zip(inlets, discretisation.inflow_shapes, strict=True)
+    ]
 
 
 def _constant_mode(spaces: Spaces) -> float:
@@ -153,10 +164,31 @@ def normal_moments(spaces: Spaces, sides: np.ndarray, g: np.ndarray) -> np.ndarr
 
 def dofs_with_moments(spaces: Spaces, sides: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The normal dofs of the velocity with these `normal_moments`."""
+    return np.linalg.solve(_moment_matrices(spaces, sides), moments[:, :, None])[:, :, 0]
+
+
+def _moment_matrices(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
     columns = spaces.facet_columns[spaces.split(sides)[1]]
     matrices = _normal_moments_of_basis.on_sides(spaces, sides)
-    matrices = np.take_along_axis(matrices, columns[:, None], axis=2)
-    return np.linalg.solve(matrices, moments[:, :, None])[:, :, 0]
+    return np.take_along_axis(matrices, columns[:, None], axis=2)
+
+
+def normal_dofs_transposed(
+    discretisation: Discretisation, loads: Loads, sides: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """From slopes in the local dofs, those in the velocity given on sides, (sides, modes · d)."""
+    spaces = discretisation.spaces
+
+    def in_moments(some: np.ndarray) -> np.ndarray:
+        values = slopes[spaces.normal_dofs(some), None]
+        return np.linalg.solve(_moment_matrices(spaces, some).mT, values)[:, :, 0]
+
+    moments = in_moments(sides)
+    if discretisation.boundary.closed:  # `_balance` takes any net flux back
+        fluxes = np.abs(normal_moments(spaces, *loads.given)[:, 0])
+        taken = total(spaces.comm, fluxes * in_moments(loads.given[0])[:, 0])
+        moments[:, 0] -= taken / (total(spaces.comm, fluxes) or 1)
+    return np.einsum("si,sij->sj", moments, _normal_moments_of_data.on_sides(spaces, sides))
 
 
 def _balance(

@@ -29,6 +29,7 @@ class Task:
         material: With `rheology`, its viscosity is only a placeholder.
         transport, rheology: The nonlinear terms, where there are any.
         inertia: The part of the resistance that stands for ρ ∂u/∂t.
+        past: The owned dofs of the rest of it, so that ρ ∂u/∂t = inertia · u − past.
     """
 
     discretisation: Discretisation
@@ -37,6 +38,7 @@ class Task:
     transport: Transport | None = None
     rheology: Rheology | None = None
     inertia: float = 0.0
+    past: np.ndarray | None = None
 
     def capacitor_pressures(self, u: np.ndarray) -> np.ndarray:
         """Each port's P_c, for the owned dofs of a solution. Collective."""
@@ -70,13 +72,13 @@ class Shear:
 
     def __init__(self, rheology: Rheology, D: np.ndarray) -> None:
         self._rheology, self._D, self._squares = rheology, D, contract(D, D)
-        self._rate = rheology.regularised(2 * self._squares)
-        self.viscosity = rheology.viscosity(self._rate)
+        self.rate = rheology.regularised(2 * self._squares)
+        self.viscosity = rheology.viscosity(self.rate)
 
     def tangent(self, stress: np.ndarray | None) -> Tangent:
         """The derivative's further term, given half the stress of the last step, if any."""
         squares = np.where(self._squares > 0, self._squares, 1)
-        factor = self._rheology.slope(self._rate) * 2 * self._squares / self._rate
+        factor = self._rheology.slope(self.rate) * 2 * self._squares / self.rate
         if stress is not None:
             agreement = contract(stress, self._D) / (self.viscosity * squares)
             factor *= np.where(factor < 0, np.clip(agreement, 0, 1), 1)
@@ -137,5 +139,14 @@ class Iterate:
         return (
             system.with_convection(self.convection.linearised(exact))
             if self.convection and exact is not None
+            else system
+        )
+
+    def transposed(self) -> BlockSystem:
+        """The transpose of the equations' derivative."""
+        system = self.linearised(None, self.shear.tangent(None) if self.shear else None)
+        return (
+            system.with_convection(self.convection.linearised(True, True))
+            if self.convection
             else system
         )

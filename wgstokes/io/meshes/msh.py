@@ -1,38 +1,36 @@
 """Parse gmsh's formats 2.2 and 4.1, ASCII and binary."""
 
-import codecs
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_gmsh
-from dolfinx.mesh import CellType
 
-from wgstokes.io.meshes.raw import NOT_SIMPLICES, Block, Group, RawMesh, runs
+from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh, runs
+from wgstokes.io.meshes.source import as_text, as_utf8
 
-# gmsh's element types: the dimension and the number of nodes.
-_SIMPLICES = {
-    **{15: (0, 1), 1: (1, 2), 8: (1, 3), 26: (1, 4)},
-    **{2: (2, 3), 9: (2, 6), 21: (2, 10), 4: (3, 4), 11: (3, 10), 29: (3, 20)},
+# gmsh's element types, for each shape, with their numbers of nodes.
+_SHAPES = {
+    "vertex": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4},
+    "triangle": {2: 3, 9: 6, 21: 10},
+    "quad": {3: 4, 16: 8, 10: 9},
+    "tetra": {4: 4, 11: 10, 29: 20},
+    "pyramid": {7: 5, 19: 13, 14: 14},
+    "wedge": {6: 6, 18: 15, 13: 18},
+    "hexahedron": {5: 8, 17: 20, 12: 27},
 }
-_OTHERS = {
-    "quadrilateral": (3, 10, 16, 36, 37, 39),
-    "hexahedral": (5, 12, 17, 92, 93),
-    "prism": (6, 13, 18, 90),
-    "pyramid": (7, 14, 19, 118),
-}
+_TYPES = {kind: (shape, n) for shape, kinds in _SHAPES.items() for kind, n in kinds.items()}
+_NAMES = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements")
 _HEADING = re.compile(rb"\$(\w+)[ \t]*\r?\n")
 
 type _Elements = Iterator[tuple[int, np.ndarray, np.ndarray]]
 """For each block: gmsh's element type, node numbers (n, nodes), and tags (n,)."""
 
 
-def read_msh(path: Path) -> RawMesh:
+def read_msh(data: bytes) -> RawMesh:
     """Read a whole file."""
-    sections = _sections(path.read_bytes())
+    sections = _sections(as_utf8(data))
     if parametric := "Nodes" not in sections and "ParametricNodes" in sections:
         sections["Nodes"] = sections["ParametricNodes"]
     for name in ("MeshFormat", "Nodes", "Elements"):
@@ -67,42 +65,30 @@ def read_msh(path: Path) -> RawMesh:
         raise ValueError("it has no nodes, or two nodes with one number")
     blocks = []
     for kind, nodes, tags in elements:
-        dim, count = _SIMPLICES[kind]
         rows = np.searchsorted(numbers, nodes).clip(max=len(numbers) - 1)
         rows[numbers[rows] != nodes] = -1
-        if dim > 1:
-            rows = rows[
-                :, cell_perm_gmsh((CellType.triangle, CellType.tetrahedron)[dim - 2], count)
-            ]
-        blocks.append(Block(dim, rows, np.abs(tags)))  # a sign only marks an orientation
+        blocks.append(Block(_TYPES[kind][0], rows, np.abs(tags), "gmsh"))  # a sign only orients
     return RawMesh(points, blocks, _names(sections.get("PhysicalNames", b"")))
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16").encode()
-    elif b"\0" in data[:2]:
-        data = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le").encode()
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
-    sections, position = {}, 0
+    sections, position = dict[str, bytes](), 0
     while heading := _HEADING.search(data, position):
-        end = data.find(b"$End" + heading[1], heading.end())
-        if end < 0:
+        name = next((n for n in _NAMES if n.lower() == heading[1].decode().lower()), None)
+        end = re.compile(rb"\$(?i:End%b)" % heading[1]).search(data, heading.end())
+        if not end and {"Nodes", "Elements"} <= sections.keys() and not name:
+            break  # a remark or a field after the mesh
+        if not end:
             raise ValueError(f"it is truncated: the section ${heading[1].decode()} never ends")
-        sections[heading[1].decode()] = data[heading.end() : end]
-        position = end + 1
+        sections[name or heading[1].decode()] = data[heading.end() : end.start()]
+        position = end.start() + 1
     return sections
 
 
 def _names(section: bytes) -> list[Group]:
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", "replace")  # what older gmsh writes on Windows
-    found = re.findall(
-        r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', unicodedata.normalize("NFC", text), re.MULTILINE
-    )
+    found = re.findall(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', as_text(section), re.MULTILINE)
     return [Group(name, int(dim), int(tag)) for dim, tag, name in found]
 
 
@@ -197,12 +183,9 @@ class _Stream:
 
 
 def _count_nodes(kind: int) -> int:
-    if kind not in _SIMPLICES:
-        for name, kinds in _OTHERS.items():
-            if kind in kinds:
-                raise ValueError(NOT_SIMPLICES.format(name))
-        raise ValueError(f"it has elements of type {kind}; use complete simplices of order 1 to 3")
-    return _SIMPLICES[kind][1]
+    if kind not in _TYPES:
+        raise ValueError(UNKNOWN_CELLS.format(kind))
+    return _TYPES[kind][1]
 
 
 def _nodes_2(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:

@@ -1,31 +1,59 @@
-"""A mesh as a file lists it, and the checks and repairs that every format needs."""
+"""A mesh as a file lists it, and what the readers of all formats share."""
 
-import unicodedata
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import basix
 import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
+from dolfinx.mesh import CellType
+from scipy.spatial import KDTree
 
-from wgstokes.geometry import simplex
-
-NOT_SIMPLICES = "it has {} cells, but the method needs only triangles or only tetrahedra"
+DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}
+DIMENSIONS |= dict.fromkeys(["tetra", "pyramid", "wedge", "hexahedron"], 3)
+CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4}
+CORNERS |= {"tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+SIMPLICES = ("vertex", "line", "triangle", "tetra")
+UNKNOWN_CELLS = (
+    "it has cells of type {}; use triangles or tetrahedra of order 1 to 3, or quadrilaterals, "
+    "prisms, pyramids or hexahedra of order 1 or 2"
+)
+_SAME_POINT = 1e-6  # of the mesh's extent, as one file may be in single precision
 
 
 @dataclass(frozen=True)
 class Block:
-    """Simplices of one kind. An entity in several groups is listed once for each.
+    """Elements of one kind. One that is in several groups is listed once for each.
 
     Attributes:
-        dim: Their dimension.
-        nodes: (n, nodes), rows of `RawMesh.points` in DOLFINx's order, so vertices first.
+        shape: A key of `DIMENSIONS`.
+        nodes: (n, nodes), rows of `RawMesh.points`, with the corners first.
         tags: (n,), if they have any.
+        order: Whose order the further nodes are in: "vtk", "gmsh" or "exodus".
+        name: A group that they all belong to, and that has no tag yet.
     """
 
-    dim: int
+    shape: str
     nodes: np.ndarray
-    tags: np.ndarray | None
+    tags: np.ndarray | None = None
+    order: str = "vtk"
+    name: str | None = None
+
+    @property
+    def dim(self) -> int:
+        """Their dimension."""
+        return DIMENSIONS[self.shape]
+
+    def simplex_nodes(self) -> np.ndarray:
+        """The nodes of triangles or tetrahedra, in DOLFINx's order."""
+        permutation = cell_perm_gmsh if self.order == "gmsh" else cell_perm_vtk
+        cell = CellType.triangle if self.dim == 2 else CellType.tetrahedron
+        return self.nodes[:, permutation(cell, self.nodes.shape[1])]
+
+    def side(self, rows: np.ndarray | slice, corners: str) -> "Block":
+        """The edges or faces with these corners, such as "013", of some elements."""
+        shape = {2: "line", 3: "triangle", 4: "quad"}[len(corners)]
+        return Block(shape, self.nodes[rows][:, list(map(int, corners))])
 
 
 class Group(NamedTuple):
@@ -38,64 +66,51 @@ class Group(NamedTuple):
 
 @dataclass
 class RawMesh:
-    """Points (n, 2 or 3), blocks, and named groups."""
+    """Points (n, 2 or 3), blocks, and named groups.
+
+    A block of vertices with a `name` stands for the boundary facets that have only those corners.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     groups: list[Group] = field(default_factory=list)
 
+    @property
+    def dim(self) -> int:
+        """The highest dimension of any element."""
+        return max((block.dim for block in self.blocks if len(block.nodes)), default=0)
 
-@dataclass(frozen=True)
-class CleanMesh:
-    """Distinct cells and only their points; for facets and cells, tagged vertices and tags."""
+    def check_numbers(self) -> None:
+        """Raise unless the nodes are there, and are finite."""
+        for nodes in (block.nodes for block in self.blocks if block.nodes.size):
+            if nodes.min() < 0 or nodes.max() >= len(self.points):
+                raise ValueError("an element refers to a node that the file does not have")
+        if not np.isfinite(self.points).all():
+            raise ValueError("a node's coordinates are not finite")
 
-    points: np.ndarray
-    cells: np.ndarray
-    tagged: list[tuple[np.ndarray, np.ndarray]]
+    def add(self, other: "RawMesh") -> None:
+        """Take the groups of another mesh, whose points are among these or else are missing."""
+        points = other.points if len(other.points) else self.points
+        replace(other, points=points).check_numbers()
+        mine, theirs = (np.pad(x, [(0, 0), (0, 3 - x.shape[1])]) for x in (self.points, points))
+        number = np.arange(len(mine))
+        if not np.array_equal(mine, theirs):
+            distance, number = KDTree(mine).query(theirs)
+            number[distance > _SAME_POINT * np.ptp(mine, axis=0).max()] = -1
+        blocks = [replace(block, nodes=number[block.nodes]) for block in other.blocks]
+        if any((block.nodes < 0).any() for block in blocks):
+            raise ValueError("its tags are on points that the mesh does not have; give its own")
+        if twice := self._tags() & other._tags():
+            raise ValueError(
+                f"two sets of tags both use the tag {min(twice)[1]}; save each set in a file of "
+                "its own, and name one with `tags`"
+            )
+        self.blocks += blocks
+        self.groups += other.groups
 
-
-def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> CleanMesh:
-    """Find the dimension, keep the chosen cell groups, drop what is unused, and check the rest."""
-    blocks = [block for block in raw.blocks if len(block.nodes)]
-    dim = max((block.dim for block in blocks), default=0)
-    if dim < 2:
-        raise ValueError(
-            "it has no triangles or tetrahedra; in gmsh, give the domain a physical group"
-        )
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(raw.points) for block in blocks):
-        raise ValueError("an element refers to a node that the file does not have")
-    volume = [block for block in blocks if block.dim == dim]
-    if len({block.nodes.shape[1] for block in volume}) > 1:
-        raise ValueError("it mixes cells of different orders; give them all one order")
-    cells = np.vstack([block.nodes for block in volume])
-    if keep is not None:
-        cells = _select(volume, keep, {name: tag for name, d, tag in raw.groups if d == dim})
-    cells = cells[np.sort(group_rows(cells[:, : dim + 1])[0])]
-
-    used = np.zeros(len(raw.points), dtype=bool)
-    used[cells] = True
-    number = np.cumsum(used) - 1
-    points, cells = _flatten(raw.points[used], dim), number[cells]
-    _check_cells(points, cells[:, : dim + 1])
-    _check_nodes(cells, dim)
-
-    tagged = []
-    for d in (dim - 1, dim):
-        parts = [(b.nodes[:, : d + 1], b.tags) for b in blocks if b.dim == d and b.tags is not None]
-        vertices = np.vstack([np.zeros((0, d + 1), dtype=int), *(v for v, _ in parts)])
-        tags = np.concatenate([np.zeros(0, dtype=int), *(t for _, t in parts)])
-        if (np.abs(tags) >= 2**31).any():
-            raise ValueError("a tag does not fit in 32 bits; renumber the groups")
-        present = used[vertices].all(axis=1)
-        tagged.append((number[vertices[present]], tags[present]))
-    return CleanMesh(points, cells, tagged)
-
-
-def geometry_element(dim: int, nodes: int) -> basix.finite_element.FiniteElement:
-    """The Lagrange element with this many evenly spaced nodes."""
-    order = [simplex.count_modes(dim, degree) for degree in range(4)].index(nodes)
-    variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
-    return basix.create_element(basix.ElementFamily.P, simplex.SIMPLEX[dim], order, variant)
+    def _tags(self) -> set[tuple[int, int]]:
+        tagged = [(b.dim, np.unique(b.tags).tolist()) for b in self.blocks if b.tags is not None]
+        return {(dim, tag) for dim, tags in tagged for tag in tags if tag}
 
 
 def group_rows(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,6 +122,15 @@ def group_rows(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     group = np.empty(len(rows), dtype=int)
     group[order] = np.cumsum(new) - 1
     return order[new], group
+
+
+def rows_of(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each wanted number is in `numbers`, or −1."""
+    order = np.argsort(numbers)
+    if not len(order):
+        return np.full(wanted.shape, -1)
+    rows = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(order) - 1)]
+    return np.where(numbers[rows] == wanted, rows, -1)
 
 
 def runs(
@@ -128,57 +152,3 @@ def runs(
                 break
         yield table[:count]
         numbers = numbers[count * width :]
-
-
-def _select(blocks: list[Block], keep: Sequence[int | str], names: dict[str, int]) -> np.ndarray:
-    tagged = [(block.nodes, block.tags) for block in blocks if block.tags is not None]
-    known = {int(tag) for _, tags in tagged for tag in np.unique(tags)}
-    wanted = [names.get(unicodedata.normalize("NFC", k)) if isinstance(k, str) else k for k in keep]
-    for key, tag in zip(keep, wanted, strict=True):
-        if tag not in known:
-            labels = {tag: f" {name!r}" for name, tag in names.items()}
-            listed = ", ".join(f"{tag}{labels.get(tag, '')}" for tag in sorted(known)) or "none"
-            raise ValueError(f"no cell has the tag or name {key!r}; there are: {listed}")
-    return np.vstack([nodes[np.isin(tags, np.array(wanted))] for nodes, tags in tagged])
-
-
-def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise ValueError("a node's coordinates are not finite")
-    if points.shape[1] < dim:
-        raise ValueError("its tetrahedra have only two coordinates")
-    extent = np.ptp(points, axis=0)
-    if (extent[dim:] > 1e-10 * extent.max()).any():
-        raise ValueError(
-            "it is a surface mesh: its triangles are not in a plane z = constant; for a 3D flow, "
-            "mesh the volume and give it a physical group"
-        )
-    return np.ascontiguousarray(points[:, :dim], dtype=float)
-
-
-def _check_cells(points: np.ndarray, vertices: np.ndarray) -> None:
-    dim = points.shape[1]
-    edges = points[vertices[:, 1:]] - points[vertices[:, :1]]
-    flat = ~(np.abs(np.linalg.det(edges)) > 1e-14 * np.linalg.norm(edges, axis=(1, 2)) ** dim)
-    if flat.any():
-        where = points[vertices[flat.argmax()]].mean(axis=0)
-        raise ValueError(f"the cell at {where} has zero volume; repair or regenerate the mesh")
-    _, facet = group_rows(vertices[:, simplex.facet_vertices(dim)].reshape(-1, dim))
-    if np.bincount(facet).max() > 2:
-        raise ValueError("more than two cells share a facet; remove the cells that overlap")
-
-
-def _check_nodes(cells: np.ndarray, dim: int) -> None:
-    """Curved cells must share exactly the nodes on their common edges and faces."""
-    element = geometry_element(dim, cells.shape[1])
-    if element.degree > 1:
-        # Name each node by the vertices that it is the mean of, with repeats.
-        repeats = np.rint(element.degree * simplex.barycentric(element.points)).astype(int)
-        parents = np.array([np.repeat(np.arange(dim + 1), row) for row in repeats])
-        first, place = group_rows(cells[:, parents].reshape(-1, element.degree))
-        nodes = cells.ravel()
-        if len(first) != nodes.max() + 1 or (nodes[first][place] != nodes).any():
-            raise ValueError(
-                "neighbouring cells disagree about the nodes between their vertices; "
-                "merge duplicate nodes, or regenerate the mesh"
-            )

@@ -6,30 +6,24 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import CellType
-from scipy.spatial import KDTree
 
-from wgstokes.io.meshes.raw import NOT_SIMPLICES, Block, RawMesh, runs
+from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, runs
+from wgstokes.io.meshes.source import Hdf5, as_xml
 
-# The dimension and the number of nodes, by name and by the code in a mixed topology.
-_NAMES = {
-    **{"polyvertex": (0, 1), "polyline": (1, 2), "edge_3": (1, 3), "edge_4": (1, 4)},
-    **{"triangle": (2, 3), "triangle_6": (2, 6), "tri_6": (2, 6), "triangle_10": (2, 10)},
-    **{
-        "tetrahedron": (3, 4),
-        "tetrahedron_10": (3, 10),
-        "tet_10": (3, 10),
-        "tetrahedron_20": (3, 20),
-    },
-}
-_CODES = {1: (0, 1), 2: (1, 2), 34: (1, 3), 4: (2, 3), 36: (2, 6), 6: (3, 4), 38: (3, 10)}
+# Each shape by the start of its name, with its fewest nodes; and by the code in a mixed topology.
+_NAMES = {"polyv": ("vertex", 1), "polyl": ("line", 2), "edge": ("line", 2)}
+_NAMES |= {"tri": ("triangle", 3), "quad": ("quad", 4), "tet": ("tetra", 4)}
+_NAMES |= {"pyr": ("pyramid", 5), "wedge": ("wedge", 6), "hex": ("hexahedron", 8)}
+_CODES = {1: ("vertex", 1), 2: ("line", 2), 4: ("triangle", 3), 5: ("quad", 4), 6: ("tetra", 4)}
+_CODES |= {7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3)}
+_CODES |= {35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10)}
+_CODES |= {39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20)}
 
 
-def read_xdmf(path: Path, onto: RawMesh | None = None) -> RawMesh:
-    """Read every grid of a file. With `onto`, add them to that mesh, matching their points."""
+def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
+    """Read every grid of a file. With `onto`, they may use that mesh's points."""
     try:
-        root = ElementTree.parse(path).getroot()
+        root = ElementTree.fromstring(as_xml(data))
     except ElementTree.ParseError as error:
         raise ValueError(f"it is truncated, or is not XML ({error})") from None
     grids = [
@@ -38,39 +32,18 @@ def read_xdmf(path: Path, onto: RawMesh | None = None) -> RawMesh:
     geometries = [geometry for grid, _ in grids for geometry in grid.findall("Geometry")]
     if not grids or not (geometries or onto):
         raise ValueError("it has no grid with a topology and a geometry")
-    raw = onto or RawMesh(_points(path, geometries[0]), [])
-    users: dict[tuple[int, int], str | None] = {}  # the grid that each dimension's tag is from
+    raw = RawMesh(onto.points if onto else _points(path, geometries[0]), [])
     for grid, topology in grids:
-        geometry = grid.find("Geometry")
-        number = None if geometry is None else _match(_points(path, geometry), raw.points)
-        tags, done = _tags(path, grid), 0
-        for dim, nodes in _elements(path, topology):
-            if number is not None:
-                valid = (nodes >= 0) & (nodes < len(number))
-                nodes = np.where(valid, number[np.where(valid, nodes, 0)], -1)
-            if dim > 1:
-                nodes = nodes[
-                    :,
-                    cell_perm_vtk(
-                        (CellType.triangle, CellType.tetrahedron)[dim - 2], nodes.shape[1]
-                    ),
-                ]
-            raw.blocks.append(
-                Block(dim, nodes, None if tags is None else tags[done : done + len(nodes)])
-            )
-            for tag in () if tags is None else np.unique(tags[done : done + len(nodes)]).tolist():
-                if tag and (other := users.setdefault((dim, tag), grid.get("Name"))) != grid.get(
-                    "Name"
-                ):
-                    raise ValueError(
-                        f"its grids {other!r} and {grid.get('Name')!r} both use the tag {tag}; "
-                        "save each set of tags in a file of its own, and name one with `tags`"
-                    )
+        tags, blocks, done = _tags(path, grid), [], 0
+        for shape, nodes in _elements(path, topology):
+            blocks.append(Block(shape, nodes, None if tags is None else tags[done:][: len(nodes)]))
             done += len(nodes)
         if tags is not None and len(tags) != done:
             raise ValueError(
                 f"the grid {grid.get('Name')!r} has {done} elements but {len(tags)} tags"
             )
+        geometry = grid.find("Geometry")
+        raw.add(RawMesh(raw.points if geometry is None else _points(path, geometry), blocks))
     return raw
 
 
@@ -95,16 +68,11 @@ def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
 
 def _read_hdf5(path: Path, dataset: str, size: int) -> np.ndarray:
     """A dataset, or nothing if it cannot have that size."""
-    # pyfive is pure Python; h5py's wheel cannot be loaded beside the HDF5 of a binary DOLFINx.
-    import pyfive
-
     try:
-        with pyfive.File(str(path)) as file:
-            stored = file[dataset]
-            # Deflate compresses by at most about 1000 to 1.
-            if math.prod(stored.shape) != size or size > 1100 * path.stat().st_size or not size:
-                return np.zeros(0)
-            return np.array(stored[...])
+        with open(path, "rb") as stream:
+            file = Hdf5(stream)
+            stored = file.root[dataset]
+            return file.array(stored) if math.prod(stored.shape) == size else np.zeros(0)
     except Exception as error:  # a parser of damaged bytes can fail in any way
         raise ValueError(f"{path} is truncated or damaged ({error!r})") from None
 
@@ -118,32 +86,25 @@ def _points(path: Path, geometry: ElementTree.Element) -> np.ndarray:
     )
 
 
-def _match(points: np.ndarray, known: np.ndarray) -> np.ndarray | None:
-    """The row of `known` for each point (−1 if there is none), or None if they are the same."""
-    if np.array_equal(points, known):
-        return None
-    distance, row = KDTree(known).query(points)
-    return np.where(distance <= 1e-9 * np.ptp(known, axis=0).max(), row, -1)
-
-
-def _elements(path: Path, topology: ElementTree.Element) -> Iterator[tuple[int, np.ndarray]]:
+def _elements(path: Path, topology: ElementTree.Element) -> Iterator[tuple[str, np.ndarray]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    if kind != "mixed" and kind not in _NAMES:
-        raise ValueError(NOT_SIMPLICES.format(kind))
     numbers = _data(path, topology).astype(np.int64)
-    if kind in _NAMES:
-        dim, count = _NAMES[kind]
-        yield dim, numbers.reshape(-1, int(topology.get("NodesPerElement", count)))
+    if kind != "mixed":
+        start, (_, _, size) = next(filter(kind.startswith, _NAMES), None), kind.partition("_")
+        if start is None:
+            raise ValueError(UNKNOWN_CELLS.format(kind))
+        shape, fewest = _NAMES[start]
+        yield shape, numbers.reshape(-1, int(topology.get("NodesPerElement", size or fewest)))
         return
 
     def width(key: np.ndarray) -> int:
         if key[0] not in _CODES:
-            raise ValueError(NOT_SIMPLICES.format("mixed"))
+            raise ValueError(UNKNOWN_CELLS.format(key[0]))
         return 1 + int(key[0] <= 2) + _CODES[key[0]][1]  # points and lines also state their size
 
     for table in runs(numbers, slice(0, 1), width):
-        dim, count = _CODES[table[0, 0]]
-        yield dim, table[:, -count:]
+        shape, count = _CODES[table[0, 0]]
+        yield shape, table[:, -count:]
 
 
 def _tags(path: Path, grid: ElementTree.Element) -> np.ndarray | None:

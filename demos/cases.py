@@ -1,0 +1,73 @@
+"""Set-ups that demos, benchmarks and tests share."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as meshes
+
+import wgstokes as wg
+
+# Carreau's law for blood, and its density, in SI units.
+BLOOD = wg.Carreau(at_rest=0.056, at_infinity=0.00345, time=3.313, index=0.3568)
+BLOOD_DENSITY = 1060.0
+
+
+def plane(axis, value):
+    return lambda x: np.isclose(x[axis], value)
+
+
+def unit_mesh(dim, n, comm=MPI.COMM_WORLD):
+    """The unit square or cube of Ye and Zhang's paper."""
+    if dim == 2:
+        return meshes.create_unit_square(comm, n, n, diagonal=meshes.DiagonalType.left)
+    return meshes.create_unit_cube(comm, n, n, n)
+
+
+def graded(mesh, amount):
+    """The unit box, with its cells drawn towards the walls."""
+    mesh.geometry.x[:] -= amount * np.sin(2 * np.pi * mesh.geometry.x) / (2 * np.pi)
+    return mesh
+
+
+def cavity(mesh, kind=wg.NavierStokesProblem, speed=lambda x: 1, **options):
+    """The unit box, driven by a lid at y = 1."""
+    lid = wg.Velocity(lambda x: [speed(x), 0, 0][: mesh.geometry.dim], on=plane(1, 1))
+    return kind(mesh, bcs=[lid, wg.NoSlip()], **options)
+
+
+def l_shape(dim, n=2):
+    """(−1, 1)² without its lower right quarter; in 3D, one unit thick."""
+    corners = np.array([[-1, -1, 0], [1, 1, 1]])[:, :dim]
+    create = meshes.create_rectangle if dim == 2 else meshes.create_box
+    box = create(MPI.COMM_WORLD, corners, [2 * n, 2 * n, n][:dim])
+    cells = np.arange(box.topology.index_map(dim).size_local, dtype=np.int32)
+    x = meshes.compute_midpoints(box, dim, cells)
+    return meshes.create_submesh(box, dim, cells[(x[:, 0] < 0) | (x[:, 1] > 0)])[0]
+
+
+def corner_flow(x):
+    """The Stokes flow at the re-entrant corner of `l_shape`, which goes as r^0.544."""
+    power, r = 0.54448373678246, np.hypot(x[0], x[1])
+    angle = 3 * np.pi / 4 + np.arctan2(-x[0] - x[1], x[1] - x[0])
+    a, b, c = 1 + power, 1 - power, np.cos(1.5 * np.pi * power)
+    psi = (
+        c * (np.sin(a * angle) / a - np.sin(b * angle) / b) - np.cos(a * angle) + np.cos(b * angle)
+    )
+    slope = (
+        c * (np.cos(a * angle) - np.cos(b * angle)) + a * np.sin(a * angle) - b * np.sin(b * angle)
+    )
+    sin, cos = np.sin(angle), np.cos(angle)
+    return r**power * np.array([a * psi * sin + slope * cos, slope * sin - a * psi * cos])
+
+
+def cylinder_inflow(peak):
+    """The parabola at the inlet of Schäfer and Turek's channel; `peak` gives its greatest speed."""
+    return lambda x: (4 * peak() * x[1] * (0.41 - x[1]) / 0.41**2, 0)
+
+
+def pulse(phase):
+    """A heartbeat's flow rate over its peak, for phases from 0 to 1. It reverses after the peak."""
+    beat = np.exp(-(((phase % 1 - 0.2) / 0.08) ** 2)) - 0.35 * np.exp(
+        -(((phase % 1 - 0.42) / 0.07) ** 2)
+    )
+    return 0.15 + 0.85 * beat

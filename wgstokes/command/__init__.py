@@ -1,0 +1,1 @@
+"""The command `python -m wgstokes`: a first look at a mesh file."""

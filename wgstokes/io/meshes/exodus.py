@@ -1,0 +1,89 @@
+"""Exodus II. meshio drops its side sets and names, so SciPy or pyfive opens the netCDF file."""
+
+import io
+import re
+from dataclasses import replace
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh
+from wgstokes.io.meshes.source import Hdf5, as_text
+
+_SHAPES = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid"}
+_SHAPES |= {"WED": "wedge", "HEX": "hexahedron", "SPH": "vertex"}
+_SHAPES |= dict.fromkeys(["BAR", "BEA", "EDG", "TRU"], "line")
+_SIDES = {
+    "triangle": "01 12 20",
+    "quad": "01 12 23 30",
+    "tetra": "013 123 032 021",
+    "pyramid": "014 124 234 304 0321",
+    "wedge": "0143 1254 0352 021 345",
+    "hexahedron": "0154 1265 2376 0473 0321 4567",
+}
+_WANTED = re.compile(
+    r"coord[xyz]?|connect\d+|(elem|side)_ss\d+|node_ns\d+|(eb|ss|ns)_(prop1|names)"
+)
+
+
+def read_exodus(data: bytes) -> RawMesh:
+    """Element blocks and side sets keep their numbers and names; node sets keep their names."""
+    arrays, kinds = _variables(data)
+    axes = arrays["coord"] if "coord" in arrays else [arrays.get(f"coord{a}") for a in "xyz"]
+    raw = RawMesh(np.column_stack([x for x in axes if x is not None]).astype(float), [])
+    cells, skipped = [], []
+    for number, tag, name in _sets(arrays, "eb", "connect"):
+        nodes, kind = arrays[f"connect{number}"] - 1, kinds[f"connect{number}"].upper()
+        if kind[:3] not in _SHAPES:
+            raise ValueError(UNKNOWN_CELLS.format(kind))
+        cells.append(Block(_SHAPES[kind[:3]], nodes, np.full(len(nodes), tag), "exodus"))
+        raw.groups += [Group(name, cells[-1].dim, tag)] * bool(name)
+        shell = "SHELL" in kind or (kind.startswith("TRI") and raw.points.shape[1] == 3)
+        skipped.append(2 * shell)  # its first two sides are its faces
+    raw.blocks += cells
+    starts = np.cumsum([0, *(len(block.nodes) for block in cells)])
+    for number, tag, name in _sets(arrays, "ss", "elem_ss"):
+        element, side = (arrays[f"{what}_ss{number}"] - 1 for what in ("elem", "side"))
+        for block, start, skip in zip(cells, starts, skipped, strict=False):
+            here = (element >= start) & (element < start + len(block.nodes))
+            skip *= bool(side[here].min(initial=skip) >= skip)  # not all programs count them
+            for index, corners in enumerate(_SIDES.get(block.shape, "").split(), skip):
+                faces = block.side(element[here & (side == index)] - start, corners)
+                raw.blocks.append(replace(faces, tags=np.full(len(faces.nodes), tag)))
+        raw.groups += [Group(name, raw.dim - 1, tag)] * bool(name)
+    for number, tag, name in _sets(arrays, "ns", "node_ns"):
+        nodes = arrays[f"node_ns{number}"][:, None] - 1
+        raw.blocks.append(Block("vertex", nodes, name=name or f"nodeset_{tag}"))
+    return raw
+
+
+def _sets(arrays: dict[str, np.ndarray], kind: str, prefix: str) -> list[tuple[int, int, str]]:
+    """The place from 1, the tag and the name of each set of a kind that is not empty."""
+    places = sorted(int(name.removeprefix(prefix)) for name in arrays if name.startswith(prefix))
+    tags, names = arrays.get(f"{kind}_prop1"), arrays.get(f"{kind}_names")
+    return [
+        (
+            place,
+            place if tags is None else int(tags[place - 1]),
+            "" if names is None else as_text(names[place - 1].tobytes().split(b"\0")[0]).strip(),
+        )
+        for place in places
+    ]
+
+
+def _variables(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The arrays that describe the mesh, and the type of each block of elements."""
+    if data.startswith(b"\x89HDF"):
+        file = Hdf5(io.BytesIO(data))
+        found = {name: file.root[name] for name in file.root if _WANTED.fullmatch(name)}
+        arrays = {name: file.array(item) for name, item in found.items()}
+        kinds = {name: item.attrs.get("elem_type", b"") for name, item in found.items()}
+    elif data[:4] in (b"CDF\1", b"CDF\2"):
+        with netcdf_file(io.BytesIO(data)) as classic:
+            found = {name: v for name, v in classic.variables.items() if _WANTED.fullmatch(name)}
+            arrays = {name: np.array(item.data) for name, item in found.items()}
+            kinds = {name: getattr(item, "elem_type", b"") for name, item in found.items()}
+    else:
+        raise ValueError("it is neither classic netCDF nor netCDF-4; convert it: nccopy -k nc4")
+    arrays = {n: a.astype(np.int64) if a.dtype.kind in "iu" else a for n, a in arrays.items()}
+    return arrays, {name: str(np.ravel(kind).astype(str)[0]) for name, kind in kinds.items()}

@@ -1,0 +1,1 @@
+"""Pictures of functions, drawn by all ranks together."""

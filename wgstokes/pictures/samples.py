@@ -1,0 +1,91 @@
+"""A function as many small straight simplices, on each of which it is nearly linear."""
+
+import functools
+import itertools
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from wgstokes.geometry import simplex
+from wgstokes.support.parallel import anywhere
+
+_PIECES, _MOST_SPLITS = 150_000, 24  # in a whole picture; finer ones would be smaller than pixels
+
+
+@functools.cache
+def _subdivision(dim: int, splits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Freudenthal's: a lattice in the reference simplex, and splits^dim simplices on it."""
+    lattice = simplex.lattice(dim, splits)[:, 1:]
+    falling = lattice[:, ::-1].cumsum(axis=1)[:, ::-1]
+    number = np.full((splits + 2,) * dim, -1)
+    number[tuple(falling.T)] = np.arange(len(lattice))
+    paths = [
+        np.vstack([np.zeros(dim, dtype=int), np.eye(dim, dtype=int)[list(order)].cumsum(axis=0)])
+        for order in itertools.permutations(range(dim))
+    ]
+    pieces = number[tuple(np.moveaxis(falling[:, None, None] + np.array(paths), 3, 0))]
+    pieces = pieces.reshape(-1, dim + 1)
+    return lattice / splits, pieces[(pieces >= 0).all(axis=1)]
+
+
+class Samples:
+    """A function's polynomials on the owned cells. Making them, and each method, is collective.
+
+    Attributes:
+        nodes: (cells, nodes, 3), of the mesh.
+        dim: The dimension of the cells.
+    """
+
+    def __init__(self, function: fem.Function) -> None:
+        mesh = function.function_space.mesh
+        self.comm, self.dim = mesh.comm, mesh.topology.dim
+        if mesh.basix_cell() != simplex.SIMPLEX[self.dim] or function.ufl_element().is_mixed:
+            raise ValueError("plot draws one field on simplices; collapse a part of a mixed one")
+        self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        degree = max(function.ufl_element().embedded_superdegree, self._geometry.degree)
+        real = mesh.geometry.x.dtype
+        element = basix.ufl.element(
+            "DG", mesh.basix_cell(), degree, shape=function.ufl_shape or None, dtype=real
+        )
+        copy = fem.Function(fem.functionspace(mesh, element), dtype=real)
+        copy.interpolate(function)
+        count, dofmap = mesh.topology.index_map(self.dim).size_local, copy.function_space.dofmap
+        self._element, self._degree = element.basix_element, degree
+        self._values = copy.x.array.reshape(-1, dofmap.bs)[dofmap.list[:count]]
+        self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]].astype(float)
+        if anywhere(self.comm, ~np.isfinite(self._values)):
+            raise ValueError(f"{function.name} contains NaN or infinity; nothing was drawn")
+
+    def pieces(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(pieces, corners, 3 + components): the position and the value at each corner."""
+        nodes = self.nodes[cells]
+        wanted = (_PIECES / max(self.comm.allreduce(len(nodes)), 1)) ** (1 / self.dim)
+        points, pieces = _subdivision(self.dim, int(np.clip(wanted, self._degree, _MOST_SPLITS)))
+        parts = [
+            element.tabulate(0, points.astype(element.dtype))[0, :, :, 0] @ values
+            for element, values in [(self._geometry, nodes), (self._element, self._values[cells])]
+        ]
+        corners = np.concatenate(parts, axis=2)[:, pieces]
+        return corners.reshape(-1, *corners.shape[2:])
+
+    def slice(self, origin: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """As `pieces`, for the triangles in which a plane cuts tetrahedra."""
+        heights = (self.nodes - origin) @ normal
+        reach = np.ptp(heights, axis=1) * (self._geometry.degree > 1) / 4
+        pieces = self.pieces(
+            np.flatnonzero((heights.min(axis=1) <= reach) & (heights.max(axis=1) >= -reach))
+        )
+        heights = (pieces[:, :, :3] - origin) @ normal
+        order = np.argsort(heights, axis=1)
+        heights = np.take_along_axis(heights, order, axis=1)
+        below, triangles = (heights < 0).sum(axis=1), []
+        for count, edges in [(1, "01 02 03"), (2, "02 03 13"), (2, "02 13 12"), (3, "03 13 23")]:
+            rows = np.flatnonzero(below == count)[:, None]
+            a, b = np.array([list(map(int, edge)) for edge in edges.split()]).T
+            share = (heights[rows, a] / (heights[rows, a] - heights[rows, b]))[:, :, None]
+            triangles.append(
+                (1 - share) * pieces[rows, order[rows, a]] + share * pieces[rows, order[rows, b]]
+            )
+        return np.concatenate(triangles)

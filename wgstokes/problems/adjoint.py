@@ -1,0 +1,119 @@
+"""The derivative of a goal at a steady solution, by the discrete adjoint."""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.algorithms import expand_derivatives
+
+from wgstokes.lift import gradient
+from wgstokes.physics.control import Control
+from wgstokes.problems.state import State
+from wgstokes.results.flow import Flow
+from wgstokes.results.sensitivity import Sensitivity, linearised_stress
+from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.stopping import Verdict
+from wgstokes.support.parallel import anywhere
+from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.nonlinear import Iterate
+
+_SLACK = 100  # on the residual, before a solution counts as that of other data
+
+
+def derivative(
+    state: State, goal: ufl.Form | str, variable: fem.Function | fem.Constant
+) -> fem.Function | np.ndarray:
+    """See `StokesProblem.derivative`. Collective."""
+    dissipation = isinstance(goal, str) and goal == "dissipation"
+    if not dissipation and (not isinstance(goal, ufl.Form) or goal.arguments()):
+        raise TypeError('goal must be "dissipation", or a scalar UFL form such as problem.p * dx')
+    if variable is state.u or variable is state.p:
+        raise ValueError("the control cannot be the solution; use a Function in the problem's data")
+    if not isinstance(goal, str) and goal.ufl_domain() != state.u.function_space.mesh.ufl_domain():
+        raise ValueError("the goal is on another mesh; write it in this problem's u and p")
+    iterate, linear = _solution(state)
+    flow, control = Flow(iterate), Control(variable, iterate.task.discretisation.spaces.cells)
+    system = iterate.transposed()
+    if isinstance(goal, str):
+        slope = _slope_of_dissipation(flow, system, iterate.right_side.lifted)
+    else:
+        slope = _slope_of_form(flow, goal, state)
+        control.add_form(goal)
+    adjoint = _without_solving(flow, iterate) if dissipation else None
+    state.iterations = 0
+    if adjoint is None:
+        adjoint = linear.solve_transposed(system, iterate.right_side, slope)
+        state.iterations = linear.iterations
+    system.nullspace.project_residual(slope)
+    on_velocity = flow.discretisation.split(slope)[0]
+    Sensitivity(flow, system, adjoint, on_velocity, dissipation).add_to(
+        control, state.equations.data
+    )
+    return control.result()
+
+
+def _solution(state: State) -> tuple[Iterate, LinearSolver]:
+    """The steady equations of the present data at `u` and `p`, which must solve them."""
+    if state.solution is None or state.solution.task.inertia:
+        raise RuntimeError("derivatives need a steady solution; call solve() first")
+    linear, task = state.solution.solver, state.equations.task()
+    if task.rheology and not task.material.symmetric:
+        raise ValueError('with a shear law, derivatives need stress="symmetric"')
+    if linear.structure is state.equations.structure:
+        iterate = Iterate(task, state.vector(), linear.system_for)
+        rtol, atol = linear.tolerances(iterate.system)
+        tolerances = max(rtol, float(linear.options.get("snes_rtol") or 0)), atol
+        residual = iterate.residual()
+        verdict = Verdict(iterate.system, iterate.right_side, iterate.x, residual, tolerances)
+        if verdict.norm <= _SLACK * max(verdict.needed, verdict.round_off):
+            return iterate, linear
+    raise RuntimeError("the data or the solution have changed; call solve() before derivative()")
+
+
+def _slope_of_form(flow: Flow, goal: ufl.Form, state: State) -> np.ndarray:
+    """The goal's derivative with respect to the block array."""
+    spaces, layout, parts = flow.spaces, flow.discretisation.velocity, []
+    for function in (state.u, state.p):
+        form, part = expand_derivatives(ufl.derivative(goal, function)), function.copy()
+        part.x.array[:] = 0
+        if not form.empty():
+            fem.assemble_vector(part.x.array, fem.form(form))
+        part.x.scatter_reverse(la.InsertMode.add)
+        part.x.scatter_forward()
+        parts.append(part.x.array.copy())
+    u = spaces.forces_from(spaces.home, parts[0])[: layout.size]
+    slope = np.concatenate(
+        [u, flow.discretisation.pressure_array(parts[1][spaces.home.pressure_dofs])]
+    )
+    if anywhere(spaces.comm, ~np.isfinite(slope)):
+        raise ValueError("the goal's derivative is not finite here; a root of zero, perhaps?")
+    return slope
+
+
+def _slope_of_dissipation(flow: Flow, system: BlockSystem, lifted: np.ndarray) -> np.ndarray:
+    spaces, operator, forces = flow.spaces, flow.system.operator, np.zeros_like(flow.u)
+    operator.apply(2 * flow.u, forces)
+    if system.material.tangent:
+        cells, G = spaces.cells.all, flow.gradient(spaces.cells.all)
+        thinning = replace(system.material, viscosity=0 * system.material.viscosity[:, :1])
+        stress = linearised_stress(flow, thinning, cells, G)
+        gradient.add_stress_work(operator.jumps, operator.gaps, cells, stress, forces)
+    on_velocity = flow.discretisation.velocity.collect(forces) + 2 * lifted
+    return np.concatenate([on_velocity, np.zeros(flow.discretisation.sizes[1])])
+
+
+def _without_solving(flow: Flow, iterate: Iterate) -> np.ndarray | None:
+    """Stokes dissipation has the adjoint (0, −2p) with no load, and (2u, 0) with only loads."""
+    discretisation, comm = flow.discretisation, flow.spaces.comm
+    if iterate.shear or iterate.convection or discretisation.ports.count:
+        return None
+    adjoint = 2 * iterate.x.array_r
+    w, q = discretisation.split(adjoint)
+    if not anywhere(comm, flow.loads.work):
+        w[:], q[:] = 0, -q
+    elif not anywhere(comm, flow.loads.given[1]):
+        q[:] = 0
+    else:
+        return None
+    return adjoint

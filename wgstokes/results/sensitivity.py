@@ -1,0 +1,215 @@
+"""How a goal changes with each datum, once the adjoint flow (w, q) is known.
+
+The change is that of the goal less that of the equations tested with (w, q). Dissipation is the
+velocity operator tested with u, so it enters as a further test function.
+"""
+
+import functools
+import math
+
+import numpy as np
+import ufl
+
+from wgstokes import forms
+from wgstokes.geometry import simplex
+from wgstokes.lift import gradient
+from wgstokes.lift.condense import solve_mass
+from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.operator import share_slopes
+from wgstokes.physics.boundary import sides_in
+from wgstokes.physics.control import Control
+from wgstokes.physics.field import Field
+from wgstokes.physics.material import Material, cell_means
+from wgstokes.results.flow import Flow
+from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.loads import normal_dofs_transposed, unit_inflows
+
+_pull = LocalForm(lambda s: ufl.inner(ufl.TestFunction(s.D), s.u) * s.ds)
+_push = LocalForm(lambda s: -ufl.TestFunction(s.S) * ufl.dot(s.u, s.n) * s.ds)
+_rub = LocalForm(lambda s: forms.friction(s.u, s.other, ufl.TestFunction(s.S), s.ds))
+
+
+def linearised_stress(
+    flow: Flow, material: Material, cells: np.ndarray, G: np.ndarray
+) -> np.ndarray:
+    """The change of the stress with a change G of the weak gradient, under any shear law."""
+    spaces, stress = flow.spaces, gradient.stress(flow.spaces, material, cells, G)
+    if tangent := material.tangent:
+        points, weights = spaces.elements.material_rule
+        direction = tangent.direction[cells]
+        along = np.einsum("cqab,cqab->cq", direction, gradient.strain_rates(spaces, G, points))
+        along *= 2 * tangent.factor[cells] * spaces.cells.determinants(points, cells) * weights
+        table = simplex.modes(spaces.degree + 1, points)
+        moments = table.T @ (along[:, :, None] * direction.reshape(*along.shape, spaces.dim**2))
+        stress += solve_mass(spaces, cells, moments.reshape(stress.shape))
+    return stress
+
+
+class Sensitivity:
+    """Adds each datum's part to a control's derivative. Every method is collective.
+
+    Args:
+        flow: The solution.
+        system: The transposed linearisation there.
+        adjoint: The block array of (w, q).
+        slope: The goal's derivative with respect to the owned velocity dofs.
+        dissipation: Whether the goal is the dissipation.
+    """
+
+    def __init__(
+        self,
+        flow: Flow,
+        system: BlockSystem,
+        adjoint: np.ndarray,
+        slope: np.ndarray,
+        dissipation: bool,
+    ) -> None:
+        self._flow, self._system, self._slope = flow, system, slope
+        self._spaces, self._dissipation = flow.spaces, dissipation
+        w, self._q = flow.discretisation.split(adjoint)
+        self._w = flow.discretisation.velocity.spread(w).copy()
+        self._test = dissipation * flow.u - self._w
+
+    def add_to(self, control: Control, data: dict[str, Field]) -> None:
+        """Add all parts, given the fields `f`, `viscosity`, `resistance` and `density`."""
+        flow, spaces, elements = self._flow, self._spaces, self._spaces.elements
+        if control.enters(data["f"]):
+            points, volumes = self._volumes(elements.data_rule)
+            control.add_in_cells(
+                data["f"], points, volumes[:, :, None] * spaces.values(self._w, points)
+            )
+        points, volumes = self._volumes(elements.material_rule)
+        if control.enters(data["resistance"]):
+            products = (spaces.values(flow.u, points) * spaces.values(self._test, points)).sum(
+                axis=2
+            )
+            control.add_in_cells(data["resistance"], points, volumes * products)
+        if control.enters(data["viscosity"]):
+            weights = volumes * self._strain_products() + self._through_averages()
+            control.add_in_cells(data["viscosity"], points, weights)
+        if (rheology := flow.task.rheology) and flow.shear:
+            rheology.add_derivative(
+                control, flow.shear.rate, lambda: volumes * self._strain_products()
+            )
+        if control.enters(data["density"]) and flow.convection and flow.task.transport:
+            control.add_number(-self._w @ flow.convection.forces() / flow.task.transport.density)
+        self._add_loads_on_the_boundary(control)
+        self._add_given_velocities(control)
+        self._add_ports(control)
+
+    def _volumes(self, rule: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        return rule[0], self._spaces.cells.determinants(rule[0], self._spaces.cells.all) * rule[1]
+
+    def _gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weak gradients of u, and of the test function."""
+        operator, (sides, g) = self._system.operator, self._flow.loads.given
+        of_u = self._flow.gradient(cells)
+        of_w = gradient.weak_gradient(
+            operator.jumps, operator.gaps, self._w, cells, (sides[:0], g[:0])
+        )
+        return of_u, self._dissipation * of_u - of_w
+
+    def _strain_products(self) -> np.ndarray:
+        """The integrand of the viscous form for μ = 1, (cells, q)."""
+        spaces, d = self._spaces, self._spaces.dim
+        table = simplex.modes(spaces.degree + 1, spaces.elements.material_rule[0])
+        A, B = (G.reshape(-1, table.shape[1], d, d) for G in self._gradients(spaces.cells.all))
+        A = A + A.mT if self._system.material.symmetric else A
+        values = (table @ G.reshape(-1, table.shape[1], d * d) for G in (A, B))
+        return np.einsum("cqi,cqi->cq", *values)
+
+    def _through_averages(self) -> np.ndarray:
+        """Where the viscosity jumps steeply, the weights of the average v̂ depend on it too."""
+        flow, spaces, material = self._flow, self._spaces, self._system.material
+        viscosity, cells = cell_means(spaces, material.viscosity), spaces.cells.all
+        slopes, weights = share_slopes(spaces, viscosity), spaces.elements.material_rule[1]
+        jumps, change = flow.discretisation.jumps, np.zeros((len(cells), spaces.dim + 1))
+        if spaces.comm.allreduce(np.count_nonzero(slopes)):
+            for G, other in zip(self._gradients(cells), (self._test, flow.u), strict=True):
+                stress = gradient.stress(spaces, material, cells, G)
+                jumps.load(other)
+                for facet, sides in enumerate(spaces.sides_of(cells).T):
+                    traction = gradient.traction_moments(spaces, sides, stress)[:, : jumps.size]
+                    change[:, facet] += (traction * jumps.on(sides)).sum(axis=1)
+        change = change.ravel() - spaces.facets.across(change.ravel())  # the shares add up to 1
+        return (
+            (slopes * change).reshape(-1, spaces.dim + 1).sum(axis=1)[:, None]
+            * weights
+            / weights.sum()
+        )
+
+    def _on_sides(
+        self, control: Control, field: Field, sides: np.ndarray, modes: np.ndarray
+    ) -> None:
+        """Add the part of a field, given the slope in each of its facet polynomials."""
+        elements = self._spaces.elements
+        points, weights = simplex.quadrature(elements.dim - 1, elements.facet_degree)
+        table = weights[:, None] * simplex.modes(elements.boundary_degree, points)
+        modes = modes.reshape(len(sides), table.shape[1], math.prod(field.shape))
+        control.add_on_sides(field, sides, points, table @ modes)
+
+    def _add_loads_on_the_boundary(self, control: Control) -> None:
+        spaces, boundary = self._spaces, self._flow.boundary
+        for pieces, form, u in [
+            (boundary.tractions, _pull, self._w),
+            (boundary.pressures, _push, self._w),
+            (boundary.frictions, _rub, self._flow.u),
+        ]:
+            for sides, field in pieces:
+                if control.enters(field):
+                    dofs = spaces.velocity_dofs[spaces.split(sides)[0]]
+                    modes = form.on_sides(spaces, sides, u=u[dofs], other=self._test[dofs])
+                    self._on_sides(control, field, sides, modes)
+
+    def _add_given_velocities(self, control: Control) -> None:
+        flow, boundary, start = self._flow, self._flow.boundary, 0
+        pieces = [*boundary.velocities, *((port.sides, port.inflow) for port in boundary.inlets)]
+        units = [None] * len(boundary.velocities) + unit_inflows(flow.discretisation)
+        slopes = functools.cache(lambda: self._velocity_slopes(sides_in(pieces)))  # type: ignore[arg-type]
+        for (sides, field), unit in zip(pieces, units, strict=True):
+            if field and control.enters(field):
+                modes = slopes()[start : start + len(sides)]
+                if unit is None:
+                    self._on_sides(control, field, sides, modes)
+                else:
+                    control.add_to_mean(
+                        field, sides, flow.spaces.comm.allreduce(np.vdot(modes, unit))
+                    )
+            start += len(sides)
+
+    def _normal_slopes(self) -> np.ndarray:
+        """The slope in each local velocity dof; only those of the fixed ones are not zero."""
+        layout, reactions = self._flow.discretisation.velocity, np.zeros_like(self._w)
+        self._system.operator.apply(self._w, reactions, self._system.convection)
+        self._flow.discretisation.add_gradient(self._q, reactions)
+        return layout.spread(self._slope - layout.collect(reactions)).copy()
+
+    def _velocity_slopes(self, sides: np.ndarray) -> np.ndarray:
+        """A given velocity acts through the normal dofs, the lift, and what flows in."""
+        flow, spaces = self._flow, self._spaces
+        slopes = normal_dofs_transposed(
+            flow.discretisation, flow.loads, sides, self._normal_slopes()
+        )
+        cells, row = np.unique(spaces.split(sides)[0], return_inverse=True)
+        of_u, of_test = self._gradients(cells)
+        stress = linearised_stress(flow, self._system.material, cells, of_test)
+        if self._dissipation:
+            stress += gradient.stress(spaces, self._system.material, cells, of_u)
+        slopes += gradient.traction_moments(spaces, sides, stress[row])
+        if flow.convection:
+            inflow = flow.convection.inflow_slopes(sides, self._w)
+            slopes[:, : inflow.shape[1]] -= inflow
+        return slopes
+
+    def _add_ports(self, control: Control) -> None:
+        """A Windkessel pushes with distal pressure + (proximal + resistance) · Q."""
+        ports = self._flow.discretisation.ports
+        rows = ports.flux(self._flow.u), ports.flux(self._w), ports.unknowns(self._q)
+        for port, flux, adjoint_flux, multiplier in zip(
+            self._flow.boundary.ports, *rows, strict=True
+        ):
+            slopes = {"resistance": flux, "proximal": flux, "distal_pressure": 1, "capacitance": 0}
+            parts = [(field, -slopes[name] * adjoint_flux) for name, field in port.circuit.items()]
+            for field, slope in [(port.inflow, -multiplier)] if port.inflow else parts:
+                if control.enters(field):
+                    control.add_to_mean(field, port.sides, slope)
