@@ -1,5 +1,6 @@
 """What the benchmarks share: meshes, clocks, memory, subprocesses and tables."""
 
+import importlib
 import json
 import os
 import resource
@@ -16,10 +17,10 @@ import ufl
 from dolfinx.mesh import create_unit_cube, create_unit_square
 from solution import flow
 
-import wgstokes as wg
-
 comm = MPI.COMM_WORLD
 HERE = Path(__file__).parent
+sys.path.append(str(HERE.parent / "demos"))
+cases, COLOURS = importlib.import_module("cases"), importlib.import_module("common").COLOURS
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -32,12 +33,6 @@ def with_boundary_layer(dim, n, aspect_ratio):
     mesh = unit_mesh(dim, n)
     mesh.geometry.x[:, 1] **= 1 + np.log(aspect_ratio) / np.log(n)
     return mesh
-
-
-def cavity(mesh, kind, method, viscosity=1.0):
-    """The lid-driven cavity, as a problem of the class `kind`."""
-    lid = wg.Velocity([1, 0, 0][: mesh.geometry.dim], on=lambda x: np.isclose(x[1], 1))
-    return kind(mesh, viscosity=viscosity, bcs=[lid, wg.NoSlip()], method=method)
 
 
 def exact_flow(mesh):

@@ -65,6 +65,7 @@ def main(solver, mesh, degree, variant):
                 f=case.f,
                 bcs=case.bcs,
                 method=variant,
+                stress="gradient",
             )
             return problem.solve()[0]
         peer = getattr(peers_dolfinx, solver)

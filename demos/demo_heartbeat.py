@@ -1,4 +1,4 @@
-"""One heartbeat of blood through a branching vessel, and what it does to the wall; a few minutes."""
+"""One heartbeat of blood through a branching vessel, and what it does to the wall."""
 
 # # A heartbeat
 #

@@ -14,7 +14,7 @@ import wgstokes as wg
 
 parser = common.parser(__doc__)
 parser.add_argument("--dim", type=int, choices=(2, 3), default=2)
-parser.add_argument("--degree", type=int, default=2)
+parser.add_argument("--degree", type=int, default=3)
 arguments = parser.parse_args()
 dim = arguments.dim
 

@@ -3,7 +3,7 @@
 # # Topology optimisation
 #
 # Each cell holds a share of fluid, and resists the flow as far as it is solid. A quarter of the
-# square may be fluid. PETSc's optimiser TAO gets the exact derivative, here without a further solve.
+# square may be fluid. PETSc's optimiser TAO gets the exact derivative, with no further solve.
 
 # +
 from petsc4py import PETSc
@@ -81,9 +81,7 @@ for sharpness.value, steps in [(0.01, 15), (0.03, 10), (0.1, 15), (0.1, 15)]:
     say(f"sharpness {float(sharpness)}: power {problem.dissipation() / 2:.4f}, fluid {volume:.4f}")
 
 say(f"half the dissipation {problem.dissipation() / 2:.4f}, with a volume of {volume:.4f}")
-say(
-    f"{len(iterations)} solves, with iterations up to {max(iterations)}, mean {np.mean(iterations):.0f}"
-)
+say(f"{len(iterations)} solves, with iterations up to {max(iterations)}")
 figure, (left, right) = common.panels(1, 2, (10, 4.4))
 wg.plot(fluid, ax=left, cmap="gray", limits=(0, 1), title="share of fluid")
 wg.plot(problem.u, ax=right, streamlines=False)

@@ -61,7 +61,7 @@ def branching_cells():
 
 
 def branching_vessel(path, layers=(0.13, 0.33)):
-    """The cells, drawn in to make room for layers of prisms. "trunk" is a part of the wall before the fork."""
+    """The cells, drawn in to make room for prisms. "trunk" is a part of the wall."""
     x, cells, faces, ends = branching_cells()
     axes = {name: end / np.linalg.norm(end) for name, end in ends.items()}
     at = {name: np.abs((x - ends[name]) @ axis) < 1e-6 for name, axis in axes.items()}

@@ -1,7 +1,8 @@
 """Write this folder's mesh files with gmsh and meshio, which the tests themselves do not need.
 
-All but the mixed ones are the unit square or cube. Its facets are "inlet" (x = 0, tag 1), "outlet" (x = 1, tag 2)
-and "ends" (both, tag 3); the other walls have no group. Its cells are in "fluid" and in "all".
+All but the mixed ones are the unit square or cube. Its facets are "inlet" (x = 0, tag 1), "outlet"
+(x = 1, tag 2) and "ends" (both, tag 3); the other walls have no group. Its cells are in "fluid" and
+in "all".
 """
 
 from pathlib import Path
