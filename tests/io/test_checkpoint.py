@@ -4,17 +4,22 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
+from dolfinx import mesh as meshes
 from helpers import (
     DATA,
     ROOT,
+    box_arrays,
     comm,
     distorted_mesh,
+    mesh_from,
     plane,
     polynomial_flow,
     run,
     stirring,
     stokes_force,
+    unit_mesh,
     write_on_root,
 )
 
@@ -65,6 +70,78 @@ def test_format_1_stays_readable(dim):
     stepper.restore(DATA / f"checkpoint_format1_{dim}d.npz")
     assert (stepper.steps, stepper.t) == (3, 0.03)
     assert finish(problem, stepper) == pytest.approx(finish(*start(dim)), abs=1e-10)
+
+
+def start_with_ports(dim):
+    """A run that uses all of format 2: steps that vary, a Windkessel and a free flow rate."""
+    box = wg.read_mesh(DATA / f"{'square' if dim == 2 else 'cube'}_order2_v2_binary.msh")
+    time = fem.Constant(box.mesh, 0.0)
+    bcs = [
+        wg.FlowRate(1 + ufl.sin(9 * time), on="inlet", profile="free"),
+        wg.Windkessel(5, on="outlet", capacitance=0.02, proximal=1),
+        wg.NoSlip(),
+    ]
+    problem = wg.NavierStokesProblem(box, viscosity=0.1, density=2, bcs=bcs)
+    problem.solve()
+    return problem, wg.TimeStepper(problem, 0.01, time=time, convection="implicit")
+
+
+def three_uneven_steps(stepper):
+    for stepper.dt in (0.01, 0.005, 0.015):
+        stepper.step()
+    stepper.dt = 0.01
+
+
+def test_format_2_stays_readable(dim):
+    """The files were saved after `three_uneven_steps`, and must never be regenerated."""
+    (problem, stepper), unbroken = start_with_ports(dim), start_with_ports(dim)
+    three_uneven_steps(unbroken[1])
+    stepper.restore(DATA / f"checkpoint_format2_{dim}d.npz")
+    assert (stepper.steps, stepper.t) == (3, pytest.approx(0.03))
+    assert problem.force("outlet") == pytest.approx(unbroken[0].force("outlet"), rel=1e-3, abs=1e-3)
+    assert finish(problem, stepper) == pytest.approx(finish(*unbroken), abs=1e-9)
+
+
+def refined(dim, comm):
+    mesh = unit_mesh(dim, 2, comm)
+    mesh.topology.create_entities(1)
+    return meshes.refine(mesh)[0]
+
+
+def half(dim, comm):
+    mesh = unit_mesh(dim, 4, comm)
+    cells = meshes.locate_entities(mesh, dim, lambda x: x[0] < 0.51)
+    return meshes.create_submesh(mesh, dim, cells)[0]
+
+
+def one_cell(dim, comm):
+    return mesh_from(np.eye(dim + 1)[:, 1:], np.arange(dim + 1)[None], comm)
+
+
+@pytest.mark.parametrize(
+    ("make", "dim"), [(refined, 2), (half, 2), (half, 3), (one_cell, 2), (one_cell, 3)]
+)
+def test_any_mesh_and_results_at_once(make, dim, folder):
+    saved, restored = (
+        wg.NavierStokesProblem(make(dim, ranks), degree=3, f=stirring(dim), method="direct")
+        for ranks in (comm, MPI.COMM_SELF)
+    )
+    stepper = wg.TimeStepper(saved, 0.01)
+    list(stepper.run(0.03))
+    stepper.save(folder / "state.npz")
+    wg.TimeStepper(restored, 0.01).restore(folder / "state.npz")
+    assert restored.errors(0, 0)[:3] == pytest.approx(saved.errors(0, 0)[:3], rel=1e-9, abs=1e-14)
+    assert restored.force(plane(1, 0)) == pytest.approx(saved.force(plane(1, 0)), abs=1e-10)
+
+
+def test_curved_cells_are_another_mesh(dim, folder):
+    arrays = box_arrays(dim, 2)
+    straight, curved = (
+        wg.TimeStepper(wg.StokesProblem(mesh_from(*arrays, order=order)), 0.1) for order in (1, 2)
+    )
+    straight.save(folder / "state.npz")
+    with pytest.raises(ValueError, match="another mesh"):
+        curved.restore(folder / "state.npz")
 
 
 def test_a_restart_may_change_the_step(dim, folder):
