@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
-from harness import HERE, launch, row, say, table, unit_mesh
+from harness import COLOURS, HERE, launch, row, say, table, unit_mesh
 from matplotlib.figure import Figure
 
 CASES = [(2, 2, 128), (2, 4, 64), (3, 2, 12)]  # dimension, degree, cells a side
@@ -89,9 +89,9 @@ def plot(results, path):
     axes = figure.subplots(1, len(families), squeeze=False)[0]
     for ax, family in zip(axes, families, strict=True):
         found = [results[case] for case in sorted(results) if case[:2] == family]
-        for number, solver in enumerate(VARIANTS):
+        for solver, name in NAMES.items():
             points = [(r[solver]["seconds"], r[solver]["error"]) for r in found if solver in r]
-            ax.loglog(*zip(*points, strict=True), "o-", color=f"C{number}", label=NAMES[solver])
+            ax.loglog(*zip(*points, strict=True), "o-", color=COLOURS[name], label=name)
         ax.set(xlabel="seconds", ylabel="‖u − uₕ‖", title="{}D, k = {}".format(*family))
     axes[0].legend()
     figure.savefig(path, dpi=100)

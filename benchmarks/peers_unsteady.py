@@ -89,7 +89,9 @@ class PressureCorrection:
         singular = {"pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi"}
         inverse = MULTIGRID.get(preconditioner, {"pc_type": preconditioner})
         self.momentum = krylov(self.A, "momentum_", common | kind | inverse)
-        self.poisson = krylov(self.pinned, "poisson_", common | MULTIGRID["boomeramg-light"] | singular)
+        self.poisson = krylov(
+            self.pinned, "poisson_", common | MULTIGRID["boomeramg-light"] | singular
+        )
         self.mass = krylov(self.M, "mass_", common | {"pc_type": "jacobi", "ksp_rtol": 1e-3})
         self.b, self.c, self.source = (
             self.M.createVecLeft(),

@@ -5,7 +5,10 @@ import re
 
 import numpy as np
 import pytest
+
 from helpers import DATA, ROOT, run
+
+from demos.cases import pulse
 
 pytestmark = pytest.mark.serial
 
@@ -109,3 +112,48 @@ def test_vortex_shedding(demo, tmp_path):
     demo("vortex_shedding")
     drag, lift = (np.max(column(tmp_path / "shedding.csv", name)) for name in ("drag", "lift"))
     assert (drag, lift) == pytest.approx((3.23, 1.0), rel=0.02)
+
+
+def test_blood_flow(demo):
+    text = demo("blood_flow", "--degree", 1)
+    assert number_after("share of outlet_1", text) == pytest.approx(2 / 3, rel=1e-3)
+    tube = number_after("a round tube has", text)
+    assert number_after("wall shear stress", text) == pytest.approx(tube, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("dim", "drag", "tolerance"),
+    [(2, 51.53, 1e-3), pytest.param(3, 4.292, 5e-3, marks=pytest.mark.slow)],
+)
+def test_permeability(demo, dim, drag, tolerance):
+    text = demo("permeability", "--dim", dim, ranks=2)
+    assert number_after("drag", text) == pytest.approx(drag, rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("case", "values"),
+    [("1a", (4.884409, 42.864947)), pytest.param("2a", (10.066, 480.4334), marks=pytest.mark.slow)],
+)
+def test_mantle_convection(demo, case, values):
+    text = demo("mantle_convection", "--cases", case)
+    assert [number_after(name, text) for name in ("Nu", "v_rms")] == pytest.approx(values, rel=1e-3)
+
+
+def test_adaptive_corner(demo):
+    text = demo("adaptive_corner", "--degree", 1, "--unknowns", 8000)
+    assert number_after("adaptive rate", text) == pytest.approx(0.5, rel=0.1)
+    assert number_after("uniform rate", text) == pytest.approx(0.272, rel=0.1)
+
+
+def test_pipe_bend(demo):
+    text = demo("pipe_bend", "--cells", 20)
+    assert 9 < number_after("half the dissipation", text) < 11
+    assert number_after("a volume of", text) == pytest.approx(0.08 * np.pi, rel=0.02)
+    assert number_after("iterations up to", text) < 80
+
+
+def test_heartbeat(demo, tmp_path):
+    demo("heartbeat", "--until", 0.016)
+    t, *outflows = (column(tmp_path / "heartbeat.csv", n) for n in ("t", "outlet_1", "outlet_2"))
+    assert np.sum(outflows, axis=0) == pytest.approx(3e-6 * pulse(np.array(t) / 0.8), rel=1e-9)
+    assert (tmp_path / "heartbeat_wall.vtu").stat().st_size > 10_000

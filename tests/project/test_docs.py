@@ -1,7 +1,6 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import re
-import shutil
 
 import pytest
 from helpers import ROOT, comm, examples_in
@@ -11,10 +10,11 @@ import wgstokes as wg
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if examples_in(p)], ids=lambda page: page.stem)
 def test_examples(page, folder, monkeypatch):
     if comm.rank == 0:
-        shutil.copy(ROOT / "demos" / "meshes" / "cylinder_channel.msh", folder)
+        (folder / "demos").symlink_to(ROOT / "demos")  # as at the root of a checkout
     comm.barrier()
     monkeypatch.chdir(folder)
     names = {}
