@@ -23,6 +23,12 @@ def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
     return _within_limit(spaces, task)
 
 
+def may_stop_early(spaces: Spaces, options: Options) -> bool:
+    """Whether iterative time steps are so large that they stop at a share of their own error."""
+    tolerances = options.get("ksp_rtol"), options.get("ksp_atol")
+    return tolerances == (None, None) and not _within_limit(spaces, "stepping")
+
+
 def may_fall_back(method: str, spaces: Spaces, options: Options) -> bool:
     """Whether to factorise after the iterative solver has failed."""
     return method == "auto" and not options.customised and _within_limit(spaces, "last resort")

@@ -11,10 +11,11 @@ import numpy as np
 from wgstokes.physics.material import Material
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
-from wgstokes.solvers.choice import is_direct, may_fall_back
+from wgstokes.solvers.choice import is_direct, may_fall_back, may_stop_early
 from wgstokes.solvers.guess import best_mixture
 from wgstokes.solvers.krylov import Krylov
 from wgstokes.solvers.options import Options
+from wgstokes.solvers.solenoidal import Network
 from wgstokes.solvers.stopping import OVERFLOW, ConvergenceError, Verdict
 from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
@@ -23,8 +24,13 @@ from wgstokes.system.block_system import BlockSystem, RightSide
 _REDUCTION_PER_RUN = 1e-6
 _MARGIN = 0.8  # a run aims this far below what is needed, as its own residual is not quite true
 _LEAST_GAIN = 0.4, 0.1  # of a first run and of a later one, or it could pass for a stall
+_CLEANER = 0.3  # the margin for the divergence, which the network measures in another norm
+_HARM = 3.0  # removing the divergence may take the residual this far above its tolerance
 _IN_TIME = ("projection", "stepping")
 _NO_ATOL = 1e-50  # PETSc's default
+
+type Accuracy = Callable[[np.ndarray], float]
+"""The relative tolerance that a block vector's array deserves."""
 
 # MUMPS and hypre take communicators, of which MPI has about 2,000. So on each set of ranks only
 # this many solvers, those used last, keep their preconditioners.
@@ -52,6 +58,7 @@ class LinearSolver:
         self._direct = is_direct(*self._choice, task)
         self._system: BlockSystem | None = None
         self._krylov: Krylov | None = None
+        self._network: Network | None = None
         self.iterations, self.residuals = 0, list[float]()
 
     @property
@@ -89,7 +96,7 @@ class LinearSolver:
             recent.remove(me)
         recent.append(me)
         if len(recent) > _MOST_KEPT and (oldest := recent.popleft()()):
-            oldest.release()
+            oldest._krylov = oldest._network = None
         return self._krylov
 
     def release(self) -> None:
@@ -115,12 +122,12 @@ class LinearSolver:
         right_side: RightSide,
         x: PETSc.Vec,
         hints: Sequence[np.ndarray] = (),
-        rtol: float = 0.0,
+        rtol: Accuracy = lambda _: 0.0,
     ) -> Verdict:
         """Improve the guess x until it solves the system, or raise `ConvergenceError`.
 
         The best mixture of `hints`, which are made from earlier solutions, is added to it first.
-        `rtol` asks for less than the usual accuracy.
+        `rtol` may ask for less than the usual accuracy.
         """
         if not anywhere(self._comm, right_side.b.array_r):
             x.zeroEntries()  # no iteration would ever come close enough, relative to that
@@ -131,7 +138,8 @@ class LinearSolver:
         while True:
             system.admit(x, right_side)
             system.residual(x, b, residual.array_w)
-            now = Verdict(system, right_side, x, residual.array_r, (max(rtol, usual), atol))
+            wanted = max(rtol(x.array_r), usual)
+            now = Verdict(system, right_side, x, residual.array_r, (wanted, atol))
             if now.is_solved(before):
                 if self._krylov is not None:
                     self._krylov.ksp.its = self.iterations
@@ -144,11 +152,39 @@ class LinearSolver:
             most = self.krylov_for(system).ksp.max_it - (self.iterations - first)
             if now.has_stalled(before) or most <= 0:
                 raise self._failure(now, self.iterations - first)
-            least = max(_REDUCTION_PER_RUN, min(max(rtol, usual), 0.1))
+            least = max(_REDUCTION_PER_RUN, min(wanted, 0.1))
             factor = np.clip(_MARGIN * now.needed / now.norm, least, _LEAST_GAIN[bool(before)])
             self.reduce(system, residual, step, float(factor), most)
             x.axpy(1.0, step)
             before = now
+
+    def solve_step(
+        self,
+        system: BlockSystem,
+        right_side: RightSide,
+        x: PETSc.Vec,
+        hints: Sequence[np.ndarray],
+        rtol: Accuracy,
+    ) -> Verdict:
+        """As `solve`, but `rtol` holds only where it saves much, and never for the divergence."""
+        if self._direct or not may_stop_early(*self._choice[1:]):
+            return self.solve(system, right_side, x, hints)
+        verdict = self.solve(system, right_side, x, hints, rtol)
+        bound = self.tolerances(system)[0] * verdict.velocity
+        if verdict.at_rest or verdict.divergence <= bound:
+            return verdict
+        self._network = self._network or Network(system, self.options)
+        self._network.clean(
+            system, x.array_w, verdict.residual, _CLEANER * bound / verdict.divergence
+        )
+        system.admit(x, right_side)
+        residual = np.empty(x.local_size)
+        system.residual(x, right_side.b.array_r, residual)
+        system.nullspace.project_residual(residual)
+        unharmed = system.norm(residual) <= _HARM * verdict.needed
+        if unharmed and system.norm(residual, pressure_only=True) <= bound:
+            return verdict
+        return self.solve(system, right_side, x)
 
     def solve_transposed(self, system: BlockSystem, like: RightSide, b: np.ndarray) -> np.ndarray:
         """Solve `Iterate.transposed` for the array b, with zero for the fixed dofs."""

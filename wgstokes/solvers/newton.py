@@ -14,7 +14,7 @@ import numpy as np
 
 from wgstokes.physics.material import Tangent
 from wgstokes.solvers.anderson import Anderson
-from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.linear import Accuracy, LinearSolver
 from wgstokes.solvers.stopping import OVERFLOW, ConvergenceError, Verdict
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, collect_garbage, total
@@ -100,7 +100,9 @@ class Newton:
             )
         return self.at(x)
 
-    def correct(self, x: PETSc.Vec, exact: bool | None, hints: Sequence[np.ndarray]) -> None:
+    def correct(
+        self, x: PETSc.Vec, exact: bool | None, hints: Sequence[np.ndarray], rtol: Accuracy
+    ) -> None:
         """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
 
         With a shear law, do so again while that changes x much. `exact` is as for
@@ -117,7 +119,7 @@ class Newton:
                 system.multiply(x.array_r, b.array_w)
                 b.array_w[:] += iterate.residual()
             self.right_side = replace(iterate.right_side, b=b)
-            verdict = self._linear.solve(system, self.right_side, x, hints)
+            verdict = self._linear.solve_step(system, self.right_side, x, hints, rtol)
             step = x - iterate.x
             if (
                 not iterate.shear

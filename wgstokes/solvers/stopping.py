@@ -38,7 +38,8 @@ class Verdict:
     therefore held to the velocity's own.
 
     Attributes:
-        norm, divergence: The norms of the residual, and of its pressure part.
+        residual, norm, divergence: The residual, its norm, and that of its pressure part.
+        velocity: The velocity's own size, in the same units.
         needed: The norm at which x would count as solved.
         round_off: The norm that rounding alone would give.
         at_rest: Whether the velocity is only round-off.
@@ -54,6 +55,7 @@ class Verdict:
     ) -> None:
         (rtol, atol), velocity = tolerances, np.sqrt(system.power(x, right_side))
         self.round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
+        self.residual, self.velocity = residual, float(velocity)
         self.norm, self.needed = system.norm(residual), max(wanted, self.round_off)
         self.at_rest = bool(velocity <= _NOISE * self.round_off)
         self.divergence = system.norm(residual, pressure_only=True)

@@ -116,10 +116,8 @@ class Discretisation:
             self.comm, self.sizes[::-1], rows, columns[spaces.velocity_dofs], blocks
         )
         if self.ports.count:
-            fluxes = self.ports.fluxes.tocoo()
-            rows = spaces.Q.dofmap.index_map.size_global + fluxes.row
-            entries = rows[:, None], columns[fluxes.col, None], fluxes.data[:, None, None]
-            B.axpy(1.0, assemble_blocks(self.comm, self.sizes[::-1], *entries))
+            first_row = spaces.Q.dofmap.index_map.size_global
+            B.axpy(1.0, self.ports.matrix(self.sizes[::-1], first_row, columns))
         return B, B.transpose(PETSc.Mat())
 
     def divergence_blocks(self, cells: np.ndarray) -> np.ndarray:

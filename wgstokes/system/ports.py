@@ -7,12 +7,15 @@ pressure dofs.
 
 from dataclasses import dataclass
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.physics.boundary import Boundary, Port
+from wgstokes.support.operators import assemble_blocks
 from wgstokes.support.parallel import total
 
 _flux = LocalForm(lambda s: ufl.dot(ufl.TestFunction(s.V), s.n) * s.ds)
@@ -59,6 +62,12 @@ class Ports:
     def flux(self, u: np.ndarray) -> np.ndarray:
         """Each Q, for a local velocity. Collective."""
         return self._comm.allreduce(self._weights @ u[self._dofs]) if self.count else u[:0]
+
+    def matrix(self, sizes: tuple[int, int], first_row: int, columns: np.ndarray) -> PETSc.Mat:
+        """`fluxes` as the last rows of a matrix, given the dofs' global numbers. Collective."""
+        fluxes = self.fluxes.tocoo()
+        entries = first_row + fluxes.row[:, None], columns[fluxes.col, None]
+        return assemble_blocks(self._comm, sizes, *entries, fluxes.data[:, None, None])
 
     def push(self, pressures: np.ndarray, y: np.ndarray) -> None:
         """Add ⟨P, v·n⟩ to a local vector."""
