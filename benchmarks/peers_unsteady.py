@@ -81,17 +81,16 @@ class PressureCorrection:
         self.pinned = self.L.copy()
         if outlets:
             self.pinned.zeroRowsColumnsLocal(np.concatenate(self.ends), 1.0)
-        else:
-            self.pinned.setNullSpace(PETSc.NullSpace().create(constant=True, comm=mesh.comm))
+        else:  # the sources balance, so tying one dof to zero changes only the level
+            diagonal = self.pinned.getDiagonal()
+            diagonal.array_w[: int(mesh.comm.rank == 0)] *= 2
+            self.pinned.setDiagonal(diagonal)
 
         common = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_initial_guess_nonzero": True}
-        kind = {"ksp_type": "cg" if self.convection == "explicit" else "bcgs"}
-        singular = {"pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi"}
+        kind = {"ksp_type": "cg" if self.convection == "explicit" else "gmres"}
         inverse = MULTIGRID.get(preconditioner, {"pc_type": preconditioner})
         self.momentum = krylov(self.A, "momentum_", common | kind | inverse)
-        self.poisson = krylov(
-            self.pinned, "poisson_", common | MULTIGRID["boomeramg-light"] | singular
-        )
+        self.poisson = krylov(self.pinned, "poisson_", common | MULTIGRID["boomeramg-light"])
         self.mass = krylov(self.M, "mass_", common | {"pc_type": "jacobi", "ksp_rtol": 1e-3})
         self.b, self.c, self.source = (
             self.M.createVecLeft(),

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.io import XDMFFile
-from dolfinx.mesh import GhostMode
-from helpers import DATA, axis_vector, comm, integral, plane, write_on_root
+from dolfinx.mesh import GhostMode, locate_entities_boundary, meshtags
+from helpers import DATA, axis_vector, comm, integral, plane, unit_mesh, write_on_root
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -153,6 +153,33 @@ def test_xdmf_from_dolfinx(name, separate, folder):
         folder / "mesh.xdmf", tags=folder / "tags.xdmf" if separate else None, cells=4
     )
     assert_is_the_unit_box(domain, 1, 2)
+
+
+def test_two_sets_of_xdmf_tags_are_not_merged(folder):
+    mesh = unit_mesh(2, 4)
+    mesh.topology.create_connectivity(1, 2)
+    with XDMFFile(comm, folder / "mesh.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for axis, name in enumerate(("flow", "heat")):
+            tags = meshtags(mesh, 1, locate_entities_boundary(mesh, 1, plane(axis, 0)), 1)
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+    with pytest.raises(ValueError, match="two sets of tags both use the tag 1"):
+        wg.read_mesh(folder / "mesh.xdmf")
+
+
+def test_parametric_nodes(folder):
+    text = edit_rows(V2, "Nodes", lambda rows: [[*row, 2, 1, 0.25, 0.5] for row in rows])
+    assert_is_the_unit_box(
+        wg.read_mesh(write_on_root(folder / "a.msh", text.replace("Nodes", "ParametricNodes")))
+    )
+
+
+def test_a_name_for_both_cells_and_facets(folder):
+    domain = wg.read_mesh(
+        write_on_root(folder / "a.msh", V4.replace('"inlet"', '"fluid"')), cells="fluid"
+    )
+    assert_is_the_unit_box(domain, inlet="fluid")
 
 
 def test_xdmf_from_meshio():

@@ -1,19 +1,21 @@
 """Results, read back with VTK and ADIOS2."""
 
 import json
+import resource
 import sys
+from contextlib import contextmanager
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import comm, distorted_mesh, plane, run, stirring, unit_mesh
+from dolfinx.mesh import create_unit_square
+from helpers import comm, distorted_mesh, norm, plane, run, stirring, unit_mesh
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import wgstokes as wg
-import wgstokes.io.vtu
 
 # In a process of its own, as the adios2 package and DOLFINx each bring their own ADIOS2.
 READ_BP = """
@@ -129,8 +131,20 @@ def test_derived_fields_can_be_written(dim, folder):
     assert read_vtu(folder / "wall.vtu").GetBounds()[:4] == pytest.approx((0, 1, 0, 0))
 
 
+@contextmanager
+def full_disk():
+    """The last rank can write no more than 100 bytes to a file."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if comm.rank == comm.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 @pytest.mark.parametrize("suffix", ["bp", "pvd", "vtu"])
-def test_a_failed_write_leaves_the_earlier_result(suffix, folder, monkeypatch):
+def test_a_failed_write_leaves_the_earlier_result(suffix, folder):
     def contents():
         comm.barrier()
         return comm.bcast({path: path.read_bytes() for path in folder.rglob("*") if path.is_file()})
@@ -141,18 +155,40 @@ def test_a_failed_write_leaves_the_earlier_result(suffix, folder, monkeypatch):
     field.x.array[:1] = np.nan
     with pytest.raises(ValueError, match="NaN"):
         wg.write(path, field)
-
-    def full_disk(*arguments, **_):
-        if suffix == "bp" or comm.rank == comm.size - 1:
-            raise OSError("no space left")
-        return open(*arguments)
-
     field.x.array[:] = 2
-    monkeypatch.setattr(wgstokes.io.vtu, "open", full_disk, raising=False)
-    monkeypatch.setattr("dolfinx.io.VTXWriter.write", full_disk)
-    with pytest.raises(OSError, match="no space"):
+    with pytest.raises(OSError, match="too large"), full_disk():
         wg.write(path, field)
     assert contents() == before
+
+
+def test_a_series_goes_on_once_there_is_room(folder):
+    field = constant_field("NumberOfEntities")  # a name that the format itself uses
+    with wg.TimeSeries(folder / "flow.bp") as series:
+        series.write(0, field)
+        with pytest.raises(OSError, match="free some space"), full_disk():
+            series.write(1, field)
+        series.write(1, field)
+    assert (folder / "flow.bp" / "md.idx").stat().st_size == 64 + 2 * 64  # a header and two steps
+
+
+def test_single_precision(folder):
+    mesh = create_unit_square(comm, 2, 2, dtype=np.float32)
+    field = fem.Function(fem.functionspace(mesh, ("P", 1)), dtype=np.float32, name="x")
+    field.interpolate(lambda x: x[0])
+    wg.write(folder / "single.vtu", field)
+    grid = read_vtu(folder / "single.vtu")
+    x = vtk_to_numpy(grid.GetPoints().GetData())[:, 0]
+    assert array(grid, "x") == pytest.approx(x, abs=np.finfo(np.float32).eps)
+
+
+def test_wall_stresses_can_be_summed_and_put_in_a_series(dim, folder):
+    problem, shears = wg.StokesProblem(distorted_mesh(dim), f=stirring(dim)), []
+    with wg.TimeSeries(folder / "wall.pvd") as series:
+        for t in wg.TimeStepper(problem, 0.01).run(0.02):
+            shears.append(problem.wall_shear_stress(plane(1, 0)))
+            series.write(t, shears[-1])
+    assert 0 < norm(shears[1] - shears[0]) < norm(shears[1] + shears[0])
+    assert len(list(ElementTree.parse(folder / "wall.pvd").iter("DataSet"))) == 2
 
 
 def test_bad_requests(folder):

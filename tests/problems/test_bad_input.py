@@ -72,6 +72,13 @@ def test_an_unknown_group_lists_the_known_ones(on):
         wg.StokesProblem(square, bcs=[wg.Traction(on=on), wg.NoSlip()])
 
 
+def test_overlapping_cells_are_located(dim):
+    x, cells = box_arrays(dim, 4, jitter=0)
+    x[np.abs(x - 0.25).max(axis=1) < 1e-9] += [0.4, 0.06, 0.03][:dim]
+    with pytest.raises(ValueError, match=r"overlap.*\[0\.[3-6]"):
+        wg.StokesProblem(mesh_from(x, cells))
+
+
 def test_unsupported_meshes():
     points, cells = box_arrays(2, 2)
     for mesh, message in [

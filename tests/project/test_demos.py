@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pytest
-
 from helpers import DATA, ROOT, run
 
 from demos.cases import pulse

@@ -73,8 +73,10 @@ def test_every_datum_of_an_open_domain(dim, method, kind):
     data = {"viscosity": 0.3 * scalar, "resistance": scalar**2, "f": vector, "density": density}
     problem = kind(mesh, bcs=bcs, method=method, stress="symmetric", degree=4 - dim, **data)
     goals = [goal_of(problem) + scalar * problem.u[0] * ufl.ds(degree=4), "dissipation"]
-    for control in [scalar, vector, inflow, *[density] * (kind is wg.NavierStokesProblem)]:
+    for control in (scalar, vector, inflow):
         assert_taylor(problem, goals, control)
+    if kind is wg.NavierStokesProblem:  # it is so nearly linear that a short step shows only noise
+        assert_taylor(problem, goals, density, step=3e-2)
 
 
 def test_constants_in_ports(method):

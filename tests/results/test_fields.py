@@ -1,5 +1,7 @@
 """Point values and derived fields."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import ufl
@@ -30,6 +32,26 @@ def test_values_at_points_and_on_a_line(dim, make_mesh):
     x, values = wg.sample_line(v, [0.25, -1, 0.5][:dim], [0.25, 2, 0.5][:dim], 31)
     assert x[:, 1] == pytest.approx(np.linspace(0, 1, 11))
     assert values == pytest.approx(1 + 2 * x, abs=1e-9)
+
+
+def test_curved_cells_in_map_coordinates(dim):
+    mesh, origin = curved_mesh(dim), 5e6
+    mesh.geometry.x[:, :dim] += origin
+    v = fem.Function(fem.functionspace(mesh, ("Lagrange", 2, (dim,))))
+    v.interpolate(lambda x: x[:dim] - origin)
+    points = np.random.default_rng(0).uniform(0.2, 0.85, (200, dim))
+    assert wg.evaluate(v, origin + points) == pytest.approx(points, abs=1e-7)
+
+
+def test_probes_need_little_memory_on_a_graded_mesh():
+    mesh = unit_mesh(2, 100)
+    mesh.geometry.x[:, :2] = 50 * np.sinh(12 * (mesh.geometry.x[:, :2] - 0.5)) / np.sinh(6)
+    v = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    tracemalloc.start()
+    wg.evaluate(v, np.random.default_rng(0).uniform(-0.3, 0.3, (3000, 2)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
 
 
 def test_a_jump_is_averaged():

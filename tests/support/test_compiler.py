@@ -1,5 +1,6 @@
 """The cache of compiled kernels, and BLAS threads."""
 
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +32,26 @@ def test_builders_that_start_together_compile_once(tmp_path, monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(use, range(5))) == [[0, 1, 2]] * 5
     assert len(calls) == 1
+
+
+@pytest.mark.serial
+def test_neither_ffcx_options_nor_a_cut_library_poison_the_cache(tmp_path):
+    script = """
+import wgstokes as wg, mpi4py, dolfinx.mesh
+mesh = dolfinx.mesh.create_unit_square(mpi4py.MPI.COMM_WORLD, 2, 2)
+bcs = [wg.Velocity(lambda x: (x[1], 0))]
+print(*wg.evaluate(wg.StokesProblem(mesh, degree=1, bcs=bcs).solve()[0], (0.3, 0.4)))"""
+
+    def flow():
+        env = {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+        text = run(sys.executable, "-c", script, env=env, cwd=tmp_path).stdout
+        return list(map(float, text.split()))
+
+    (tmp_path / "ffcx_options.json").write_text('{"scalar_type": "complex128"}')
+    assert flow() == pytest.approx([0.4, 0])
+    library = min((tmp_path / "wgstokes").rglob("*.so"), key=lambda path: path.stat().st_size)
+    library.write_bytes(library.read_bytes()[:5000])
+    assert flow() == pytest.approx([0.4, 0])
 
 
 def test_a_missing_compiler_is_named(tmp_path, monkeypatch):

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import annulus, axis_vector, distorted_mesh, integral, norm, plane, polynomial_flow
+from helpers import (
+    annulus,
+    axis_vector,
+    box_arrays,
+    distorted_mesh,
+    integral,
+    mesh_from,
+    norm,
+    plane,
+    polynomial_flow,
+)
 
 import wgstokes as wg
 
@@ -40,6 +50,7 @@ def test_a_slip_channel_with_open_ends(dim, method):
     assert norm(resisted.solve()[0] - axis_vector(dim, 0.25)) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:a slip wall")
 @pytest.mark.parametrize(("order", "tolerance"), [(1, 0.1), (2, 2e-3), (3, 2e-3)])
 def test_an_annulus_with_slip(order, tolerance, method):
     mesh = annulus(order, 48, 6)
@@ -67,3 +78,25 @@ def test_a_box_with_slip_holds_every_motion(dim):
     odd = np.arange(1, 99, 2)
     work = (256 / np.pi**8 / (np.outer(odd, odd) * np.add.outer(odd**2, odd**2)) ** 2).sum()
     assert integral(mesh, ufl.dot(u, ufl.as_vector(f(x))) * ufl.dx) == pytest.approx(work, rel=0.01)
+
+
+def test_gravity_does_not_hide_a_torque():
+    spun = wg.StokesProblem(
+        annulus(2),
+        f=lambda x: (-0.1 * x[1], 0.1 * x[0] - 9810),
+        bcs=[wg.Slip()],
+        stress="symmetric",
+    )
+    with pytest.raises(ValueError, match="does work"):
+        spun.solve()
+
+
+@pytest.mark.filterwarnings("ignore:a slip wall")
+def test_a_sawtooth_slip_wall_holds_the_flow_back(dim):
+    x, cells = box_arrays(dim, 8 // (dim - 1), jitter=0)
+    x[:, 1] += (1 - x[:, 1]) * 0.2 * np.abs((x[:, 0] + 0.25) % 0.5 - 0.25)
+    bcs = [wg.Traction(on=[plane(0, 0), plane(0, 1)]), wg.Slip()]
+    mesh, f = mesh_from(x, cells), axis_vector(dim, 1)
+    problem = wg.StokesProblem(mesh, f=f, bcs=bcs, stress="symmetric")
+    u, _ = problem.solve()
+    assert 0 < problem.dissipation() == pytest.approx(integral(mesh, ufl.dot(f, u) * ufl.dx))

@@ -14,6 +14,9 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from wgstokes.io.meshes.foreign import from_meshio, through_meshio
 from wgstokes.io.meshes.raw import RawMesh
@@ -24,6 +27,7 @@ _UNPACKERS: dict[str, Any] = {
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
 _POLYGON = "7 "
+_ROUND_OFF = 1e-13  # of the largest coordinate
 
 
 class _Arrays:
@@ -89,13 +93,25 @@ def read_vtk_xml(data: bytes) -> RawMesh:
     uses = sum(block.nodes.size for block in pieces[0].blocks)
     if len(pieces) == 1 and uses > len(pieces[0].points):
         return pieces[0]
-    points, number = np.unique(np.vstack([p.points for p in pieces]), axis=0, return_inverse=True)
+    points, number = _joined(np.vstack([p.points for p in pieces]))
     raw, start = RawMesh(points, [], pieces[0].groups), 0
     for piece in pieces:
         piece.check_numbers()
         raw.blocks += [replace(block, nodes=number[start + block.nodes]) for block in piece.blocks]
         start += len(piece.points)
     return raw
+
+
+def _joined(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points that differ by more than round-off, and each given one's number among them."""
+    points, number = np.unique(points, axis=0, return_inverse=True)
+    if not np.isfinite(points).all():  # which a later check reports
+        return points, number
+    reach = _ROUND_OFF * np.abs(points).max(initial=0)
+    pairs = KDTree(points).query_pairs(reach, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points), len(points)))
+    group = connected_components(links, directed=False)[1]
+    return points[np.unique(group, return_index=True)[1]], group[number]
 
 
 def _read_piece(piece: Element, names: list[Element], arrays: _Arrays) -> RawMesh:

@@ -1,0 +1,28 @@
+"""An uncaught error on one rank ends the job, with its traceback."""
+
+import pytest
+from helpers import run
+
+pytestmark = pytest.mark.serial
+
+SCRIPT = """
+import sys
+from mpi4py import MPI
+from dolfinx.mesh import create_unit_square
+import wgstokes as wg
+
+problem = wg.StokesProblem(create_unit_square(MPI.COMM_WORLD, 4, 4), f=lambda x: (x[1] ** 2, 0))
+with wg.TimeSeries(sys.argv[1]) as series:
+    for t in wg.TimeStepper(problem, 0.1).run(0.5):
+        series.write(t, problem.u, problem.p)
+        if MPI.COMM_WORLD.rank == 1:
+            raise KeyError("a slip of the user's")
+"""
+
+
+@pytest.mark.parametrize(("name", "runner"), [("a.bp", ["-m", "mpi4py"]), ("a.pvd", [])])
+def test_inside_a_series(name, runner, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    job = run(*runner, tmp_path / "script.py", tmp_path / name, ranks=2, timeout=90, check=False)
+    assert job.returncode != 0 and "TIMEOUT" not in job.stdout + job.stderr
+    assert "Traceback" in job.stderr and "a slip of the user's" in job.stderr
