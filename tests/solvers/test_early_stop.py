@@ -24,7 +24,7 @@ def flow(kind, dim, extra=0, **options):
     elif kind == "periodic":
         mesh, bcs = unit_mesh(dim, 3), [wg.Periodic(plane(0, 0), plane(0, 1)), wg.NoSlip()]
     elif kind == "circuits":
-        rate = wg.FlowRate(lambda: np.sin(3 * time.value), on=inlet, profile="free")
+        rate = wg.FlowRate(lambda _: np.sin(3 * time.value), on=inlet, profile="free")
         bcs = [rate, wg.Windkessel(3.0, on=outlet, capacitance=0.2, proximal=0.5), *walls]
     else:
         bcs = [wg.Pressure(101326, on=inlet), wg.Pressure(101325, on=outlet), *walls]

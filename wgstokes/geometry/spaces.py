@@ -141,13 +141,15 @@ class Spaces:
     def reference_dofs(self, u: np.ndarray) -> np.ndarray:
         """A local velocity in the basis of each cell's own reference cell, (cells, dofs)."""
         dofs = u[self.velocity_dofs]
-        self.V.element.Tt_apply(dofs.reshape(-1), self.orientations, 1)
+        if len(dofs):  # DOLFINx divides by the number of cells
+            self.V.element.Tt_apply(dofs.reshape(-1), self.orientations, 1)
         return dofs
 
     def from_reference_dofs(self, dofs: np.ndarray) -> np.ndarray:
         """The inverse of `reference_dofs`; a facet gets the mean of its cells. Collective."""
         dofs, index_map = dofs.copy(), self.V.dofmap.index_map
-        self.V.element.Tt_inv_apply(dofs.reshape(-1), self.orientations, 1)
+        if len(dofs):
+            self.V.element.Tt_inv_apply(dofs.reshape(-1), self.orientations, 1)
         sums, counts = (accumulate(index_map, self.velocity_dofs, values) for values in (dofs, 1.0))
         return sums / counts
 

@@ -26,7 +26,9 @@ def load(file: Path, spaces: Spaces, header: dict[str, np.ndarray]) -> Snapshot:
 
     def velocity(name: str) -> np.ndarray:
         dofs = rows(name, rows(f"{name}_dofmap", cells))
-        spaces.V.element.Tt_apply(dofs.reshape(-1), rows("cell_permutations", cells), 1)
+        orientations = rows("cell_permutations", cells)
+        if len(dofs):  # DOLFINx divides by the number of cells
+            spaces.V.element.Tt_apply(dofs.reshape(-1), orientations, 1)
         return dofs
 
     start, dt, steps = (header[name].item() for name in HEADER[1:])
