@@ -9,13 +9,14 @@ import itertools
 import numpy as np
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import Post, anywhere, global_indices, owners
+from wgstokes.support.parallel import Post, anywhere, global_indices, owners, total
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
 _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5
 # Under a large resistance the pressure gains from small clusters along fairly short edges too.
 _FAIRLY_SHORT, _FEW_VERTICES = 0.55, 60
 _GRADES_PER_OCTAVE = 2  # edges of one grade merge in the same rounds, which keeps those few
+_NEEDLE_FACE = 0.1  # a needle's largest face, over its length²
 
 
 def scramble(numbers: np.ndarray) -> np.ndarray:
@@ -25,6 +26,16 @@ def scramble(numbers: np.ndarray) -> np.ndarray:
         x *= np.uint64(multiplier)
         x ^= x >> np.uint64(29)
     return x
+
+
+def needle_share(cells: Cells) -> float:
+    """The share of all cells that are thin in two directions. Collective."""
+    corners, slopes = cells.straight.corners, cells.straight.slopes
+    if cells.dim == 2:
+        return 0.0
+    faces = 3 * cells.straight.volumes * np.linalg.norm(slopes, axis=2).max(axis=1)
+    squares = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=2).max(axis=1)
+    return total(cells.comm, faces < _NEEDLE_FACE * squares) / total(cells.comm, cells.count)
 
 
 class Clusters:

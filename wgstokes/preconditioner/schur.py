@@ -15,21 +15,21 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.geometry.cells import Simplices
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import linear_blocks
+from wgstokes.preconditioner.clusters import needle_share
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.response import Response
 from wgstokes.support.operators import assemble_blocks, fill_empty_rows
-from wgstokes.support.parallel import accumulate, global_indices, total
+from wgstokes.support.parallel import accumulate, global_indices
 from wgstokes.system.discretisation import Discretisation
 
 # μM⁻¹S has its spectrum between the inf-sup constant squared and 1; this centres it.
 _MASS_FACTOR = 1.4
-# A mesh of needles has a smaller constant. They are told by their largest face over their length².
-# The factor follows their share of all cells, as a few cells with a larger one only do harm.
-_NEEDLE_FACTOR, _NEEDLE_FACE = 4.0, 0.1
+# A mesh of needles has a smaller constant, so this factor and that of H grow. They follow the
+# needles' share of all cells, as a few cells with larger ones only do harm.
+_NEEDLE_FACTOR, _NEEDLE_COLUMNS = 6.0, 2.2
 _UPWINDING = 0.05  # times speed · h: the viscosity that upwinding adds to short waves
 _LEAK = 1e-4  # a mass term, over the domain's length squared, stands in for the nullspace
 
@@ -59,7 +59,9 @@ class Schur:
         self._corners, self._port_vertices = _coarse_numbers(discretisation)
         self._at_ports = (1 / (response.ports + response.conductance))[: discretisation.ports.owned]
         mobility = response.mobility
-        self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING))
+        needles = needle_share(spaces.cells)
+        self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING), needles)
+        self._columns_factor = 1 + needles * (_NEEDLE_COLUMNS - 1)
         self._columns = columns and columns.factorise(c, mobility)
         self._in_columns = np.zeros(discretisation.sizes[1])
 
@@ -92,19 +94,16 @@ class Schur:
         ports.tail(p.array_w)[:] += self._at_ports * ports.tail(r.array_r)
         if self._columns:
             self._columns.solve(r.array_r, self._in_columns)
-            p.array_w[:] += self._in_columns
+            p.array_w[:] += self._columns_factor * self._in_columns
 
     def _rows(self) -> np.ndarray:
         spaces = self._discretisation.spaces
         return global_indices(spaces.Q.dofmap.index_map)[spaces.sorted_pressure_dofs]
 
-    def _inverse_mass(self, c: Coefficients) -> PETSc.Mat:
+    def _inverse_mass(self, c: Coefficients, needles: float) -> PETSc.Mat:
         """μM⁻¹."""
         spaces, size = self._discretisation.spaces, self._discretisation.sizes[1]
         values = np.linalg.inv(spaces.elements.pressure_modes)
-        needles = total(spaces.comm, _needles(spaces.cells.straight)) / total(
-            spaces.comm, spaces.cells.count
-        )
         factors = _MASS_FACTOR + needles * (_NEEDLE_FACTOR - _MASS_FACTOR)
         factors *= (1 + c.symmetric) * c.viscosity / np.abs(spaces.cells.determinant)
         blocks = factors[:, None, None] * (values @ values.T)
@@ -126,15 +125,6 @@ class Schur:
         mine = slice(self._discretisation.ports.owned)
         entries = rows[mine, None], self._port_vertices[mine, None], values[mine, None, None]
         return assemble_blocks(self._discretisation.comm, sizes, *entries)
-
-
-def _needles(cells: Simplices) -> np.ndarray:
-    """(cells,), whether a cell is thin in two directions."""
-    if cells.corners.shape[2] == 2:
-        return np.zeros(len(cells.corners), dtype=bool)
-    faces = 3 * cells.volumes * np.linalg.norm(cells.slopes, axis=2).max(axis=1)
-    squares = ((cells.corners - np.roll(cells.corners, 1, axis=1)) ** 2).sum(axis=2).max(axis=1)
-    return faces < _NEEDLE_FACE * squares
 
 
 def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndarray]:

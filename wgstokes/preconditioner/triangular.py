@@ -22,7 +22,7 @@ def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
     """The default PETSc options, beside those whose names are `given`."""
     spaces, windy = system.discretisation.spaces, is_windy(system)
     return {
-        **{f"velocity_{name}": v for name, v in velocity.preset(spaces.degree, windy).items()},
+        **{f"velocity_{name}": v for name, v in velocity.preset(spaces.cells, windy).items()},
         **algebraic.preset("velocity_mg_coarse_", windy, given),
         **algebraic.preset("pressure_", False, given),
     }

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.geometry.cells import Cells
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, kernels
-from wgstokes.preconditioner.clusters import Clusters
+from wgstokes.preconditioner.clusters import Clusters, needle_share
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.patches import PatchSolver
 from wgstokes.preconditioner.smoother import ContinuousSmoother, NodalSmoother
@@ -23,7 +24,7 @@ type Level = tuple[PETSc.Mat, Shell, PETSc.Mat]
 """An operator, its smoother, and the interpolation from the next coarser level."""
 
 
-def preset(degree: int, windy: bool) -> dict[str, Any]:
+def preset(cells: Cells, windy: bool) -> dict[str, Any]:
     """The default PETSc options of the smoothers, without the prefix `velocity_`."""
     if windy:  # Chebyshev smoothing needs a real spectrum
         return {
@@ -34,7 +35,8 @@ def preset(degree: int, windy: bool) -> dict[str, Any]:
     return {
         "mg_coarse_ksp_type": "preonly",
         "mg_levels_ksp_type": "chebyshev",
-        "mg_levels_ksp_max_it": 2,
+        # Needles take many iterations; a third sweep saves about as many as it costs.
+        "mg_levels_ksp_max_it": 3 if needle_share(cells) > 0.5 else 2,
         "mg_levels_esteig_ksp_type": "cg",
         "mg_levels_esteig_ksp_max_it": 8,
         "mg_levels_ksp_chebyshev_esteig": "0,0.11,0,1.15",
