@@ -1,26 +1,26 @@
-"""Iterative time over direct time, by size and by aspect ratio. It sets the limits of "auto"."""
+"""Iterative time over direct time, by size. It sets the limits of "auto"."""
 
-from harness import cavity, row, table, timed, unit_mesh, with_boundary_layer
+from harness import cases, row, table, timed, unit_mesh
 
 import wgstokes as wg
 
 
 def stokes(mesh, method):
-    problem = cavity(mesh, wg.StokesProblem, method)
+    problem = cases.cavity(mesh, wg.StokesProblem, method=method)
     problem.solve()
     return problem
 
 
 def newton(mesh, method):
     """The cavity at Re = 100."""
-    problem = cavity(mesh, wg.NavierStokesProblem, method, 0.01)
+    problem = cases.cavity(mesh, method=method, viscosity=0.01)
     problem.solve()
     return problem
 
 
 def stepping(mesh, method):
     """Its first 50 steps."""
-    problem = cavity(mesh, wg.NavierStokesProblem, method, 0.01)
+    problem = cases.cavity(mesh, method=method, viscosity=0.01)
     list(wg.TimeStepper(problem, 0.002).run(0.1))
     return problem
 
@@ -36,9 +36,9 @@ def compare(name, task, mesh):
 
 
 SIZES = {
-    stokes: {2: (6, 12, 24), 3: (2, 3, 4)},
-    newton: {2: (16, 32, 64), 3: (3, 4, 5)},
-    stepping: {2: (16, 64, 128), 3: (4, 6, 8)},
+    stokes: {2: (8, 16, 32), 3: (2, 3, 4)},
+    newton: {2: (16, 32, 64), 3: (2, 3, 4)},
+    stepping: {2: (16, 32, 64), 3: (3, 4, 5)},
 }
 table("case", "unknowns", "direct seconds", "iterative / direct", "iterations")
 for task, sizes in SIZES.items():
@@ -47,7 +47,3 @@ for task, sizes in SIZES.items():
             task(unit_mesh(dim, 2), method)  # compiles
         for n in sizes[dim]:
             compare(f"{task.__name__}, {dim}D", task, unit_mesh(dim, n))
-for dim, n in [(2, 48), (3, 6)]:
-    for aspect_ratio in (5, 10, 30, 100):
-        mesh = with_boundary_layer(dim, n, aspect_ratio)
-        compare(f"stokes, {dim}D, aspect ratio {aspect_ratio}", stokes, mesh)

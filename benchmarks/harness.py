@@ -14,12 +14,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import create_unit_cube, create_unit_square
 from solution import flow
 
 comm = MPI.COMM_WORLD
 HERE = Path(__file__).parent
-sys.path.append(str(HERE.parent / "demos"))
+sys.path += [str(HERE.parent / folder) for folder in ("", "demos", "tests")]
 cases, COLOURS = importlib.import_module("cases"), importlib.import_module("common").COLOURS
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -28,11 +29,24 @@ def unit_mesh(dim, n, comm=comm):
     return create_unit_square(comm, n, n) if dim == 2 else create_unit_cube(comm, n, n, n)
 
 
-def with_boundary_layer(dim, n, aspect_ratio):
-    """A unit box whose cells flatten towards y = 0."""
-    mesh = unit_mesh(dim, n)
-    mesh.geometry.x[:, 1] **= 1 + np.log(aspect_ratio) / np.log(n)
-    return mesh
+def outlets_of(domain):
+    return [name for name in domain.physical_groups if name.startswith("outlet")]
+
+
+def boundary(domain, name):
+    """The measure of a named boundary."""
+    tag = domain.physical_groups[name].tag
+    return ufl.Measure("ds", domain.mesh, subdomain_id=tag, subdomain_data=domain.facet_tags)
+
+
+def inflow_at(domain, reynolds):
+    """The flow rate of blood that gives a Reynolds number, by the inlet's diameter."""
+    area = integral(1 * boundary(domain, "inlet"))
+    return reynolds * cases.BLOOD.at_infinity / cases.BLOOD_DENSITY * np.sqrt(np.pi * area) / 2
+
+
+def integral(form):
+    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 def exact_flow(mesh):

@@ -14,13 +14,9 @@ from pathlib import Path
 import peers_dolfinx
 import ufl
 from dolfinx import fem
-from harness import comm, exact_flow, peak_memory, say, timed, unit_mesh
+from harness import comm, exact_flow, integral, outlets_of, peak_memory, say, timed, unit_mesh
 
 import wgstokes as wg
-
-
-def integral(form):
-    return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 
 
 class Box:
@@ -41,7 +37,7 @@ class Vessel:
     def __init__(self, path):
         self.domain = domain = wg.read_mesh(path)
         self.mesh, self.f, groups = domain.mesh, None, domain.physical_groups
-        outlets = [group.tag for name, group in groups.items() if name.startswith("outlet")]
+        outlets = [groups[name].tag for name in outlets_of(domain)]
         self.ends = domain.facet_tags, groups["inlet"].tag, outlets
         push = wg.Traction(-ufl.FacetNormal(self.mesh), on="inlet")
         self.bcs = [push, wg.Traction(on=outlets), wg.NoSlip()]

@@ -178,7 +178,7 @@ def test_single_precision(folder):
     wg.write(folder / "single.vtu", field)
     grid = read_vtu(folder / "single.vtu")
     x = vtk_to_numpy(grid.GetPoints().GetData())[:, 0]
-    assert array(grid, "x") == pytest.approx(x, abs=np.finfo(np.float32).eps)
+    assert array(grid, "x") == pytest.approx(x, abs=float(np.finfo(np.float32).eps))
 
 
 def test_wall_stresses_can_be_summed_and_put_in_a_series(dim, folder):

@@ -71,6 +71,7 @@ def test_every_datum_of_an_open_domain(dim, method, kind):
         wg.NoSlip(),
     ]
     data = {"viscosity": 0.3 * scalar, "resistance": scalar**2, "f": vector, "density": density}
+    data["petsc_options"] = {"ksp_rtol": 2e-11}  # the finite differences need it
     problem = kind(mesh, bcs=bcs, method=method, stress="symmetric", degree=4 - dim, **data)
     goals = [goal_of(problem) + scalar * problem.u[0] * ufl.ds(degree=4), "dissipation"]
     for control in (scalar, vector, inflow):
