@@ -30,7 +30,7 @@ _MASS_FACTOR = 1.4
 # A mesh of needles has a smaller constant, so this factor and that of H grow. They follow the
 # needles' share of all cells, as a few cells with larger ones only do harm.
 _NEEDLE_FACTOR, _NEEDLE_COLUMNS = 6.0, 2.2
-_UPWINDING = 0.05  # times speed · h: the viscosity that upwinding adds to short waves
+_UPWINDING = 0.07  # times speed · h: the viscosity that upwinding adds to short waves
 _LEAK = 1e-4  # a mass term, over the domain's length squared, stands in for the nullspace
 
 

@@ -28,8 +28,8 @@ def preset(cells: Cells, windy: bool) -> dict[str, Any]:
     """The default PETSc options of the smoothers, without the prefix `velocity_`."""
     if windy:  # Chebyshev smoothing needs a real spectrum
         return {
-            "mg_levels_ksp_type": "gmres",
-            "mg_levels_ksp_max_it": 3,
+            "mg_levels_ksp_type": "fgmres",
+            "mg_levels_ksp_max_it": 2,
             "mg_coarse_ksp_type": "preonly",
         }
     return {

@@ -11,6 +11,7 @@ from wgstokes.preconditioner import triangular
 from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.solvers.options import Options
 from wgstokes.support.operators import Shell
+from wgstokes.support.parallel import largest
 from wgstokes.system.block_system import BlockSystem
 
 ADVICE = 'raise ksp_max_it in petsc_options, or use method="direct"'
@@ -18,14 +19,29 @@ DRIFT = 1.9  # the factor by which coefficients may change before the preconditi
 RTOL_IN_TIME = 1e-11
 SET_UP = 20  # the cost of a new one, in iterations
 
+# With convection, a solve that takes longer than this calls for the `thorough` options.
+PATIENCE = 200
+_SWEEPS, _LONGEST_RESTART, _BASIS_BYTES = 10, 1000, 2**31  # the last on each rank
+
 
 def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
     """The default PETSc options."""
     return {
         # High degrees reach smaller discretisation errors, which the solver's must stay below.
         "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
-        **({"ksp_type": "fgmres", "ksp_gmres_restart": 200} if is_windy(system) else {}),
+        **({"ksp_type": "fgmres", "ksp_gmres_restart": PATIENCE} if is_windy(system) else {}),
         **triangular.preset(system, options.names()),
+    }
+
+
+def thorough(system: BlockSystem) -> dict[str, Any]:
+    """Options for cell Péclet numbers near 100 in an eddy, where a restart stalls the iteration."""
+    unknowns = largest(system.discretisation.comm, np.array([sum(system.discretisation.sizes)]))
+    restart = np.clip(_BASIS_BYTES / (16 * unknowns), PATIENCE, _LONGEST_RESTART)
+    return {
+        "ksp_gmres_restart": int(restart),
+        "ksp_max_it": 2 * _LONGEST_RESTART,
+        "velocity_mg_levels_ksp_max_it": _SWEEPS,
     }
 
 

@@ -3,12 +3,14 @@
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from wgstokes.physics.material import Material
+from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.choice import is_direct, may_fall_back, may_stop_early
@@ -59,13 +61,15 @@ class LinearSolver:
         self._system: BlockSystem | None = None
         self._krylov: Krylov | None = None
         self._network: Network | None = None
+        self._thorough: dict[str, Any] = {}
         self.iterations, self.residuals = 0, list[float]()
 
     @property
     def options(self) -> Options:
         """The user's options; in a run, with a tolerance that lets many steps' errors add up."""
         rtol = (direct if self._direct else iterative).RTOL_IN_TIME
-        return self._given.with_defaults({"ksp_rtol": rtol}) if self._in_time else self._given
+        defaults = self._thorough | ({"ksp_rtol": rtol} if self._in_time else {})
+        return self._given.with_defaults(defaults) if defaults else self._given
 
     def attempt[T](self, solve: Callable[[], T]) -> T:
         """Run a solve. If it fails and "auto" may, run it again, and all later ones, directly."""
@@ -210,13 +214,24 @@ class LinearSolver:
     ) -> bool:
         """Seek a step that reduces a residual by a factor, and say whether it was found."""
         krylov = self.krylov_for(system)
-        self.residuals += krylov.reduce(residual, step, factor, most or krylov.ksp.max_it)
+        limit = most or krylov.ksp.max_it
+        impatient = limit > iterative.PATIENCE and self._may_try_harder(system)
+        self.residuals += krylov.reduce(
+            residual, step, factor, iterative.PATIENCE if impatient else limit
+        )
         self.iterations += krylov.ksp.its
-        if krylov.ksp.is_converged or not krylov.borrowed:
+        if krylov.ksp.is_converged or not (krylov.borrowed or impatient):
             return krylov.ksp.is_converged
+        if not krylov.borrowed:
+            self._thorough = iterative.thorough(system)
         del krylov
         self.release()
         return self.reduce(system, residual, step, factor, most)
+
+    def _may_try_harder(self, system: BlockSystem) -> bool:
+        """Whether the `thorough` options are the best way out; a factorisation is a better one."""
+        tried = self._direct or self._thorough or not system.convection
+        return not tried and not may_fall_back(*self._choice) and is_windy(system)
 
     def _failure(self, verdict: Verdict, iterations: int) -> ConvergenceError:
         reasons = {
