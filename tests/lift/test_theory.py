@@ -57,6 +57,7 @@ def test_norm_equivalence_and_inf_sup_do_not_depend_on_h(dim, k, sizes):
     ("dim", "k", "n"),
     [(2, 1, 12), (2, 2, 8), (2, 3, 6), (2, 4, 6), (3, 1, 4), (3, 2, 3), (3, 3, 2)],
 )
+@pytest.mark.serial
 def test_rates_on_unstructured_meshes(dim, k, n):
     errors = []
     for cells in (n, 2 * n):

@@ -48,6 +48,7 @@ def test_the_seam_leaves_no_trace(dim, method):
     assert difference(*found) < 1e-7
 
 
+@pytest.mark.serial
 def test_taylor_green_vortices_decay():
     mesh = box(2, 6, order=2, bend=lambda x: x + 0.02 * np.sin(2 * np.pi * x[:, ::-1]) * (x - x**2))
     time = fem.Constant(mesh, 0.0)

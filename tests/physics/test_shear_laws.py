@@ -96,6 +96,7 @@ def test_a_gradient_force_moves_nothing(method):
     assert problem.errors(0, 0).velocity_l2 < 1e-10
 
 
+@pytest.mark.serial
 def test_time_steps_are_second_order_and_end_in_the_steady_flow():
     mesh = unit_mesh(2, 4)
     time, law = fem.Constant(mesh, 0.0), wg.Carreau(0.5, 0.05, 1, 0.5)

@@ -67,6 +67,7 @@ def test_iterations_in_time_steps(dim):
     assert max(problem.iterations for _ in wg.TimeStepper(problem, 0.01).run(0.03)) <= 1.3 * 60
 
 
+@pytest.mark.serial
 def test_both_methods_agree(dim):
     problem = stirred(layered.plate(dim, 10 - 2 * dim, 300))
     direct = wg.StokesProblem(problem.V.mesh, f=stirring(dim), method="direct")

@@ -58,6 +58,7 @@ def test_a_restart_with_another_step_is_second_order(folder):
     assert 3.3 < errors[0] / errors[1] < 6
 
 
+@pytest.mark.serial
 def test_the_error_follows_the_tolerance():
     _, new_stepper, error = swinging()
     ratios = []
@@ -88,6 +89,7 @@ def test_a_restart_continues_as_the_unbroken_run(folder):
     assert difference(problem.u, unbroken) < 1e-8
 
 
+@pytest.mark.serial
 def test_a_tolerance_survives_a_jump_in_the_data():
     mesh = unit_mesh(2, 3)
     time = fem.Constant(mesh, 0.0)
@@ -97,6 +99,7 @@ def test_a_tolerance_survives_a_jump_in_the_data():
 
 
 @pytest.mark.parametrize("courant", [0.2, 0.8, 5, 50])
+@pytest.mark.serial
 def test_a_steady_flow_stays_put(method, courant):
     mesh, left, right, walls = channel(2, 6)
     bcs = [wg.Velocity((1, 0), on=left), wg.Traction(on=right), *walls]
@@ -110,6 +113,7 @@ def test_a_steady_flow_stays_put(method, courant):
     assert difference(problem.u, steady) < 1e-5
 
 
+@pytest.mark.serial
 def test_backflow_at_a_courant_number_of_50(dim, method):
     mesh, left, right, _ = channel(dim)
     time = fem.Constant(mesh, 0.0)
@@ -122,6 +126,7 @@ def test_backflow_at_a_courant_number_of_50(dim, method):
     assert courant > 50 and size < 2.5
 
 
+@pytest.mark.serial
 def test_a_slow_flow_may_have_any_courant_number():
     mesh, found = unit_mesh(2, 4), []
     time = fem.Constant(mesh, 0.0)

@@ -81,6 +81,7 @@ def test_rigid_rotation_at_a_tiny_viscosity(dim):
     assert errors.velocity_l2 < 1e-9 and errors.pressure_l2 < 2e-2
 
 
+@pytest.mark.serial
 def test_schaefer_turek_2d_1():
     channel = wg.read_mesh(ROOT / "demos" / "meshes" / "cylinder_channel.msh")
     inflow = wg.Velocity(lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0), on="left")
@@ -101,6 +102,7 @@ def graded_cavity(n, **options):
     return wg.NavierStokesProblem(mesh, viscosity=viscosity, bcs=bcs, **options), viscosity
 
 
+@pytest.mark.serial
 def test_the_cavity_at_re_1000_from_rest():
     problem, _ = graded_cavity(20, degree=3)
     u, _ = problem.solve()
@@ -110,6 +112,7 @@ def test_the_cavity_at_re_1000_from_rest():
     assert extrema == pytest.approx((0.3885698, 0.3769447, -0.5270771), rel=1e-3)
 
 
+@pytest.mark.serial
 def test_the_3d_cavity_at_re_1000_from_rest():
     """Plain Picard steps cycle here. In a steady flow, the forces on a closed box cancel."""
     mesh, velocities = unit_mesh(3, 3), []
@@ -161,3 +164,13 @@ def test_backflow_loses_half_its_momentum_flux(dim, method):
     problem = wg.NavierStokesProblem(distorted_mesh(dim), viscosity=0.1, bcs=bcs, method=method)
     problem.solve()
     assert max(problem.errors(stream, -2)) < 1e-8
+
+
+@pytest.mark.slow
+def test_the_iterative_solver_reaches_re_5000_from_rest():
+    options = {"speed": lambda x: 4 * x[0] * (1 - x[0]), "viscosity": 2e-4}
+    found, expected = (
+        cavity(unit_mesh(2, 32), method=method, **options).solve()[0]
+        for method in ("iterative", "direct")
+    )
+    assert largest(found.x.array - expected.x.array) < 1e-6 * largest(expected.x.array)

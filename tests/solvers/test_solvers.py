@@ -9,7 +9,9 @@ from dolfinx import fem
 from dolfinx.mesh import create_rectangle
 from helpers import (
     ELEMENTS,
+    cavity,
     comm,
+    difference,
     distorted_mesh,
     largest,
     norm,
@@ -21,6 +23,7 @@ from helpers import (
 )
 
 import wgstokes as wg
+from wgstokes.solvers import iterative
 
 
 def iterations(mesh, **options):
@@ -213,3 +216,12 @@ def test_auto_falls_back_where_the_iteration_fails():
     problem = wg.StokesProblem(mesh, **options)
     problem.solve()
     assert problem.solver.pc.getFactorSolverType() == "mumps"
+
+
+def test_a_slow_solve_with_convection_turns_to_more_smoothing(monkeypatch):
+    monkeypatch.setattr(iterative, "PATIENCE", 25)
+    problem, direct = (
+        cavity(unit_mesh(2, 8), viscosity=1 / 300, method=name) for name in ("iterative", "direct")
+    )
+    assert difference(problem.solve()[0], direct.solve()[0]) < 1e-8
+    assert problem.solver.max_it > 1000
