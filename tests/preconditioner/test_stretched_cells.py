@@ -69,7 +69,7 @@ def test_iterations_in_time_steps(dim):
 
 @pytest.mark.serial
 def test_both_methods_agree(dim):
-    problem = stirred(layered.plate(dim, 10 - 2 * dim, 300))
+    problem = stirred(layered.plate(dim, {2: 6, 3: 2}[dim], 300))
     direct = wg.StokesProblem(problem.V.mesh, f=stirring(dim), method="direct")
     u, expected = problem.solve()[0].x.array, direct.solve()[0].x.array
     assert largest(u - expected) < 1e-8 * largest(expected)

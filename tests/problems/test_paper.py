@@ -36,6 +36,7 @@ def cases():
 
 
 @pytest.mark.parametrize(("number", "k", "level", "solver", "expected"), list(cases()))
+@pytest.mark.serial
 def test_errors(number, k, level, solver, expected):
     mesh = unit_mesh(3 if number == 3 else 2, 2 ** (level - 1))
     u, p = example(number, mesh)

@@ -135,7 +135,7 @@ def test_permeability(demo, dim, drag, tolerance):
 )
 def test_mantle_convection(demo, case, values):
     text = demo("mantle_convection", "--cases", case)
-    assert [number_after(f": {name}", text) for name in ("Nu", "v_rms")] == pytest.approx(
+    assert [number_after(f"{case}: {name}", text) for name in ("Nu", "v_rms")] == pytest.approx(
         values, rel=1e-3
     )
 

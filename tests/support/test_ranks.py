@@ -17,7 +17,7 @@ def serial():
     return results_on(1)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_the_same_answer(serial, ranks):
     found = results_on(ranks)
     assert found.keys() == serial.keys()
