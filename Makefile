@@ -21,6 +21,7 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	$(RUN) python -m pytest -q -m slow
+	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m slow tests/support
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check .

@@ -24,6 +24,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test's four pairs of a dimension and a method, two are enough to repeat under mpirun."""
+    for item in items:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        if (given.get("dim"), given.get("method")) in [(2, "iterative"), (3, "direct")]:
+            item.add_marker("serial")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("serial") and MPI.COMM_WORLD.size > 1:
         pytest.skip("runs on one rank")

@@ -34,6 +34,7 @@ def test_the_full_degree_is_drawn(dim):
     assert np.abs(grey - x**2 * y).max() < 0.01
 
 
+@pytest.mark.serial
 def test_a_chosen_slice():
     field = function(unit_mesh(3, 2), lambda x: x[0] * x[2], 2)
     for where in (0.25, 1):

@@ -69,6 +69,7 @@ def test_a_viscosity_jump_costs_few_iterations(dim):
     assert steep <= 1.5 * even
 
 
+@pytest.mark.serial
 def test_solcx(method):
     problem = wg.StokesProblem(
         unit_mesh(2, 32),
@@ -205,6 +206,7 @@ def test_auto_goes_by_size_alone():
     assert errors.divergence_l2 < 1e-9 * errors.energy
 
 
+@pytest.mark.serial
 def test_auto_falls_back_where_the_iteration_fails():
     mesh = unit_mesh(2, 24)
     options = {

@@ -71,11 +71,18 @@ def unsteady(mesh, method, folder):
     return [stepper.courant, *problem.errors(0, 0)[:3], problem.flux(plane(0, 1))]
 
 
-@pytest.mark.parametrize("job", [steady, unsteady])
-@pytest.mark.parametrize(("dim", "method"), [(2, "iterative"), (3, "direct")])
-def test_the_same_answer(job, dim, method, folder, tmp_path_factory):
+@pytest.mark.parametrize(
+    ("job", "dim", "solver"),
+    [
+        (steady, 2, "iterative"),
+        pytest.param(steady, 3, "direct", marks=pytest.mark.slow),
+        (unsteady, 2, "direct"),
+        (unsteady, 3, "iterative"),
+    ],
+)
+def test_the_same_answer(job, dim, solver, folder, tmp_path_factory):
     mesh = on_last_rank(dim, comm)
     assert comm.allreduce(mesh.topology.index_map(dim).size_local, MPI.MIN) == 0
-    found = job(mesh, method, folder)
+    found = job(mesh, solver, folder)
     alone = job(on_last_rank(dim, MPI.COMM_SELF), "direct", tmp_path_factory.mktemp("alone"))
     assert found == pytest.approx(alone, rel=1e-6, abs=1e-9)
