@@ -22,11 +22,11 @@ SMALLER = [(2, 2, 32), (2, 2, 64), (2, 4, 16), (2, 4, 32), (3, 2, 4), (3, 2, 7)]
 MULTIGRIDS = ["boomeramg-light", "gamg", "boomeramg-aggressive", "boomeramg"]
 VARIANTS = {
     "wgstokes": ["auto"],
-    "ngsolve": ["cholesky:4", "cholesky:2", "minres:1e-6"],
+    "ngsolve": ["cholesky:4", "cholesky:2", "minres:1e-4", "minres:1e-6"],
     "interior_penalty": ["mumps:4", "mumps:2"],
     "taylor_hood": [
-        *("mumps:2", "mumps:1", "boomeramg-light:1e-7"),
-        *(f"{multigrid}:1e-5" for multigrid in MULTIGRIDS),
+        *("mumps:2", "mumps:1"),
+        *(f"{multigrid}:{rtol}" for multigrid in MULTIGRIDS for rtol in ("1e-4", "1e-5", "1e-6")),
     ],
 }
 NAMES = {
@@ -93,7 +93,7 @@ def plot(results, path):
             points = [(r[solver]["seconds"], r[solver]["error"]) for r in found if solver in r]
             ax.loglog(*zip(*points, strict=True), "o-", color=COLOURS[name], label=name)
         ax.set(xlabel="seconds", ylabel="‖u − uₕ‖", title="{}D, k = {}".format(*family))
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=100)
 
 

@@ -27,7 +27,7 @@ def unsteady_2d(degree=3, dt=5e-4):
 
     problem = channel_flow("cylinder_wake.msh", degree, inflow)
     time = Constant(problem.V.mesh, 0.0)
-    stepper = wg.TimeStepper(problem, dt, time=time)
+    stepper = wg.TimeStepper(problem, dt, time=time, convection="explicit")
     forces = [problem.force("cylinder") for _ in stepper.run(until=8)]
     drag, lift = 20 * np.max(forces, axis=0)
     peaks = dt * (1 + np.argmax(forces, axis=0))

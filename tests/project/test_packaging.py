@@ -80,10 +80,11 @@ def test_the_readme_example_runs_once_installed(source, machine, tmp_path):
             run(*git, *command.split(), cwd=project)
         requirement = f"git+{project.as_uri()}"
     run(*pip, "install", requirement, env=machine, cwd=tmp_path)
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
     script = examples_in(ROOT / "README.md") + "print(wg.__file__)"
     package = Path(run("python3", "-c", script, env=machine, cwd=tmp_path).stdout.splitlines()[-1])
     assert package.is_relative_to(tmp_path / "python") and package.with_name("py.typed").exists()
-    assert (tmp_path / "cavity.bp").is_dir()
+    assert (tmp_path / "vessel.bp").is_dir()
 
 
 def test_the_steps_of_the_dockerfile(machine, tmp_path):
