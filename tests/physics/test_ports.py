@@ -146,12 +146,12 @@ def test_a_capacitor_keeps_its_charge(dim, folder):
 @pytest.mark.slow
 def test_womersley_flow():
     """In a pipe of radius 1, at a Womersley number of 10."""
-    omega, (x, cells) = 100.0, layered.pipe(16, 1, aspect=3)
+    omega, (x, cells) = 100.0, layered.pipe(24, 1, aspect=3)
     a = np.sqrt(-1j * omega)
 
     def round_off_the_wall(x):
-        offset = np.arctan2(x[:, 1], x[:, 0]) % (np.pi / 8) - np.pi / 16
-        stretch = (np.cos(offset) / np.cos(np.pi / 16)) ** (np.hypot(*x.T[:2]) > 0.7)
+        offset = np.arctan2(x[:, 1], x[:, 0]) % (np.pi / 12) - np.pi / 24
+        stretch = (np.cos(offset) / np.cos(np.pi / 24)) ** (np.hypot(*x.T[:2]) > 0.85)
         return x * np.column_stack([stretch, stretch, 1 + 0 * stretch])
 
     def exact(x):
@@ -163,7 +163,7 @@ def test_womersley_flow():
     time = fem.Constant(mesh, 0.0)
     inlet = wg.FlowRate(lambda _: np.cos(omega * float(time)), plane(2, 0), "free")
     bcs = [inlet, wg.Pressure(on=plane(2, x[:, 2].max())), wg.NoSlip()]
-    problem = wg.StokesProblem(mesh, degree=3, bcs=bcs, method="direct")
+    problem = wg.StokesProblem(mesh, degree=3, bcs=bcs)
     list(wg.TimeStepper(problem, np.pi / omega / 100, initial=exact, time=time).run(np.pi / omega))
     assert problem.errors(exact, 0).velocity_l2 < 1e-3 * problem.errors(0, 0).velocity_l2
 
