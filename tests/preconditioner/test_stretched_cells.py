@@ -62,6 +62,12 @@ def test_iterations_with_other_physics(name, options):
     assert iterations(arrays(), **options) <= 1.3 * most
 
 
+@pytest.mark.parametrize("name", ["plate 1000 in 3D", "pipe 100", "film in 3D"])
+def test_a_slight_resistance_costs_few_iterations(name):
+    arrays = MESHES[name][0]()
+    assert iterations(arrays, resistance=10) <= 1.1 * iterations(arrays)
+
+
 def test_iterations_in_time_steps(dim):
     problem = stirred(layered.plate(dim, {2: 12, 3: 3}[dim], 100), viscosity=0.01)
     assert max(problem.iterations for _ in wg.TimeStepper(problem, 0.01).run(0.03)) <= 1.3 * 60

@@ -13,7 +13,8 @@ from wgstokes.support.parallel import Post, anywhere, global_indices, owners, to
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
 _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5
-# Under a large resistance the pressure gains from small clusters along fairly short edges too.
+# Where resistance outweighs viscosity, the pressure gains from small clusters along fairly short
+# edges too. Anywhere else they would double the iterations.
 _FAIRLY_SHORT, _FEW_VERTICES = 0.55, 60
 _GRADES_PER_OCTAVE = 2  # edges of one grade merge in the same rounds, which keeps those few
 _NEEDLE_FACE = 0.1  # a needle's largest face, over its length²
@@ -43,7 +44,7 @@ class Clusters:
 
     Args:
         cells: The cells.
-        generous: Whether fairly short edges count too.
+        generous: (cells,), those whose fairly short edges count too.
 
     Attributes:
         vertices, names: (cells, d + 1), the global number and the cluster of each sorted vertex.
@@ -51,7 +52,7 @@ class Clusters:
         found: Whether any cluster on any rank has several vertices.
     """
 
-    def __init__(self, cells: Cells, generous: bool = False) -> None:
+    def __init__(self, cells: Cells, generous: np.ndarray | bool = False) -> None:
         index_map = cells.vertex_map
         self._comm, self._count = cells.comm, index_map.size_local
         self._first = index_map.local_range[0]
@@ -60,7 +61,8 @@ class Clusters:
         self._parent = numbers[: self._count].copy()
         self._size = np.ones(self._count, dtype=int)
 
-        ends, ratios = _short_edges(cells, self.vertices, _FAIRLY_SHORT if generous else _SHORT)
+        limits = np.where(generous, _FAIRLY_SHORT, _SHORT).reshape(-1, 1)
+        ends, ratios = _short_edges(cells, self.vertices, limits)
         self.found = anywhere(self._comm, len(ends) > 0)
         while anywhere(self._comm, len(ends) > 0):
             self._merge(ends, np.floor(_GRADES_PER_OCTAVE * np.log2(ratios)).astype(np.int64))
@@ -107,13 +109,15 @@ class Clusters:
         self._size[asking[mutual]] += size[mutual]
 
 
-def _short_edges(cells: Cells, vertices: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+def _short_edges(
+    cells: Cells, vertices: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The ends (n, 2) of the distinct short edges, and their least ratios to a cell's longest."""
     pairs = np.array(list(itertools.combinations(range(cells.dim + 1), 2)))
     corners = cells.straight.corners
     lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
     ratios = lengths / lengths.max(axis=1, keepdims=True)
-    cell, edge = np.nonzero(ratios < limit)
+    cell, edge = np.nonzero(ratios < limits)
     ends = vertices[cell[:, None], pairs[edge]]
     ratios = ratios[cell, edge]
     order = np.lexsort((ratios, *ends.T))

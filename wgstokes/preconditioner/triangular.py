@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner import algebraic, velocity
 from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
@@ -39,7 +40,7 @@ class Structure:
     def __init__(self, discretisation: Discretisation, given: list[str]) -> None:
         self.discretisation, degree = discretisation, discretisation.spaces.degree
         addressed = any(name.startswith("velocity_mg_levels_1_") for name in given)
-        self._columns: dict[bool, Columns | None] = {}
+        self._columns: tuple[np.ndarray, Columns] | None = None
         self._middle = degree > 2 or (degree == 2 and addressed)
 
     @functools.cached_property
@@ -52,15 +53,17 @@ class Structure:
         """The levels of the velocity's cycle."""
         return velocity.Hierarchy(self.discretisation, self.clusters, self._middle)
 
-    def columns(self, resistant: bool) -> Columns | None:
-        """The columns of cells, unless the pressure can do without them."""
-        if resistant not in self._columns:
-            clusters = (
-                Clusters(self.discretisation.spaces.cells, True) if resistant else self.clusters
-            )
-            needed = resistant or clusters.found
-            self._columns[resistant] = Columns(self.discretisation, clusters) if needed else None
-        return self._columns[resistant]
+    def columns(self, c: Coefficients) -> Columns | None:
+        """The columns of cells, unless the pressure can do without them. Collective."""
+        spaces = self.discretisation.spaces
+        if not anywhere(spaces.comm, c.resistance) and not self.clusters.found:
+            return None
+        resistant = c.resistance > c.viscosity * spaces.stiffness
+        if self._columns is None or anywhere(spaces.comm, resistant != self._columns[0]):
+            generous = anywhere(spaces.comm, resistant)
+            clusters = Clusters(spaces.cells, resistant) if generous else self.clusters
+            self._columns = resistant, Columns(self.discretisation, clusters)
+        return self._columns[1]
 
 
 class Triangular:
@@ -76,7 +79,7 @@ class Triangular:
         self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))
 
         mobility = measure_mobility(discretisation, c, self._respond)
-        columns = structure.columns(anywhere(discretisation.comm, c.resistance))
+        columns = structure.columns(c)
         response = Response(
             mobility, measure_ports(discretisation, self._respond), system.scaling.conductance
         )
