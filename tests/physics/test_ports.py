@@ -52,6 +52,19 @@ def test_pressure_gives_poiseuille_flow(dim, method, stress, ambient):
     assert errors.divergence_l2 < 1e-9 * errors.energy
 
 
+def test_an_ambient_pressure_costs_few_iterations(dim):
+    mesh, left, right, walls = channel(dim)
+
+    def iterations(ambient):
+        bcs = [wg.Pressure(ambient + 1, on=left), wg.Pressure(ambient, on=right), *walls]
+        problem = wg.StokesProblem(mesh, bcs=bcs, method="iterative")
+        problem.solve()
+        assert problem.flux(right) == approx(1 / 24, rel=1e-8)
+        return problem.iterations
+
+    assert iterations(101325) <= 1.15 * iterations(0)
+
+
 def test_total_pressure_follows_bernoulli(dim):
     mesh, left, right, _ = channel(dim)
     bcs = [wg.Pressure(18, on=left, total=True), wg.Pressure(on=right), wg.Slip()]

@@ -10,6 +10,7 @@ from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.discretisation import Discretisation
 
 _RANK_TOLERANCE = 1e-13  # of the Gram matrix, below which a direction is round-off
+_DWARFED = 0.1  # of a residual: what an ambient pressure must leave of it at most
 
 
 def parts_of(discretisation: Discretisation, x: PETSc.Vec) -> list[np.ndarray]:
@@ -17,6 +18,18 @@ def parts_of(discretisation: Discretisation, x: PETSc.Vec) -> list[np.ndarray]:
     parts = [x.array_r.copy(), x.array_r.copy()]
     discretisation.split(parts[0])[1][:] = discretisation.split(parts[1])[0][:] = 0
     return parts
+
+
+def ambient(system: BlockSystem, residual: np.ndarray) -> list[np.ndarray]:
+    """A uniform pressure as a hint, if it dwarfs the differences that drive a flow. Collective."""
+    discretisation, left = system.discretisation, np.empty_like(residual)
+    if discretisation.boundary.closed:
+        return []
+    # A Windkessel's unknown is only what it adds to its own given pressure.
+    level = discretisation.pressure_array(1.0, np.isinf(system.material.port_resistance))
+    hints = [np.concatenate([np.zeros(discretisation.sizes[0]), level])]
+    system.multiply(best_mixture(system, hints, residual), left)
+    return hints if system.norm(residual - left) < _DWARFED * system.norm(residual) else []
 
 
 def best_mixture(

@@ -14,7 +14,7 @@ from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.choice import is_direct, may_fall_back, may_stop_early
-from wgstokes.solvers.guess import best_mixture
+from wgstokes.solvers.guess import ambient, best_mixture
 from wgstokes.solvers.krylov import Krylov
 from wgstokes.solvers.options import Options
 from wgstokes.solvers.solenoidal import Network
@@ -137,7 +137,7 @@ class LinearSolver:
             x.zeroEntries()  # no iteration would ever come close enough, relative to that
         usual, atol = self.tolerances(system)
         residual, step, before, first = x.duplicate(), x.duplicate(), None, self.iterations
-        b = right_side.b.array_r.copy()
+        b, guessed = right_side.b.array_r.copy(), False
         system.nullspace.project_residual(b)  # once, or its round-off would differ each time
         while True:
             system.admit(x, right_side)
@@ -149,10 +149,11 @@ class LinearSolver:
                     self._krylov.ksp.its = self.iterations
                     self._krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
                 return now
-            if len(hints):
-                x.array_w[:] += best_mixture(system, hints, residual.array_r)
-                hints = ()
-                continue
+            if not guessed:
+                guessed, hints = True, hints or ambient(system, residual.array_r)
+                if hints:
+                    x.array_w[:] += best_mixture(system, hints, residual.array_r)
+                    continue
             most = self.krylov_for(system).ksp.max_it - (self.iterations - first)
             if now.has_stalled(before) or most <= 0:
                 raise self._failure(now, self.iterations - first)

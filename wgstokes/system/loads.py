@@ -24,6 +24,8 @@ _INTERPOLATED = 1e-3  # finite element functions
 _MOST_INTEGRATED = 0.05  # rough formulas, if finer quadrature changes their flux as much
 _FINER_RULES, _SAFETY = (2, 5), 10  # its further degrees, and the factor on that change
 
+_ROUND_OFF = 1e-14  # of a side's speed times its area
+
 
 @LocalForm
 def _body_force(s: Symbols) -> ufl.Form:
@@ -107,6 +109,9 @@ def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> 
     normal = np.zeros_like(work)
     if velocities or boundary.inlets or circuits.flux.any():
         moments = normal_moments(spaces, moving, g)
+        # The round-off in a tangential velocity would otherwise be solved for as a flow of its own.
+        sizes = np.linalg.norm(g, axis=(1, 2)) * spaces.side_areas(moving)
+        moments[np.linalg.norm(moments, axis=1) < _ROUND_OFF * sizes] = 0
         if boundary.closed:
             _balance(discretisation, velocities, (moving, g), moments, circuits.flux)
         normal[spaces.normal_dofs(moving)] = dofs_with_moments(spaces, moving, moments)
