@@ -16,6 +16,9 @@ _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's fa
 # Where resistance outweighs viscosity, the pressure gains from small clusters along fairly short
 # edges too. Anywhere else they would double the iterations.
 _FAIRLY_SHORT, _FEW_VERTICES = 0.55, 60
+# For the velocity, more sweeps cost far less than exact solves on a whole cross-section of needles.
+# An edge runs across a needle if it is at least this share of the cell's width.
+_ACROSS, _VERTICES_ACROSS = 0.5, 12
 _GRADES_PER_OCTAVE = 2  # edges of one grade merge in the same rounds, which keeps those few
 _NEEDLE_FACE = 0.1  # a needle's largest face, over its length²
 
@@ -31,12 +34,16 @@ def scramble(numbers: np.ndarray) -> np.ndarray:
 
 def needle_share(cells: Cells) -> float:
     """The share of all cells that are thin in two directions. Collective."""
-    corners, slopes = cells.straight.corners, cells.straight.slopes
     if cells.dim == 2:
         return 0.0
-    faces = 3 * cells.straight.volumes * np.linalg.norm(slopes, axis=2).max(axis=1)
+    corners = cells.straight.corners
     squares = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=2).max(axis=1)
-    return total(cells.comm, faces < _NEEDLE_FACE * squares) / total(cells.comm, cells.count)
+    needles = _largest_faces(cells) < _NEEDLE_FACE * squares
+    return total(cells.comm, needles) / total(cells.comm, cells.count)
+
+
+def _largest_faces(cells: Cells) -> np.ndarray:
+    return 3 * cells.straight.volumes * np.linalg.norm(cells.straight.slopes, axis=2).max(axis=1)
 
 
 class Clusters:
@@ -45,14 +52,16 @@ class Clusters:
     Args:
         cells: The cells.
         generous: (cells,), those whose fairly short edges count too.
+        sheets: Whether clusters may grow across needles as far as they do along lines.
 
     Attributes:
         vertices, names: (cells, d + 1), the global number and the cluster of each sorted vertex.
         ranks: (cells, d + 1), a rank near that cluster, the same for all who ask.
         found: Whether any cluster on any rank has several vertices.
+        clipped: Whether any would have been larger with `sheets`.
     """
 
-    def __init__(self, cells: Cells, generous: np.ndarray | bool = False) -> None:
+    def __init__(self, cells: Cells, generous: np.ndarray | bool = False, sheets: bool = True) -> None:
         index_map = cells.vertex_map
         self._comm, self._count = cells.comm, index_map.size_local
         self._first = index_map.local_range[0]
@@ -61,17 +70,15 @@ class Clusters:
         self._parent = numbers[: self._count].copy()
         self._size = np.ones(self._count, dtype=int)
 
-        limits = np.where(generous, _FAIRLY_SHORT, _SHORT).reshape(-1, 1)
-        ends, ratios = _short_edges(cells, self.vertices, limits)
-        self.found = anywhere(self._comm, len(ends) > 0)
+        ends, ratios, most = _short_edges(cells, self.vertices, generous, sheets)
+        self.found, clipped = anywhere(self._comm, len(ends) > 0), False
         while anywhere(self._comm, len(ends) > 0):
             self._merge(ends, np.floor(_GRADES_PER_OCTAVE * np.log2(ratios)).astype(np.int64))
             ends = np.sort(self._ask(self._parent, ends), axis=1)
-            room = self._ask(self._size, ends).sum(axis=1) <= np.where(
-                ratios < _SHORT, _MOST_VERTICES, _FEW_VERTICES
-            )
-            left = room & (ends[:, 0] != ends[:, 1])
-            ends, ratios = ends[left], ratios[left]
+            apart, sizes = ends[:, 0] != ends[:, 1], self._ask(self._size, ends).sum(axis=1)
+            clipped |= bool((apart & (sizes > most) & (most == _VERTICES_ACROSS)).any())
+            ends, ratios, most = (a[apart & (sizes <= most)] for a in (ends, ratios, most))
+        self.clipped = anywhere(self._comm, clipped)
         while anywhere(
             self._comm, (older := self._ask(self._parent, self._parent)) != self._parent
         ):
@@ -110,16 +117,26 @@ class Clusters:
 
 
 def _short_edges(
-    cells: Cells, vertices: np.ndarray, limits: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The ends (n, 2) of the distinct short edges, and their least ratios to a cell's longest."""
+    cells: Cells, vertices: np.ndarray, generous: np.ndarray | bool, sheets: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct short edges.
+
+    Returns:
+        Their ends, (n, 2); their least ratios to a cell's longest; the largest cluster that each
+        may make.
+    """
     pairs = np.array(list(itertools.combinations(range(cells.dim + 1), 2)))
     corners = cells.straight.corners
     lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
-    ratios = lengths / lengths.max(axis=1, keepdims=True)
-    cell, edge = np.nonzero(ratios < limits)
-    ends = vertices[cell[:, None], pairs[edge]]
-    ratios = ratios[cell, edge]
-    order = np.lexsort((ratios, *ends.T))
+    longest = lengths.max(axis=1, keepdims=True)
+    ratios = lengths / longest
+    most = np.where(ratios < _SHORT, _MOST_VERTICES, _FEW_VERTICES)
+    if cells.dim == 3 and not sheets:
+        widths = 2 * _largest_faces(cells)[:, None] / longest
+        most[lengths > _ACROSS * widths] = _VERTICES_ACROSS
+
+    cell, edge = np.nonzero(ratios < np.where(generous, _FAIRLY_SHORT, _SHORT).reshape(-1, 1))
+    ends, ratios, most = vertices[cell[:, None], pairs[edge]], ratios[cell, edge], most[cell, edge]
+    order = np.lexsort((ratios, -most, *ends.T))
     first = order[np.diff(ends[order], axis=0, prepend=-1).any(axis=1)]
-    return ends[first], ratios[first]
+    return ends[first], ratios[first], most[first]

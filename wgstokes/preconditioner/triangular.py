@@ -45,8 +45,8 @@ class Structure:
 
     @functools.cached_property
     def clusters(self) -> Clusters:
-        """The clusters of vertices."""
-        return Clusters(self.discretisation.spaces.cells)
+        """The velocity's clusters of vertices."""
+        return Clusters(self.discretisation.spaces.cells, sheets=False)
 
     @functools.cached_property
     def hierarchy(self) -> velocity.Hierarchy:
@@ -60,8 +60,8 @@ class Structure:
             return None
         resistant = c.resistance > c.viscosity * spaces.stiffness
         if self._columns is None or anywhere(spaces.comm, resistant != self._columns[0]):
-            generous = anywhere(spaces.comm, resistant)
-            clusters = Clusters(spaces.cells, resistant) if generous else self.clusters
+            other = self.clusters.clipped or anywhere(spaces.comm, resistant)
+            clusters = Clusters(spaces.cells, resistant) if other else self.clusters
             self._columns = resistant, Columns(self.discretisation, clusters)
         return self._columns[1]
 

@@ -19,6 +19,8 @@ from wgstokes.support.operators import Layout, Shell, constrained_operator, rect
 from wgstokes.system.discretisation import Discretisation
 
 _UPWINDING = 0.2  # on the continuous levels, which have none of their own; times speed · h / degree
+# Sweeps, and the lowest share of the spectrum that they damp. Across needles they must reach far.
+_SMOOTHING, _ON_NEEDLES = (2, 0.11), (6, 0.03)
 
 type Level = tuple[PETSc.Mat, Shell, PETSc.Mat]
 """An operator, its smoother, and the interpolation from the next coarser level."""
@@ -32,14 +34,14 @@ def preset(cells: Cells, windy: bool) -> dict[str, Any]:
             "mg_levels_ksp_max_it": 2,
             "mg_coarse_ksp_type": "preonly",
         }
+    sweeps, lowest = _ON_NEEDLES if needle_share(cells) > 0.5 else _SMOOTHING
     return {
         "mg_coarse_ksp_type": "preonly",
         "mg_levels_ksp_type": "chebyshev",
-        # Needles take many iterations; a third sweep saves about as many as it costs.
-        "mg_levels_ksp_max_it": 3 if needle_share(cells) > 0.5 else 2,
+        "mg_levels_ksp_max_it": sweeps,
         "mg_levels_esteig_ksp_type": "cg",
         "mg_levels_esteig_ksp_max_it": 8,
-        "mg_levels_ksp_chebyshev_esteig": "0,0.11,0,1.15",
+        "mg_levels_ksp_chebyshev_esteig": f"0,{lowest},0,1.15",
     }
 
 
