@@ -61,7 +61,9 @@ class Clusters:
         clipped: Whether any would have been larger with `sheets`.
     """
 
-    def __init__(self, cells: Cells, generous: np.ndarray | bool = False, sheets: bool = True) -> None:
+    def __init__(
+        self, cells: Cells, generous: np.ndarray | bool = False, sheets: bool = True
+    ) -> None:
         index_map = cells.vertex_map
         self._comm, self._count = cells.comm, index_map.size_local
         self._first = index_map.local_range[0]

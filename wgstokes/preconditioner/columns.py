@@ -32,6 +32,9 @@ _SHARE_BETWEEN_COLUMNS = 0.55  # of the jump to a neighbouring column, which is 
 _SMOOTH_FLOW = 0.6  # γ over (k + 1)(k + d) w / h²
 _OWN_FLOW = 2.5  # w₀ over the mobility of a single basis function
 _LIMIT = 10.0  # a wave as short as h has a mobility of at most h² / μ, over this
+# In viscous cells other than needles, μM⁻¹ relieves the same waves, so this term takes them less.
+_OVERLAP = 3.0
+_CELL_WAVE = 0.01  # the stiffness of a wave some cells long, over that of a basis function
 _LEAK = 1e-3  # a mass term, over the domain's length squared, for a column that fills the domain
 
 
@@ -114,8 +117,8 @@ class Columns:
         slots = Slots(numbers[:, :, None], patch, sites, rank)
         self._patches = Patches(spaces.comm, discretisation.sizes[1], slots, keys, hubs=p.shape[1])
 
-    def factorise(self, c: Coefficients, mobility: np.ndarray) -> PatchSolver:
-        """The solver for coefficients and their mobility w, (cells,)."""
+    def factorise(self, c: Coefficients, mobility: np.ndarray, needles: float) -> PatchSolver:
+        """The solver for coefficients, their mobility w, (cells,), and the share of needles."""
         spaces, frame = self._discretisation.spaces, self._discretisation.jumps.frame
         cells, d, k = spaces.cells.straight, spaces.dim, spaces.degree
         limited = 1 / (1 / mobility + _LIMIT * c.viscosity * self._steepness)
@@ -126,5 +129,8 @@ class Columns:
         gamma = _SMOOTH_FLOW * (k + 1) * (k + d) * (mobility - own) * self._steepness + leak
         masses = np.abs(cells.determinant)[:, None] * np.column_stack([leak, gamma])
         tensor = own[:, None, None] * np.eye(d) + (mobility - own)[:, None, None] * self._across
+        viscous = c.viscosity * spaces.stiffness * _CELL_WAVE
+        viscous /= viscous + c.resistance
+        tensor *= (1 + (_OVERLAP - 1) * viscous * (1 - needles))[:, None, None]
         factors = np.hstack([diffusion_factors(cells, tensor, self._share), masses])
         return PatchSolver(self._patches, _tables(frame, spaces.elements), factors)

@@ -62,7 +62,7 @@ class Schur:
         needles = needle_share(spaces.cells)
         self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING), needles)
         self._columns_factor = 1 + needles * (_NEEDLE_COLUMNS - 1)
-        self._columns = columns and columns.factorise(c, mobility)
+        self._columns = columns and columns.factorise(c, mobility, needles)
         self._in_columns = np.zeros(discretisation.sizes[1])
 
         cells = spaces.cells.straight
