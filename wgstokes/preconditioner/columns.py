@@ -35,6 +35,7 @@ _LIMIT = 10.0  # a wave as short as h has a mobility of at most h² / μ, over t
 # In viscous cells other than needles, μM⁻¹ relieves the same waves, so this term takes them less.
 _OVERLAP = 3.0
 _CELL_WAVE = 0.01  # the stiffness of a wave some cells long, over that of a basis function
+_NEEDLE_GAIN = 2.2  # on H⁻¹ in a mesh of needles, whose inf-sup constant is smaller
 _LEAK = 1e-3  # a mass term, over the domain's length squared, for a column that fills the domain
 
 
@@ -133,4 +134,5 @@ class Columns:
         viscous /= viscous + c.resistance
         tensor *= (1 + (_OVERLAP - 1) * viscous * (1 - needles))[:, None, None]
         factors = np.hstack([diffusion_factors(cells, tensor, self._share), masses])
+        factors /= 1 + needles * (_NEEDLE_GAIN - 1)
         return PatchSolver(self._patches, _tables(frame, spaces.elements), factors)

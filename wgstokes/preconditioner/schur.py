@@ -27,9 +27,9 @@ from wgstokes.system.discretisation import Discretisation
 
 # μM⁻¹S has its spectrum between the inf-sup constant squared and 1; this centres it.
 _MASS_FACTOR = 1.4
-# A mesh of needles has a smaller constant, so this factor and that of H grow. They follow the
-# needles' share of all cells, as a few cells with larger ones only do harm.
-_NEEDLE_FACTOR, _NEEDLE_COLUMNS = 6.0, 2.2
+# A mesh of needles has a smaller constant, so this factor grows. It follows the needles' share of
+# all cells, as a few cells with a larger one only do harm.
+_NEEDLE_FACTOR = 6.0
 _UPWINDING = 0.07  # times speed · h: the viscosity that upwinding adds to short waves
 _LEAK = 1e-4  # a mass term, over the domain's length squared, stands in for the nullspace
 
@@ -61,7 +61,6 @@ class Schur:
         mobility = response.mobility
         needles = needle_share(spaces.cells)
         self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING), needles)
-        self._columns_factor = 1 + needles * (_NEEDLE_COLUMNS - 1)
         self._columns = columns and columns.factorise(c, mobility, needles)
         self._in_columns = np.zeros(discretisation.sizes[1])
 
@@ -94,7 +93,7 @@ class Schur:
         ports.tail(p.array_w)[:] += self._at_ports * ports.tail(r.array_r)
         if self._columns:
             self._columns.solve(r.array_r, self._in_columns)
-            p.array_w[:] += self._columns_factor * self._in_columns
+            p.array_w[:] += self._in_columns
 
     def _rows(self) -> np.ndarray:
         spaces = self._discretisation.spaces

@@ -20,16 +20,17 @@ def parts_of(discretisation: Discretisation, x: PETSc.Vec) -> list[np.ndarray]:
     return parts
 
 
-def ambient(system: BlockSystem, residual: np.ndarray) -> list[np.ndarray]:
-    """A uniform pressure as a hint, if it dwarfs the differences that drive a flow. Collective."""
+def ambient(system: BlockSystem, residual: np.ndarray) -> np.ndarray | None:
+    """The best uniform pressure, if it dwarfs the differences that drive a flow. Collective."""
     discretisation, left = system.discretisation, np.empty_like(residual)
     if discretisation.boundary.closed:
-        return []
+        return None
     # A Windkessel's unknown is only what it adds to its own given pressure.
     level = discretisation.pressure_array(1.0, np.isinf(system.material.port_resistance))
-    hints = [np.concatenate([np.zeros(discretisation.sizes[0]), level])]
-    system.multiply(best_mixture(system, hints, residual), left)
-    return hints if system.norm(residual - left) < _DWARFED * system.norm(residual) else []
+    uniform = np.concatenate([np.zeros(discretisation.sizes[0]), level])
+    guess = best_mixture(system, [uniform], residual)
+    system.multiply(guess, left)
+    return guess if system.norm(residual - left) < _DWARFED * system.norm(residual) else None
 
 
 def best_mixture(

@@ -130,8 +130,8 @@ class LinearSolver:
     ) -> Verdict:
         """Improve the guess x until it solves the system, or raise `ConvergenceError`.
 
-        The best mixture of `hints`, which are made from earlier solutions, is added to it first.
-        `rtol` may ask for less than the usual accuracy.
+        The best mixture of `hints`, which are made from earlier solutions, is added to it first;
+        without any, an ambient pressure is. `rtol` may ask for less than the usual accuracy.
         """
         if not anywhere(self._comm, right_side.b.array_r):
             x.zeroEntries()  # no iteration would ever come close enough, relative to that
@@ -150,9 +150,10 @@ class LinearSolver:
                     self._krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
                 return now
             if not guessed:
-                guessed, hints = True, hints or ambient(system, residual.array_r)
-                if hints:
-                    x.array_w[:] += best_mixture(system, hints, residual.array_r)
+                guessed, r = True, residual.array_r
+                guess = best_mixture(system, hints, r) if hints else ambient(system, r)
+                if guess is not None:
+                    x.array_w[:] += guess
                     continue
             most = self.krylov_for(system).ksp.max_it - (self.iterations - first)
             if now.has_stalled(before) or most <= 0:
