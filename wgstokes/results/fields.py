@@ -9,6 +9,7 @@ from wgstokes.geometry.spaces import broken_function
 from wgstokes.lift.gradient import strain_rates
 from wgstokes.results.flow import Flow
 from wgstokes.results.probes import evaluate
+from wgstokes.support.mumps import mumps_options
 from wgstokes.support.parallel import anywhere, global_indices
 
 _CURL = 1e-10  # the squared misfit, relative to the velocity, up to which that counts as a curl
@@ -57,7 +58,7 @@ def stream_function(flow: Flow, u: fem.Function) -> fem.Function:
         petsc_options={
             "ksp_type": "preonly",
             "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps",
+            **mumps_options(spaces.comm),
             "ksp_error_if_not_converged": True,
         },
     )

@@ -15,6 +15,7 @@ from wgstokes.lift.condense import resistance_matrices
 from wgstokes.preconditioner.coefficients import steadying_resistance
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.options import Options
+from wgstokes.support.mumps import mumps_options
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.scaling import REACH
 
@@ -34,7 +35,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
         # GMRES would solve once more for its answer, with round-off that calls for a restart.
         "ksp_type": "fgmres",
         "pc_type": "lu" if system.convection else "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
+        **mumps_options(system.discretisation.comm),
         "mat_mumps_cntl_1": 0.0,
         "ksp_rtol": 1e-13,
         "ksp_max_it": 200,
