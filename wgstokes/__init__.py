@@ -23,10 +23,10 @@ from wgstokes.physics.rheology import Carreau, PowerLaw, ShearLaw
 from wgstokes.pictures.plot import plot
 from wgstokes.problems.building_blocks import viscous_matrix, weak_gradient
 from wgstokes.problems.navier_stokes import NavierStokesProblem
-from wgstokes.problems.stepping import TimeStepper
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import evaluate, sample_line
 from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.stepping.stepper import TimeStepper
 from wgstokes.support.parallel import end_all_ranks_on_uncaught_errors
 
 end_all_ranks_on_uncaught_errors()

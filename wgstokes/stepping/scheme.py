@@ -8,11 +8,11 @@ import numpy as np
 
 from wgstokes.physics.material import cell_means
 from wgstokes.problems.equations import Equations
-from wgstokes.problems.history import History, Level
 from wgstokes.problems.state import Solution
 from wgstokes.solvers.linear import Accuracy, LinearSolver
 from wgstokes.solvers.newton import Newton
 from wgstokes.solvers.start import start_from_rest
+from wgstokes.stepping.history import History, Level
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.loads import impose

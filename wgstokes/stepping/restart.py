@@ -6,9 +6,9 @@ from os import PathLike
 import numpy as np
 
 from wgstokes.io import checkpoint
-from wgstokes.problems.control import Clock
 from wgstokes.problems.equations import Equations
-from wgstokes.problems.history import History, Level
+from wgstokes.stepping.history import History, Level
+from wgstokes.stepping.step_size import Clock
 from wgstokes.system.ports import read_circuits
 
 _LEVELS = 3  # the last step's equations and the next one's error estimate need this many

@@ -10,12 +10,13 @@ from dolfinx import fem
 from tqdm import tqdm
 
 from wgstokes.physics.field import Data, Field
-from wgstokes.problems import restart, scheme
-from wgstokes.problems.control import BlowUpWatch, Clock, StepControl, TimeWatch
-from wgstokes.problems.history import History, Level
-from wgstokes.problems.scheme import Step
 from wgstokes.problems.state import Solution, state_of
 from wgstokes.problems.stokes import StokesProblem
+from wgstokes.stepping import restart, scheme
+from wgstokes.stepping.history import History, Level
+from wgstokes.stepping.scheme import Step
+from wgstokes.stepping.step_size import Clock, StepControl
+from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number
 from wgstokes.support.parallel import anywhere, collect_garbage, largest, one_blas_thread
 from wgstokes.system.loads import body_force
