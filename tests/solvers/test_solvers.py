@@ -215,8 +215,12 @@ def test_auto_falls_back_where_the_iteration_fails():
     }
     with pytest.raises(wg.ConvergenceError):
         wg.StokesProblem(mesh, method="iterative", **options).solve()
-    problem = wg.StokesProblem(mesh, **options)
-    problem.solve()
+    problem = wg.StokesProblem(mesh, stress="gradient", **options)
+    with pytest.warns(UserWarning, match="direct solver.*because.*did not converge") as said:
+        problem.solve()
+        problem.f = (0, 1)
+        problem.solve()
+    assert len(said) == 1
     assert problem.solver.pc.getFactorSolverType() == "mumps"
 
 

@@ -13,7 +13,7 @@ from wgstokes.problems.state import State
 from wgstokes.results.flow import Flow
 from wgstokes.results.sensitivity import Sensitivity, linearised_stress
 from wgstokes.solvers.linear import LinearSolver
-from wgstokes.solvers.stopping import Verdict
+from wgstokes.solvers.stopping import ConvergenceCheck
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import Iterate
@@ -65,8 +65,10 @@ def _solution(state: State) -> tuple[Iterate, LinearSolver]:
         rtol, atol = linear.tolerances(iterate.system)
         tolerances = max(rtol, float(linear.options.get("snes_rtol") or 0)), atol
         residual = iterate.residual()
-        verdict = Verdict(iterate.system, iterate.right_side, iterate.x, residual, tolerances)
-        if verdict.norm <= _SLACK * max(verdict.needed, verdict.round_off):
+        check = ConvergenceCheck(
+            iterate.system, iterate.right_side, iterate.x, residual, tolerances
+        )
+        if check.norm <= _SLACK * max(check.needed, check.round_off):
             return iterate, linear
     raise RuntimeError("the data or the solution have changed; call solve() before derivative()")
 

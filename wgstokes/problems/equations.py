@@ -93,7 +93,10 @@ class Equations:
 
     def new_solver(self, task: str) -> LinearSolver:
         """A linear solver for one of its kinds of task."""
-        return LinearSolver(self.structure, self.setting.method, self.setting.options, task)
+        setting = self.setting
+        return LinearSolver(
+            self.structure, setting.method, setting.options, task, setting.advice.warn
+        )
 
     @property
     def data(self) -> dict[str, Field]:

@@ -8,7 +8,7 @@ _LIMITS = {
     "stokes": (5_000, 1_000),
     "projection": (5_000, 1_000),
     "newton": (20_000, 3_000),
-    "stepping": (50_000, 10_000),
+    "coupled step": (50_000, 10_000),
     "last resort": (3_000_000, 200_000),
 }
 
@@ -21,12 +21,6 @@ def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
     if method != "auto" or factorising:
         return method != "iterative"
     return _within_limit(spaces, task)
-
-
-def may_stop_early(spaces: Spaces, options: Options) -> bool:
-    """Whether iterative time steps are so large that they stop at a share of their own error."""
-    tolerances = options.get("ksp_rtol"), options.get("ksp_atol")
-    return tolerances == (None, None) and not _within_limit(spaces, "stepping")
 
 
 def may_fall_back(method: str, spaces: Spaces, options: Options) -> bool:

@@ -19,7 +19,7 @@ DRIFT = 1.9  # the factor by which coefficients may change before the preconditi
 RTOL_IN_TIME = 1e-11
 SET_UP = 20  # the cost of a new one, in iterations
 
-# With convection, a solve that takes longer than this calls for the `thorough` options.
+# With convection, a solve that takes longer than this calls for `stronger_options`.
 PATIENCE = 200
 _SWEEPS, _LONGEST_RESTART, _BASIS_BYTES = 10, 1000, 2**31  # the last on each rank
 
@@ -34,7 +34,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
     }
 
 
-def thorough(system: BlockSystem) -> dict[str, Any]:
+def stronger_options(system: BlockSystem) -> dict[str, Any]:
     """Options for cell Péclet numbers near 100 in an eddy, where a restart stalls the iteration."""
     unknowns = largest(system.discretisation.comm, np.array([sum(system.discretisation.sizes)]))
     restart = np.clip(_BASIS_BYTES / (16 * unknowns), PATIENCE, _LONGEST_RESTART)

@@ -26,9 +26,8 @@ class _Weighted:
 
     def __init__(self, system: BlockSystem) -> None:
         self.system = system
-        # Powers of two, so that weighting b in place is undone exactly.
-        self.weights = np.exp2(np.round(np.log2(system.scaling.weights)))
-        self._work = np.empty_like(self.weights)
+        self.weights = system.scaling.weights
+        self._work, self._plain_b = np.empty((2, len(self.weights)))
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         nullspace, image = self.system.nullspace, y.array_w
@@ -41,11 +40,12 @@ class _Weighted:
         image *= self.weights
 
     def before(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._plain_b[:] = b.array_r
         b.array_w[:] *= self.weights
         x.array_w[:] /= self.weights
 
     def after(self, _: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        b.array_w[:] /= self.weights
+        b.array_w[:] = self._plain_b
         x.array_w[:] *= self.weights
         self.system.nullspace.project_solution(x.array_w)
 

@@ -4,7 +4,7 @@ Plain Picard steps for convection can cycle for ever, as in the 3D cavity at Re 
 accelerated. Steps for a shear law are cut short where they would overshoot.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,8 +14,8 @@ import numpy as np
 
 from wgstokes.physics.material import Tangent
 from wgstokes.solvers.anderson import Anderson
-from wgstokes.solvers.linear import Accuracy, LinearSolver
-from wgstokes.solvers.stopping import OVERFLOW, ConvergenceError, Verdict
+from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.stopping import OVERFLOW, ConvergenceCheck, ConvergenceError
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, collect_garbage, total
 from wgstokes.system.block_system import BlockSystem, RightSide
@@ -47,7 +47,7 @@ class Newton:
         self.system: BlockSystem | None = None
         self.right_side: RightSide | None = None
         self._iterate: Iterate | None = None
-        self._verdict: Verdict | None = None
+        self._check: ConvergenceCheck | None = None
         self._stress: np.ndarray | None = None
         self._anderson: Anderson | None = None
         self._remainder = np.zeros(0)  # the residual at SNES's iterate
@@ -101,12 +101,15 @@ class Newton:
         return self.at(x)
 
     def correct(
-        self, x: PETSc.Vec, exact: bool | None, hints: Sequence[np.ndarray], rtol: Accuracy
+        self,
+        x: PETSc.Vec,
+        exact: bool | None,
+        solve: Callable[[BlockSystem, RightSide, PETSc.Vec], bool],
     ) -> None:
         """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
 
         With a shear law, do so again while that changes x much. `exact` is as for
-        `Iterate.linearised`.
+        `Iterate.linearised`. `solve` improves x, and says whether the fluid is at rest.
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
             impose(self._discretisation, self._task.loads, x.array_w)
@@ -119,13 +122,9 @@ class Newton:
                 system.multiply(x.array_r, b.array_w)
                 b.array_w[:] += iterate.residual()
             self.right_side = replace(iterate.right_side, b=b)
-            verdict = self._linear.solve_step(system, self.right_side, x, hints, rtol)
+            at_rest = solve(system, self.right_side, x)
             step = x - iterate.x
-            if (
-                not iterate.shear
-                or verdict.at_rest
-                or self._size(step) < _SMALL_CORRECTION * self._size(x)
-            ):
+            if not iterate.shear or at_rest or self._size(step) < _SMALL_CORRECTION * self._size(x):
                 return
             self.residuals.append(system.norm(residual := iterate.residual()))
             self._cut(iterate, tangent, residual, step)
@@ -143,25 +142,25 @@ class Newton:
         y.array_w[:] *= self.system.scaling.weights
 
     def _test(self, snes: PETSc.SNES, steps: int, _: tuple[float, float, float]) -> int:
-        iterate, before = self.at(snes.getSolution()), self._verdict
+        iterate, before = self.at(snes.getSolution()), self._check
         rtol, atol = self._linear.tolerances(iterate.system)
-        self._verdict = Verdict(
+        self._check = ConvergenceCheck(
             iterate.system,
             iterate.right_side,
             iterate.x,
             self._remainder,
             (self._rtol or rtol, atol),
         )
-        self.residuals.append(self._verdict.norm)
+        self.residuals.append(self._check.norm)
         if self._failure:
             return _Reason.DIVERGED_LINEAR_SOLVE
-        if self._verdict.is_solved(before):
+        if self._check.is_solved(before):
             return _Reason.CONVERGED_FNORM_ABS
         return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.CONVERGED_ITERATING
 
     def _step(self, x: PETSc.Vec, _: PETSc.Vec, step: PETSc.Vec) -> None:
         """Solve the linearised system, no more accurately than the step deserves."""
-        assert self._verdict is not None
+        assert self._check is not None
         iterate, residual, self.system = self.at(x), x.duplicate(), None
         collect_garbage(self._discretisation.comm)
         residual.array_w[:] = self._remainder
@@ -170,7 +169,7 @@ class Newton:
         tangent = self._tangent(iterate) if self._stress is not None else None
         self.system = iterate.linearised(exact, tangent)
         deserved = float(np.clip(progress**2, *_NEWTON_ACCURACY)) if exact else _PICARD_ACCURACY
-        enough = min(max(0.5 * self._verdict.needed / self._verdict.norm, deserved), 0.5)
+        enough = min(max(0.5 * self._check.needed / self._check.norm, deserved), 0.5)
         if not self._linear.reduce(self.system, residual, step, enough):
             self._failure = " (a linear solve failed; the direct method is more robust)"
             step.zeroEntries()
@@ -227,7 +226,7 @@ class Newton:
 
     def _error(self, advice: str) -> ConvergenceError:
         history = ", ".join(f"{residual:.2g}" for residual in self.residuals[-8:])
-        needed = f", and {self._verdict.needed:.2g} is needed" if self._verdict else ""
+        needed = f", and {self._check.needed:.2g} is needed" if self._check else ""
         return ConvergenceError(
             f"the nonlinear solver did not converge{self._failure}: the last residuals are "
             f"{history}{needed}; {advice}",

@@ -43,6 +43,6 @@ def _solve(task: Task, linear: LinearSolver, x: PETSc.Vec, hints: list[np.ndarra
     """Solve the linear part, and say whether the fluid is at rest."""
     system = linear.system_for(task.material)
     rtol = 0.0 if system.nullspace.motions else _ACCURACY
-    verdict = linear.solve(system, system.right_side(task.loads), x, hints, lambda _: rtol)
+    check = linear.solve(system, system.right_side(task.loads), x, hints, rtol)
     system.check_balance(x, task.loads.work)
-    return verdict.at_rest
+    return check.at_rest

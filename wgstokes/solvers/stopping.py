@@ -14,8 +14,13 @@ from wgstokes.system.block_system import BlockSystem, RightSide
 
 OVERFLOW = "the numbers overflowed, so check the sizes and units of the data"
 
-_PROGRESS = 0.5  # a residual that falls by less has stalled
-_STALL_AT_ROUND_OFF = 100  # the estimate of round-off may be this much too low
+# A residual that falls by less than this factor in a Krylov run has stalled.
+_PROGRESS = 0.5
+# The reductions that one run may be asked for. Beyond the first, its own residual is not true.
+# The second is well below `_PROGRESS`, as a kept preconditioner weighs by an older system's norm.
+_MOST_REDUCTION, _LEAST_REDUCTION = 1e-6, 0.1
+_MARGIN = 0.8  # a run aims this far below what is needed, as its own residual is not quite true
+STALL_AT_ROUND_OFF = 100  # the estimate of round-off may be this much too low
 _NOISE = 1e3  # a velocity within this factor of round-off is nothing else
 
 
@@ -31,15 +36,14 @@ class ConvergenceError(RuntimeError):
         self.residuals = list(residuals)
 
 
-class Verdict:
+class ConvergenceCheck:
     """The state of an iteration at x. Making one is collective.
 
     A large pressure brings round-off to the momentum balance. It brings none to div u, which is
     therefore held to the velocity's own.
 
     Attributes:
-        residual, norm, divergence: The residual, its norm, and that of its pressure part.
-        velocity: The velocity's own size, in the same units.
+        norm, divergence: The norm of the residual, and that of its pressure part.
         needed: The norm at which x would count as solved.
         round_off: The norm that rounding alone would give.
         at_rest: Whether the velocity is only round-off.
@@ -55,7 +59,6 @@ class Verdict:
     ) -> None:
         (rtol, atol), velocity = tolerances, np.sqrt(system.power(x, right_side))
         self.round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
-        self.residual, self.velocity = residual, float(velocity)
         self.norm, self.needed = system.norm(residual), max(wanted, self.round_off)
         self.at_rest = bool(velocity <= _NOISE * self.round_off)
         self.divergence = system.norm(residual, pressure_only=True)
@@ -63,20 +66,22 @@ class Verdict:
         if self.divergence > for_divergence and not self.at_rest:
             self.needed = for_divergence
 
-    def has_stalled(self, before: "Verdict | None") -> bool:
+    def reduction(self) -> float:
+        """The factor by which the next Krylov run should reduce the residual."""
+        return float(np.clip(_MARGIN * self.needed / self.norm, _MOST_REDUCTION, _LEAST_REDUCTION))
+
+    def has_stalled(self, before: "ConvergenceCheck | None") -> bool:
         """Whether neither the residual nor its divergence has fallen much."""
         if not np.isfinite(self.norm + self.needed):
             return True
         if before is None or self.norm < _PROGRESS * before.norm:
             return False
-        at_round_off = self.norm <= _STALL_AT_ROUND_OFF * self.round_off
+        at_round_off = self.norm <= STALL_AT_ROUND_OFF * self.round_off
         return not (at_round_off and self.needed < self.divergence < _PROGRESS * before.divergence)
 
-    def is_solved(self, before: "Verdict | None") -> bool:
+    def is_solved(self, before: "ConvergenceCheck | None") -> bool:
         """Whether the residual is small enough, or has stalled at round-off."""
-        at_round_off = (
-            self.has_stalled(before) and self.norm <= _STALL_AT_ROUND_OFF * self.round_off
-        )
+        at_round_off = self.has_stalled(before) and self.norm <= STALL_AT_ROUND_OFF * self.round_off
         return bool(
             np.isfinite(self.norm + self.needed) and (self.norm <= self.needed or at_round_off)
         )

@@ -9,12 +9,11 @@ import numpy as np
 from wgstokes.physics.material import cell_means
 from wgstokes.problems.equations import Equations
 from wgstokes.problems.state import Solution
-from wgstokes.solvers.linear import Accuracy, LinearSolver
+from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.newton import Newton
 from wgstokes.solvers.start import start_from_rest
 from wgstokes.stepping.history import History, Level
 from wgstokes.support.parallel import anywhere
-from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.loads import impose
 from wgstokes.system.nonlinear import Iterate, Task
 
@@ -24,9 +23,6 @@ _SAFE_VISCOUS = 0.3  # ρ |u|² dt / μ
 # Freezing the wind never adds energy, but a long step may then swing about a steady flow for ever.
 # So once extrapolation has come this close, relative to the velocity, the derivative is used.
 _NEWTON_RADIUS = 0.05
-# A step lies about five times its own error from the parabola through the last three. This share of
-# that distance is left to the linear solver, up to a share of the velocity.
-_SHARE_OF_ERROR, _ROUGHEST = 5e-3, 1e-4
 
 
 @dataclass(frozen=True)
@@ -58,8 +54,11 @@ def take_step(
     safe = _is_explicit_stable(iterate, dt)
     explicit = convection == "explicit" or (convection == "auto" and safe)
     exact = bool(task.transport) and not explicit and _is_predictable(task, history)
-    rtol = _accuracy(iterate.system, history, dt)
-    newton.correct(x, None if explicit else exact, history.differences(), rtol)
+    newton.correct(
+        x,
+        None if explicit else exact,
+        lambda *problem: linear.solve(*problem, history.differences()).at_rest,
+    )
     assert newton.system is not None and newton.right_side is not None
     level = Level(
         x.array_r.copy(), task.capacitor_pressures(discretisation.split(x.array_r)[0]), dt
@@ -90,22 +89,6 @@ def project(
         return x.array_r.copy()
 
     return linear.attempt(solve)
-
-
-def _accuracy(system: BlockSystem, history: History, dt: float) -> Accuracy:
-    """The tolerance that a step's own error justifies. The pressure has no say in it."""
-    split, comm = system.discretisation.split, system.discretisation.comm
-    scale, predicted = 1 / split(system.scaling.weights)[0], split(history.extrapolate(dt, 2))[0]
-    # At the start there is no slope to extrapolate with, and the distance is that of a whole step.
-    power = 2 if history.levels[0] is history.levels[1] else 1
-
-    def rtol(x: np.ndarray) -> float:
-        u = split(x)[0]
-        parts = scale * (u - predicted), scale * u
-        miss, size = np.sqrt(comm.allreduce(np.array([part @ part for part in parts])))
-        return min(_SHARE_OF_ERROR * (miss / size if miss < size else 1) ** power, _ROUGHEST)
-
-    return rtol
 
 
 def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:

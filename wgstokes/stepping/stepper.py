@@ -64,7 +64,7 @@ class TimeStepper:
         self._tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         if tolerance and convection == "auto":  # the estimate would miss the error of lagging
             self._convection = "implicit"
-        self._linear = self._state.equations.new_solver("stepping")
+        self._linear = self._state.equations.new_solver("coupled step")
         self._blow_up = BlowUpWatch()
         self._watch = TimeWatch(self._state.equations, self.t) if time is None else None
         self._set_time(self.t)
@@ -172,7 +172,7 @@ class TimeStepper:
 
     def _follow_conditions(self) -> None:
         if self._linear.structure is not self._state.equations.structure:
-            self._linear = self._state.equations.new_solver("stepping")
+            self._linear = self._state.equations.new_solver("coupled step")
 
     def _follow_changes(self) -> None:
         """Start afresh from `u` if it or the conditions have changed behind the stepper's back."""
