@@ -12,7 +12,8 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from wgstokes.geometry import simplex
-from wgstokes.support.parallel import anywhere, global_indices, private_copy, shared_errors
+from wgstokes.support.memo import remembered
+from wgstokes.support.parallel import anywhere, global_indices, private_copy, shared_errors, total
 
 ALL = slice(None)
 
@@ -27,6 +28,7 @@ class Simplices:
         corners: (cells, d + 1, d).
         determinant: (cells,), of the map from the reference cell.
         slopes: (cells, d + 1, d), ∇λ_i: the inward normal of facet i over its height.
+        steepness: (cells, d + 1), their lengths.
     """
 
     def __init__(self, corners: np.ndarray) -> None:
@@ -35,6 +37,7 @@ class Simplices:
         inverse = adjugate / self.determinant[:, None, None]
         self.slopes = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
         self.volumes = np.abs(self.determinant) / math.factorial(corners.shape[2])
+        self.steepness = np.sqrt(np.einsum("cfa,cfa->cf", self.slopes, self.slopes))
 
 
 class Cells:
@@ -59,6 +62,7 @@ class Cells:
         curved: (cells,), whether the map is not affine.
         length: The diagonal of the whole mesh's bounding box.
         centre: The centre of that box.
+        whole_volume: That of all ranks' cells.
     """
 
     def __init__(self, mesh: Mesh, glued: tuple[Mesh, np.ndarray] | None = None) -> None:
@@ -95,6 +99,7 @@ class Cells:
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         self.length = float(np.linalg.norm(bounds[0] + bounds[1]))
         self.centre = (bounds[0] - bounds[1]) / 2
+        self.whole_volume = float(total(self.comm, self.volumes))
 
     def entities(self, dim: int) -> np.ndarray:
         """Local numbers of each cell's vertices, edges or facets, in its own order."""
@@ -162,6 +167,7 @@ class Cells:
         corners = simplex.vertices(self.dim)[self.facet_corners(cells, facets)]
         return simplex.barycentric(points) @ corners
 
+    @remembered
     def facet_positions(
         self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
     ) -> np.ndarray:
@@ -185,7 +191,7 @@ class Cells:
         images = table @ (nodes - nodes[:, :1])
         return images[0] + (0 if relative else nodes[:, :1]), images[1:].transpose(1, 2, 3, 0)
 
-    @property
+    @functools.cached_property
     def volumes(self) -> np.ndarray:
         """Cell volumes; approximate where cells are curved."""
         return np.abs(self.determinant) / math.factorial(self.dim)
@@ -200,6 +206,7 @@ class Cells:
         """The sorted cells without their curvature."""
         return Simplices(self.nodes[self.all[:, None], self.order, : self.dim])
 
+    @remembered
     def facet_normals(
         self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
     ) -> np.ndarray:

@@ -5,7 +5,14 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import accumulate, first_row, global_indices, shared_errors, trade
+from wgstokes.support.parallel import (
+    Exchange,
+    accumulate,
+    first_row,
+    global_indices,
+    shared_errors,
+    trade,
+)
 
 
 class Facets:
@@ -37,7 +44,7 @@ class Facets:
         ranks = rank_sums.astype(int) - self._comm.rank
         # Both ranks list their common facets by global number, so messages need no labels.
         by_rank = np.lexsort((global_indices(self.index_map)[index[shared]], ranks))
-        self.shared = shared[by_rank]
+        self.shared, self._ranks = shared[by_rank], ranks[by_rank]
         self._messages = [
             (int(rank), slice(start, start + count))
             for rank, start, count in zip(
@@ -62,6 +69,13 @@ class Facets:
     def swap(self, values: np.ndarray) -> np.ndarray:
         """Trade one row for each `shared` side with its partner."""
         return trade(self._comm, values, self._messages, self._messages, len(values))
+
+    def exchange(self, size: int, own: np.ndarray, copies: np.ndarray) -> Exchange:
+        """For an array that has `own` values of each `shared` side, and `copies` of its partner's.
+
+        Both are places in the array, (shared sides, n).
+        """
+        return Exchange(self._comm, size, copies, self._ranks[:, None], self.swap(own))
 
     def across(self, values: np.ndarray) -> np.ndarray:
         """For values (sides, ...), those of the partners. An exterior side gets its own."""

@@ -32,6 +32,13 @@ def modes(degree: int, points: np.ndarray) -> np.ndarray:
     ).T
 
 
+@functools.cache
+def projection(dim: int, degree: int, quadrature_degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the matrix (q, modes) from values there to the nearest polynomial's `modes`."""
+    points, weights = quadrature(dim, quadrature_degree)
+    return points, weights[:, None] * modes(degree, points)
+
+
 def vertices(dim: int) -> np.ndarray:
     """The vertices, (dim + 1, dim). Facet i lies opposite vertex i."""
     return np.vstack([np.zeros(dim), np.eye(dim)])

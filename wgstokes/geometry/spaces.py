@@ -14,11 +14,13 @@ from dolfinx.mesh import Mesh
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.facets import Facets
+from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import accumulate, anywhere, private_copy
 
 _EXTRA_DATA_DEGREE = 10  # pressure robustness needs a gradient force integrated to round-off
 
 
+@functools.cache
 def legendre_element(
     dim: int, degree: int, shape: tuple[int, ...] = ()
 ) -> ufl.AbstractFiniteElement:
@@ -35,32 +37,32 @@ class Elements:
     velocity: ufl.AbstractFiniteElement
     data_degree: int
 
-    @property
+    @functools.cached_property
     def dim(self) -> int:
         """The dimension d."""
         return self.velocity.reference_value_size
 
-    @property
+    @functools.cached_property
     def degree(self) -> int:
         """The degree k of the velocity."""
         return self.velocity.embedded_superdegree
 
-    @property
+    @functools.cached_property
     def bend(self) -> int:
         """The degree of the entries of a cell's Jacobian."""
         return self.geometry.embedded_superdegree - 1
 
-    @property
+    @functools.cached_property
     def pressure(self) -> ufl.AbstractFiniteElement:
         """Discontinuous P_{k-1}."""
         return basix.ufl.element("DG", simplex.SIMPLEX[self.dim], self.degree - 1)
 
-    @property
+    @functools.cached_property
     def pressure_modes(self) -> np.ndarray:
         """The matrix from a cell's pressure dofs to its coefficients in `simplex.modes`."""
         return np.linalg.inv(simplex.modes(self.degree - 1, self.pressure.basix_element.points))
 
-    @property
+    @functools.cached_property
     def gradient(self) -> ufl.AbstractFiniteElement:
         """Discontinuous P_{k+1} tensors, where the weak gradient lives."""
         return legendre_element(self.dim, self.degree + 1, (self.dim, self.dim))
@@ -234,15 +236,27 @@ class Spaces:
         cells, facets = self.split(sides)
         return cells, (self.cells.order[cells] == facets[:, None]).argmax(axis=1)
 
+    def side_vertices(self, sides: np.ndarray) -> np.ndarray:
+        """The local numbers of the vertices of sides, (sides, d)."""
+        cells, facets = self.sorted_facets(sides)
+        return self.cells.vertices[cells[:, None], simplex.facet_vertices(self.dim)[facets]]
+
+    def side_numbers(self) -> np.ndarray:
+        """A number for each side that no other on any rank has. Collective."""
+        count = self.facets.index.size
+        return self.comm.scan(count) - count + np.arange(count)
+
     def side_gradients(self, sides: np.ndarray) -> np.ndarray:
         """The inward normal over the cell's height, (sides, d); approximate on curved cells."""
         return self.cells.barycentric_gradients[self.sorted_facets(sides)]
 
+    @remembered
     def unit_normals(self, sides: np.ndarray) -> np.ndarray:
         """The outward normal of the plane through each side's vertices, (sides, d)."""
         slopes = self.cells.straight.slopes[self.sorted_facets(sides)]
         return -slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
 
+    @remembered
     def side_areas(self, sides: np.ndarray) -> np.ndarray:
         """Lengths or areas; approximate on curved cells."""
         volumes = self.cells.volumes[self.split(sides)[0]]

@@ -19,9 +19,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarra
 def interleave(values: np.ndarray, padding: np.ndarray | float = 0) -> np.ndarray:
     """(cells, ...) → (batches, ..., LANES), with the last batch filled by `padding`."""
     batches = aligned_zeros((-(-len(values) // LANES), *values.shape[1:], LANES), values.dtype)
-    for lane in range(LANES):
-        cells = values[lane::LANES]
-        batches[: len(cells), ..., lane], batches[len(cells) :, ..., lane] = cells, padding
+    by_cell, (whole, rest) = np.moveaxis(batches, -1, 1), divmod(len(values), LANES)
+    by_cell[:whole] = values[: whole * LANES].reshape(whole, LANES, *values.shape[1:])
+    if rest:
+        by_cell[-1, :rest], by_cell[-1, rest:] = values[-rest:], padding
     return batches
 
 
@@ -32,7 +33,8 @@ def deinterleave(batches: np.ndarray, count: int) -> np.ndarray:
 
 def structs(*members: np.ndarray) -> np.ndarray:
     """One C struct for each batch, padded as C does, from its members, each (cells, ...)."""
-    parts = [interleave(m.astype(np.float64 if m.dtype.kind == "f" else np.intc)) for m in members]
+    types = [np.float64 if m.dtype.kind == "f" else np.intc for m in members]
+    parts = [interleave(m.astype(t, copy=False)) for m, t in zip(members, types, strict=True)]
     rows = [part.reshape(len(part), math.prod(part.shape[1:])).view(np.uint8) for part in parts]
     width = sum(row.shape[1] for row in rows)
     result = aligned_zeros((len(rows[0]), width + -width % (8 * LANES)), np.uint8)

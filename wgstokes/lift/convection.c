@@ -46,16 +46,46 @@ INLINE void read_wind(const Nodes *t, const Shape *s, const Stream *c, const cel
   }
 }
 
-void freeze(long batches, const Nodes *t, const Shape *shape, const Stream *stream,
-            const cell_poly *u, Wind *wind)
-{
-  for (long n = 0; n < batches; n++) read_wind(t, shape + n, stream + n, u, n, wind + n);
-}
-
 /* rate[m][f] = w . grad(lambda_f), which on facet f is the inflow over the cell's height. */
 INLINE void rates(const Shape *s, const Wind *w, lanes rate[MODES][SIDES])
 {
   FOR(m, MODES) EACH(f, SIDES) rate[m][f] = dot(w->values[m], s->slope[f]);
+}
+
+INLINE lanes greater(lanes a, lanes b)
+{
+  const __typeof__(a > b) first = a > b;
+  return (lanes)(((__typeof__(first))a & first) | ((__typeof__(first))b & ~first));
+}
+
+/* The greatest |rate| and |w|^2 at the nodes, and the uniform velocity with the same fluxes. */
+typedef struct {
+  lanes rate, square, mean[D];
+} Summary;
+
+void freeze(long batches, const Nodes *t, const Shape *shape, const Stream *stream,
+            const cell_poly *u, Wind *wind, Summary *summary)
+{
+  double share[FACET] = {0}, area = 0;
+  FOR(i, FACET) FOR(j, FACET) share[i] += t->facet_mass[i][j], area += t->facet_mass[i][j];
+  for (long n = 0; n < batches; n++) {
+    const Shape *s = shape + n;
+    lanes rate[MODES][SIDES], centre[D] = {0};
+    Summary found = {0};
+    read_wind(t, s, stream + n, u, n, wind + n);
+    rates(s, wind + n, rate);
+    FOR(m, MODES) {
+      found.square = greater(found.square, dot(u[n][m], u[n][m]));
+      EACH(f, SIDES) found.rate = greater(found.rate, greater(rate[m][f], -rate[m][f]));
+    }
+    EACH(f, SIDES) EACH(a, D) centre[a] += s->corner[f][a] / SIDES;
+    FOR(f, SIDES) {
+      lanes mean = {0};
+      FOR(i, FACET) mean += share[i] / area * rate[t->node[f][i]][f];
+      EACH(a, D) found.mean[a] += mean * s->determinant * (s->corner[f][a] - centre[a]);
+    }
+    summary[n] = found;
+  }
 }
 
 /* Add (a.grad) b, at the points, to `sum`. */

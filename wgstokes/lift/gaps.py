@@ -1,11 +1,13 @@
 """How the gap v̂ − v on each side follows from the jump."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.batches import interleave
+from wgstokes.support.memo import remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +24,26 @@ class Gaps:
 
     def of(self, sides: np.ndarray, jumps: np.ndarray) -> np.ndarray:
         """The gaps for jumps (sides, ..., modes · d). This map is its own transpose."""
-        normal = self.share[sides] * ~np.isin(sides, self.straight)
-        return scale_parts(self.spaces, sides, jumps, self.share[sides], normal)
+        return scale_parts(self.spaces, sides, jumps, self.share[sides], self._normal_share[sides])
+
+    @functools.cached_property
+    def _normal_share(self) -> np.ndarray:
+        share = self.share.copy()
+        share[self.straight] = 0
+        return share
 
     def normals(self) -> np.ndarray | None:
         """For the kernels: the unit normals of `straight` sides, and zero on all others."""
         if not self.straight.size:
             return None
-        normals = np.zeros((self.share.size, self.spaces.dim))
-        normals[self.straight] = self.spaces.unit_normals(self.straight)
-        return interleave(normals[self.spaces.sorted_sides])
+        return _normals(self.spaces, self.straight)
+
+
+@remembered
+def _normals(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
+    normals = np.zeros((spaces.facets.index.size, spaces.dim))
+    normals[sides] = spaces.unit_normals(sides)
+    return interleave(normals[spaces.sorted_sides])
 
 
 def scale_parts(

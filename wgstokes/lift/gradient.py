@@ -15,7 +15,7 @@ from wgstokes.lift.frame import LANES
 from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
-from wgstokes.lift.pointwise import sorted_modes
+from wgstokes.lift.pointwise import grouped_modes, sorted_modes
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.material import Material, at_points
 
@@ -40,11 +40,12 @@ def facet_moments(
 ) -> np.ndarray:
     """Σ⟨gap, τn⟩ over the given sides of each of the ascending cells, (cells, modes · d²)."""
     moments = np.zeros((len(cells), spaces.elements.gradient.dim))
-    cell, facet = spaces.split(sides)
-    for f in range(spaces.dim + 1):
-        chosen = (facet == f) & np.isin(cell, cells)
+    cell = spaces.split(sides)[0]
+    if len(cells) and len(sides):
+        row = np.searchsorted(cells, cell).clip(max=len(cells) - 1)
+        chosen = cells[row] == cell
         lifted = _lift.on_sides(spaces, sides[chosen], boundary_vector=gaps[chosen])
-        moments[np.searchsorted(cells, cell[chosen])] += lifted
+        np.add.at(moments, row[chosen], lifted)
     return moments
 
 
@@ -60,9 +61,38 @@ def weak_gradient(
         cells: Where to evaluate.
         given: The sides with a given velocity, and its coefficients (sides, modes, d).
     """
-    spaces = jumps.spaces
     jumps.load(x)
-    result = _on_straight_cells(jumps, gaps, cells)
+    return _completed(jumps, gaps, x, _in_batches(jumps, gaps), cells, given)
+
+
+def strain_rates_at_rule(
+    jumps: Jumps, gaps: Gaps, x: np.ndarray, given: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """D = sym ∇_w u at the material rule of all cells, (cells, q, d, d). Collective."""
+    spaces, points = jumps.spaces, jumps.spaces.elements.material_rule[0]
+    jumps.load(x)
+    batches, D = (
+        _in_batches(jumps, gaps),
+        np.empty((spaces.cells.count, len(points), *[spaces.dim] * 2)),
+    )
+    table = grouped_modes(spaces.elements)
+    jumps.kernels.call("strains", len(D), jumps.batches, len(points), table, batches, D)
+    special = np.union1d(np.flatnonzero(spaces.cells.curved), spaces.split(given[0])[0])
+    D[special] = strain_rates(spaces, _completed(jumps, gaps, x, batches, special, given), points)
+    return D
+
+
+def _completed(
+    jumps: Jumps,
+    gaps: Gaps,
+    x: np.ndarray,
+    batches: np.ndarray,
+    cells: np.ndarray,
+    given: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """The kernel's gradients on some cells, with what it leaves out."""
+    spaces = jumps.spaces
+    result = _to_own_frames(spaces, batches, cells)
     if (curved := spaces.cells.curved[cells]).any():
         result[curved] = _by_the_form(jumps, gaps, x, cells[curved])
     if (moved := np.isin(cells, spaces.split(given[0])[0])).any():
@@ -72,8 +102,8 @@ def weak_gradient(
     return result
 
 
-def _on_straight_cells(jumps: Jumps, gaps: Gaps, cells: np.ndarray) -> np.ndarray:
-    """The kernel's gradients, turned from the sorted frame to each cell's own."""
+def _in_batches(jumps: Jumps, gaps: Gaps) -> np.ndarray:
+    """The kernel's gradients of the loaded velocity, in the sorted frame."""
     spaces, frame = jumps.spaces, jumps.frame
     batches = aligned_zeros((jumps.count, frame.high, spaces.dim**2, LANES))
     jumps.kernels.call(
@@ -81,6 +111,10 @@ def _on_straight_cells(jumps: Jumps, gaps: Gaps, cells: np.ndarray) -> np.ndarra
         *(jumps.count, frame.tables, jumps.batches, interleave(gaps.share[spaces.sorted_sides])),
         *(gaps.normals(), jumps.modes, jumps.traces, batches),
     )
+    return batches
+
+
+def _to_own_frames(spaces: Spaces, batches: np.ndarray, cells: np.ndarray) -> np.ndarray:
     turns = _to_own_modes(spaces.elements)[spaces.cells.order_index[cells]]
     tensors = turns @ batches[cells // LANES, :, :, cells % LANES]
     return tensors.reshape(len(cells), spaces.elements.gradient.dim)
@@ -138,6 +172,6 @@ def add_stress_work(
     spaces = jumps.spaces
     spaces.add_to_velocity(y, cells, _lift_transposed.on_cells(spaces, cells, tensor=tensors))
     jumps.clear_forces()
-    for sides in spaces.sides_of(cells).T:
-        jumps.push(sides, gaps.of(sides, traction_moments(spaces, sides, tensors)[:, : jumps.size]))
+    sides, around = spaces.sides_of(cells).ravel(), np.repeat(tensors, spaces.dim + 1, axis=0)
+    jumps.push(sides, gaps.of(sides, traction_moments(spaces, sides, around)[:, : jumps.size]))
     jumps.unload(y)

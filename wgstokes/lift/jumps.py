@@ -15,6 +15,7 @@ from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.lift.frame import LANES, frame_of
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
+from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import shared_errors
 
 
@@ -61,9 +62,15 @@ class Jumps:
         self.fluxes = aligned_zeros(self.traces.shape)
         self.batches = self._lay_out()
 
-        self._curved = np.flatnonzero(cells.curved)
+        own, copies = (self._places(slots) for slots in (self._slot[facets.shared], self._halo))
+        self._exchange = facets.exchange(self.traces.size, own, copies)
         with shared_errors(spaces.comm):
             self.kernels = self.frame.compile()
+        self._passes = [
+            self.kernels.bind(name, self.count, self.frame.tables, self.batches)
+            for name in ("traces", "forces")
+        ]
+        self._curved = np.flatnonzero(cells.curved)
 
     def _lay_out(self) -> np.ndarray:
         """The array of `Batch`."""
@@ -73,24 +80,38 @@ class Jumps:
         partner = group * self.size * LANES + lane
         return structs(piola, cells.inverse, spaces.sorted_dofs, partner, cells.order_index)
 
+    def _places(self, slots: np.ndarray) -> np.ndarray:
+        """Where the coefficients of slots lie in the flat `traces`, (*slots.shape, size)."""
+        first = slots // LANES * self.size * LANES + slots % LANES
+        return first[..., None] + LANES * np.arange(self.size)
+
+    def _dense(self, cells: np.ndarray, matrices: np.ndarray) -> tuple[np.ndarray | int, ...]:
+        """The first arguments of the kernels for dense cell matrices."""
+        sides = self.spaces.sides_of(cells)
+        places = [self._places(slots[sides])[..., 0] for slots in (self._slot, self._partner)]
+        indices = np.hstack([self.spaces.velocity_dofs[cells], *places]).astype(np.intc, order="C")
+        return len(cells), indices, np.ascontiguousarray(matrices)
+
+    def dense_term(self, cells: np.ndarray, matrices: np.ndarray) -> LocalMap:
+        """Applies `CellMatrices` to the loaded x, adding to y and to the forces on the jumps."""
+        arguments = *self._dense(cells, matrices), *matrices.shape[1:], self.traces, self.fluxes
+        return self.kernels.bind("dense_term", *arguments)
+
     @functools.cached_property
-    def _curved_traces(self) -> np.ndarray:
-        return trace_matrices(self.spaces, self._curved)
+    def _curved_passes(self) -> list[LocalMap]:
+        arguments = self._dense(self._curved, trace_matrices(self.spaces, self._curved))
+        return [self.kernels.bind(name, *arguments) for name in ("dense_traces", "dense_forces")]
 
     def load(self, x: np.ndarray) -> None:
         """Take the traces of a velocity whose ghost values are current. Collective."""
-        self.kernels.call(
-            "traces", self.count, self.frame.tables, self.batches, x, self.modes, self.traces
-        )
+        self._passes[0](x, self.modes, self.traces)
         if self._curved.size:
-            dofs = x[self.spaces.velocity_dofs[self._curved]]
-            slots = self._slot[self.spaces.sides_of(self._curved)]
-            self.traces[_at(slots)] = np.einsum("cfij,cj->cfi", self._curved_traces, dofs)
-        self._trade(self.traces)
+            self._curved_passes[0](x, self.traces)
+        self._exchange.fetch(self.traces, self.traces)
 
     def on(self, sides: np.ndarray) -> np.ndarray:
         """The jumps of the loaded velocity, (*sides.shape, size)."""
-        return self._jump(self.traces, sides)
+        return self.traces[_at(self._partner[sides])] - self.traces[_at(self._slot[sides])]
 
     def clear_forces(self) -> None:
         """Zero the forces on modes and jumps; pass 2 of the kernels overwrites them instead."""
@@ -102,22 +123,10 @@ class Jumps:
 
     def unload(self, y: np.ndarray) -> None:
         """Add the forces to the velocity's dofs, ghosts included. Collective."""
-        self._trade(self.fluxes)
-        self.kernels.call(
-            "forces", self.count, self.frame.tables, self.batches, self.modes, self.fluxes, y
-        )
+        self._exchange.fetch(self.fluxes, self.fluxes)
+        self._passes[1](self.modes, self.fluxes, y)
         if self._curved.size:
-            forces = self._jump(self.fluxes, self.spaces.sides_of(self._curved))
-            on_dofs = np.einsum("cfij,cfi->cj", self._curved_traces, forces)
-            self.spaces.add_to_velocity(y, self._curved, on_dofs)
-
-    def _jump(self, values: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        return values[_at(self._partner[sides])] - values[_at(self._slot[sides])]
-
-    def _trade(self, values: np.ndarray) -> None:
-        facets = self.spaces.facets
-        if facets.shared.size:
-            values[_at(self._halo)] = facets.swap(values[_at(self._slot[facets.shared])])
+            self._curved_passes[1](self.fluxes, y)
 
 
 def _at(slots: np.ndarray) -> tuple[np.ndarray, slice, np.ndarray]:

@@ -242,6 +242,24 @@ void gradients(long batches, const Tables *t, const Batch *batch, const lanes (*
     lift(t, batch + n, share[n], normals ? normals[n] : 0, u[n], trace, trace[n], G[n]);
 }
 
+/* The symmetric part of those at each cell's quadrature points. `table` is as for `weigh`. */
+void strains(long cells, const Batch *batch, long points, const lanes *table, const cell_tensor *G,
+             double (*strain)[D][D])
+{
+  const long groups = (points + LANES - 1) / LANES;
+  for (long cell = 0; cell < cells; cell++, strain += points) {
+    const long n = cell / LANES, l = cell % LANES;
+    const lanes *modes = table + batch[n].order[l] * HIGH * groups;
+    FOR(q, groups) {
+      lanes value[D][D] = {0};
+      FOR(m, HIGH) EACH(a, D) EACH(c, D) if (a <= c)
+        value[a][c] += modes[m * groups + q] * ((G[n][m][a][c][l] + G[n][m][c][a][l]) / 2);
+      FOR(i, LANES) if (q * LANES + i < points) EACH(a, D) EACH(c, D)
+        strain[q * LANES + i][a][c] = a <= c ? value[a][c][i] : value[c][a][i];
+    }
+  }
+}
+
 /* Pass 3, the transpose of pass 1 and of the jumps: add the forces on the dofs to y. */
 void forces(long batches, const Tables *t, const Batch *batch, cell_poly *u,
             const side_poly (*flux)[SIDES], double *y)
@@ -255,6 +273,84 @@ void forces(long batches, const Tables *t, const Batch *batch, cell_poly *u,
     lanes dofs[DOFS];
     transform(batch[n].piola, 1, (lanes){0} + 1, u[n]);
     APPLY_T(t->to_modes, DOFS, DOFS, 1, u[n], dofs, 0);
+    turn(t, batch + n, 0, 1, dofs);
+    add_dofs(batch + n, dofs, y);
+  }
+}
+
+/* ---- The same passes for cells that store dense matrices, one cell at a time. ---- */
+
+#define TRACE (FACET * D)
+
+/* A cell's dofs in its own order, and where the traces on each side of its facets begin. */
+typedef struct {
+  int dofs[DOFS], own[SIDES], partner[SIDES];
+} Dense;
+
+INLINE double inner_product(long count, const double *a, const double *b)
+{
+  lanes sums = {0};
+  double sum = 0;
+  long i = 0;
+  for (; i + LANES <= count; i += LANES) sums += *(lanes *)(a + i) * *(lanes *)(b + i);
+  for (; i < count; i++) sum += a[i] * b[i];
+  EACH(l, LANES) sum += sums[l];
+  return sum;
+}
+
+void dense_traces(long cells, const Dense *cell, const double (*matrix)[SIDES][TRACE][DOFS],
+                  const double *x, double *trace)
+{
+  for (long c = 0; c < cells; c++) {
+    double z[DOFS];
+    FOR(j, DOFS) z[j] = x[cell[c].dofs[j]];
+    FOR(f, SIDES) FOR(i, TRACE)
+      trace[cell[c].own[f] + i * LANES] = inner_product(DOFS, matrix[c][f][i], z);
+  }
+}
+
+/* Rows and columns beyond the dofs stand for the jumps. */
+void dense_term(long cells, const Dense *cell, const double *matrix, long rows, long columns,
+                const double *trace, double *flux, const double *x, double *y)
+{
+  for (const Dense *c = cell; c < cell + cells; c++) {
+    double z[DOFS + SIDES * TRACE];
+    FOR(j, DOFS) z[j] = x[c->dofs[j]];
+    if (columns > DOFS) FOR(f, SIDES) FOR(i, TRACE)
+      z[DOFS + f * TRACE + i] = trace[c->partner[f] + i * LANES] - trace[c->own[f] + i * LANES];
+    FOR(i, DOFS) y[c->dofs[i]] += inner_product(columns, matrix, z), matrix += columns;
+    if (rows > DOFS) FOR(f, SIDES) FOR(i, TRACE)
+      flux[c->own[f] + i * LANES] += inner_product(columns, matrix, z), matrix += columns;
+  }
+}
+
+void dense_forces(long cells, const Dense *cell, const double (*matrix)[SIDES][TRACE][DOFS],
+                  const double *flux, double *y)
+{
+  for (long c = 0; c < cells; c++) {
+    double sum[DOFS] = {0};
+    FOR(f, SIDES) FOR(i, TRACE) {
+      const double force = flux[cell[c].partner[f] + i * LANES] - flux[cell[c].own[f] + i * LANES];
+      FOR(j, DOFS) sum[j] += force * matrix[c][f][i][j];
+    }
+    FOR(j, DOFS) y[cell[c].dofs[j]] += sum[j];
+  }
+}
+
+/* ---- The mass matrix. `size` is |det J|. ---- */
+
+void mass(long batches, const Tables *t, const Batch *batch, const lanes *size, const double *x,
+          double *y)
+{
+  for (long n = 0; n < batches; n++) {
+    lanes dofs[DOFS];
+    cell_poly u;
+    read_dofs(batch + n, x, dofs);
+    turn(t, batch + n, 0, 0, dofs);
+    APPLY(t->to_modes, DOFS, DOFS, 1, dofs, u, 0);
+    transform(batch[n].piola, 0, size[n], u);
+    transform(batch[n].piola, 1, (lanes){0} + 1, u);
+    APPLY_T(t->to_modes, DOFS, DOFS, 1, u, dofs, 0);
     turn(t, batch + n, 0, 1, dofs);
     add_dofs(batch + n, dofs, y);
   }

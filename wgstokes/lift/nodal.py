@@ -13,6 +13,7 @@ import basix
 import numpy as np
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Simplices
 from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.lift.frame import LANES, Frame
 from wgstokes.lift.gaps import Gaps
@@ -26,6 +27,7 @@ class NodalBasis:
     Attributes:
         lagrange: The scalar element whose nodes these are.
         lattice: (nodes, d + 1), k times their barycentric coordinates.
+        to_moments: The matrix from nodal dofs to DOLFINx's, in the sorted frame.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -46,7 +48,14 @@ class NodalBasis:
         self.facet_modes = np.linalg.inv(simplex.modes(k, on_first_facet))
         self.gradient = frame.derivative @ self.modes
         self.lift = frame.lift @ self.facet_modes
+        self.to_moments = self._to_moments(frame)
         self.tables = self._pack(frame)
+
+    def vectors(self, cells: Simplices) -> np.ndarray:
+        """The basis functions' values at their own nodes, (cells, nodes, d, components)."""
+        edges = cells.corners[:, self.target] - cells.corners[:, self.origin, None]
+        edges *= self.sign[self.target, None] / cells.determinant[:, None, None, None]
+        return edges
 
     def _number_dofs(self) -> np.ndarray:
         """(nodes, d): first the fluxes, facet by facet, and then the cell's own dofs."""
@@ -72,7 +81,7 @@ class NodalBasis:
         return matrix
 
     def _pack(self, frame: Frame) -> np.ndarray:
-        to_moments, facet, low = self._to_moments(frame), frame.facet_modes, frame.low
+        to_moments, facet, low = self.to_moments, frame.facet_modes, frame.low
         changes = [
             part
             for matrix in (np.linalg.inv(to_moments), to_moments)
@@ -135,11 +144,15 @@ class NodalCells:
         beyond = jumps.count * LANES + np.arange(len(facets.shared) + 1)
         across = own[facets.partner]
         across[facets.shared] = place(beyond[:-1, None], np.arange(on_facet))
-        across[facets.exterior] = nowhere = place(beyond[-1], 0)
+        across[facets.exterior] = place(beyond[-1], 0)
         components = LANES * np.arange(d)
-        self._sent, self._received = (a[facets.shared, :, None] + components for a in (own, across))
         self.values, self.forces = aligned_zeros((2, (beyond[-1] // LANES + 1) * nodes * d * LANES))
-        self._nowhere = nowhere + components
+        self._first_copy = jumps.count * nodes * d * LANES
+        shared = (
+            (a[facets.shared, :, None] + components).reshape(-1, on_facet * d)
+            for a in (own, across - self._first_copy)
+        )
+        self._exchange = facets.exchange(self._first_copy, *shared)
 
         straight, part = cells.straight, np.full(facets.index.size, 0.5)
         part[facets.exterior] = 1
@@ -152,14 +165,16 @@ class NodalCells:
         )
         self.cells = jumps.count, jumps.frame.tables, self.basis.tables, jumps.batches, self.shapes
         with shared_errors(spaces.comm):
-            self._kernels = jumps.frame.compile("lift/nodal.c")
+            bind = jumps.frame.compile("lift/nodal.c").bind
+        self._load, self._unload = (bind(n, *self.cells) for n in ("nodal_values", "nodal_forces"))
+        self._stresses = bind("nodal_stresses", jumps.count, self.basis.tables, self.shapes)
 
     def pack(self, c: Coefficients) -> tuple[np.ndarray, bool, bool, bool, np.ndarray | None]:
         """The array of `Flow`, and what follows it in the kernels' arguments."""
         spaces = self.jumps.spaces
         straight, sides = spaces.cells.straight, spaces.sorted_sides
         size = np.abs(straight.determinant)
-        areas = size[:, None] * np.linalg.norm(straight.slopes, axis=2)
+        areas = size[:, None] * straight.steepness
         flows = structs(
             *(size * c.viscosity, size * c.resistance, size[:, None] * c.wind),
             *(c.gaps.share[sides], areas * c.drag[sides]),
@@ -175,28 +190,23 @@ class NodalCells:
 
     def load(self, x: np.ndarray, moments: bool) -> None:
         """Fill `values` from a local velocity, of DOLFINx's dofs or of nodal ones. Collective."""
-        facets = self.jumps.spaces.facets
-        self._kernels.call("nodal_values", *self.cells, moments, x, self.values)
-        if facets.shared.size:
-            self.values[self._received] = facets.swap(self.values[self._sent])
+        self._load(moments, x, self.values)
+        self._exchange.fetch(self.values[: self._first_copy], self.values[self._first_copy :])
 
     def add_stresses(self, packed: tuple) -> None:
         """Add the operator's image of `values` to `forces`. Collective."""
-        cells = self.jumps.count, self.basis.tables, self.shapes
-        self._kernels.call("nodal_stresses", *cells, *packed, self.values, self.forces)
+        self._stresses(*packed, self.values, self.forces)
         self.return_forces()
 
     def return_forces(self) -> None:
         """Pass the forces on other ranks' values to those ranks. Collective."""
-        facets, forces = self.jumps.spaces.facets, self.forces
-        if facets.shared.size:
-            np.add.at(forces, self._sent.ravel(), facets.swap(forces[self._received]).ravel())
-            forces[self._received] = 0
-        forces[self._nowhere] = 0
+        beyond = self.forces[self._first_copy :]
+        self._exchange.give_back(beyond, self.forces[: self._first_copy])
+        beyond.fill(0)
 
     def unload(self, y: np.ndarray, moments: bool) -> None:
         """Add `forces` to a local vector, and zero them."""
-        self._kernels.call("nodal_forces", *self.cells, moments, self.forces, y)
+        self._unload(moments, self.forces, y)
 
     def apply(self, packed: tuple, x: np.ndarray, y: np.ndarray) -> None:
         """Add the operator's image of x to y, both of nodal dofs. Collective."""

@@ -1,7 +1,8 @@
 """The velocity block: viscosity, resistance and friction, applied without a matrix."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.nodal import Coefficients, NodalCells
 from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.material import Material, cell_means
+from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import anywhere, shared_errors
 
 _STEEP = 10  # a ratio of viscosities up to which the plain average serves
@@ -22,7 +24,7 @@ _STEEP = 10  # a ratio of viscosities up to which the plain average serves
 class Term(Protocol):
     """A further term: a kernel on the nodal values that are loaded, and dense matrices."""
 
-    dense: list[CellMatrices]
+    dense: list[LocalMap]
 
     def add_to_forces(self) -> None:
         """Run the kernel."""
@@ -58,12 +60,26 @@ class VelocityOperator:
         self._general = anywhere(
             spaces.comm, varying or cells.curved.any() or material.friction.any()
         )
-        self._packed = nodal.pack(self.means)
-        self._arguments = self._general_arguments()
+
+    @functools.cached_property
+    def packed_means(self) -> tuple:
+        """`means`, for `NodalCells.add_stresses`."""
+        return self._nodal.pack(self.means)
+
+    @functools.cached_property
+    def _general_terms(self) -> tuple[Callable[[], None], list[LocalMap]]:
+        """Pass 2 of kernels.c, and the dense terms. Collective."""
+        jumps, cells = self.jumps, self.jumps.spaces.cells
+        stresses = jumps.kernels.bind(
+            "stresses",
+            *(jumps.count, jumps.frame.tables, jumps.batches, *self._general_arguments()),
+            *(jumps.modes, jumps.traces, jumps.fluxes),
+        )
         curved = np.flatnonzero(cells.curved)
-        with shared_errors(spaces.comm):
-            resistant = cells.all if material.resistance.shape[1] > 1 else curved
-            self._dense = self._cell_matrices(curved, resistant)
+        with shared_errors(cells.comm):
+            resistant = cells.all if self.material.resistance.shape[1] > 1 else curved
+            terms = self._cell_matrices(curved, resistant)
+        return stresses, [jumps.dense_term(term.cells, term.matrices) for term in terms]
 
     def _general_arguments(self) -> tuple:
         """Those of `stresses`, from `material` to `tangent`."""
@@ -74,7 +90,12 @@ class VelocityOperator:
             size * (material.resistance[:, 0] if material.resistance.shape[1] == 1 else 0),
             self.gaps.share[spaces.sorted_sides],
         )
-        return coefficients, self._packed[-1], material.symmetric, *pointwise.pack(spaces, material)
+        return (
+            coefficients,
+            self.gaps.normals(),
+            material.symmetric,
+            *pointwise.pack(spaces, material),
+        )
 
     def cell_matrices(self) -> list[CellMatrices]:
         """The whole operator as condensed from the UFL forms, for assembly."""
@@ -96,34 +117,22 @@ class VelocityOperator:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
         nodal = self._nodal
         if self._general:
-            self._apply_general(x, y, [*self._dense, *(further.dense if further else ())])
+            self._apply_general(x, y, further.dense if further else ())
         if further or not self._general:
             nodal.load(x, moments=True)
             if not self._general:
-                nodal.add_stresses(self._packed)
+                nodal.add_stresses(self.packed_means)
             if further:
                 further.add_to_forces()
             nodal.unload(y, moments=True)
 
-    def _apply_general(self, x: np.ndarray, y: np.ndarray, dense: Sequence[CellMatrices]) -> None:
-        jumps, spaces = self.jumps, self.jumps.spaces
-        jumps.load(x)
-        jumps.kernels.call(
-            "stresses",
-            *(jumps.count, jumps.frame.tables, jumps.batches, *self._arguments),
-            *(jumps.modes, jumps.traces, jumps.fluxes),
-        )
-        dofs = spaces.velocity_dofs.shape[1]
-        for term in dense:
-            count, rows, columns = term.matrices.shape
-            sides, z = spaces.sides_of(term.cells), x[spaces.velocity_dofs[term.cells]]
-            if columns > dofs:
-                z = np.hstack([z, jumps.on(sides).reshape(count, columns - dofs)])
-            forces = (term.matrices @ z[:, :, None])[:, :, 0]
-            spaces.add_to_velocity(y, term.cells, forces[:, :dofs])
-            if rows > dofs:
-                jumps.push(sides, forces[:, dofs:].reshape(*sides.shape, jumps.size))
-        jumps.unload(y)
+    def _apply_general(self, x: np.ndarray, y: np.ndarray, further: Sequence[LocalMap]) -> None:
+        stresses, dense = self._general_terms
+        self.jumps.load(x)
+        stresses()
+        for term in (*dense, *further):
+            term(x, y)
+        self.jumps.unload(y)
 
 
 def _lean_to_stiffer_side(boundary: Boundary, viscosity: np.ndarray) -> np.ndarray:

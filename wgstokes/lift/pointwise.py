@@ -22,6 +22,13 @@ def sorted_modes(elements: Elements) -> np.ndarray:
     return np.array([simplex.modes(elements.degree + 1, some) for some in moved])
 
 
+@functools.cache
+def grouped_modes(elements: Elements) -> np.ndarray:
+    """The same as (orders, modes, q), with q padded to whole groups of lanes."""
+    table = sorted_modes(elements).swapaxes(1, 2)
+    return np.pad(table, [(0, 0), (0, 0), (0, -table.shape[2] % LANES)]).copy()
+
+
 def pack(
     spaces: Spaces, material: Material
 ) -> tuple[int, np.ndarray | None, np.ndarray | None, bool]:
@@ -30,12 +37,10 @@ def pack(
         return 0, None, None, False
     count, weights = spaces.cells.count, spaces.elements.material_rule[1]
     groups, tangent = -(-len(weights) // LANES), material.tangent
-    table = np.zeros((*sorted_modes(spaces.elements).shape[::2], groups * LANES))
-    table[:, :, : len(weights)] = sorted_modes(spaces.elements).swapaxes(1, 2)
     points = np.zeros((count + -count % LANES, 2 + spaces.dim**2 if tangent else 1, groups * LANES))
     used = points[:count, :, : len(weights)]
     used[:, 0] = material.viscosity * weights
     if tangent:
         used[:, 1] = tangent.factor * weights
         used[:, 2:] = tangent.direction.reshape(count, len(weights), spaces.dim**2).swapaxes(1, 2)
-    return groups, table, points, tangent is not None
+    return groups, grouped_modes(spaces.elements), points, tangent is not None

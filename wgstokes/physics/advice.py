@@ -60,7 +60,7 @@ def _shape_of_slip_walls(boundary: Boundary) -> tuple[bool, bool]:
     spaces, cells = boundary.spaces, boundary.spaces.cells
     cell, facet = spaces.split(boundary.slip)
     normals = cells.facet_normals(simplex.vertices(spaces.dim - 1), cell, facet)
-    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    normals = normals / np.linalg.norm(normals, axis=2, keepdims=True)
     flat = 1 - np.linalg.norm(normals.mean(axis=1), axis=1) < _FLAT
 
     vertices = cells.entities(0)[cell[:, None], cells.facet_corners(cell, facet)][flat]

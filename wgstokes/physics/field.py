@@ -64,7 +64,7 @@ class Field:
         """The value, if the datum is of a kind that is the same everywhere."""
         if isinstance(self._value, fem.Constant):
             with shared_errors(self._cells.comm):
-                return self._finite(np.array(self._value.value, dtype=float))
+                return self.finite(np.array(self._value.value, dtype=float))
         return self._value if isinstance(self._value, np.ndarray) else None
 
     @property
@@ -99,7 +99,7 @@ class Field:
             if uniform is not None:
                 return np.broadcast_to(uniform, (len(group), len(points), *self.shape))
             if expression is not None:
-                return self._finite(expression.eval(cells.mesh, group))
+                return self.finite(expression.eval(cells.mesh, group))
             return self._call(cells.positions(points, group))
 
         groups = 1 + max(cells.comm.allgather(cells.count)) * len(points) // _POINTS_AT_ONCE
@@ -127,7 +127,7 @@ class Field:
         for turned, chosen, facets in self._cells.by_facet_turn(sides, points):
             expression = self._expression(turned)
             with shared_errors(self._cells.comm):
-                values[chosen] = self._finite(expression.eval(self._cells.mesh, facets))
+                values[chosen] = self.finite(expression.eval(self._cells.mesh, facets))
         return values
 
     def mean_on(self, sides: np.ndarray) -> float:
@@ -167,8 +167,7 @@ class Field:
 
     def project(self, sides: np.ndarray, degree: int, quadrature_degree: int) -> np.ndarray:
         """Coefficients of the projection on each side's polynomials, (sides, modes, *shape)."""
-        points, weights = simplex.quadrature(self._cells.dim - 1, quadrature_degree)
-        table = weights[:, None] * simplex.modes(degree, points)
+        points, table = simplex.projection(self._cells.dim - 1, degree, quadrature_degree)
         return np.moveaxis(np.tensordot(self.on_sides(sides, points), table, axes=(1, 0)), -1, 1)
 
     def _classify(self, value: Any) -> Any:
@@ -190,7 +189,7 @@ class Field:
         if array.shape == () and array == 0:
             return np.zeros(self.shape)
         self._check_shape(array.shape)
-        return self._finite(array.copy())
+        return self.finite(array.copy())
 
     def _expression(self, points: np.ndarray) -> fem.Expression:
         key = (points.shape[1], points.tobytes())
@@ -221,7 +220,7 @@ class Field:
                 )
             for column, part in zip(values.T, result, strict=True):
                 column[:] = self._real(part)
-        return self._finite(values[:wanted]).reshape(*x.shape[1:], *self.shape)
+        return self.finite(values[:wanted]).reshape(*x.shape[1:], *self.shape)
 
     def _real(self, value: Any) -> np.ndarray:
         try:
@@ -237,7 +236,8 @@ class Field:
             wanted = f"a vector of {self.shape[0]} components" if self.shape else "a scalar"
             raise ValueError(f"{self.name} must be {wanted}, but has shape {tuple(shape)}")
 
-    def _finite(self, values: np.ndarray) -> np.ndarray:
+    def finite(self, values: np.ndarray) -> np.ndarray:
+        """The values, if none is NaN or infinite. Not collective."""
         if not np.isfinite(values).all():
             raise ValueError(f"{self.name} contains NaN or infinity; it must be finite everywhere")
         return values

@@ -19,6 +19,7 @@ from wgstokes.support.parallel import shared_errors, total
 # A law sees √(γ̇² + (ε γ̇_rms)²), so it is finite at rest in any units. For a power law of index 0.2
 # this ε changes the flux in a channel by about 1e-5.
 _REGULARISATION = 1e-4
+_DIFFERENCE = 1e-5  # the relative step for the slope of a formula, which is then good to 1e-10
 _RATE_AT_REST = 1.0  # only a first guess depends on it
 
 
@@ -26,6 +27,7 @@ class Law:
     """A shear law. Its fields are its parameters, which are data like any other."""
 
     may_be_zero: tuple[str, ...] = ()
+    is_arithmetic = True  # so that `formula` takes arrays too, which is ten times as quick
 
     def parameters(self) -> dict[str, Data]:
         """The parameters by name."""
@@ -68,6 +70,7 @@ class ShearLaw(Law):
     """μ = function(γ̇), a UFL expression that may hold other fields, such as a temperature."""
 
     function: Callable[[Expr], Expr]
+    is_arithmetic = False
 
     def parameters(self) -> dict[str, Data]:
         return {}
@@ -104,12 +107,14 @@ class Rheology:
         self._viscosity = Field(viscosity, f"the viscosity of {name}", spaces.cells)
         slope = ufl.diff(viscosity, rate) if ufl.domain.extract_domains(viscosity) else 0
         self._slope = Field(slope, f"the derivative of {name}", spaces.cells)
+        self._values: dict[str, np.ndarray | float] = {}
         self.read_parameters()
 
     def read_parameters(self) -> None:
         """Take the parameters' current values."""
         for key, field in self.fields.items():
             values = sample(self._spaces, field, zero_allowed=key in self._law.may_be_zero)
+            self._values[key] = values if field.uniform is None else float(field.uniform)
             if isinstance(symbol := self._symbols[key], fem.Constant):
                 symbol.value = field.uniform
             else:
@@ -126,13 +131,20 @@ class Rheology:
 
     def viscosity(self, rate: np.ndarray) -> np.ndarray:
         """μ."""
-        values = self._evaluate(self._viscosity, rate)
+        if self._law.is_arithmetic:
+            with shared_errors(self._spaces.comm), np.errstate(over="ignore"):
+                values = self._viscosity.finite(self._law.formula(rate, **self._values))
+        else:
+            values = self._evaluate(self._viscosity, rate)
         check_sign(self._spaces, self._viscosity.name, values, zero_allowed=False)
         return values
 
     def slope(self, rate: np.ndarray) -> np.ndarray:
         """dμ/dγ̇."""
-        return self._evaluate(self._slope, rate)
+        if not self._law.is_arithmetic:
+            return self._evaluate(self._slope, rate)
+        above, below = (self.viscosity(rate * (1 + h)) for h in (_DIFFERENCE, -_DIFFERENCE))
+        return (above - below) / (2 * _DIFFERENCE * rate)
 
     def add_derivative(
         self, control: Control, rate: np.ndarray, weights: Callable[[], np.ndarray]

@@ -158,7 +158,7 @@ class ContinuousSpace:
         spaces, walls = self.discretisation.spaces, len(self.discretisation.boundary.slip)
         cell, facet = spaces.sorted_facets(self.partly_held)
         straight, d, k = spaces.cells.straight, spaces.dim, spaces.degree
-        steepness = np.linalg.norm(straight.slopes[cell], axis=2)
+        steepness = straight.steepness[cell]
         across = steepness[np.arange(len(cell)), facet]
         edges = straight.corners[cell] - straight.corners[cell, facet, None]
         skew = (edges**2).sum(axis=(1, 2)) / d * across**2

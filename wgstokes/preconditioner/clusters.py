@@ -43,7 +43,7 @@ def needle_share(cells: Cells) -> float:
 
 
 def _largest_faces(cells: Cells) -> np.ndarray:
-    return 3 * cells.straight.volumes * np.linalg.norm(cells.straight.slopes, axis=2).max(axis=1)
+    return 3 * cells.straight.volumes * cells.straight.steepness.max(axis=1)
 
 
 class Clusters:

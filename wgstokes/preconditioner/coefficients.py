@@ -41,7 +41,7 @@ def mean_coefficients(system: BlockSystem, windy: bool) -> Coefficients:
         slopes, wind = spaces.cells.straight.slopes, system.convection.wind
         inflow = np.empty_like(means.drag)
         inflow[spaces.sorted_sides] = np.maximum(
-            np.einsum("cfa,ca->cf", slopes, wind) / np.linalg.norm(slopes, axis=2), 0
+            np.einsum("cfa,ca->cf", slopes, wind) / spaces.cells.straight.steepness, 0
         )
         inflow *= np.maximum(system.discretisation.boundary.upwind.max(axis=1), _LEAST_UPWINDING)
         means = replace(means, wind=wind, drag=means.drag + inflow)

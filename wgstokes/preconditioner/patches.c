@@ -34,18 +34,19 @@ void envelope(long elements, long slots, long width, const int *patch, const int
   }
 }
 
-/* Between slots s and t an element has the number sum_m factor[m] * table[s][t][m]. If unknowns
- * have vectors, of `width` components, an entry is that times the product of theirs. */
+/* Between slots s and t an element has the number sum_m factor[m] * table[s][t][m], or without a
+ * table factor[s][t]. If unknowns have vectors, of `width` components, an entry is that times the
+ * product of theirs. */
 void assemble(long elements, long slots, long width, long terms, const int *patch, const int *place,
               const double *table, const double *factor, const double *vector, const long *end,
               double *lower, double *upper)
 {
   for (long e = 0; e < elements; e++, patch += slots, place += slots * width, factor += terms)
     FOR(s, slots) if (patch[s] >= 0) FOR(t, slots) if (patch[t] == patch[s]) {
-      const double *row = table + (s * slots + t) * terms;
       lanes sums = {0};
-      for (int m = 0; m < terms; m += LANES) sums += *(lanes *)(factor + m) * *(lanes *)(row + m);
-      double number = 0;
+      if (table) for (int m = 0; m < terms; m += LANES)
+        sums += *(lanes *)(factor + m) * *(lanes *)(table + (s * slots + t) * terms + m);
+      double number = table ? 0 : factor[s * slots + t];
       EACH(l, LANES) number += sums[l];
       if (number != 0) FOR(i, width) FOR(j, width) {
         const long p = place[s * width + i], q = place[t * width + j];
@@ -145,7 +146,7 @@ INLINE void solve_all(int single, int C, long batches, const long *start, const 
 
 void solve(long single, long components, long batches, const long *start, const long *end,
            const void *lower, const void *upper, const lanes *inverse, const indices *unknown,
-           long size, const double *x, double *y, double *remote, lanes *work)
+           long size, double *remote, lanes *work, const double *x, double *y)
 {
 #define CASE(S, C) if (single == S && components == C) \
   solve_all(S, C, batches, start, end, lower, upper, inverse, unknown, size, x, y, remote, work);

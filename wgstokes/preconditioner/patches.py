@@ -5,6 +5,7 @@ the elements and the vector entries that its patches need, so a partition may cu
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from importlib.resources import files
 
@@ -17,7 +18,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from wgstokes.lift.batches import aligned_zeros
 from wgstokes.lift.frame import LANES
 from wgstokes.support.compiler import Library, build
-from wgstokes.support.parallel import Post, owners, shared_errors
+from wgstokes.support.parallel import Exchange, Post, owners, shared_errors
 
 # Patches of like size share a batch. Sorting only this many at a time keeps their entries in cache.
 _PATCHES_SORTED_AT_ONCE = 4096
@@ -72,7 +73,7 @@ class Patches:
         keys: np.ndarray | None = None,
         hubs: int = 0,
     ) -> None:
-        self.size = size
+        self._comm, self.size = comm, size
         with shared_errors(comm):
             self.kernels = _kernels()
         element, slot = np.nonzero(slots.rank != comm.rank)
@@ -118,6 +119,12 @@ class Patches:
         borrowed = self._elements.send(values[self._lent])
         return np.concatenate([values, borrowed]) if len(borrowed) else values
 
+    def exchange(self, components: int) -> Exchange:
+        """Between owned entries and the remote ones of other ranks' patches. Collective."""
+        originals = self._remote_places[:, None] * components + np.arange(components)
+        ranks, size = self._remote_ranks[:, None], self.size * components
+        return Exchange(self._comm, size, np.arange(originals.size), ranks, originals)
+
     def _localise(self, comm: MPI.Intracomm, numbers: np.ndarray) -> np.ndarray:
         """Number the owned unknowns first and the remote ones next; all others get −1."""
         first = comm.exscan(self.size) or 0
@@ -126,8 +133,8 @@ class Patches:
         away = used & ((local < 0) | (local >= self.size))
         remote, position = np.unique(numbers[away], return_inverse=True)
         local[away], self.remote = self.size + position, len(remote)
-        self.entries = Post(comm, owners(comm, self.size, remote)[0])
-        self.lent_entries = self.entries.send(remote) - first
+        self._remote_ranks = owners(comm, self.size, remote)[0]
+        self._remote_places = remote - np.array(comm.allgather(first))[self._remote_ranks]
         return local
 
     def _lay_out(
@@ -185,7 +192,7 @@ class PatchSolver:
 
     Args:
         patches: The structure.
-        tables: (terms, slots, slots).
+        tables: (terms, slots, slots); or None, if `factors` are the elements' own matrices.
         factors: (elements, terms).
         vectors: (elements, slots, width, width). If given, each unknown has a vector, and an entry
             is multiplied by the product of its two.
@@ -196,46 +203,44 @@ class PatchSolver:
     def __init__(
         self,
         patches: Patches,
-        tables: np.ndarray,
+        tables: np.ndarray | None,
         factors: np.ndarray,
         vectors: np.ndarray | None = None,
         symmetric: bool = True,
         components: int = 1,
     ) -> None:
-        self._patches, self._components, call = patches, components, patches.kernels.call
-        padding = -len(tables) % LANES
-        tables = np.ascontiguousarray(
-            np.pad(tables.transpose(1, 2, 0), [(0, 0), (0, 0), (0, padding)])
-        )
-        factors = np.ascontiguousarray(
-            np.pad(patches.with_borrowed(factors), [(0, 0), (0, padding)])
-        )
+        self._exchange, call = patches.exchange(components), patches.kernels.call
+        factors = patches.with_borrowed(factors)
+        if tables is not None:
+            padding = 0, -len(tables) % LANES
+            tables = np.pad(tables.transpose(1, 2, 0), [(0, 0), (0, 0), padding]).copy()
+            factors = np.pad(factors, [(0, 0), padding])
+        factors = np.ascontiguousarray(factors)
         vectors = None if vectors is None else np.ascontiguousarray(patches.with_borrowed(vectors))
 
         triangles = aligned_zeros((2 - symmetric, patches.end[-1], LANES))
         call(
             "assemble",
-            *(*patches.place.shape, factors.shape[1], patches.patch, patches.place),
+            *(*patches.place.shape, math.prod(factors.shape[1:]), patches.patch, patches.place),
             *(tables, factors, vectors, patches.end, triangles[0], triangles[-1]),
         )
         rows, least = int(patches.start[-1]), np.ones(1)
-        self._inverse = aligned_zeros((rows, LANES))
-        call("factorise", rows, patches.end, triangles[0], triangles[-1], self._inverse, least)
-        self._single = bool(least[0] > _LEAST_PIVOT_FOR_SINGLE)
+        inverse = aligned_zeros((rows, LANES))
+        call("factorise", rows, patches.end, triangles[0], triangles[-1], inverse, least)
+        single = bool(least[0] > _LEAST_PIVOT_FOR_SINGLE)
         triangles[:, patches.end[1:] - 1] = 0  # the diagonal may be beyond single precision's range
-        self._triangles = triangles.astype(np.float32) if self._single else triangles
-        self._work = aligned_zeros((np.diff(patches.start).max(initial=0), components, LANES))
+        triangles = triangles.astype(np.float32) if single else triangles
+        work = aligned_zeros((np.diff(patches.start).max(initial=0), components, LANES))
         self._remote = np.zeros((patches.remote, components))
+        self._solve = patches.kernels.bind(
+            "solve",
+            *(single, components, len(patches.start) - 1, patches.start, patches.end),
+            *(triangles[0], triangles[-1], inverse, patches.unknown, patches.size),
+            *(self._remote, work),
+        )
 
     def solve(self, x: np.ndarray, y: np.ndarray) -> None:
         """Set y to the solution for x, owned entries; those in no patch are left. Collective."""
-        patches, remote = self._patches, self._remote
-        x, y = x.reshape(-1, self._components), y.reshape(-1, self._components)
-        remote[:] = patches.entries.reply(x[patches.lent_entries])
-        patches.kernels.call(
-            "solve",
-            *(self._single, self._components, len(patches.start) - 1),
-            *(patches.start, patches.end, self._triangles[0], self._triangles[-1], self._inverse),
-            *(patches.unknown, patches.size, x, y, remote, self._work),
-        )
-        y[patches.lent_entries] = patches.entries.send(remote)
+        self._exchange.fetch(x, self._remote)
+        self._solve(x, y)
+        self._exchange.give_back(self._remote, y, MPI.REPLACE)

@@ -135,9 +135,7 @@ def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndar
     vertex_map, vertices = spaces.cells.vertex_map, spaces.cells.vertices
 
     def touching(sides: np.ndarray) -> np.ndarray:
-        cell, facet = spaces.sorted_facets(sides)
-        corners = vertices[cell[:, None], simplex.facet_vertices(spaces.dim)[facet]]
-        return accumulate(vertex_map, corners, 1.0) > 0
+        return accumulate(vertex_map, spaces.side_vertices(sides), 1.0) > 0
 
     numbers, shared, given = global_indices(vertex_map), [], boundary.open
     taken = np.zeros(len(numbers), dtype=bool)

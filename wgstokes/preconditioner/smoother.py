@@ -46,7 +46,7 @@ def _tables(basis: NodalBasis) -> np.ndarray:
 def _factors(spaces: Spaces, c: Coefficients) -> np.ndarray:
     """(cells, terms), the factors on `_tables`."""
     cells, sides = spaces.cells.straight, spaces.sorted_sides
-    drag = c.drag[sides] * np.linalg.norm(cells.slopes, axis=2)
+    drag = c.drag[sides] * cells.steepness
     wind = np.einsum("cja,ca->cj", cells.slopes[:, 1:], c.wind)
     others = np.abs(cells.determinant)[:, None] * np.column_stack([c.resistance, drag, wind])
     return np.hstack([diffusion_factors(cells, c.viscosity, c.gaps.share[sides]), others])
@@ -76,11 +76,17 @@ class NodalSmoother:
 
     def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
         """The smoother for these coefficients. It takes the stress as μ∇u in any case."""
-        cells, basis = self._spaces.cells.straight, self._basis
-        edges = cells.corners[:, basis.target] - cells.corners[:, basis.origin, None]
-        edges *= basis.sign[basis.target, None] / cells.determinant[:, None, None, None]
-        factors, vectors = _factors(self._spaces, c), self._with_neighbours(edges, 0)
-        return PatchSolver(self._patches, _tables(basis), factors, vectors, symmetric)
+        tables, factors = _tables(self._basis), _factors(self._spaces, c)
+        return PatchSolver(self._patches, tables, factors, self._vectors(), symmetric)
+
+    def lumped_mass(self, weights: np.ndarray) -> PatchSolver:
+        """The inverse of Σ weight |det J| u · v over each cell's nodes, for weights (cells,)."""
+        own = np.pad(np.eye(len(self._basis.lattice)), (0, self._basis.node.size))
+        factors = weights * np.abs(self._spaces.cells.straight.determinant)
+        return PatchSolver(self._patches, own[None], factors[:, None], self._vectors())
+
+    def _vectors(self) -> np.ndarray:
+        return self._with_neighbours(self._basis.vectors(self._spaces.cells.straight), 0)
 
 
 class ContinuousSmoother:

@@ -14,6 +14,7 @@ from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.response import Response, measure_mobility, measure_ports
 from wgstokes.preconditioner.schur import Schur
+from wgstokes.preconditioner.smoother import NodalSmoother
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.discretisation import Discretisation
@@ -49,9 +50,19 @@ class Structure:
         return Clusters(self.discretisation.spaces.cells, sheets=False)
 
     @functools.cached_property
+    def smoother(self) -> NodalSmoother:
+        """The patches of the velocity's nodal dofs."""
+        return NodalSmoother(self.discretisation, self.clusters)
+
+    @functools.cached_property
+    def to_moments(self) -> velocity.BasisChange:
+        """From those dofs to DOLFINx's."""
+        return velocity.BasisChange(self.discretisation)
+
+    @functools.cached_property
     def hierarchy(self) -> velocity.Hierarchy:
         """The levels of the velocity's cycle."""
-        return velocity.Hierarchy(self.discretisation, self.clusters, self._middle)
+        return velocity.Hierarchy(self.discretisation, self.clusters, self.smoother, self._middle)
 
     def columns(self, c: Coefficients) -> Columns | None:
         """The columns of cells, unless the pressure can do without them. Collective."""
@@ -72,7 +83,7 @@ class Triangular:
     def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
         self._discretisation = discretisation = system.discretisation
         c = mean_coefficients(system, windy := is_windy(system))
-        self._to_moments = structure.hierarchy.to_moments
+        self._to_moments = structure.to_moments.matrix()
         self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_")
         self._nodal_force, self._nodal_velocity = self._to_moments.createVecs()
         self._u, self._r_u = self._to_moments.createVecs()

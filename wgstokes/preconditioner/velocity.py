@@ -45,16 +45,42 @@ def preset(cells: Cells, windy: bool) -> dict[str, Any]:
     }
 
 
+class BasisChange:
+    """From BDM's owned nodal dofs to DOLFINx's. Fixed dofs count as zero."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._layout = discretisation.velocity
+        self._maps = [
+            kernels(discretisation).bind(name, *discretisation.nodal.cells)
+            for name in ("to_moments", "to_moments_transposed")
+        ]
+
+    def forward(self, v: np.ndarray) -> np.ndarray:
+        """A velocity in DOLFINx's dofs. Collective."""
+        self._layout.apply(self._maps[0], self._layout, v, u := np.empty_like(v))
+        return u
+
+    def transposed(self, force: np.ndarray) -> np.ndarray:
+        """A force on DOLFINx's dofs, as one on the nodal dofs. Collective."""
+        self._layout.apply(self._maps[1], self._layout, force, nodal := np.empty_like(force))
+        return nodal
+
+    def matrix(self) -> PETSc.Mat:
+        """`forward`, for PETSc."""
+        return rectangular_operator("WGBasis", self._layout, self._layout, *self._maps)
+
+
 class Hierarchy:
-    """The levels' spaces, patches and transfers, which no coefficient changes.
+    """The levels' spaces, patches and transfers, which no coefficient changes."""
 
-    Attributes:
-        to_moments: The matrix from the finest level, BDM's nodal dofs, to DOLFINx's.
-    """
-
-    def __init__(self, discretisation: Discretisation, clusters: Clusters, middle: bool) -> None:
-        self._discretisation, layout = discretisation, discretisation.velocity
-        self._smoother = NodalSmoother(discretisation, clusters)
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        clusters: Clusters,
+        smoother: NodalSmoother,
+        middle: bool,
+    ) -> None:
+        self._discretisation, self._smoother = discretisation, smoother
         self._linear = ContinuousSpace(discretisation, linear=True)
         self._middle = ContinuousSpace(discretisation, linear=False) if middle else None
         self._embedding = (self._middle or self._linear).embedding()
@@ -63,12 +89,6 @@ class Hierarchy:
             size = space.layout.size // discretisation.spaces.dim
             self._middle_smoother = ContinuousSmoother(discretisation, clusters, numbers, size)
             self._interpolation = space.interpolation(self._linear)
-
-        forward, transposed = (
-            functools.partial(kernels(discretisation).call, name, *discretisation.nodal.cells)
-            for name in ("to_moments", "to_moments_transposed")
-        )
-        self.to_moments = rectangular_operator("WGBasis", layout, layout, forward, transposed)
 
     def multigrid(self, c: Coefficients, windy: bool, prefix: str) -> PETSc.PC:
         """The cycle on nodal dofs, set up. It leaves the fixed ones at zero."""

@@ -139,12 +139,15 @@ class Equations:
         elif self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
         loads = read_loads(discretisation, self._f, circuits)
+        applied = loads.work
         if past is not None:
             material = material.with_more_resistance(density * rate)
             past = density * past
             loads = replace(loads, work=loads.work + discretisation.momentum(past))
         transport = self._transport(density) if self.setting.convects else None
-        return Task(discretisation, material, loads, transport, self.rheology, density * rate, past)
+        return Task(
+            discretisation, material, loads, applied, transport, self.rheology, density * rate, past
+        )
 
     def _sample(self, field: Field) -> np.ndarray:
         spaces, zero_allowed = self.discretisation.spaces, field is self._resistance

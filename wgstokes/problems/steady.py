@@ -4,7 +4,7 @@ from wgstokes.problems.state import Solution, State
 from wgstokes.solvers.guess import parts_of
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.newton import Newton
-from wgstokes.solvers.start import start_from_rest
+from wgstokes.solvers.start import rough_solve, start_from_rest
 from wgstokes.system.nonlinear import Iterate, Task
 
 
@@ -58,7 +58,7 @@ class Steady:
         if not state.solution or (
             task.rheology and not task.discretisation.norm(task.discretisation.split(x.array_r)[0])
         ):
-            start_from_rest(task, self._linear, x)
+            start_from_rest(task, self._linear.system_for, rough_solve(self._linear), x)
         try:
             iterate = newton.solve(x)
         finally:

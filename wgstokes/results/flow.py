@@ -3,6 +3,7 @@
 import numpy as np
 
 from wgstokes.lift import gradient
+from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import Iterate
 
 
@@ -15,13 +16,17 @@ class Flow:
     """
 
     def __init__(self, iterate: Iterate) -> None:
-        self._iterate, self.system, self.loads = iterate, iterate.system, iterate.task.loads
-        self.task, self.shear, self.convection = iterate.task, iterate.shear, iterate.convection
+        self.iterate, self.task, self.loads = iterate, iterate.task, iterate.task.loads
         self.discretisation = discretisation = iterate.task.discretisation
         self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
         self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())
         self.u = discretisation.velocity.spread(self._owned).copy()
         self.p = self._pressures[self.spaces.pressure_dofs]
+
+    @property
+    def system(self) -> BlockSystem:
+        """The linear part of the equations."""
+        return self.iterate.system
 
     def gradient(self, cells: np.ndarray) -> np.ndarray:
         """∇_w u on ascending cells, (cells, modes · d²)."""
@@ -41,14 +46,14 @@ class Flow:
 
     def reactions(self) -> np.ndarray:
         """The momentum residual at each local dof, zero unless it is fixed."""
-        layout, residual = self.discretisation.velocity, -self._iterate.work()
+        layout, residual = self.discretisation.velocity, -self.iterate.work()
         self.system.operator.apply(self.u, residual)
         self.discretisation.add_gradient(self._pressures, residual)
-        return layout.spread(layout.collect(residual) + self._iterate.right_side.lifted).copy()
+        return layout.spread(layout.collect(residual) + self.iterate.right_side.lifted).copy()
 
     def dissipation(self) -> float:
         """(stress, ∇_w u) + (σu, u) + friction."""
-        iterate = self._iterate
+        iterate = self.iterate
         inertia = (
             iterate.task.inertia
             and iterate.task.inertia * self.discretisation.norm(self._owned) ** 2

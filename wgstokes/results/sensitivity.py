@@ -87,12 +87,14 @@ class Sensitivity:
         if control.enters(data["viscosity"]):
             weights = volumes * self._strain_products() + self._through_averages()
             control.add_in_cells(data["viscosity"], points, weights)
-        if (rheology := flow.task.rheology) and flow.shear:
+        if (rheology := flow.task.rheology) and flow.iterate.shear:
             rheology.add_derivative(
-                control, flow.shear.rate, lambda: volumes * self._strain_products()
+                control, flow.iterate.shear.rate, lambda: volumes * self._strain_products()
             )
-        if control.enters(data["density"]) and flow.convection and flow.task.transport:
-            control.add_number(-self._w @ flow.convection.forces() / flow.task.transport.density)
+        if control.enters(data["density"]) and flow.iterate.convection and flow.task.transport:
+            control.add_number(
+                -self._w @ flow.iterate.convection.forces() / flow.task.transport.density
+            )
         self._add_loads_on_the_boundary(control)
         self._add_given_velocities(control)
         self._add_ports(control)
@@ -196,8 +198,8 @@ class Sensitivity:
         if self._dissipation:
             stress += gradient.stress(spaces, self._system.material, cells, of_u)
         slopes += gradient.traction_moments(spaces, sides, stress[row])
-        if flow.convection:
-            inflow = flow.convection.inflow_slopes(sides, self._w)
+        if flow.iterate.convection:
+            inflow = flow.iterate.convection.inflow_slopes(sides, self._w)
             slopes[:, : inflow.shape[1]] -= inflow
         return slopes
 

@@ -9,6 +9,7 @@ _LIMITS = {
     "projection": (5_000, 1_000),
     "newton": (20_000, 3_000),
     "coupled step": (50_000, 10_000),
+    "stepping": (5_000, 2_000),  # beyond which steps are split
     "last resort": (3_000_000, 200_000),
 }
 
@@ -21,6 +22,12 @@ def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
     if method != "auto" or factorising:
         return method != "iterative"
     return _within_limit(spaces, task)
+
+
+def may_split(method: str, spaces: Spaces, options: Options) -> bool:
+    """Whether time steps may be split. A user who sets the coupled solver's options means it."""
+    for_coupled = any(options.get(name) is not None for name in ("ksp_rtol", "ksp_atol", "pc_type"))
+    return method != "direct" and not for_coupled and not _within_limit(spaces, "stepping")
 
 
 def may_fall_back(method: str, spaces: Spaces, options: Options) -> bool:

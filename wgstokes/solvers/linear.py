@@ -32,6 +32,9 @@ from wgstokes.system.block_system import BlockSystem, RightSide
 _IN_TIME = ("projection", "coupled step")
 _NO_ATOL = 1e-50  # PETSc's default
 
+type Solve = Callable[[BlockSystem, RightSide, PETSc.Vec], bool]
+"""Improves a block vector until it solves a system, and says whether the fluid is at rest."""
+
 # MUMPS and hypre take communicators, of which MPI has about 2,000. So on each set of ranks only
 # this many solvers, those used last, keep their preconditioners.
 _MOST_KEPT = 64

@@ -4,7 +4,6 @@ Plain Picard steps for convection can cycle for ever, as in the 3D cavity at Re 
 accelerated. Steps for a shear law are cut short where they would overshoot.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from wgstokes.physics.material import Tangent
 from wgstokes.solvers.anderson import Anderson
-from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.linear import LinearSolver, Solve
 from wgstokes.solvers.stopping import OVERFLOW, ConvergenceCheck, ConvergenceError
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, collect_garbage, total
@@ -100,16 +99,11 @@ class Newton:
             )
         return self.at(x)
 
-    def correct(
-        self,
-        x: PETSc.Vec,
-        exact: bool | None,
-        solve: Callable[[BlockSystem, RightSide, PETSc.Vec], bool],
-    ) -> None:
+    def correct(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> None:
         """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
 
         With a shear law, do so again while that changes x much. `exact` is as for
-        `Iterate.linearised`. `solve` improves x, and says whether the fluid is at rest.
+        `Iterate.linearised`.
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
             impose(self._discretisation, self._task.loads, x.array_w)

@@ -7,26 +7,36 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.physics.material import Material
 from wgstokes.solvers.guess import parts_of
-from wgstokes.solvers.linear import LinearSolver
-from wgstokes.system.nonlinear import Task, contract
+from wgstokes.solvers.linear import LinearSolver, Solve
+from wgstokes.system.block_system import BlockSystem, RightSide
+from wgstokes.system.nonlinear import SystemFor, Task, contract
 
 _ACCURACY = 1e-3  # enough for a start
 _AGREEMENT, _MOST_TRIES = 0.3, 12  # between the logarithms of the viscosity and of the law's
 _STEEPEST = 0.1  # the least slope that the secant method believes, which bounds its steps
 
 
-def start_from_rest(task: Task, linear: LinearSolver, x: PETSc.Vec) -> None:
+def start_from_rest(task: Task, system_for: SystemFor, solve: Solve, x: PETSc.Vec) -> None:
     """Put that flow in x. With a shear law, find the viscosity that the flow's own rate gives."""
+
+    def is_at_rest(material: Material) -> bool:
+        system = system_for(material)
+        system.admit(x, right_side := system.right_side(task.loads))
+        at_rest = solve(system, right_side, x)
+        system.check_balance(x, task.loads.work)
+        return at_rest
+
     if task.rheology is None:
-        _solve(task, linear, x, [])
+        is_at_rest(task.material)
         return
-    rheology, hints, earlier = task.rheology, list[np.ndarray](), None
+    rheology, earlier = task.rheology, None
     ones = np.ones(rheology.volumes.shape)
     guess = rheology.mean(np.log(rheology.viscosity(rheology.regularised(0 * ones))))
     for _ in range(_MOST_TRIES):
         uniform = replace(task.material, viscosity=math.exp(guess) * ones[:, :1])
-        if _solve(replace(task, material=uniform), linear, x, hints):
+        if is_at_rest(uniform):
             task.discretisation.split(x.array_w)[0][:] = 0  # a law would magnify the round-off
             return
         D = task.strain_rates(task.discretisation.split(x.array_r)[0])
@@ -36,13 +46,16 @@ def start_from_rest(task: Task, linear: LinearSolver, x: PETSc.Vec) -> None:
             return
         slope = 1.0 if earlier is None else (earlier[1] - miss) / (guess - earlier[0])
         earlier, guess = (guess, miss), guess + miss / max(slope, _STEEPEST)
-        hints = [*parts_of(task.discretisation, x), *hints[:2]]
 
 
-def _solve(task: Task, linear: LinearSolver, x: PETSc.Vec, hints: list[np.ndarray]) -> bool:
-    """Solve the linear part, and say whether the fluid is at rest."""
-    system = linear.system_for(task.material)
-    rtol = 0.0 if system.nullspace.motions else _ACCURACY
-    check = linear.solve(system, system.right_side(task.loads), x, hints, rtol)
-    system.check_balance(x, task.loads.work)
-    return check.at_rest
+def rough_solve(linear: LinearSolver) -> Solve:
+    """A `solve` for a steady start. Each solution is a hint for the next."""
+    hints: list[np.ndarray] = []
+
+    def solve(system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> bool:
+        rtol = 0.0 if system.nullspace.motions else _ACCURACY
+        at_rest = linear.solve(system, right_side, x, hints, rtol).at_rest
+        hints[:] = [*parts_of(system.discretisation, x), *hints[:2]]
+        return at_rest
+
+    return solve

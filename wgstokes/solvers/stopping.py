@@ -36,6 +36,11 @@ class ConvergenceError(RuntimeError):
         self.residuals = list(residuals)
 
 
+def is_at_rest(velocity: float, round_off: float) -> bool:
+    """Whether a velocity's size is only that of round-off."""
+    return bool(velocity <= _NOISE * round_off)
+
+
 class ConvergenceCheck:
     """The state of an iteration at x. Making one is collective.
 
@@ -58,9 +63,10 @@ class ConvergenceCheck:
         tolerances: tuple[float, float],
     ) -> None:
         (rtol, atol), velocity = tolerances, np.sqrt(system.power(x, right_side))
+        self._rtol = rtol
         self.round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
         self.norm, self.needed = system.norm(residual), max(wanted, self.round_off)
-        self.at_rest = bool(velocity <= _NOISE * self.round_off)
+        self.at_rest = is_at_rest(velocity, self.round_off)
         self.divergence = system.norm(residual, pressure_only=True)
         for_divergence = max(wanted, system.round_off(x, velocity_only=True))
         if self.divergence > for_divergence and not self.at_rest:
@@ -68,7 +74,10 @@ class ConvergenceCheck:
 
     def reduction(self) -> float:
         """The factor by which the next Krylov run should reduce the residual."""
-        return float(np.clip(_MARGIN * self.needed / self.norm, _MOST_REDUCTION, _LEAST_REDUCTION))
+        # From rest nothing is `needed` yet, but rtol itself will be about enough.
+        return min(
+            max(_MARGIN * self.needed / self.norm, _MOST_REDUCTION, self._rtol), _LEAST_REDUCTION
+        )
 
     def has_stalled(self, before: "ConvergenceCheck | None") -> bool:
         """Whether neither the residual nor its divergence has fallen much."""

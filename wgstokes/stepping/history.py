@@ -1,9 +1,15 @@
 """The last few states of a run, and the formulas of BDF2 with unequal steps."""
 
+import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
+from wgstokes.stepping.iterations import add_multiple
+from wgstokes.system.block_system import BlockSystem
+
+_HIGHEST_DEGREE = 3  # of a split step's guess
 _KEPT = 7  # three serve the scheme; more give the linear solver a better first guess
 
 
@@ -15,11 +21,13 @@ class Level:
         x: The array of its block vector.
         capacitors: Each port's P_c.
         dt: The step that led to it.
+        load: The work of the forces and given pressures that its pressure bears, for local dofs.
     """
 
     x: np.ndarray
     capacitors: np.ndarray
     dt: float
+    load: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -37,15 +45,41 @@ class History:
         now, before = self.levels[:2]
         ratio = dt / now.dt
         a, b = (1 + ratio) / dt, ratio**2 / (1 + ratio) / dt
-        return a - b, a * now.x - b * before.x, a * now.capacitors - b * before.capacitors
+        return (
+            a - b,
+            _combination([a, -b], [now.x, before.x]),
+            a * now.capacitors - b * before.capacitors,
+        )
 
     def extrapolate(self, dt: float, degree: int = 1) -> np.ndarray:
         """The value of the polynomial through the newest levels, as far as there are any."""
-        levels = self.levels[: degree + 1]
-        times = -np.cumsum([dt, *(level.dt for level in levels[:-1])])
-        others = [np.delete(times, i) for i in range(len(levels))]
-        weights = [np.prod(rest / (rest - t)) for t, rest in zip(times, others, strict=True)]
-        return np.array(weights) @ [level.x for level in levels]
+        return _combination(self._weights(dt, degree), [level.x for level in self.levels])
+
+    def _weights(self, dt: float, degree: int) -> list[float]:
+        times = list(accumulate([dt, *(level.dt for level in self.levels[: degree + 1][:-1])]))
+        return [math.prod(s / (s - t) for s in times if s != t) for t in times]
+
+    def guess(self, dt: float, system: BlockSystem) -> tuple[np.ndarray, np.ndarray | float]:
+        """An extrapolation, and the load that its pressure bears. Collective.
+
+        The velocity and the pressure each take the degree that would have foreseen the newest level
+        best. A high degree gains most in a smooth run, and would magnify the noise of a rough one.
+        """
+        split, levels = system.discretisation.split, self.levels[: _HIGHEST_DEGREE + 2]
+        table, before = np.array([level.x for level in levels]), History(levels[1:])
+        surprises = np.eye(1, len(levels)).repeat(len(levels) - 1, axis=0)
+        for degree, row in enumerate(surprises):
+            row[1 : degree + 2] -= before._weights(levels[0].dt, degree)
+        misses = surprises @ table
+        misses /= system.scaling.weights
+        squares = np.array([[part @ part for part in split(miss)] for miss in misses])
+        degrees = system.discretisation.comm.allreduce(squares).argmin(axis=0)
+        for_u, for_p = (self._weights(dt, degree) for degree in degrees)
+        u, p = np.split(table, [system.discretisation.sizes[0]], axis=1)
+        x = np.concatenate([for_u @ u[: len(for_u)], for_p @ p[: len(for_p)]])
+        # As differences, so that a load which never changes is foreseen exactly.
+        now, others = levels[0].load, zip(for_p[1:], levels[1:], strict=False)
+        return x, sum((w * (old.load - now) for w, old in others if old.load is not now), now)
 
     def local_error(self, dt: float, x: np.ndarray) -> np.ndarray:
         """Milne's estimate for a new x, from its distance to the parabola of the last three."""
@@ -59,3 +93,10 @@ class History:
             found.append(table[0])
             table = table[:-1] - table[1:]
         return found
+
+
+def _combination(weights: list[float], arrays: list[np.ndarray]) -> np.ndarray:
+    result = weights[0] * arrays[0]
+    for weight, array in zip(weights[1:], arrays[1:], strict=False):
+        add_multiple(result, weight, array)
+    return result

@@ -15,6 +15,7 @@ from wgstokes.problems.stokes import StokesProblem
 from wgstokes.stepping import restart, scheme
 from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.scheme import Step
+from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Clock, StepControl
 from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number
@@ -64,7 +65,7 @@ class TimeStepper:
         self._tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
         if tolerance and convection == "auto":  # the estimate would miss the error of lagging
             self._convection = "implicit"
-        self._linear = self._state.equations.new_solver("coupled step")
+        self._solver = StepSolver(self._state.equations)
         self._blow_up = BlowUpWatch()
         self._watch = TimeWatch(self._state.equations, self.t) if time is None else None
         self._set_time(self.t)
@@ -141,8 +142,9 @@ class TimeStepper:
             if len(history.levels) > 2:  # so that results work at once
                 task = scheme.equations_of(equations, History(history.levels[1:]), now.dt)
                 x = task.discretisation.vector(*task.discretisation.split(now.x))
-                iterate = Iterate(task, x, self._linear.system_for)
-                solution = Solution(task, self._linear, iterate.system, iterate.right_side)
+                iterate = Iterate(task, x, self._solver.coupled.system_for)
+                solution = Solution(task, self._solver.coupled, iterate.system, iterate.right_side)
+                history = History(tuple(replace(old, load=task.applied) for old in history.levels))
         except BaseException:
             self._set_time(self.t)
             raise
@@ -163,7 +165,8 @@ class TimeStepper:
             work = discretisation.momentum(discretisation.split(x.array_r)[0])
         else:
             work = body_force(spaces, Field(initial, "initial", spaces.cells, vector=True))
-        projected = scheme.project(equations, work, x, equations.new_solver("projection"))
+        u = scheme.project(equations, work, x, self._solver)
+        projected = np.concatenate([u, np.zeros(discretisation.sizes[1])])
         capacitors = self._state.capacitors
         if capacitors is None:
             capacitors = read_circuits(discretisation.boundary).pressure
@@ -171,8 +174,8 @@ class TimeStepper:
         self._structure = equations.structure
 
     def _follow_conditions(self) -> None:
-        if self._linear.structure is not self._state.equations.structure:
-            self._linear = self._state.equations.new_solver("coupled step")
+        if self._solver.coupled.structure is not self._state.equations.structure:
+            self._solver = StepSolver(self._state.equations)
 
     def _follow_changes(self) -> None:
         """Start afresh from `u` if it or the conditions have changed behind the stepper's back."""
@@ -209,7 +212,7 @@ class TimeStepper:
             self._set_time(self.t)
             raise
         finally:
-            state.iterations = self._linear.iterations
+            state.iterations = self._solver.coupled.iterations
         self._clock, self._dt = self._clock.after(step.level.dt, until), next_dt
         self._set_time(self.t)
         self._accept(history.after(step.level), step.solution)
@@ -233,12 +236,16 @@ class TimeStepper:
             x, capacitors = (
                 2.5 * a - 1.5 * b for a, b in [(now.x, ahead.x), (now.capacitors, ahead.capacitors)]
             )
-            history = History((now, Level(x, capacitors, dt)))
+            # Earlier pressures serve only as guesses, and this one is the best.
+            size, known = self._state.equations.discretisation.sizes[0], now.x.copy()
+            x[size:] = known[size:] = ahead.x[size:]
+            now = replace(now, x=known, load=ahead.load)
+            history = History((now, Level(x, capacitors, dt, ahead.load)))
         return history, self._solve(history, dt, self._clock.after(dt).t)
 
     def _solve(self, history: History, dt: float, t: float) -> Step:
         self._set_time(t)
         task = scheme.equations_of(self._state.equations, history, dt)
-        return self._linear.attempt(
-            lambda: scheme.take_step(task, history, dt, self._linear, self._convection)
+        return self._solver.coupled.attempt(
+            lambda: scheme.take_step(task, history, dt, self._solver, self._convection)
         )

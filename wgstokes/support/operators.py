@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
-from wgstokes.support.parallel import Post, anywhere, owners, release_later
+from wgstokes.support.parallel import Exchange, Post, anywhere, owners, release_later
 
 type LocalMap = Callable[[np.ndarray, np.ndarray], None]
 """Adds the image of its first argument to its second. Both arrays include ghosts."""
@@ -78,10 +78,12 @@ class Layout:
         self.size = index_map.size_local * block_size
         self.owned_fixed = fixed[fixed < self.size]
         # Each vector of DOLFINx takes communicators of its own, and MPI has only about 2,000.
-        self._post, within = Post(comm, index_map.owners), np.arange(block_size)
-        lent = self._post.send(index_map.ghosts) - index_map.local_range[0]
-        self._lent = lent[:, None] * block_size + within
-        self._values, self._sums = np.zeros((2, self.size + index_map.num_ghosts * block_size))
+        ranks, within = index_map.owners, np.arange(block_size)
+        firsts = np.array(comm.allgather(index_map.local_range[0]))
+        originals = (index_map.ghosts - firsts[ranks])[:, None] * block_size + within
+        ghosts = np.arange(originals.size)
+        self._exchange = Exchange(comm, self.size, ghosts, ranks[:, None], originals)
+        self._values, self._sums = np.zeros((2, self.size + len(ghosts)))
 
     def vector(self) -> PETSc.Vec:
         """A new vector of the owned entries."""
@@ -90,24 +92,18 @@ class Layout:
     def spread(self, owned: np.ndarray) -> np.ndarray:
         """Owned values with their ghosts, in a work array."""
         self._values[: self.size] = owned
-        if self.comm.size > 1:
-            self._values[self.size :] = self._post.reply(self._values[self._lent]).ravel()
+        self._exchange.fetch(self._values[: self.size], self._values[self.size :])
         return self._values
 
     def collect(self, local: np.ndarray) -> np.ndarray:
         """The owned values, with what other ranks hold for them added."""
         owned = local[: self.size].copy()
-        self._add_ghosts(local, owned)
+        self._exchange.give_back(local[self.size :], owned)
         return owned
-
-    def _add_ghosts(self, local: np.ndarray, owned: np.ndarray) -> None:
-        if self.comm.size > 1:
-            ghosts = local[self.size :].reshape(-1, self._lent.shape[1])
-            np.add.at(owned, self._lent.ravel(), self._post.send(ghosts).ravel())
 
     def zeros(self) -> np.ndarray:
         """A new local array, ghosts included."""
-        return np.zeros_like(self._sums)
+        return np.zeros(len(self._sums))
 
     def free(self, owned: np.ndarray) -> np.ndarray:
         """As `spread`, with the fixed entries at zero."""
@@ -119,8 +115,8 @@ class Layout:
         """Set the owned y to what all ranks `add` to a local array, with zero where it is fixed."""
         self._sums.fill(0)
         add(self._sums)
+        self._exchange.give_back(self._sums[self.size :], self._sums[: self.size])
         y[:] = self._sums[: self.size]
-        self._add_ghosts(self._sums, y)
         y[self.owned_fixed] = 0
 
     def apply(self, local_map: LocalMap, source: "Layout", x: np.ndarray, y: np.ndarray) -> None:

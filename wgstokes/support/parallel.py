@@ -95,7 +95,7 @@ def _portable(error: Exception | None) -> Exception:
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
     """Whether any flag is set on any rank."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    return comm.allreduce(bool(flags.any() if isinstance(flags, np.ndarray) else flags), MPI.LOR)
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> np.ndarray:
@@ -159,6 +159,44 @@ class Post:
         result = np.empty_like(ordered)
         result[self._order] = ordered
         return result
+
+
+class Exchange:
+    """Copies between fixed entries of different ranks' arrays of doubles. All is collective.
+
+    Args:
+        comm: The ranks.
+        size: The number of entries here that copies may refer to.
+        copies: The places of the copies on this rank.
+        ranks, originals: For each copy, the rank and the place of its original.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        size: int,
+        copies: np.ndarray,
+        ranks: np.ndarray,
+        originals: np.ndarray,
+    ) -> None:
+        self._graph = None
+        if anywhere(comm, copies.size > 0):
+            remote = np.stack(np.broadcast_arrays(ranks, originals), axis=-1).astype(PETSc.IntType)
+            self._graph = PETSc.SF().create(comm)
+            self._graph.setGraph(size, copies.astype(PETSc.IntType).ravel(), remote.ravel())
+            self._graph.setUp()
+
+    def fetch(self, originals: np.ndarray, copies: np.ndarray) -> None:
+        """Bring the copies up to date."""
+        if self._graph is not None:
+            self._graph.bcastBegin(MPI.DOUBLE, originals, copies, MPI.REPLACE)
+            self._graph.bcastEnd(MPI.DOUBLE, originals, copies, MPI.REPLACE)
+
+    def give_back(self, copies: np.ndarray, originals: np.ndarray, how: MPI.Op = MPI.SUM) -> None:
+        """Add the copies to their originals, or with `MPI.REPLACE` overwrite these."""
+        if self._graph is not None:
+            self._graph.reduceBegin(MPI.DOUBLE, copies, originals, how)
+            self._graph.reduceEnd(MPI.DOUBLE, copies, originals, how)
 
 
 type Runs = list[tuple[int, slice]]

@@ -17,7 +17,7 @@ from wgstokes.support.operators import Shell, constrained_operator, diagonal_mat
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.convection import Linearised
 from wgstokes.system.discretisation import Discretisation
-from wgstokes.system.loads import Loads, impose
+from wgstokes.system.loads import Loads, impose, multiple_of
 from wgstokes.system.rigid_motions import free_motions
 from wgstokes.system.scaling import Scaling
 
@@ -52,12 +52,16 @@ class Nullspace:
     def __init__(self, discretisation: Discretisation, material: Material) -> None:
         self._comm = discretisation.comm
         self.motions = free_motions(discretisation, material)
-        no_velocity, no_pressure = (np.zeros(size) for size in discretisation.sizes)
+        self._first = 0 if self.motions else discretisation.sizes[0]  # no vector reaches before it
+        no_velocity, no_pressure = (
+            np.zeros(discretisation.sizes[0] - self._first),
+            np.zeros(discretisation.sizes[1]),
+        )
         pairs = [((r.dofs, no_pressure), (r.moments, no_pressure)) for r in self.motions]
         if discretisation.boundary.closed:
             integrals = discretisation.pressure_integrals
             pairs.append(((no_velocity, no_pressure + 1), (no_velocity, integrals)))
-        shape = (len(pairs), sum(discretisation.sizes))
+        shape = (len(pairs), len(no_velocity) + len(no_pressure))
         self._free = np.reshape([np.concatenate(z) for z, _ in pairs], shape)
         zeroed = np.reshape([np.concatenate(c) for _, c in pairs], shape)
         self._zeroed = np.linalg.inv(self._comm.allreduce(zeroed @ self._free.T)) @ zeroed
@@ -72,6 +76,7 @@ class Nullspace:
 
     def _project(self, x: np.ndarray, measure: np.ndarray, along: np.ndarray) -> None:
         if len(measure):
+            x = x[self._first :]
             x -= np.dot(self._comm.allreduce(measure @ x), along)
 
 
@@ -92,6 +97,7 @@ class BlockSystem:
         self.compliance = self.scaling.conductance[: discretisation.ports.owned]
         self.convection: Linearised | None = None
         self._stokes_block: list[PETSc.Mat] = []  # once assembled; copies share it
+        self._last_lift: tuple[Loads, np.ndarray, np.ndarray, float] | None = None
 
     def with_convection(self, convection: Linearised | None) -> "BlockSystem":
         """The system with linearised convection added."""
@@ -175,25 +181,39 @@ class BlockSystem:
 
     def right_side(self, loads: Loads) -> RightSide:
         """Move the given velocities to the right-hand side. Collective."""
-        discretisation, spaces = self.discretisation, self.discretisation.spaces
-        layout, gaps = discretisation.velocity, self.operator.gaps
-        work, lifted = loads.work.copy(), np.zeros_like(loads.work)
-        sources, power = np.zeros(discretisation.sizes[1]), 0.0
-        if anywhere(spaces.comm, loads.given[0].size > 0):
-            cells = np.unique(spaces.split(loads.given[0])[0])
-            moments = gradient.facet_moments(spaces, cells, *loads.given)
-            stress = gradient.stress(
-                spaces, self.material, cells, solve_mass(spaces, cells, moments)
-            )
-            gradient.add_stress_work(discretisation.jumps, gaps, cells, stress, lifted)
-            power = float(total(spaces.comm, np.vdot(stress, moments)))
-            self.operator.apply(-loads.normal, work)
-            discretisation.constrain(-loads.normal, sources)
+        discretisation, layout = self.discretisation, self.discretisation.velocity
+        b = discretisation.vector(layout.collect(loads.work))
+        forces, sources = discretisation.split(b.array_w)
+        lifted, power = np.zeros(layout.size), 0.0
+        if anywhere(layout.comm, loads.given[0].size > 0):
+            # Most given velocities keep their shape in time, and so does their part of b.
+            factor = self._last_lift and multiple_of(layout.comm, loads, self._last_lift[0])
+            if factor is None or not self._last_lift:
+                factor, self._last_lift = 1.0, (loads, *self._lift(loads))
+            _, part, lifted, power = self._last_lift
+            b.array_w[:] += factor * part
+            lifted, power = factor * lifted, factor**2 * power
         discretisation.ports.tail(sources)[:] = loads.circuits.flux[: discretisation.ports.owned]
-        lifted = layout.collect(lifted)
-        forces = layout.collect(work) - lifted
         forces[layout.owned_fixed] = loads.normal[layout.owned_fixed]
-        return RightSide(loads, discretisation.vector(forces, sources), lifted, power)
+        return RightSide(loads, b, lifted, power)
+
+    def _lift(self, loads: Loads) -> tuple[np.ndarray, np.ndarray, float]:
+        """The given velocities' part of b, and `lifted` and `lifted_power` of `RightSide`."""
+        discretisation, spaces = self.discretisation, self.discretisation.spaces
+        layout, part = discretisation.velocity, np.empty(sum(discretisation.sizes))
+        cells, work, lifted = (
+            np.unique(spaces.split(loads.given[0])[0]),
+            layout.zeros(),
+            layout.zeros(),
+        )
+        moments = gradient.facet_moments(spaces, cells, *loads.given)
+        stress = gradient.stress(spaces, self.material, cells, solve_mass(spaces, cells, moments))
+        gradient.add_stress_work(discretisation.jumps, self.operator.gaps, cells, stress, lifted)
+        self.operator.apply(-loads.normal, work)
+        forces, sources = discretisation.split(part)
+        discretisation.constrain(-loads.normal, sources)
+        forces[:] = layout.collect(work - lifted)
+        return part, layout.collect(lifted), float(total(spaces.comm, np.vdot(stress, moments)))
 
     def plain_right_side(self, like: RightSide, b: np.ndarray) -> RightSide:
         """The array b, with zero for all that is given."""

@@ -20,6 +20,7 @@ from wgstokes.lift.gaps import scale_parts
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.nodal import NodalBasis
 from wgstokes.lift.symbols import Symbols
+from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
@@ -58,6 +59,7 @@ class Transport:
 
     Attributes:
         slow: The cells that the kernel leaves out.
+        streams, all_streams: The array of `Stream`; and one that leaves out no cell.
     """
 
     def __init__(self, discretisation: Discretisation, density: float) -> None:
@@ -65,10 +67,11 @@ class Transport:
         curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
         self.slow, self.any_slow = np.flatnonzero(slow), anywhere(spaces.comm, slow)
-        self.streams = structs(
-            density * np.abs(spaces.cells.determinant) * ~slow,
-            *discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1),
-        )
+        masses = density * np.abs(spaces.cells.determinant)
+        upwind = discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1)
+        self.streams = self.all_streams = structs(masses * ~slow, *upwind)
+        if self.slow.size:
+            self.all_streams = structs(masses, *upwind)
         self.rules, sizes = _rules(discretisation.nodal.basis)
         with shared_errors(spaces.comm):
             self.kernels = discretisation.jumps.frame.compile(
@@ -94,6 +97,7 @@ class Convection:
 
         self._nodes, on_facets = len(nodal.basis.lattice), nodal.basis.node
         self._wind = aligned_zeros((nodal.jumps.count, self._nodes + on_facets.size, d, LANES))
+        self._summary = aligned_zeros((nodal.jumps.count, d + 2, LANES))
         nodal.load(self._u, moments=True)
         transport.kernels.call(
             "freeze",
@@ -103,6 +107,7 @@ class Convection:
             transport.streams,
             nodal.values,
             self._wind,
+            self._summary,
         )
         cell, facet = (a[:, None] for a in self._spaces.sorted_facets(sides))
         rows = self._nodes + facet * on_facets.shape[1] + np.arange(on_facets.shape[1])
@@ -125,17 +130,13 @@ class Convection:
 
     def wind(self) -> np.ndarray:
         """(cells, d), ρ times the uniform velocity that has the same flux through each facet."""
-        basis, cells = self._discretisation.nodal.basis, self._spaces.cells.straight
-        weights = basis.facet_modes[0] / basis.facet_modes[0].sum()
-        means = weights @ self.nodal_velocities()[:, basis.node]
-        rates = np.einsum("cfa,cfa->cf", means, cells.slopes)
-        return self._transport.density * np.einsum(
-            "cf,cfa->ca", rates, cells.corners - cells.corners.mean(axis=1, keepdims=True)
+        return self._transport.density * deinterleave(
+            self._summary[:, 2:], self._spaces.cells.count
         )
 
-    def nodal_velocities(self) -> np.ndarray:
-        """(cells, nodes, d); approximate on curved cells."""
-        return deinterleave(self._wind[:, : self._nodes], self._spaces.cells.count)
+    def peaks(self) -> np.ndarray:
+        """(2, cells), the greatest |u · ∇λ| and |u|² at the nodes; approximate on curved cells."""
+        return deinterleave(self._summary[:, :2], self._spaces.cells.count).T
 
     def linearised(self, exact: bool, transposed: bool = False) -> "Linearised":
         """The derivative (Newton) or its transpose, or else the operator with the wind frozen."""
@@ -156,13 +157,14 @@ class Convection:
         )
         nodal.return_forces()
 
-    def add_to_forces(self, exact: bool) -> None:
-        """Apply a linearisation, on the fast cells, to the nodal values that are loaded."""
-        self._convect(exact, self._discretisation.nodal.values)
+    def add_to_forces(self, exact: bool, everywhere: bool = False) -> None:
+        """Apply a linearisation to the nodal values that are loaded."""
+        self._convect(exact, self._discretisation.nodal.values, everywhere)
 
-    def _convect(self, exact: bool, u: np.ndarray | None) -> None:
+    def _convect(self, exact: bool, u: np.ndarray | None, everywhere: bool = False) -> None:
         nodal, transport = self._discretisation.nodal, self._transport
-        tables = nodal.basis.tables, transport.rules, nodal.shapes, transport.streams
+        streams = transport.all_streams if everywhere else transport.streams
+        tables = nodal.basis.tables, transport.rules, nodal.shapes, streams
         transport.kernels.call(
             "convect", nodal.jumps.count, *tables, self._wind, exact, u, nodal.forces
         )
@@ -205,7 +207,7 @@ class Linearised:
     """A linearisation of convection, as a further term of the velocity operator.
 
     Attributes:
-        dense: Its matrices on the slow cells, if any rank has some.
+        dense: Applies its matrices on the slow cells, if any rank has some.
         wind: As `Convection.wind`; reversed if `transposed`.
     """
 
@@ -214,8 +216,15 @@ class Linearised:
     ) -> None:
         self._convection, self._exact, self.transposed = convection, exact, transposed
         self._cells = transport.discretisation.spaces.cells
-        self.dense = [self._matrices(transport.slow)] if transport.any_slow else []
+        self.dense: list[LocalMap] = []
+        if transport.any_slow:
+            term = self._matrices(transport.slow)
+            self.dense.append(transport.discretisation.jumps.dense_term(term.cells, term.matrices))
         self.wind = (-1 if transposed else 1) * convection.wind()
+
+    def add_roughly(self) -> None:
+        """As `add_to_forces`, with the wind frozen, and with the slow cells taken as straight."""
+        self._convection.add_to_forces(False, everywhere=True)
 
     def add_to_forces(self) -> None:
         """Apply it, on the fast cells, to the nodal values that are loaded. Collective."""

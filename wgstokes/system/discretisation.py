@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from scipy.sparse import csc_array
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
@@ -15,13 +16,12 @@ from wgstokes.lift.assemble import Assembler
 from wgstokes.lift.divergence import Divergence
 from wgstokes.lift.jumps import Jumps
 from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.mass import Mass
 from wgstokes.lift.nodal import NodalCells
-from wgstokes.lift.operator import VelocityOperator
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Boundary
-from wgstokes.physics.material import Material
 from wgstokes.support.operators import Layout, assemble_blocks
-from wgstokes.support.parallel import global_indices, total
+from wgstokes.support.parallel import global_indices
 from wgstokes.system.ports import Ports
 from wgstokes.system.profiles import inflow_shape
 
@@ -63,18 +63,18 @@ class Discretisation:
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
         self.ports = Ports(boundary, len(self.velocity.zeros()))
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
-        self._divergence = Divergence(self.jumps)
+        self.divergence = Divergence(self.jumps)
 
     def constrain(self, u: np.ndarray, y: np.ndarray) -> None:
         """Set y to Bu, for a local velocity: −(div u, q), and the ports' fluxes. Collective."""
         y[:] = 0
-        self._divergence.add(u, y)
+        self.divergence.add(u, y)
         if self.ports.count:
             self.ports.tail(y)[:] = self.ports.flux(u)[: self.ports.owned]
 
     def add_gradient(self, p: np.ndarray, y: np.ndarray) -> None:
         """Add Bᵀp to a local vector. Collective."""
-        self._divergence.add_transposed(p, y)
+        self.divergence.add_transposed(p, y)
         if self.ports.count:
             self.ports.push(self.ports.unknowns(p), y)
 
@@ -83,21 +83,18 @@ class Discretisation:
         self.velocity.sum(functools.partial(self.add_gradient, p), y)
 
     @functools.cached_property
-    def mass(self) -> VelocityOperator:
-        """u ↦ (u, v)."""
-        ones = np.ones((self.spaces.cells.count, 1))
-        material = Material(0 * ones, ones, np.zeros((len(self.boundary.slip), 1)), False)
-        return VelocityOperator(self.nodal, material, self.boundary)
+    def _mass(self) -> Mass:
+        return Mass(self.jumps)
 
     def momentum(self, u: np.ndarray) -> np.ndarray:
         """(u, v) over this rank's cells, for owned dofs u and each local dof. Collective."""
-        work = self.velocity.zeros()
-        self.mass.apply(self.velocity.spread(u), work)
+        self._mass.add(self.velocity.spread(u), work := self.velocity.zeros())
         return work
 
     def norm(self, u: np.ndarray) -> float:
         """The L² norm of owned velocity dofs. Collective."""
-        return math.sqrt(abs(total(self.comm, self.velocity.collect(self.momentum(u)) @ u)))
+        self._mass.add(local := self.velocity.spread(u), work := self.velocity.zeros())
+        return math.sqrt(abs(self.comm.allreduce(float(local @ work))))
 
     @functools.cached_property
     def inflow_shapes(self) -> list[np.ndarray]:
@@ -125,6 +122,26 @@ class Discretisation:
         blocks = _divergence.on_cells(self.spaces, cells)
         blocks[np.abs(blocks) < _ROUND_OFF] = 0
         return blocks
+
+    @functools.cached_property
+    def pressure_mass(self) -> np.ndarray:
+        """(cells, dofs), the diagonal of the pressure's mass matrix."""
+        reference = (self.spaces.elements.pressure_modes**2).sum(axis=0)
+        return np.abs(self.spaces.cells.determinant)[:, None] * reference
+
+    @functools.cached_property
+    def velocity_mass(self) -> csc_array:
+        """(local dofs, cells), about each cell's part of the diagonal of the mass matrix."""
+        spaces, cells = self.spaces, self.spaces.cells
+        squares = np.einsum("cij,cij->c", cells.jacobian, cells.jacobian)
+        stretch = squares / (spaces.dim * np.abs(cells.determinant))
+        values = stretch[:, None] * (self.jumps.frame.to_modes**2).sum(axis=0)
+        columns = (
+            values.ravel(),
+            spaces.velocity_dofs.ravel(),
+            values.shape[1] * np.arange(cells.count + 1),
+        )
+        return csc_array(columns, (len(self.velocity.zeros()), cells.count))
 
     @functools.cached_property
     def pressure_integrals(self) -> np.ndarray:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from ufl import TestFunction, TrialFunction
@@ -13,7 +15,8 @@ from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Pieces, sides_in
 from wgstokes.physics.field import Field
-from wgstokes.support.parallel import total
+from wgstokes.support.memo import remembered
+from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.ports import Circuits
 
@@ -119,6 +122,19 @@ def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> 
     return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits, f)
 
 
+def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
+    """The factor from other loads' given velocities to these, if there is one. Collective."""
+    if anywhere(comm, not np.array_equal(loads.given[0], other.given[0])):
+        return None
+    new, old = loads.given[1].ravel(), other.given[1].ravel()
+    product, square = comm.allreduce(np.array([new @ old, old @ old]))
+    factor = product / square if square > 0 else 0.0
+    miss, size = comm.allreduce(np.array([(rest := new - factor * old) @ rest, new @ new]))
+    # Given flow rates may have changed the normal dofs, to balance a closed domain.
+    alike = np.allclose(loads.circuits.flux, factor * other.circuits.flux, _ROUND_OFF, 0)
+    return factor if alike and miss < _ROUND_OFF**2 * size else None
+
+
 def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
     """Give a block vector's array the fixed dofs and the given flow rates. Collective."""
     layout, ports = discretisation.velocity, discretisation.ports
@@ -169,13 +185,14 @@ def normal_moments(spaces: Spaces, sides: np.ndarray, g: np.ndarray) -> np.ndarr
 
 def dofs_with_moments(spaces: Spaces, sides: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The normal dofs of the velocity with these `normal_moments`."""
-    return np.linalg.solve(_moment_matrices(spaces, sides), moments[:, :, None])[:, :, 0]
+    return (_from_moments(spaces, sides) @ moments[:, :, None])[:, :, 0]
 
 
-def _moment_matrices(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
+@remembered
+def _from_moments(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
     columns = spaces.facet_columns[spaces.split(sides)[1]]
     matrices = _normal_moments_of_basis.on_sides(spaces, sides)
-    return np.take_along_axis(matrices, columns[:, None], axis=2)
+    return np.linalg.inv(np.take_along_axis(matrices, columns[:, None], axis=2))
 
 
 def normal_dofs_transposed(
@@ -186,7 +203,7 @@ def normal_dofs_transposed(
 
     def in_moments(some: np.ndarray) -> np.ndarray:
         values = slopes[spaces.normal_dofs(some), None]
-        return np.linalg.solve(_moment_matrices(spaces, some).mT, values)[:, :, 0]
+        return (_from_moments(spaces, some).mT @ values)[:, :, 0]
 
     moments = in_moments(sides)
     if discretisation.boundary.closed:  # `_balance` takes any net flux back

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -11,7 +12,7 @@ from wgstokes.lift import gradient
 from wgstokes.lift.gaps import Gaps
 from wgstokes.physics.material import Material, Tangent
 from wgstokes.physics.rheology import Rheology
-from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.convection import Convection, Transport
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
@@ -27,6 +28,7 @@ class Task:
 
     Attributes:
         material: With `rheology`, its viscosity is only a placeholder.
+        applied: The loads' work without that of inertia.
         transport, rheology: The nonlinear terms, where there are any.
         inertia: The part of the resistance that stands for ρ ∂u/∂t.
         past: The owned dofs of the rest of it, so that ρ ∂u/∂t = inertia · u − past.
@@ -35,6 +37,7 @@ class Task:
     discretisation: Discretisation
     material: Material
     loads: Loads
+    applied: np.ndarray
     transport: Transport | None = None
     rheology: Rheology | None = None
     inertia: float = 0.0
@@ -42,6 +45,8 @@ class Task:
 
     def capacitor_pressures(self, u: np.ndarray) -> np.ndarray:
         """Each port's P_c, for the owned dofs of a solution. Collective."""
+        if not self.discretisation.ports.count:
+            return np.zeros(0)
         flux = self.discretisation.ports.flux(self.discretisation.velocity.spread(u))
         return self.loads.circuits.capacitor_pressures(flux)
 
@@ -53,8 +58,7 @@ class Task:
             self.discretisation.velocity.spread(u),
         )
         values = self.loads.given if given else (self.loads.given[0][:0], self.loads.given[1][:0])
-        G = gradient.weak_gradient(self.discretisation.jumps, gaps, local, spaces.cells.all, values)
-        return gradient.strain_rates(spaces, G, spaces.elements.material_rule[0])
+        return gradient.strain_rates_at_rule(self.discretisation.jumps, gaps, local, values)
 
 
 def contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -95,41 +99,60 @@ class Shear:
 
 
 class Iterate:
-    """The equations at one block vector x. Making one is collective.
-
-    Attributes:
-        system, right_side: The linear part, with the viscosity of this velocity.
-        convection, shear: The nonlinear terms at this velocity, if the task has them.
-    """
+    """The equations at one block vector x. Each part is made on first use, which is collective."""
 
     def __init__(self, task: Task, x: PETSc.Vec, system_for: SystemFor) -> None:
         self.task, self.x, self._system_for = task, x.copy(), system_for
-        u, material = task.discretisation.split(x.array_r)[0], task.material
-        self.shear = Shear(task.rheology, task.strain_rates(u)) if task.rheology else None
-        self.convection = Convection(task.transport, u, task.loads) if task.transport else None
-        self.system = system_for(
-            replace(material, viscosity=self.shear.viscosity) if self.shear else material
-        )
-        self.right_side = self.system.right_side(task.loads)
+        self._u = task.discretisation.split(self.x.array_r)[0]
+
+    @cached_property
+    def shear(self) -> Shear | None:
+        """The shear law at this velocity, if the task has one."""
+        task = self.task
+        return Shear(task.rheology, task.strain_rates(self._u)) if task.rheology else None
+
+    @cached_property
+    def convection(self) -> Convection | None:
+        """The same for convection."""
+        task = self.task
+        return Convection(task.transport, self._u, task.loads) if task.transport else None
+
+    @cached_property
+    def system(self) -> BlockSystem:
+        """The linear part, with the viscosity of this velocity."""
+        material, shear = self.task.material, self.shear
+        return self._system_for(replace(material, viscosity=shear.viscosity) if shear else material)
+
+    @cached_property
+    def right_side(self) -> RightSide:
+        """That of `system`."""
+        return self.system.right_side(self.task.loads)
+
+    @cached_property
+    def _convective_forces(self) -> np.ndarray | float:
+        return self.convection.forces() if self.convection else 0.0
 
     def work(self) -> np.ndarray:
         """The loads' work less that of convection, for each local dof."""
-        return self.task.loads.work - (self.convection.forces() if self.convection else 0)
+        return self.task.loads.work - self._convective_forces
 
     def forcing(self) -> np.ndarray:
         """b, less the convection at x."""
         layout, forcing = self.task.discretisation.velocity, self.right_side.b.array_r.copy()
-        if self.convection:
-            forces = layout.collect(self.convection.forces())
+        if isinstance(self._convective_forces, np.ndarray):
+            forces = layout.collect(self._convective_forces)
             forces[layout.owned_fixed] = 0
             forcing[: layout.size] -= forces
         return forcing
 
+    @cached_property
+    def _residual(self) -> np.ndarray:
+        self.system.residual(self.x, self.forcing(), residual := np.empty(self.x.local_size))
+        return residual
+
     def residual(self) -> np.ndarray:
         """b − A(x) x."""
-        residual = np.empty(self.x.local_size)
-        self.system.residual(self.x, self.forcing(), residual)
-        return residual
+        return self._residual.copy()
 
     def linearised(self, exact: bool | None, tangent: Tangent | None) -> BlockSystem:
         """The operator of a step: with the wind frozen unless `exact`, or for None without any."""

@@ -1,5 +1,7 @@
 """Weights that make the block system, and so its stopping rule, free of the user's units."""
 
+import functools
+
 import numpy as np
 
 from wgstokes.physics.material import Material, cell_means
@@ -16,43 +18,45 @@ class Scaling:
     Attributes:
         pressure_mass: (cells, dofs), the diagonal of the pressure's mass matrix.
         conductance: (ports,), 1/R, which is kept finite.
-        weights: For a block vector. A residual times these is the root of a power.
-        noise: For a block vector. A solution times these is the size of the terms that cancel in
-            its weighted residual, and so sets that residual's round-off.
     """
 
     def __init__(self, discretisation: Discretisation, material: Material) -> None:
-        spaces, frame = discretisation.spaces, discretisation.jumps.frame
-        cells, d = spaces.cells, spaces.dim
+        self._discretisation, spaces = discretisation, discretisation.spaces
+        cells, self.pressure_mass = spaces.cells, discretisation.pressure_mass
         viscosity = cell_means(spaces, material.viscosity)
         resistance = cell_means(spaces, material.resistance)
 
-        size = np.abs(cells.determinant)
-        stretch = np.einsum("cij,cij->c", cells.jacobian, cells.jacobian) / (d * size)
-        reference_mass = (frame.to_modes**2).sum(axis=0)
-        self.pressure_mass = size[:, None] * (spaces.elements.pressure_modes**2).sum(axis=0)
-
-        def diagonal(coefficient: np.ndarray) -> np.ndarray:
-            values = (coefficient * stretch)[:, None] * reference_mass
-            sums = discretisation.velocity.zeros()
-            spaces.add_to_velocity(sums, cells.all, values)
-            return discretisation.velocity.collect(sums)
-
         # With resistance, div u is weighed against u over the domain's length, not a cell's.
-        local = viscosity + resistance / spaces.stiffness
-        bulk = local + resistance * (REACH * cells.length) ** 2
-        # A port weighs as much as the cells beside it, in an average fluid.
-        typical = total(spaces.comm, cells.volumes * bulk) / total(spaces.comm, cells.volumes)
-        least = _NO_RESISTANCE * typical / cells.length**d
-        self.conductance = 1 / np.maximum(material.port_resistance, least)
-        at_ports = discretisation.ports.volumes / typical + self.conductance
+        self._local = viscosity + resistance / spaces.stiffness
+        self._bulk = self._local + resistance * (REACH * cells.length) ** 2
+        self.conductance = self._at_ports = np.zeros(0)
+        if discretisation.ports.count:  # each weighs as the cells beside it, in an average fluid
+            typical = total(spaces.comm, cells.volumes * self._bulk) / cells.whole_volume
+            least = _NO_RESISTANCE * typical / cells.length**spaces.dim
+            self.conductance = 1 / np.maximum(material.port_resistance, least)
+            self._at_ports = discretisation.ports.volumes / typical + self.conductance
 
-        def compliance(coefficient: np.ndarray) -> np.ndarray:
-            return discretisation.pressure_array(
-                self.pressure_mass / coefficient[:, None], at_ports
-            )
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """For a block vector. A residual times these is the root of a power. Collective."""
+        return 1 / self._roots(self._local, self._bulk)
 
-        self.weights = (
-            np.concatenate([diagonal(local * spaces.stiffness), compliance(bulk)]) ** -0.5
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """For a block vector. Collective.
+
+        A solution times these is the size of the terms that cancel in its weighted residual, and so
+        sets that residual's round-off.
+        """
+        return self._roots(self._bulk, self._local)
+
+    def _roots(self, for_velocity: np.ndarray, for_pressure: np.ndarray) -> np.ndarray:
+        """The roots of the diagonal, for two viscosities (cells,)."""
+        discretisation, spaces = self._discretisation, self._discretisation.spaces
+        stiffness = discretisation.velocity_mass @ (for_velocity * spaces.stiffness)
+        compliance = self.pressure_mass / for_pressure[:, None]
+        parts = (
+            discretisation.velocity.collect(stiffness),
+            discretisation.pressure_array(compliance, self._at_ports),
         )
-        self.noise = np.concatenate([diagonal(bulk * spaces.stiffness), compliance(local)]) ** 0.5
+        return np.sqrt(np.concatenate(parts))

@@ -48,7 +48,7 @@ def _patches(cells: Cells, sides: np.ndarray, least_cosine: float) -> tuple[np.n
     comm, d, ridges = cells.comm, cells.dim, Ridges(cells, sides)
     middles = ridge_points(np.full((1, d - 2), 0.5))
     normals = cells.facet_normals(middles, *np.divmod(sides, d + 1))
-    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    normals = normals / np.linalg.norm(normals, axis=2, keepdims=True)
     sums = ridges.sums(np.insert(normals, 0, 1, axis=2))
     cosines = (normals * (sums[:, :, 1:] - normals)).sum(axis=2)
     side, ridge = np.nonzero((sums[:, :, 0] == 2) & (cosines > least_cosine))

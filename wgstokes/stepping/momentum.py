@@ -1,0 +1,71 @@
+"""The momentum equation at a fixed pressure, solved roughly.
+
+In a time step inertia outweighs viscosity beyond a few cells, so the solve needs no multigrid. Its
+operator has one viscosity and resistance in each cell, and takes curved cells as straight. Its wind
+is frozen, even in a step of Newton's method, whose further term would make long steps indefinite.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wgstokes.preconditioner.triangular import Structure
+from wgstokes.stepping.iterations import conjugate_gradients, gmres
+from wgstokes.support.parallel import total
+from wgstokes.system.block_system import BlockSystem
+
+_MOST_CG, _MOST_GMRES = 60, 20  # iterations in one pass; GMRES keeps two vectors for each
+# The smoother is made anew when this share of the cells has changed its diagonal by this factor.
+_MANY_CELLS, _DRIFT = 0.1, 1.5
+
+
+class Momentum:
+    """Forces and velocities are owned nodal dofs. Every method is collective."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, self._discretisation = structure, structure.discretisation
+        self._diagonal: np.ndarray | None = None
+
+    def adopt(self, system: BlockSystem) -> None:
+        """Turn to a system's velocity block."""
+        spaces, c = self._discretisation.spaces, system.operator.means
+        self._packed, self._convection = system.operator.packed_means, system.convection
+        diagonal = c.resistance + c.viscosity * spaces.stiffness
+        if system.convection:
+            # The symmetric part of upwinded convection is half the flux times the squared jump.
+            slopes = spaces.cells.straight.slopes
+            rates = np.abs(np.einsum("cfa,ca->cf", slopes, system.convection.wind))
+            diagonal += (spaces.degree + 1) * (spaces.degree + spaces.dim) / 4 * rates.sum(axis=1)
+        if self._diagonal is not None:
+            drifted = np.abs(np.log(diagonal / self._diagonal)) > np.log(_DRIFT)
+            counts = total(spaces.comm, np.array([[drifted.sum(), drifted.size]]))
+            if counts[0] <= _MANY_CELLS * counts[1]:
+                return
+        if system.convection:
+            c = replace(c, drag=c.drag.copy())
+            c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
+        self._diagonal, self._smoother = diagonal, self._structure.smoother.factorise(c, True)
+
+    def precondition(self, force: np.ndarray) -> np.ndarray:
+        """Exact solves on each node, or line of nodes."""
+        self._smoother.solve(force, v := np.zeros_like(force))
+        return v
+
+    def solve(self, force: np.ndarray, smoothed: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
+        """The velocity and the iterations, given `smoothed` = `precondition`(force)."""
+        method, most = (gmres, _MOST_GMRES) if self._convection else (conjugate_gradients, _MOST_CG)
+        comm = self._discretisation.comm
+        return method(comm, self._multiply, self.precondition, force, smoothed, rtol, 0, most)
+
+    def _multiply(self, v: np.ndarray) -> np.ndarray:
+        layout, force = self._discretisation.velocity, np.empty_like(v)
+        layout.apply(self._add, layout, v, force)
+        return force
+
+    def _add(self, v: np.ndarray, force: np.ndarray) -> None:
+        nodal = self._discretisation.nodal
+        nodal.load(v, moments=False)
+        nodal.add_stresses(self._packed)
+        if self._convection:
+            self._convection.add_roughly()
+        nodal.unload(force, moments=False)

@@ -1,0 +1,94 @@
+"""The pressure Poisson equation, in hybridised mixed form.
+
+Each cell's velocity and pressure are eliminated. What is left are the *traces*: the pressure's
+moments at the nodes of each facet, which make the normal velocity continuous. Their matrix is
+symmetric and positive, and depends on neither the step, the viscosity nor the wind. CG solves it,
+with the sum of continuous P_1 and of exact solves at each node or line of nodes.
+"""
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.preconditioner.auxiliary import linear_blocks
+from wgstokes.preconditioner.clusters import Clusters
+from wgstokes.preconditioner.patches import Patches, PatchSolver
+from wgstokes.preconditioner.smoother import node_slots
+from wgstokes.solvers.options import Options
+from wgstokes.stepping.elements import HybridElements
+from wgstokes.stepping.iterations import conjugate_gradients
+from wgstokes.stepping.laplacian import Laplacian
+from wgstokes.support.operators import Layout, assemble_blocks
+from wgstokes.support.parallel import accumulate, global_indices
+from wgstokes.system.discretisation import Discretisation
+
+_MOST_ITERATIONS = 300
+_SHIFT = 1e-6  # of the diagonal, for a patch that fills a closed domain
+
+
+class Poisson:
+    """Finds the traces. Every method is collective.
+
+    Attributes:
+        layout: That of the traces. Those on open boundaries are held at zero.
+    """
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        elements: HybridElements,
+        clusters: Clusters,
+        options: Options,
+    ) -> None:
+        spaces, basis = discretisation.spaces, discretisation.nodal.basis
+        facets, vertex_map, nodes = spaces.facets, spaces.cells.vertex_map, basis.node.shape[1]
+        self._elements, open_sides = elements, discretisation.boundary.open
+        is_open = accumulate(facets.index_map, facets.index[open_sides], 1.0) > 0
+        fixed = np.flatnonzero(np.repeat(is_open, nodes))
+        self.layout = layout = Layout(spaces.comm, facets.index_map, fixed, nodes)
+        numbers = global_indices(facets.index_map)[:, None] * nodes + np.arange(nodes)
+        numbers[is_open] = -1
+        numbers = numbers[elements.facets]  # (cells, d + 1, nodes)
+
+        lattice = basis.lattice[basis.node.ravel()]
+        slots = node_slots(clusters, lattice, numbers.reshape(-1, len(lattice), 1))
+        matrices = elements.matrices()
+        np.einsum("cii->ci", matrices)[:] *= 1 + _SHIFT
+        self._smoother = PatchSolver(Patches(spaces.comm, layout.size, slots), None, matrices)
+
+        corners = global_indices(vertex_map)
+        corners[accumulate(vertex_map, spaces.side_vertices(open_sides), 1.0) > 0] = -1
+        corners, count = corners[spaces.cells.vertices], vertex_map.size_local
+        blocks = linear_blocks(spaces.cells.straight, 1 / elements.weights, 0 * elements.weights)
+        matrix = assemble_blocks(spaces.comm, (count, count), corners, corners, blocks)
+        self._coarse = Laplacian(matrix, discretisation, options, "poisson_")
+
+        # ∫λ_v L_i on the reference facet. Each facet's rows come from one of its sides.
+        hats = basis.lattice[basis.node[0], 1:] / spaces.degree
+        moments = (basis.facet_modes.T @ basis.facet_modes @ hats).round(15)
+        first = (facets.across(own := spaces.side_numbers()) >= own)[spaces.sorted_sides]
+        rows, columns = numbers[first], corners[:, simplex.facet_vertices(spaces.dim)][first]
+        blocks = np.broadcast_to(moments, (len(rows), *moments.shape))
+        self._inclusion = assemble_blocks(spaces.comm, (layout.size, count), rows, columns, blocks)
+        self._on_vertices, self._on_traces = self._inclusion.createVecs()
+
+    def multiply(self, traces: np.ndarray) -> np.ndarray:
+        """The net outflow that traces drive at each node."""
+        self.layout.apply(self._elements.drive, self.layout, traces, jumps := np.empty_like(traces))
+        return jumps
+
+    def precondition(self, jumps: np.ndarray) -> np.ndarray:
+        """An approximate inverse of `multiply`."""
+        self._on_traces.array_w[:] = jumps
+        self._inclusion.multTranspose(self._on_traces, self._on_vertices)
+        self._inclusion.mult(self._coarse.solve(self._on_vertices), self._on_traces)
+        self._smoother.solve(jumps, traces := np.zeros_like(jumps))
+        traces += self._on_traces.array_r
+        return traces
+
+    def solve(self, jumps: np.ndarray, rtol: float, atol: float) -> tuple[np.ndarray, int]:
+        """The traces that drive these jumps, and the number of iterations."""
+        return conjugate_gradients(
+            self.layout.comm,
+            *(self.multiply, self.precondition, jumps, self.precondition(jumps)),
+            *(rtol, atol, _MOST_ITERATIONS),
+        )

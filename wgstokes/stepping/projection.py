@@ -1,0 +1,149 @@
+"""The projection on divergence-free velocities that meet the ports' equations.
+
+It solves σ M c + Bᵀφ = g and B c = s, for a change c of the velocity and a potential φ. The Poisson
+equation is solved roughly, so the cells disagree on their normal velocities. These are averaged,
+and the divergence that this makes is removed. Last, each port's equation is met exactly, with the
+flow that a unit pressure at that port drives. So no resistance or step is too large for it.
+"""
+
+import functools
+
+import numpy as np
+
+from wgstokes.preconditioner.triangular import Structure
+from wgstokes.solvers.options import Options
+from wgstokes.stepping.cleaning import DivergenceCleaner
+from wgstokes.stepping.elements import HybridElements
+from wgstokes.stepping.poisson import Poisson
+from wgstokes.support.parallel import total
+
+_PORT_RTOL = 1e-4  # for the flows of unit pressures, which are found once
+_EXACT = 1e-13  # the most that a solve is asked to gain
+
+
+class Projection:
+    """Forces and velocities are owned nodal dofs. Every method is collective.
+
+    Args:
+        structure: What preconditioners on the discretisation share.
+        weights: (cells,), the resistance σ over its least value, the `scale` that methods take.
+        options: The user's PETSc options.
+
+    Attributes:
+        iterations: Those of all Poisson solves so far.
+    """
+
+    def __init__(self, structure: Structure, weights: np.ndarray, options: Options) -> None:
+        self._discretisation = discretisation = structure.discretisation
+        self._to_moments, self.iterations = structure.to_moments, 0
+        self.elements = HybridElements(discretisation, weights)
+        self._poisson = Poisson(discretisation, self.elements, structure.clusters, options)
+        self._cleaner = DivergenceCleaner(discretisation, self.elements, options)
+        self._average = structure.smoother.lumped_mass(weights)
+        boundary = discretisation.boundary
+        in_ports = sum(port.sides.size for port in boundary.ports)
+        self._sealed = not total(discretisation.comm, boundary.open.size - in_ports)
+
+    def potential(self, force: np.ndarray, atol: float) -> np.ndarray:
+        """The pressure array whose gradient is nearest to a force."""
+        local, p = (
+            self._discretisation.velocity.free(force),
+            np.zeros(self._discretisation.sizes[1]),
+        )
+        traces = self._traces(local, None, _EXACT, atol)
+        self.elements.solve(local, None, traces, None, None, p, None)
+        return p
+
+    def apply(
+        self,
+        v: np.ndarray,
+        source: np.ndarray,
+        scale: float,
+        rotation: np.ndarray,
+        conductance: np.ndarray,
+        rtol: float,
+        divergence: float,
+    ) -> np.ndarray:
+        """The block array of v's projection, with the pressure that this takes.
+
+        Args:
+            v: A velocity, which is overwritten.
+            source: A pressure array: the right side of the constraints.
+            scale: The least resistance.
+            rotation: From `HybridElements.rotation`, for coefficients over the scale.
+            conductance: (ports,), 1/R.
+            rtol: For the Poisson equation.
+            divergence: The L² norm by which the cells' constraints may be missed.
+        """
+        discretisation, ports = self._discretisation, self._discretisation.ports
+        x = self._solve(v, None, source, rotation, rtol, divergence)
+        u, p = discretisation.split(x)
+        if ports.count:
+            missing = ports.unknowns(source) - ports.flux(discretisation.velocity.free(u))
+            x += self._port_pressures(missing, scale * conductance) @ self._port_flows[0]
+        p *= scale
+        return x
+
+    def _traces(
+        self, force: np.ndarray | None, source: np.ndarray | None, rtol: float, atol: float
+    ) -> np.ndarray:
+        """The local traces, for a local force and a source."""
+        layout, none = self._poisson.layout, self._poisson.layout.zeros()
+        jumps = np.empty(layout.size)
+        layout.sum(lambda y: self.elements.solve(force, source, none, None, y, None, None), jumps)
+        traces, count = self._poisson.solve(-jumps, rtol, atol)
+        self.iterations += count
+        return layout.free(traces)
+
+    def _solve(
+        self,
+        v: np.ndarray,
+        force: np.ndarray | None,
+        source: np.ndarray,
+        rotation: np.ndarray | None,
+        rtol: float,
+        divergence: float,
+    ) -> np.ndarray:
+        """The block array (v + c, φ) with B(v + c) = source in the cells; ports are left open."""
+        discretisation, layout = self._discretisation, self._discretisation.velocity
+        nodal, left, x = discretisation.nodal, source.copy(), np.zeros(sum(discretisation.sizes))
+        u, p = discretisation.split(x)
+        self.elements.meet_sources(layout.free(v), left)
+        traces = self._traces(force, left, rtol, 0)
+        self.elements.solve(force, left, traces, rotation, None, p, nodal.forces)
+        layout.sum(functools.partial(nodal.unload, moments=False), u)
+        self._average.solve(u, change := np.zeros_like(v))
+        v += change
+        self._cleaner.clean(v, source, divergence)
+        u[:] = self._to_moments.forward(v)
+        return x
+
+    @functools.cached_property
+    def _port_flows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each of a basis of port pressures: its block array, itself, and its fluxes.
+
+        Where ports are the only way out, the first is the uniform pressure, which moves nothing.
+        """
+        discretisation, layout = self._discretisation, self._discretisation.velocity
+        ports, nothing = discretisation.ports, np.zeros(discretisation.sizes[1])
+        pressures, flows = np.eye(ports.count), np.zeros((ports.count, sum(discretisation.sizes)))
+        if self._sealed:
+            pressures[0] = discretisation.split(flows[0])[1][:] = 1
+        for x, unit in list(zip(flows, pressures, strict=True))[self._sealed :]:
+            ports.push(-unit, work := layout.zeros())
+            force = layout.free(self._to_moments.transposed(layout.collect(work))).copy()
+            x[:] = self._solve(np.zeros(layout.size), force, nothing, None, _PORT_RTOL, 0)
+            ports.tail(discretisation.split(x)[1])[:] = unit[: ports.owned]
+        fluxes = [ports.flux(layout.free(discretisation.split(x)[0])) for x in flows]
+        return flows, pressures, np.array(fluxes)
+
+    def _port_pressures(self, missing: np.ndarray, conductance: np.ndarray) -> np.ndarray:
+        """The shares of `_port_flows` that add `missing` to each Q − conductance · π."""
+        _, pressures, fluxes = self._port_flows
+        matrix, shares = (fluxes - pressures * conductance).T, np.zeros_like(missing)
+        if self._sealed:  # the fluxes add up to zero, and their round-off must not hide the rest
+            matrix[0], missing[0] = -pressures @ conductance, missing.sum()
+        free = slice(int(self._discretisation.boundary.closed), None)
+        sizes = np.abs(matrix[free]).max(axis=1)
+        shares[free] = np.linalg.solve(matrix[free, free] / sizes[:, None], missing[free] / sizes)
+        return shares

@@ -1,0 +1,133 @@
+"""How a run's linear problems are solved: by splitting where that is faster, and else coupled."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.problems.equations import Equations
+from wgstokes.solvers.choice import may_split
+from wgstokes.solvers.linear import Solve
+from wgstokes.stepping.history import History
+from wgstokes.stepping.splitting import Splitting
+from wgstokes.support.parallel import anywhere
+from wgstokes.system.block_system import BlockSystem, RightSide
+from wgstokes.system.discretisation import Discretisation
+
+# A step lies about five times its own error from the parabola through the last three states. A
+# split step may miss the coupled one by a share of that distance. Its errors add up over the n
+# steps in which the flow crosses the domain, so the share is `_SHARE` / √n, within these bounds.
+# The upper one must stay below 1/8, or noise in the states could feed itself.
+_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.7, 0.015, 0.1
+# After a rough start BDF2's error fades, and the splitting's does not. So the distance counts as it
+# will be this many steps later, and as no less than this share of itself.
+_STEPS_AHEAD, _MOST_FADING = 5, 0.02
+_FINEST, _AT_THE_START = 1e-11, 1e-10  # of the velocity: for a step, and for the first projection
+
+# Work, in momentum iterations: of the rest of a pass; of one iteration of the coupled solver, by
+# whether that is direct; and of its set-up.
+_PASS, _COUPLED_ITERATION, _COUPLED_SET_UP = 8, {True: 12, False: 10}, 600
+# The iterations to expect of the coupled solver before it has run; convection triples them.
+_COUPLED_ITERATIONS = {True: 3, False: 25}
+_SOLVES_BEFORE_RETRY = 30
+
+
+class StepSolver:
+    """Splits steps until that has wasted the work of setting up the coupled solver.
+
+    It then solves them coupled, and tries splitting again now and then. A step that splitting fails
+    to solve is also solved coupled. Every method is collective.
+
+    Attributes:
+        coupled: The solver of whole block systems. It counts the iterations of both kinds.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, setting = equations, equations.setting
+        self.coupled = equations.new_solver("coupled step")
+        self._splitting: Splitting | None = None
+        if may_split(setting.method, equations.discretisation.spaces, setting.options):
+            self._splitting = Splitting(equations.structure, setting.options)
+        self._waste, self._coupled_solves_left, self._coupled_iterations = 0, 0, 0
+        self._distance = 0.0  # that of the last step from its parabola
+
+    def project(self, system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> None:
+        """Solve a system that has only a mass matrix, to full accuracy."""
+        system.admit(x, right_side)
+        splitting = self._splitting
+        if splitting and splitting.solve(
+            system, right_side, x, lambda _, size: _AT_THE_START * size
+        ):
+            return
+        linear = self._equations.new_solver("projection")
+        linear.attempt(lambda: linear.solve(linear.system_for(system.material), right_side, x))
+
+    def for_step(self, history: History, dt: float, load: np.ndarray) -> Solve:
+        """What solves the linearisations of the step after a history, whose load is given."""
+        tolerance = _Tolerance(self._equations.discretisation, history, dt, self._distance)
+        guessed = False
+
+        def solve(system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> bool:
+            nonlocal guessed
+            if self._splitting and not self._coupled_solves_left:
+                start = x.array_r.copy()
+                new_load, guessed = None if guessed else _guess(system, x, history, dt, load), True
+                solved = self._splitting.solve(system, right_side, x, tolerance, new_load)
+                self._count_work(self._splitting, system, solved)
+                if solved:
+                    self._distance = tolerance.distance
+                    return self._splitting.at_rest
+                x.array_w[:] = start
+            self._coupled_solves_left = max(self._coupled_solves_left - 1, 0)
+            before = self.coupled.iterations
+            check = self.coupled.solve(system, right_side, x, history.differences())
+            self._coupled_iterations = self.coupled.iterations - before
+            return check.at_rest
+
+        return solve
+
+    def _count_work(self, splitting: Splitting, system: BlockSystem, solved: bool) -> None:
+        direct = self.coupled.is_direct
+        self.coupled.iterations += splitting.iterations
+        expected = _COUPLED_ITERATIONS[direct] * (3 if system.convection else 1)
+        saved = solved * (self._coupled_iterations or expected) * _COUPLED_ITERATION[direct]
+        self._waste = max(self._waste + splitting.iterations + _PASS * splitting.passes - saved, 0)
+        if self._waste > _COUPLED_SET_UP:
+            self._waste, self._coupled_solves_left = _COUPLED_SET_UP, _SOLVES_BEFORE_RETRY
+
+
+def _guess(
+    system: BlockSystem, x: PETSc.Vec, history: History, dt: float, load: np.ndarray
+) -> np.ndarray | None:
+    """Put the best extrapolation in x, and return any load that its pressure does not bear."""
+    layout = system.discretisation.velocity
+    given = x.array_r[layout.owned_fixed]
+    x.array_w[:], expected = history.guess(dt, system)
+    x.array_w[layout.owned_fixed] = given
+    is_new = load is not expected and not np.all(load == expected)
+    return layout.collect(load - expected) if anywhere(layout.comm, is_new) else None
+
+
+class _Tolerance:
+    """The error in u that a step's own error justifies. The pressure has no say in it.
+
+    Attributes:
+        distance: From the parabola, at the last call.
+    """
+
+    def __init__(
+        self, discretisation: Discretisation, history: History, dt: float, distance_before: float
+    ) -> None:
+        self._discretisation, self._history, self._dt = discretisation, history, dt
+        self._before, self.distance = distance_before, 0.0
+
+    def __call__(self, u: np.ndarray, size: float) -> float:
+        discretisation, cells = self._discretisation, self._discretisation.spaces.cells
+        predicted = discretisation.split(self._history.extrapolate(self._dt, 2))[0]
+        self.distance = distance = discretisation.norm(u - predicted)
+        crossed = size / math.sqrt(cells.whole_volume) * self._dt / cells.length
+        share = min(max(_SHARE * math.sqrt(crossed), _LEAST_SHARE), _MOST_SHARE)
+        fading = (distance / self._before) ** _STEPS_AHEAD if distance < self._before else 1.0
+        starting = len(self._history.levels) < 4  # no parabola through computed states yet
+        return max(share * max(0 if starting else fading, _MOST_FADING) * distance, _FINEST * size)

@@ -1,0 +1,190 @@
+"""A step's block system, solved by splitting. One *pass* improves a guess (u, p):
+
+1. Solve the momentum equation for a change δ of u, at a fixed pressure.
+2. Project δ on the divergence-free velocities, and add that to u.
+3. Add to p the potential φ of the rest, and the pressure of its viscous and convective forces.
+
+What a pass leaves is measured by the true residual. Further passes are mixed so that it falls, as
+in the method of conjugate residuals, and they converge to the coupled step.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.preconditioner.triangular import Structure
+from wgstokes.solvers.options import Options
+from wgstokes.solvers.stopping import STALL_AT_ROUND_OFF, is_at_rest
+from wgstokes.stepping.iterations import add_multiple, dot
+from wgstokes.stepping.momentum import Momentum
+from wgstokes.stepping.projection import Projection
+from wgstokes.support.parallel import anywhere
+from wgstokes.system.block_system import BlockSystem, RightSide
+
+type Tolerance = Callable[[np.ndarray, float], float]
+"""The L² error that is allowed in a velocity, given its owned dofs and its L² norm."""
+
+# A pass asks its two solves for this share of what the last pass left, within these bounds. The
+# splitting itself would waste any more.
+_SHARE_OF_RATE, _LEAST_RTOL, _MOST_RTOL = 0.4, 0.03, 0.2
+_DIVERGENCE = 1e-10  # the most ‖div u‖, times the domain's length over ‖u‖
+_MARGIN = 0.3  # a solve whose own norm is not the one that counts aims this far below its target
+# Viscous layers make a residual overstate the error in u, but less so that in p and in forces.
+_LEAST_GAIN = 0.1
+_MOST_PASSES, _MIXED_PASSES = 40, 6  # each of the latter keeps three vectors
+_STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many passes has stalled
+# The factors on the viscous and the convective pressure that took the fewest passes in vessels.
+_VISCOUS, _CONVECTIVE = 1.5, 0.5
+_DRIFT = 1.3  # the projection is made anew when a cell's share of the resistance changes this much
+
+
+class Splitting:
+    """Every method is collective.
+
+    Attributes:
+        iterations, passes: The momentum iterations and the passes of the last solve.
+        at_rest: Whether its velocity was only round-off.
+    """
+
+    def __init__(self, structure: Structure, options: Options) -> None:
+        self._structure, self._options = structure, options
+        self._discretisation, self._comm = structure.discretisation, structure.discretisation.comm
+        self._momentum, self._to_moments = Momentum(structure), structure.to_moments
+        self._volumes = self._discretisation.pressure_array(
+            self._discretisation.pressure_mass, self._discretisation.ports.volumes
+        )
+        self._projection: Projection | None = None
+        self._system: BlockSystem | None = None
+        # From the last pass: the tolerance; ‖its change of u‖ over the residual; what it left.
+        self._allowed, self._gain, self._rate = 0.0, 1.0, 0.0
+        self.iterations, self.passes, self.at_rest = 0, 0, False
+
+    def solve(
+        self,
+        system: BlockSystem,
+        right_side: RightSide,
+        x: PETSc.Vec,
+        tolerance: Tolerance,
+        new_load: np.ndarray | None = None,
+    ) -> bool:
+        """Improve x, and say whether it is now a solution.
+
+        Args:
+            system, right_side: The equations, with a resistance everywhere.
+            x: The guess, with the fixed dofs in place.
+            tolerance: How far from the exact solution it may stay.
+            new_load: A force on the owned dofs that the guessed pressure knows nothing of. Its
+                gradient part goes to the pressure first, or it would leave a false flow.
+        """
+        discretisation, projection, array = self._discretisation, self._adopt(system), x.array_w
+        (u, p), length = discretisation.split(array), discretisation.spaces.cells.length
+        if new_load is not None:
+            atol = _MARGIN * self._scale * self._allowed / self._gain
+            p += projection.potential(self._to_moments.transposed(new_load), atol)
+        system.residual(x, right_side.b.array_r, image := np.empty_like(array))
+        force, smoothed, source = left = self._parts(image)
+        earlier, size = deque[tuple](maxlen=_MIXED_PASSES), discretisation.norm(u)
+        # Residuals are scaled to the L² norm of the velocity that they would drive.
+        root, residuals = math.sqrt(self._scale), [math.inf] * _STALL_PASSES
+        self.iterations = 0
+        for self.passes in range(_MOST_PASSES):
+            residual = math.sqrt(abs(dot(self._comm, force, smoothed))) / root
+            if self.passes == 1:
+                self._rate = residual / max(residuals[-1], residual, np.finfo(float).tiny)
+            if self.passes or self._gain * residual <= self._allowed:
+                self._allowed = tolerance(u, size)
+            round_off = system.round_off(x) / root
+            accurate = residual <= max(self._allowed / self._gain, round_off)
+            stalled = not residual < _STALL * residuals[-_STALL_PASSES]
+            most_divergence = _DIVERGENCE * max(size, round_off) / length
+            if (accurate and self._divergence(source) <= most_divergence) or (
+                stalled and residual <= STALL_AT_ROUND_OFF * round_off < math.inf
+            ):
+                system.nullspace.project_solution(array)
+                self.at_rest = is_at_rest(size, round_off)
+                return True
+            if stalled:
+                break
+            residuals.append(residual)
+
+            step = self._pass(system, left, _MARGIN * most_divergence)
+            system.multiply(step, image)
+            moved, vectors = discretisation.norm(discretisation.split(step)[0]), self._parts(image)
+            # A pass that must meet the constraints is taken whole.
+            share = (
+                1.0 if accurate or not self.passes else self._mix(step, vectors, earlier, smoothed)
+            )
+            add_multiple(array, share, step)
+            for part, change in zip(left, vectors, strict=True):
+                add_multiple(part, -share, change)
+            if not accurate:
+                self._gain = max(moved / residual, _LEAST_GAIN)
+            size = discretisation.norm(u) if moved > _MARGIN * size else size
+        return False
+
+    def _pass(
+        self, system: BlockSystem, left: tuple[np.ndarray, ...], divergence: float
+    ) -> np.ndarray:
+        """The change of the block array that the `_parts` of a residual call for."""
+        assert self._projection is not None
+        force, smoothed, source = left
+        rtol = min(max(_SHARE_OF_RATE * self._rate, _LEAST_RTOL), _MOST_RTOL)
+        change, count = self._momentum.solve(force, smoothed.copy(), rtol)
+        self.iterations += count
+        conductance = system.scaling.conductance
+        return self._projection.apply(
+            change, source, self._scale, self._rotation, conductance, rtol, divergence
+        )
+
+    def _parts(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A block array's force on the nodal dofs, that force smoothed, and its sources."""
+        forces, sources = self._discretisation.split(residual)
+        force = self._to_moments.transposed(forces)
+        return force, self._momentum.precondition(force), sources.copy()
+
+    def _mix(
+        self,
+        step: np.ndarray,
+        parts: tuple[np.ndarray, ...],
+        earlier: deque[tuple],
+        smoothed: np.ndarray,
+    ) -> float:
+        """Make a step's image orthogonal to those of earlier ones, and return its best share."""
+        for other_step, other_parts, square in earlier:
+            overlap = dot(self._comm, parts[0], other_parts[1]) / square
+            for vector, other in zip((step, *parts), (other_step, *other_parts), strict=True):
+                add_multiple(vector, -overlap, other)
+        if not (square := dot(self._comm, parts[0], parts[1])) > 0:
+            return 0.0
+        earlier.append((step, parts, square))
+        return dot(self._comm, parts[0], smoothed) / square
+
+    def _divergence(self, source: np.ndarray) -> float:
+        """About ‖div u‖ for a residual's pressure part. A port counts as the cells beside it."""
+        return math.sqrt(dot(self._comm, source, source / self._volumes))
+
+    def _adopt(self, system: BlockSystem) -> Projection:
+        """Turn to a system, and return a projection that suits it."""
+        if system is self._system and self._projection:
+            return self._projection
+        c = system.operator.means
+        self._momentum.adopt(system)
+        self._scale = self._comm.allreduce(float(c.resistance.min(initial=np.inf)), MPI.MIN)
+        weights = c.resistance / self._scale
+        if self._projection is None or anywhere(
+            self._comm, np.abs(np.log(weights / self._projection.elements.weights)) > np.log(_DRIFT)
+        ):
+            self._projection = None  # to free its memory first
+            self._projection = Projection(self._structure, weights, self._options)
+        wind = system.convection.wind if system.convection else c.wind
+        self._rotation = self._projection.elements.rotation(
+            _VISCOUS * (1 + c.symmetric) * c.viscosity / self._scale,
+            _CONVECTIVE * wind / self._scale,
+        )
+        self._system = system
+        return self._projection
