@@ -47,7 +47,7 @@ def take_step(task: Task, history: History, dt: float, solver: StepSolver, conve
     discretisation, linear = task.discretisation, solver.coupled
     x = discretisation.vector(*discretisation.split(history.extrapolate(dt)))
     if task.rheology and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
-        start_from_rest(task, linear.system_for, solver.for_step(history, dt, task.applied), x)
+        start_from_rest(task, linear.system_for, solver.for_step(task, history, dt, task.applied), x)
     impose(discretisation, task.loads, x.array_w)
     newton = Newton(task, linear)
     safe = convection != "implicit" and _is_explicit_stable(newton.at(x), dt)
@@ -56,7 +56,7 @@ def take_step(task: Task, history: History, dt: float, solver: StepSolver, conve
     load, last = task.applied, history.levels[0].load
     if isinstance(last, np.ndarray) and np.array_equal(load, last):
         load = last  # to keep one copy
-    newton.correct(x, None if explicit else exact, solver.for_step(history, dt, load))
+    newton.correct(x, None if explicit else exact, solver.for_step(task, history, dt, load))
     assert newton.system is not None and newton.right_side is not None
     capacitors = task.capacitor_pressures(discretisation.split(x.array_r)[0])
     level = Level(x.array_r.copy(), capacitors, dt, load)

@@ -1,6 +1,6 @@
 """How a run's linear problems are solved: by splitting where that is faster, and else coupled."""
 
-import math
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -9,21 +9,15 @@ import numpy as np
 from wgstokes.problems.equations import Equations
 from wgstokes.solvers.choice import may_split
 from wgstokes.solvers.linear import Solve
+from wgstokes.stepping.accuracy import Accuracy
+from wgstokes.system.nonlinear import Task
 from wgstokes.stepping.history import History
 from wgstokes.stepping.splitting import Splitting
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.discretisation import Discretisation
 
-# A step lies about five times its own error from the parabola through the last three states. A
-# split step may miss the coupled one by a share of that distance. Its errors add up over the n
-# steps in which the flow crosses the domain, so the share is `_SHARE` / √n, within these bounds.
-# The upper one must stay below 1/8, or noise in the states could feed itself.
-_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.7, 0.015, 0.1
-# After a rough start BDF2's error fades, and the splitting's does not. So the distance counts as it
-# will be this many steps later, and as no less than this share of itself.
-_STEPS_AHEAD, _MOST_FADING = 5, 0.02
-_FINEST, _AT_THE_START = 1e-11, 1e-10  # of the velocity: for a step, and for the first projection
+_AT_THE_START = 1e-10  # of the velocity: the accuracy of the projection that starts a run
 
 # Work, in momentum iterations: of the rest of a pass; of one iteration of the coupled solver, by
 # whether that is direct; and of its set-up.
@@ -50,7 +44,7 @@ class StepSolver:
         if may_split(setting.method, equations.discretisation.spaces, setting.options):
             self._splitting = Splitting(equations.structure, setting.options)
         self._waste, self._coupled_solves_left, self._coupled_iterations = 0, 0, 0
-        self._distance = 0.0  # that of the last step from its parabola
+        self._accuracy = Accuracy()
 
     def project(self, system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> None:
         """Solve a system that has only a mass matrix, to full accuracy."""
@@ -63,9 +57,8 @@ class StepSolver:
         linear = self._equations.new_solver("projection")
         linear.attempt(lambda: linear.solve(linear.system_for(system.material), right_side, x))
 
-    def for_step(self, history: History, dt: float, load: np.ndarray) -> Solve:
+    def for_step(self, task: Task, history: History, dt: float, load: np.ndarray) -> Solve:
         """What solves the linearisations of the step after a history, whose load is given."""
-        tolerance = _Tolerance(self._equations.discretisation, history, dt, self._distance)
         guessed = False
 
         def solve(system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> bool:
@@ -73,10 +66,10 @@ class StepSolver:
             if self._splitting and not self._coupled_solves_left:
                 start = x.array_r.copy()
                 new_load, guessed = None if guessed else _guess(system, x, history, dt, load), True
+                tolerance = self._accuracy.tolerance(task, history, dt, partial(system.power, x, right_side))
                 solved = self._splitting.solve(system, right_side, x, tolerance, new_load)
                 self._count_work(self._splitting, system, solved)
                 if solved:
-                    self._distance = tolerance.distance
                     return self._splitting.at_rest
                 x.array_w[:] = start
             self._coupled_solves_left = max(self._coupled_solves_left - 1, 0)
@@ -107,27 +100,3 @@ def _guess(
     x.array_w[layout.owned_fixed] = given
     is_new = load is not expected and not np.all(load == expected)
     return layout.collect(load - expected) if anywhere(layout.comm, is_new) else None
-
-
-class _Tolerance:
-    """The error in u that a step's own error justifies. The pressure has no say in it.
-
-    Attributes:
-        distance: From the parabola, at the last call.
-    """
-
-    def __init__(
-        self, discretisation: Discretisation, history: History, dt: float, distance_before: float
-    ) -> None:
-        self._discretisation, self._history, self._dt = discretisation, history, dt
-        self._before, self.distance = distance_before, 0.0
-
-    def __call__(self, u: np.ndarray, size: float) -> float:
-        discretisation, cells = self._discretisation, self._discretisation.spaces.cells
-        predicted = discretisation.split(self._history.extrapolate(self._dt, 2))[0]
-        self.distance = distance = discretisation.norm(u - predicted)
-        crossed = size / math.sqrt(cells.whole_volume) * self._dt / cells.length
-        share = min(max(_SHARE * math.sqrt(crossed), _LEAST_SHARE), _MOST_SHARE)
-        fading = (distance / self._before) ** _STEPS_AHEAD if distance < self._before else 1.0
-        starting = len(self._history.levels) < 4  # no parabola through computed states yet
-        return max(share * max(0 if starting else fading, _MOST_FADING) * distance, _FINEST * size)

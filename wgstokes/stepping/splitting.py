@@ -36,6 +36,7 @@ _DIVERGENCE = 1e-10  # the most ‖div u‖, times the domain's length over ‖u
 _MARGIN = 0.3  # a solve whose own norm is not the one that counts aims this far below its target
 # Viscous layers make a residual overstate the error in u, but less so that in p and in forces.
 _LEAST_GAIN = 0.1
+_SLOWEST, _TINY = 0.6, float(np.finfo(float).tiny)  # the first is the worst rate that is believed
 _MOST_PASSES, _MIXED_PASSES = 40, 6  # each of the latter keeps three vectors
 _STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many passes has stalled
 # The factors on the viscous and the convective pressure that took the fewest passes in vessels.
@@ -94,12 +95,13 @@ class Splitting:
         self.iterations = 0
         for self.passes in range(_MOST_PASSES):
             residual = math.sqrt(abs(dot(self._comm, force, smoothed))) / root
-            if self.passes == 1:
-                self._rate = residual / max(residuals[-1], residual, np.finfo(float).tiny)
             if self.passes or self._gain * residual <= self._allowed:
                 self._allowed = tolerance(u, size)
             round_off = system.round_off(x) / root
-            accurate = residual <= max(self._allowed / self._gain, round_off)
+            # Passes that converge slowly have more of the way still to go.
+            rate = min(residual / max(residuals[-1], _TINY), _SLOWEST) if self.passes else self._rate
+            accurate = residual <= max((1 - rate) * self._allowed / self._gain, round_off)
+            self._rate = rate if self.passes == 1 else self._rate
             stalled = not residual < _STALL * residuals[-_STALL_PASSES]
             most_divergence = _DIVERGENCE * max(size, round_off) / length
             if (accurate and self._divergence(source) <= most_divergence) or (
