@@ -72,7 +72,9 @@ def flow(kind, dim, **options):
     elif kind == "porous":
         options["resistance"] = lambda x: 1e3 * (x[0] > 1) * x[1] ** 2
         bcs[-1] = wg.Slip(friction=0.3)
-    return wg.NavierStokesProblem(mesh, f=lambda x: np.cos(4 * time.value) * stirring(dim)(x), bcs=bcs, **options), time
+    return wg.NavierStokesProblem(
+        mesh, f=lambda x: np.cos(4 * time.value) * stirring(dim)(x), bcs=bcs, **options
+    ), time
 
 
 def run(problem, time, steps, convection="implicit", until=0.4):

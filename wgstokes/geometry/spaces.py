@@ -191,6 +191,12 @@ class Spaces:
         """The cell and the facet of each side."""
         return np.divmod(sides, self.dim + 1)
 
+    def among(self, sides: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Which of some sides are among others; several times as quick as `np.isin`."""
+        marks = np.zeros(self.facets.index.size, dtype=bool)
+        marks[others] = True
+        return marks[sides]
+
     def normal_dofs(self, sides: np.ndarray) -> np.ndarray:
         """The velocity's degrees of freedom on sides, (sides, moments)."""
         cells, facets = self.split(sides)

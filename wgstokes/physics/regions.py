@@ -48,7 +48,7 @@ class Regions:
         if not parts:
             raise ValueError("`on` is empty; give a tag, a name or a locator function")
         found = [self._locate(part) if callable(part) else self._find(part) for part in parts]
-        return np.unique(np.concatenate(found))
+        return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
 
     def describe(self, sides: np.ndarray) -> str:
         """Say where the sides of all ranks are, for an error message. Collective."""

@@ -3,11 +3,13 @@
 import numpy as np
 import ufl
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift import gradient
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.results.flow import Flow
 from wgstokes.results.surface import Surface
 from wgstokes.results.transposed import transposed_work
+from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.loads import dofs_with_moments, normal_moments
 from wgstokes.system.rigid_motions import rigid_motions
@@ -37,16 +39,30 @@ def resultants(flow: Flow, sides: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
     Each is the work on a rigid motion r of those sides.
     """
-    if anywhere(flow.spaces.comm, ~np.isin(sides, flow.spaces.facets.exterior)):
+    if anywhere(flow.spaces.comm, ~flow.spaces.among(sides, flow.spaces.facets.exterior)):
         raise ValueError("a periodic boundary is no wall, and bears no force; choose another")
     surface = Surface(flow, sides)
-    r = rigid_motions(surface.x - centre)
+    r, motions = _motions(flow.spaces, surface.x - centre, surface.weights[:, None] * surface.table)
     traction = stated_traction(flow, surface, surface.table @ surface.velocity())
-    motions = np.einsum("q,qi,sqma->msia", surface.weights, surface.table, r)
     work = _reactions(flow, surface, motions) + np.einsum("sq,sqa,sqma->m", surface.ds, traction, r)
     if not flow.system.material.symmetric:
         work += transposed_work(surface, centre)
     return -flow.spaces.comm.allreduce(work)
+
+
+@remembered
+def _motions(_: Spaces, x: np.ndarray, project: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rigid motions at points (sides, q, d), and as facet polynomials (m, sides, modes, d)."""
+    r = rigid_motions(x)
+    return r, np.einsum("qi,sqma->msia", project, r)
+
+
+@remembered
+def _normal_dofs(spaces: Spaces, sides: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """(m, sides, moments)."""
+    return np.array(
+        [dofs_with_moments(spaces, sides, normal_moments(spaces, sides, r)) for r in motions]
+    )
 
 
 def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
@@ -55,7 +71,7 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
     It is the residual tested with them, which converges much faster than an integral of the stress.
     """
     spaces, sides = flow.spaces, surface.sides
-    walls, held = ~np.isin(sides, flow.boundary.open), flow.boundary.share[sides] > 0
+    walls, held = ~spaces.among(sides, flow.boundary.open), flow.boundary.share[sides] > 0
     on_dofs = flow.reactions()[spaces.normal_dofs(sides[walls])]
     stress = gradient.stress(
         spaces, flow.system.material, surface.cell[held], flow.gradient_beside(sides[held])
@@ -63,13 +79,8 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
     viscous = flow.system.operator.gaps.of(
         sides[held], gradient.traction_moments(spaces, sides[held], stress)
     )
-    work = np.zeros(len(motions))
-    for m, motion in enumerate(motions):
-        dofs = dofs_with_moments(
-            spaces, sides[walls], normal_moments(spaces, sides[walls], motion[walls])
-        )
-        work[m] = np.vdot(on_dofs, dofs) + np.vdot(viscous, motion[held])
-    return work
+    work = np.tensordot(_normal_dofs(spaces, sides[walls], motions[:, walls]), on_dofs, 2)
+    return work + motions[:, held].reshape(len(motions), viscous.size) @ viscous.ravel()
 
 
 def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:

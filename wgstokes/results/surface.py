@@ -3,7 +3,9 @@
 import numpy as np
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Cells
 from wgstokes.results.flow import Flow
+from wgstokes.support.memo import remembered
 
 
 class Surface:
@@ -21,15 +23,14 @@ class Surface:
         cells, degree = flow.spaces.cells, flow.spaces.elements.boundary_degree
         self.flow, self.sides, (self.cell, self.facet) = flow, sides, flow.spaces.split(sides)
         self.points, self.weights = rule or simplex.quadrature(cells.dim - 1, 2 * degree + 2)
-        self.table = simplex.modes(degree, self.points)
-        self.x = cells.facet_positions(self.points, self.cell, self.facet)
-        normals = cells.facet_normals(self.points, self.cell, self.facet)
-        areas = np.linalg.norm(normals, axis=2)
-        self.n, self.ds = normals / areas[:, :, None], areas * self.weights
+        self.table, self.x, self.n, self.ds = _geometry(
+            cells, sides, degree, self.points, self.weights
+        )
 
     def pick(self, known: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Values on these sides, given those on the `known` ones; zero elsewhere."""
-        result, wanted = np.zeros((len(self.sides), *values.shape[1:])), np.isin(known, self.sides)
+        result = np.zeros((len(self.sides), *values.shape[1:]))
+        wanted = self.flow.spaces.among(known, self.sides)
         result[np.searchsorted(self.sides, known[wanted])] = values[wanted]
         return result
 
@@ -49,3 +50,13 @@ class Surface:
         corners = simplex.vertices(cells.dim)[cells.facet_corners(self.cell, self.facet)]
         tangents = (corners[:, 1:] - corners[:, :1])[:, None] @ cells.map(X, self.cell)[1].mT
         return np.linalg.solve(tangents @ tangents.mT, tangents)
+
+
+@remembered
+def _geometry(
+    cells: Cells, sides: np.ndarray, degree: int, points: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    cell, facet = np.divmod(sides, cells.dim + 1)
+    normals = cells.facet_normals(points, cell, facet)
+    areas, x = np.linalg.norm(normals, axis=2), cells.facet_positions(points, cell, facet)
+    return simplex.modes(degree, points), x, normals / areas[:, :, None], areas * weights

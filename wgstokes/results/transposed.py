@@ -33,8 +33,8 @@ def transposed_work(surface: Surface, centre: np.ndarray) -> np.ndarray:
 
 
 def _trust(flow: Flow, sides: np.ndarray) -> np.ndarray:
-    held = np.where(np.isin(sides, flow.loads.given[0]), _GIVEN, _AT_REST)
-    return np.where(np.isin(sides, flow.boundary.held), held, _COMPUTED)
+    held = np.where(flow.spaces.among(sides, flow.loads.given[0]), _GIVEN, _AT_REST)
+    return np.where(flow.spaces.among(sides, flow.boundary.held), held, _COMPUTED)
 
 
 def _traction(G: np.ndarray, n: np.ndarray) -> np.ndarray:

@@ -21,12 +21,14 @@ class _Wall:
     Attributes:
         blank: A function there.
         sides: The side of each of its owned cells.
-        points: (sides, nodes, d), its nodes in the reference cell of each side.
+        table: (sides, nodes, modes), the modes of each side's cell at its nodes.
+        normals: (sides, nodes, d), the unit normals there.
     """
 
     blank: fem.Function
     sides: np.ndarray
-    points: np.ndarray
+    table: np.ndarray
+    normals: np.ndarray
 
 
 def wall_shear_stress(flow: Flow, sides: np.ndarray) -> fem.Function:
@@ -36,16 +38,12 @@ def wall_shear_stress(flow: Flow, sides: np.ndarray) -> fem.Function:
     wall = home.walls.get(key)
     if not isinstance(wall, _Wall):
         wall = home.walls[key] = _mesh_of(home, sides)
-    cells, facets = spaces.split(wall.sides)
+    cells = spaces.split(wall.sides)[0]
 
     material = replace(flow.system.material, symmetric=True)
     tensors = stress(spaces, material, cells, flow.gradient_beside(wall.sides))
-    table = simplex.modes(spaces.degree + 1, wall.points.reshape(-1, d))
-    tensors = tensors.reshape(len(cells), table.shape[1], d, d)
-    table = table.reshape(*wall.points.shape[:2], table.shape[1])
-    n = spaces.cells.normals(wall.points, cells, facets)
-    n /= np.linalg.norm(n, axis=2, keepdims=True)
-    traction = -np.einsum("sqab,sqb->sqa", np.einsum("sqm,smab->sqab", table, tensors), n)
+    tensors, n = tensors.reshape(len(cells), wall.table.shape[2], d * d), wall.normals
+    traction = -((wall.table @ tensors).reshape(*n.shape, d) @ n[..., None])[..., 0]
 
     shear = wall.blank.copy()
     dofs = shear.function_space.dofmap.list[: len(cells)]
@@ -69,4 +67,8 @@ def _mesh_of(spaces: Spaces, sides: np.ndarray) -> _Wall:
     distances = corners[:, :, None] - spaces.cells.nodes[spaces.split(sides)[0], None, : d + 1]
     vertices = np.linalg.norm(distances, axis=3).argmin(axis=2)
     points = simplex.barycentric(space.element.interpolation_points) @ simplex.vertices(d)[vertices]
-    return _Wall(fem.Function(space, name="wall_shear_stress"), sides, points)
+    table = simplex.modes(spaces.degree + 1, points.reshape(-1, d))
+    table = table.reshape(*points.shape[:2], table.shape[1])
+    n = spaces.cells.normals(points, *spaces.split(sides))
+    n /= np.linalg.norm(n, axis=2, keepdims=True)
+    return _Wall(fem.Function(space, name="wall_shear_stress"), sides, table, n)

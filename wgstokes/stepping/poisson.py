@@ -85,10 +85,8 @@ class Poisson:
         traces += self._on_traces.array_r
         return traces
 
-    def solve(self, jumps: np.ndarray, rtol: float, atol: float) -> tuple[np.ndarray, int]:
-        """The traces that drive these jumps, and the number of iterations."""
-        return conjugate_gradients(
-            self.layout.comm,
-            *(self.multiply, self.precondition, jumps, self.precondition(jumps)),
-            *(rtol, atol, _MOST_ITERATIONS),
-        )
+    def solve(self, jumps: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:
+        """The traces that drive these jumps."""
+        operators, smoothed = (self.multiply, self.precondition), self.precondition(jumps)
+        limits = rtol, atol, _MOST_ITERATIONS
+        return conjugate_gradients(self.layout.comm, *operators, jumps, smoothed, *limits)[0]

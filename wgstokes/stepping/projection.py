@@ -7,6 +7,7 @@ flow that a unit pressure at that port drives. So no resistance or step is too l
 """
 
 import functools
+import math
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.options import Options
 from wgstokes.stepping.cleaning import DivergenceCleaner
 from wgstokes.stepping.elements import HybridElements
+from wgstokes.stepping.iterations import dot
 from wgstokes.stepping.poisson import Poisson
 from wgstokes.support.parallel import total
 
@@ -28,14 +30,12 @@ class Projection:
         structure: What preconditioners on the discretisation share.
         weights: (cells,), the resistance σ over its least value, the `scale` that methods take.
         options: The user's PETSc options.
-
-    Attributes:
-        iterations: Those of all Poisson solves so far.
     """
 
     def __init__(self, structure: Structure, weights: np.ndarray, options: Options) -> None:
         self._discretisation = discretisation = structure.discretisation
-        self._to_moments, self.iterations = structure.to_moments, 0
+        self._to_moments = structure.to_moments
+        self._last_force: tuple[np.ndarray, np.ndarray] | None = None  # its traces, and their jumps
         self.elements = HybridElements(discretisation, weights)
         self._poisson = Poisson(discretisation, self.elements, structure.clusters, options)
         self._cleaner = DivergenceCleaner(discretisation, self.elements, options)
@@ -45,13 +45,24 @@ class Projection:
         self._sealed = not total(discretisation.comm, boundary.open.size - in_ports)
 
     def potential(self, force: np.ndarray, atol: float) -> np.ndarray:
-        """The pressure array whose gradient is nearest to a force."""
-        local, p = (
-            self._discretisation.velocity.free(force),
+        """The pressure array whose gradient is nearest to a force.
+
+        Most forces keep their shape in time, so the solve starts from a multiple of the last.
+        """
+        comm, local = self._discretisation.comm, self._discretisation.velocity.free(force)
+        jumps, traces = self._jumps(local, None), np.zeros(self._poisson.layout.size)
+        atol = max(
+            atol, _EXACT * math.sqrt(abs(dot(comm, jumps, self._poisson.precondition(jumps))))
+        )
+        if (last := self._last_force) and (square := dot(comm, *last)) > 0:
+            share = dot(comm, jumps, last[0]) / square
+            traces, jumps = share * last[0], jumps - share * last[1]
+        traces += self._poisson.solve(jumps, 0, atol)
+        self._last_force, p = (
+            (traces, self._poisson.multiply(traces)),
             np.zeros(self._discretisation.sizes[1]),
         )
-        traces = self._traces(local, None, _EXACT, atol)
-        self.elements.solve(local, None, traces, None, None, p, None)
+        self.elements.solve(local, None, self._poisson.layout.free(traces), None, None, p, None)
         return p
 
     def apply(
@@ -59,10 +70,11 @@ class Projection:
         v: np.ndarray,
         source: np.ndarray,
         scale: float,
-        rotation: np.ndarray,
+        rotation: np.ndarray | None,
         conductance: np.ndarray,
         rtol: float,
         divergence: float,
+        force: np.ndarray | None = None,
     ) -> np.ndarray:
         """The block array of v's projection, with the pressure that this takes.
 
@@ -74,9 +86,10 @@ class Projection:
             conductance: (ports,), 1/R.
             rtol: For the Poisson equation.
             divergence: The L² norm by which the cells' constraints may be missed.
+            force: g over the scale, if there is one.
         """
         discretisation, ports = self._discretisation, self._discretisation.ports
-        x = self._solve(v, None, source, rotation, rtol, divergence)
+        x = self._solve(v, force, source, rotation, rtol, divergence)
         u, p = discretisation.split(x)
         if ports.count:
             missing = ports.unknowns(source) - ports.flux(discretisation.velocity.free(u))
@@ -84,16 +97,12 @@ class Projection:
         p *= scale
         return x
 
-    def _traces(
-        self, force: np.ndarray | None, source: np.ndarray | None, rtol: float, atol: float
-    ) -> np.ndarray:
-        """The local traces, for a local force and a source."""
+    def _jumps(self, force: np.ndarray | None, source: np.ndarray | None) -> np.ndarray:
+        """What the traces must drive, for a local force and a source."""
         layout, none = self._poisson.layout, self._poisson.layout.zeros()
         jumps = np.empty(layout.size)
         layout.sum(lambda y: self.elements.solve(force, source, none, None, y, None, None), jumps)
-        traces, count = self._poisson.solve(-jumps, rtol, atol)
-        self.iterations += count
-        return layout.free(traces)
+        return -jumps
 
     def _solve(
         self,
@@ -108,8 +117,9 @@ class Projection:
         discretisation, layout = self._discretisation, self._discretisation.velocity
         nodal, left, x = discretisation.nodal, source.copy(), np.zeros(sum(discretisation.sizes))
         u, p = discretisation.split(x)
+        force = None if force is None else layout.free(force).copy()
         self.elements.meet_sources(layout.free(v), left)
-        traces = self._traces(force, left, rtol, 0)
+        traces = self._poisson.layout.free(self._poisson.solve(self._jumps(force, left), rtol))
         self.elements.solve(force, left, traces, rotation, None, p, nodal.forces)
         layout.sum(functools.partial(nodal.unload, moments=False), u)
         self._average.solve(u, change := np.zeros_like(v))
@@ -131,7 +141,7 @@ class Projection:
             pressures[0] = discretisation.split(flows[0])[1][:] = 1
         for x, unit in list(zip(flows, pressures, strict=True))[self._sealed :]:
             ports.push(-unit, work := layout.zeros())
-            force = layout.free(self._to_moments.transposed(layout.collect(work))).copy()
+            force = self._to_moments.transposed(layout.collect(work))
             x[:] = self._solve(np.zeros(layout.size), force, nothing, None, _PORT_RTOL, 0)
             ports.tail(discretisation.split(x)[1])[:] = unit[: ports.owned]
         fluxes = [ports.flux(layout.free(discretisation.split(x)[0])) for x in flows]

@@ -47,7 +47,9 @@ def take_step(task: Task, history: History, dt: float, solver: StepSolver, conve
     discretisation, linear = task.discretisation, solver.coupled
     x = discretisation.vector(*discretisation.split(history.extrapolate(dt)))
     if task.rheology and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
-        start_from_rest(task, linear.system_for, solver.for_step(task, history, dt, task.applied), x)
+        start_from_rest(
+            task, linear.system_for, solver.for_step(task, history, dt, task.applied), x
+        )
     impose(discretisation, task.loads, x.array_w)
     newton = Newton(task, linear)
     safe = convection != "implicit" and _is_explicit_stable(newton.at(x), dt)

@@ -10,12 +10,11 @@ from wgstokes.problems.equations import Equations
 from wgstokes.solvers.choice import may_split
 from wgstokes.solvers.linear import Solve
 from wgstokes.stepping.accuracy import Accuracy
-from wgstokes.system.nonlinear import Task
 from wgstokes.stepping.history import History
 from wgstokes.stepping.splitting import Splitting
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem, RightSide
-from wgstokes.system.discretisation import Discretisation
+from wgstokes.system.nonlinear import Task
 
 _AT_THE_START = 1e-10  # of the velocity: the accuracy of the projection that starts a run
 
@@ -43,8 +42,8 @@ class StepSolver:
         self._splitting: Splitting | None = None
         if may_split(setting.method, equations.discretisation.spaces, setting.options):
             self._splitting = Splitting(equations.structure, setting.options)
+            self._accuracy = Accuracy(self._splitting.potential_flow)
         self._waste, self._coupled_solves_left, self._coupled_iterations = 0, 0, 0
-        self._accuracy = Accuracy()
 
     def project(self, system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> None:
         """Solve a system that has only a mass matrix, to full accuracy."""
@@ -66,7 +65,9 @@ class StepSolver:
             if self._splitting and not self._coupled_solves_left:
                 start = x.array_r.copy()
                 new_load, guessed = None if guessed else _guess(system, x, history, dt, load), True
-                tolerance = self._accuracy.tolerance(task, history, dt, partial(system.power, x, right_side))
+                tolerance = self._accuracy.tolerance(
+                    task, history, dt, partial(system.power, x, right_side)
+                )
                 solved = self._splitting.solve(system, right_side, x, tolerance, new_load)
                 self._count_work(self._splitting, system, solved)
                 if solved:

@@ -36,7 +36,6 @@ _DIVERGENCE = 1e-10  # the most ‖div u‖, times the domain's length over ‖u
 _MARGIN = 0.3  # a solve whose own norm is not the one that counts aims this far below its target
 # Viscous layers make a residual overstate the error in u, but less so that in p and in forces.
 _LEAST_GAIN = 0.1
-_SLOWEST, _TINY = 0.6, float(np.finfo(float).tiny)  # the first is the worst rate that is believed
 _MOST_PASSES, _MIXED_PASSES = 40, 6  # each of the latter keeps three vectors
 _STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many passes has stalled
 # The factors on the viscous and the convective pressure that took the fewest passes in vessels.
@@ -61,6 +60,7 @@ class Splitting:
         )
         self._projection: Projection | None = None
         self._system: BlockSystem | None = None
+        self._last_potential_flow: tuple[np.ndarray, np.ndarray] | None = None
         # From the last pass: the tolerance; ‖its change of u‖ over the residual; what it left.
         self._allowed, self._gain, self._rate = 0.0, 1.0, 0.0
         self.iterations, self.passes, self.at_rest = 0, 0, False
@@ -98,10 +98,9 @@ class Splitting:
             if self.passes or self._gain * residual <= self._allowed:
                 self._allowed = tolerance(u, size)
             round_off = system.round_off(x) / root
-            # Passes that converge slowly have more of the way still to go.
-            rate = min(residual / max(residuals[-1], _TINY), _SLOWEST) if self.passes else self._rate
-            accurate = residual <= max((1 - rate) * self._allowed / self._gain, round_off)
-            self._rate = rate if self.passes == 1 else self._rate
+            accurate = residual <= max(self._allowed / self._gain, round_off)
+            if self.passes == 1 and residuals[-1] > 0:
+                self._rate = residual / residuals[-1]
             stalled = not residual < _STALL * residuals[-_STALL_PASSES]
             most_divergence = _DIVERGENCE * max(size, round_off) / length
             if (accurate and self._divergence(source) <= most_divergence) or (
@@ -128,6 +127,34 @@ class Splitting:
                 self._gain = max(moved / residual, _LEAST_GAIN)
             size = discretisation.norm(u) if moved > _MARGIN * size else size
         return False
+
+    def potential_flow(self, u: np.ndarray) -> np.ndarray | float:
+        """About the least admissible velocity with the fixed dofs and the given flow rates of u."""
+        assert self._system is not None and self._projection is not None
+        discretisation, layout, ports = (
+            self._discretisation,
+            self._discretisation.velocity,
+            self._discretisation.ports,
+        )
+        rates = ports.flux(layout.spread(u)) * np.isinf(self._system.material.port_resistance)
+        given = np.append(u[layout.owned_fixed], rates[: ports.owned])
+        if not (square := dot(self._comm, given, given)) > 0:
+            return 0.0
+        if last := self._last_potential_flow:  # most data keep their shape in time
+            share = dot(self._comm, given, last[0]) / dot(self._comm, last[0], last[0])
+            if dot(self._comm, rest := given - share * last[0], rest) < _LEAST_RTOL**2 * square:
+                return share * last[1]
+        edge, source = np.zeros_like(u), np.empty(discretisation.sizes[1])
+        edge[layout.owned_fixed] = u[layout.owned_fixed]
+        discretisation.constrain(layout.spread(-edge), source)
+        ports.tail(source)[:] = rates[: ports.owned]
+        force = self._to_moments.transposed(layout.collect(discretisation.momentum(-edge)))
+        rest = self._projection.apply(
+            *(np.zeros_like(u), source, self._scale, None, self._system.scaling.conductance),
+            *(_LEAST_RTOL, math.inf, force),
+        )
+        self._last_potential_flow = given, edge + discretisation.split(rest)[0]
+        return self._last_potential_flow[1]
 
     def _pass(
         self, system: BlockSystem, left: tuple[np.ndarray, ...], divergence: float

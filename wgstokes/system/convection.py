@@ -193,7 +193,7 @@ class Convection:
         jumps.load(self._u)
         upstream = self._upwind(sides, jumps.on(sides))
         given, velocity = self._given
-        wanted = np.isin(given, sides)
+        wanted = spaces.among(given, sides)
         upstream[np.searchsorted(sides, given[wanted])] += velocity[wanted].reshape(-1, jumps.size)
         inside = form.on_cells(spaces, cells, u=dofs)
         around = form.on_sides(

@@ -131,7 +131,10 @@ def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
     factor = product / square if square > 0 else 0.0
     miss, size = comm.allreduce(np.array([(rest := new - factor * old) @ rest, new @ new]))
     # Given flow rates may have changed the normal dofs, to balance a closed domain.
-    alike = np.allclose(loads.circuits.flux, factor * other.circuits.flux, _ROUND_OFF, 0)
+    alike = (
+        np.abs(loads.circuits.flux - factor * other.circuits.flux)
+        <= _ROUND_OFF * np.abs(loads.circuits.flux)
+    ).all()
     return factor if alike and miss < _ROUND_OFF**2 * size else None
 
 
