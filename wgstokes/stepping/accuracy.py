@@ -2,7 +2,7 @@
 
 A step lies about five times that error from the parabola through the last three states. The
 tolerance is a share of this *distance*. It leaves out the potential flow that given velocities
-drive, as a step makes no error in that. The pressure has no say, so no gradient force can loosen it.
+drive, as a step makes no error in that. The pressure has no say, so no gradient force loosens it.
 """
 
 import math
