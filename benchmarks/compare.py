@@ -10,11 +10,7 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from mpi4py import MPI
-
-import numpy as np
-from dolfinx.mesh import entities_to_geometry, exterior_facet_indices
-from harness import COLOURS, HERE, launch, row, say, table, unit_mesh
+from harness import COLOURS, HERE, launch, row, save_mesh, say, table
 from matplotlib.figure import Figure
 
 CASES = [(2, 2, 128), (2, 4, 64), (3, 2, 12)]  # dimension, degree, cells a side
@@ -36,17 +32,6 @@ NAMES = {
     "taylor_hood": "Taylor–Hood",
 }
 LIMIT, LONG = 60, 15  # seconds after which a run is stopped, and is not repeated
-
-
-def save_mesh(dim, n, path):
-    """The same mesh as plain arrays, with the positive cells that NGSolve needs."""
-    mesh = unit_mesh(dim, n, MPI.COMM_SELF)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    points, cells = mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0].copy()
-    flipped = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
-    cells[flipped, :2] = cells[flipped, 1::-1]
-    facets = entities_to_geometry(mesh, dim - 1, exterior_facet_indices(mesh.topology))
-    np.savez(path, points=points, cells=cells, facets=facets)
 
 
 def best_variant(run, solver):

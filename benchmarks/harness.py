@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,7 +16,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_unit_cube, create_unit_square
+from dolfinx.mesh import (
+    create_unit_cube,
+    create_unit_square,
+    entities_to_geometry,
+    exterior_facet_indices,
+)
 from solution import flow
 
 comm = MPI.COMM_WORLD
@@ -69,6 +75,23 @@ def timed(action):
 
 def median_time(action, repeats=3):
     return statistics.median(timed(action)[0] for _ in range(repeats))
+
+
+def in_turns(solvers, new_mesh, repeats=3):
+    """Each solver's median time on a new mesh."""
+    times = [[timed(partial(solve, new_mesh()))[0] for solve in solvers] for _ in range(repeats)]
+    return [float(seconds) for seconds in np.median(times, axis=0)]
+
+
+def save_mesh(dim, n, path):
+    """The same mesh as plain arrays, with the positive cells that NGSolve needs."""
+    mesh = unit_mesh(dim, n, MPI.COMM_SELF)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    points, cells = mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0].copy()
+    flipped = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    cells[flipped, :2] = cells[flipped, 1::-1]
+    facets = entities_to_geometry(mesh, dim - 1, exterior_facet_indices(mesh.topology))
+    np.savez(path, points=points, cells=cells, facets=facets)
 
 
 def launch(*arguments, ranks=2, python=sys.executable, limit=900, env=None):

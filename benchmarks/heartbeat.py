@@ -89,7 +89,7 @@ def theirs(steps, until=PERIOD):
 
 table("solver", "steps", "seconds", "greatest pressure (Pa)", "mean wall shear stress (Pa)")
 for name, solver in [("wgstokes", ours), ("Taylor–Hood", theirs)]:
-    steps = int(sys.argv[2]) if sys.argv[2:] else 200
+    steps = int(sys.argv[2]) if sys.argv[2:] else 100
     solver(10, PERIOD / 10)  # compiles
     while not (run := timed(lambda: solver(steps)))[1]:  # noqa: B023
         row(name, steps, "blows up", "", "")

@@ -25,23 +25,31 @@ def load(path):
     return ng.Mesh(mesh)
 
 
-def solve(mesh, k, f, variant):
-    """Solve with "cholesky:SOLVES", or with "minres:TOLERANCE" and BDDC."""
-    method, _, effort = variant.partition(":")
+def spaces(mesh, k):
+    """H(div), its product with the tangential facet space, and the pressure's."""
     V = ng.HDiv(mesh, order=k, dirichlet="wall", hodivfree=True)
     F = ng.TangentialFacetFESpace(
         mesh, order=k, dirichlet="wall", highest_order_dc=True, hide_highest_order_dc=True
     )
-    X, Q = V * ng.Compress(F), ng.L2(mesh, order=0)
+    return V, V * ng.Compress(F), ng.L2(mesh, order=0)
+
+
+def viscous(X, k):
     (u, u_hat), (v, v_hat) = X.TnT()
-    q = Q.TestFunction()
-    n, h = ng.specialcf.normal(mesh.dim), ng.specialcf.mesh_size
+    n, h = ng.specialcf.normal(X.mesh.dim), ng.specialcf.mesh_size
     jump_u, jump_v = (w - (w * n) * n for w in (u - u_hat, v - v_hat))
-    form = ng.InnerProduct(ng.Grad(u), ng.Grad(v)) * ng.dx + (
-        2 * (k + 1) * (k + mesh.dim) / h * jump_u * jump_v
+    return ng.InnerProduct(ng.Grad(u), ng.Grad(v)) * ng.dx + (
+        2 * (k + 1) * (k + X.mesh.dim) / h * jump_u * jump_v
         - (ng.Grad(u) * n) * jump_v
         - (ng.Grad(v) * n) * jump_u
     ) * ng.dx(element_boundary=True)
+
+
+def solve(mesh, k, f, variant):
+    """Solve with "cholesky:SOLVES", or with "minres:TOLERANCE" and BDDC."""
+    method, _, effort = variant.partition(":")
+    _, X, Q = spaces(mesh, k)
+    ((u, _), (v, _)), q, form = X.TnT(), Q.TestFunction(), viscous(X, k)
     bulk = 1e4
     if method == "cholesky":  # an augmented Lagrangian keeps the matrix definite
         form += bulk * ng.div(u) * ng.div(v) * ng.dx
