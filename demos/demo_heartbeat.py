@@ -18,7 +18,7 @@ PERIOD, PEAK = 0.8, 3e-6  # s and m³/s; the peak's Reynolds number is about 300
 RESISTANCES = {"outlet_1": 2e10, "outlet_2": 4e10}  # Pa s/m³
 
 parser = common.parser(__doc__)
-parser.add_argument("--degree", type=int, default=1)
+parser.add_argument("--degree", type=int, default=2)
 parser.add_argument("--steps", type=int, default=100, help="in one beat")
 parser.add_argument("--until", type=float, default=PERIOD)
 arguments = parser.parse_args()

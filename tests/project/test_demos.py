@@ -154,7 +154,12 @@ def test_pipe_bend(demo):
 
 
 def test_heartbeat(demo, tmp_path):
-    demo("heartbeat", "--until", 0.016)
+    demo("heartbeat", "--degree", 1, "--until", 0.016)
     t, *outflows = (column(tmp_path / "heartbeat.csv", n) for n in ("t", "outlet_1", "outlet_2"))
     assert np.sum(outflows, axis=0) == pytest.approx(3e-6 * pulse(np.array(t) / 0.8), rel=1e-9)
     assert (tmp_path / "heartbeat_wall.vtu").stat().st_size > 10_000
+
+
+def test_taylor_green(demo):
+    text = demo("taylor_green", "--cells", 5, "--until", 0.3)
+    assert number_after("first dissipation", text) == pytest.approx(0.75 / 1600, rel=0.01)
