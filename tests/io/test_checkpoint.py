@@ -72,7 +72,7 @@ def test_format_1_stays_readable(dim):
     assert finish(problem, stepper) == pytest.approx(finish(*start(dim)), abs=1e-10)
 
 
-def start_with_ports(dim):
+def start_with_ports(dim, order=1, **options):
     """A run that uses all of format 2: steps that vary, a Windkessel and a free flow rate."""
     box = wg.read_mesh(DATA / f"{'square' if dim == 2 else 'cube'}_order2_v2_binary.msh")
     time = fem.Constant(box.mesh, 0.0)
@@ -81,9 +81,9 @@ def start_with_ports(dim):
         wg.Windkessel(5, on="outlet", capacitance=0.02, proximal=1),
         wg.NoSlip(),
     ]
-    problem = wg.NavierStokesProblem(box, viscosity=0.1, density=2, bcs=bcs)
+    problem = wg.NavierStokesProblem(box, viscosity=0.1, density=2, bcs=bcs[::order])
     problem.solve()
-    return problem, wg.TimeStepper(problem, 0.01, time=time, convection="implicit")
+    return problem, wg.TimeStepper(problem, 0.01, time=time, convection="implicit", **options)
 
 
 def three_uneven_steps(stepper):
@@ -100,6 +100,21 @@ def test_format_2_stays_readable(dim):
     assert (stepper.steps, stepper.t) == (3, pytest.approx(0.03))
     assert problem.force("outlet") == pytest.approx(unbroken[0].force("outlet"), rel=1e-3, abs=1e-3)
     assert finish(problem, stepper) == pytest.approx(finish(*unbroken), abs=1e-9)
+
+
+def test_format_3_stays_readable(dim):
+    """The files were saved at t = 0.3 with this tolerance, and must never be regenerated."""
+    problem, stepper = start_with_ports(dim, order=-1, tolerance=1e-2)
+    stepper.restore(path := DATA / f"checkpoint_format3_{dim}d.npz")
+    assert stepper.t == 0.3 and problem.flux("outlet") == pytest.approx(1 + np.sin(2.7), rel=1e-9)
+    # 0.1 P_c′ + P_c = 5 (1 + sin 9t), from its steady value
+    exact = 5 + 5 * (np.sin(2.7) - 0.9 * np.cos(2.7) + 0.9 * np.exp(-3)) / 1.81
+    with np.load(path) as arrays:
+        assert arrays["capacitor_pressures"][0] == pytest.approx([exact], rel=1e-2)
+        assert arrays["speeds"][-1] == pytest.approx([0.3, problem.errors(0, 0).velocity_l2])
+    list(stepper.run(0.31))
+    exact = 5 + 5 * (np.sin(2.79) - 0.9 * np.cos(2.79) + 0.9 * np.exp(-3.1)) / 1.81
+    assert problem.mean_pressure("outlet") == pytest.approx(exact + 1 + np.sin(2.79), rel=2e-2)
 
 
 def refined(dim, comm):

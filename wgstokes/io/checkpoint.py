@@ -23,7 +23,8 @@ from wgstokes.support.parallel import anywhere, shared_errors
 
 __all__ = ["Run", "Snapshot", "load", "save"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_SINCE_FORMAT_3 = ("capacitor_places", "port_places", "speeds")
 
 _CELLS_AT_ONCE = 1 << 14
 _SAME_PLACE, _ROUNDING = 1e-7, 1e-14  # of a cell's least height, and of its coordinates
@@ -72,7 +73,7 @@ def load(path: str | PathLike[str], spaces: Spaces) -> Snapshot:
         )
     if header["format_version"] == 1:
         return format1.load(file, spaces, header)
-    numbers: dict[str, Any] = {field.name: header[field.name] for field in fields(Run)}
+    numbers: dict[str, Any] = {f.name: header[f.name] for f in fields(Run) if f.name in header}
     run = Run(**{name: value if value.ndim else value.item() for name, value in numbers.items()})
     with shared_errors(spaces.comm):
         values, pressure = _read_cells(file, spaces, len(run.step_sizes))
@@ -152,6 +153,7 @@ def _read_header(file: Path) -> dict[str, np.ndarray]:
             if (version := arrays["format_version"]) > FORMAT_VERSION:
                 raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
             names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
+            names = [name for name in names if version > 2 or name not in _SINCE_FORMAT_3]
             return {name: arrays[name] for name in ("format_version", "sizes", *names)}
     except (zipfile.BadZipFile, KeyError) as error:
         raise ValueError(f"{file} is not a whole wgstokes checkpoint: {error}") from None

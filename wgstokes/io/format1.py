@@ -13,7 +13,7 @@ HEADER = ("fingerprint", "start", "dt", "steps")
 
 
 def load(file: Path, spaces: Spaces, header: dict[str, np.ndarray]) -> Snapshot:
-    """The checkpoint, as format 2 would hold it. Collective."""
+    """The checkpoint, as later formats would hold it. Collective."""
     if not np.allclose(header["fingerprint"], _fingerprint(spaces), rtol=1e-9, atol=0):
         raise ValueError(f"{file} belongs to another mesh; read or create the mesh as before")
     cells = spaces.mesh.topology.original_cell_index[: spaces.cells.count]

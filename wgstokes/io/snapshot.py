@@ -1,6 +1,6 @@
 """What a checkpoint holds, in any format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,8 +14,10 @@ class Run:
         steps: The number of steps taken.
         next_dt: The step that was to follow.
         step_sizes: (levels,), the step that led to each.
-        capacitor_pressures: (levels, ports).
+        capacitor_pressures: (levels, Windkessels); before format 3, (levels, ports).
         port_unknowns: (ports,), at the newest level.
+        capacitor_places, port_places: (n, d + 2), where each of those lies; None before format 3.
+        speeds: (n, 2), the latest times with ‖u‖, if a tolerance chose the steps.
     """
 
     start: float
@@ -26,6 +28,9 @@ class Run:
     step_sizes: np.ndarray
     capacitor_pressures: np.ndarray
     port_unknowns: np.ndarray
+    capacitor_places: np.ndarray | None = None
+    port_places: np.ndarray | None = None
+    speeds: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ class Term(Protocol):
     """A further term: a kernel on the nodal values that are loaded, and dense matrices."""
 
     dense: list[LocalMap]
+    on_dofs: list[LocalMap]
 
     def add_to_forces(self) -> None:
         """Run the kernel."""
@@ -124,6 +125,8 @@ class VelocityOperator:
                 nodal.add_stresses(self.packed_means)
             if further:
                 further.add_to_forces()
+                for term in further.on_dofs:
+                    term(x, y)
             nodal.unload(y, moments=True)
 
     def _apply_general(self, x: np.ndarray, y: np.ndarray, further: Sequence[LocalMap]) -> None:

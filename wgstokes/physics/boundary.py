@@ -11,6 +11,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Condition, NoSlip, Region, Rule
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import check_sign
+from wgstokes.physics.port_values import PortValues, place_of
 from wgstokes.physics.regions import Regions
 from wgstokes.support.parallel import accumulate, anywhere
 
@@ -20,12 +21,16 @@ type Pieces = list[tuple[np.ndarray, Field]]
 
 @dataclass(frozen=True, eq=False)
 class Port:
-    """Sides with one flux, which is either given as `inflow` or drives the `circuit`."""
+    """Sides with one flux, which is either given as `inflow` or drives the `circuit`.
+
+    Its `place` tells it from other ports, whatever their order or the mesh's numbering.
+    """
 
     sides: np.ndarray
     inflow: Field | None
     profile: str
     circuit: dict[str, Field]
+    place: np.ndarray
 
 
 class Boundary:
@@ -93,8 +98,18 @@ class Boundary:
         inflow = None if rule.inflow is None else Field(rule.inflow, f"the value of {name}", cells)
         circuit = {key: Field(v, f"the {key} of {name}", cells) for key, v in rule.circuit.items()}
         (self.inlets if rule.holds_normal else self.ports).append(
-            Port(sides, inflow, rule.profile, circuit)
+            Port(sides, inflow, rule.profile, circuit, place_of(cells, sides))
         )
+
+    @property
+    def places(self) -> list[np.ndarray]:
+        """Those of `ports`."""
+        return [port.place for port in self.ports]
+
+    def by_windkessel(self, values: np.ndarray) -> PortValues:
+        """Of values for all `ports`, those of the Windkessels."""
+        chosen = [number for number, port in enumerate(self.ports) if port.circuit]
+        return PortValues([self.ports[n].place for n in chosen], [values[n] for n in chosen])
 
     def fields(self) -> list[Field]:
         """All the data."""

@@ -63,7 +63,7 @@ class Condition:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is None and name != "on":
+            if value is None and name not in ("on", "initial_pressure"):
                 raise TypeError(f"the {name} of {type(self).__name__} cannot be None")
 
 
@@ -141,6 +141,7 @@ class Windkessel(Condition):
 
     With the flux Q out through it, its pressure is proximal · Q + P_c, where
     capacitance · dP_c/dt = Q − (P_c − distal_pressure) / resistance.
+    If `initial_pressure` is given, P_c has that value at the start of each run.
     """
 
     resistance: Data
@@ -148,9 +149,12 @@ class Windkessel(Condition):
     capacitance: Data = 0
     proximal: Data = 0
     distal_pressure: Data = 0
+    initial_pressure: Data | None = None
 
     def rule(self) -> Rule:
-        circuit = {name: value for name, value in vars(self).items() if name != "on"}
+        circuit = {
+            name: value for name, value in vars(self).items() if name != "on" and value is not None
+        }
         return Rule(False, True, _SAFE_BACKFLOW, circuit=circuit)
 
 

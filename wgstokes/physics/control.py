@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.physics.field import Field
+from wgstokes.support.parallel import anywhere
 
 _ENTRIES_AT_ONCE = 1 << 20
 
@@ -37,14 +38,22 @@ class Control:
 
     def enters(self, datum: Field | ufl.Form) -> bool:
         """Whether a datum or a form depends on the control."""
-        if isinstance(datum, Field) and any(v is self._control for v in datum.captured().values()):
+        control = self._control
+        values = control.value if isinstance(control, fem.Constant) else control.x.array
+        if isinstance(datum, Field) and datum.calls_on(values):
             raise TypeError(
                 f"{datum.name} is a Python function that uses the control, and cannot be "
                 "differentiated; write it as a UFL expression"
             )
         value = datum.expression if isinstance(datum, Field) else datum
         terms = [] if value is None else [*extract_coefficients(value), *extract_constants(value)]
-        found = any(term is self._control for term in terms)
+        found = any(term is control for term in terms)
+        parts = [t.x.array for t in terms if t is not control and isinstance(t, fem.Function)]
+        if anywhere(self._cells.comm, any(np.may_share_memory(values, part) for part in parts)):
+            raise ValueError(
+                "a part of the control, as from control.sub(i), cannot be differentiated; write "
+                "control[i] instead"
+            )
         self._used |= found
         return found
 

@@ -16,13 +16,14 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import anywhere, first_row, shared_errors, total
+from wgstokes.support.parallel import anywhere, first_row, largest, shared_errors, total
 
 type Data = float | Sequence[Any] | np.ndarray | Expr | Callable[[np.ndarray], Any]
 """A number, tuple, `Constant`, `Function`, UFL expression, or callable of x (3, points)."""
 
 _POINTS_AT_ONCE = 1 << 15  # keeps the temporaries of a user's function in cache
 _DEGREE_FOR_MEANS = 6
+_NUDGE = 1e-4  # of an array's values, to see whether a callable reads them
 
 
 def or_borrowed(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
@@ -46,6 +47,7 @@ class Field:
             self._inputs += [constant.value for constant in extract_constants(value)]
         self._seen: list[np.ndarray] = []
         self._results: dict[str, Any] = {}
+        self._sides: np.ndarray | None = None  # where it holds, if that is on the boundary
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
@@ -114,7 +116,7 @@ class Field:
         cells, uniform = self._cells, self.uniform
         if uniform is not None:
             return np.broadcast_to(uniform, (len(sides), len(points), *self.shape))
-        cell, facet = np.divmod(sides, cells.dim + 1)
+        (cell, facet), self._sides = np.divmod(sides, cells.dim + 1), sides
         if isinstance(self._value, Expr):
             return self._expression_on_facets(sides, points)
         x = np.zeros((3, len(sides), len(points)))
@@ -149,6 +151,30 @@ class Field:
     def expression(self) -> Expr | None:
         """The datum, if it is written in UFL."""
         return self._value if isinstance(self._value, Expr) else None
+
+    def holds(self, array: np.ndarray) -> bool:
+        """Whether its UFL, or a variable of its Python function, has this array. Not collective."""
+        variables = [v.x.array for v in self.captured().values() if isinstance(v, fem.Function)]
+        return any(np.may_share_memory(array, other) for other in self._inputs + variables)
+
+    def calls_on(self, array: np.ndarray) -> bool:
+        """Whether the datum is a Python callable whose values change with an array's."""
+        if not callable(self._value) or isinstance(self._value, Expr):
+            return False
+        points = simplex.quadrature(self._cells.dim - (self._sides is not None), 2)[0]
+
+        def probe() -> np.ndarray:
+            if self._sides is not None:
+                return self.on_sides(self._sides, points)
+            return np.concatenate(self.in_cells(points, lambda _, values: values))
+
+        before, kept = probe(), array.copy()
+        size = largest(self._cells.comm, np.abs(array)) or 1.0
+        try:
+            array += _NUDGE * size * np.random.default_rng(0).uniform(0.5, 1, array.shape)
+            return anywhere(self._cells.comm, probe() != before)
+        finally:
+            array[...] = kept
 
     def captured(self) -> dict[str, Any]:
         """The outside variables that the datum uses, if it is a Python function."""

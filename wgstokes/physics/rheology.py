@@ -1,5 +1,6 @@
 """Viscosities that depend on the shear rate γ̇ = √(2 D:D), for D = sym ∇_w u."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -108,10 +109,21 @@ class Rheology:
         slope = ufl.diff(viscosity, rate) if ufl.domain.extract_domains(viscosity) else 0
         self._slope = Field(slope, f"the derivative of {name}", spaces.cells)
         self._values: dict[str, np.ndarray | float] = {}
-        self.read_parameters()
+        self._read_parameters()
 
-    def read_parameters(self) -> None:
-        """Take the parameters' current values."""
+    @property
+    def holds_data(self) -> bool:
+        """Whether its formula may read fields of the user's whenever it is evaluated."""
+        return not self._law.is_arithmetic
+
+    def now(self) -> "Rheology":
+        """A copy with the parameters' current values, which it keeps."""
+        result = copy.copy(self)
+        result._read_parameters()
+        return result
+
+    def _read_parameters(self) -> None:
+        self._values = {}
         for key, field in self.fields.items():
             values = sample(self._spaces, field, zero_allowed=key in self._law.may_be_zero)
             self._values[key] = values if field.uniform is None else float(field.uniform)
@@ -119,6 +131,10 @@ class Rheology:
                 symbol.value = field.uniform
             else:
                 symbol.x.array[self._dofs] = at_points(self._spaces, values)
+
+    def data(self) -> list[Field]:
+        """The parameters, and the formula."""
+        return [*self.fields.values(), self._viscosity]
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over the domain."""

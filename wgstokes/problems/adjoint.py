@@ -14,7 +14,7 @@ from wgstokes.results.flow import Flow
 from wgstokes.results.sensitivity import Sensitivity, linearised_stress
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.stopping import ConvergenceCheck
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import Iterate
 
@@ -33,6 +33,7 @@ def derivative(
     if not isinstance(goal, str) and goal.ufl_domain() != state.u.function_space.mesh.ufl_domain():
         raise ValueError("the goal is on another mesh; write it in this problem's u and p")
     iterate, linear = _solution(state)
+    _check_dependences(state, goal, variable)
     flow, control = Flow(iterate), Control(variable, iterate.task.discretisation.spaces.cells)
     system = iterate.transposed()
     if isinstance(goal, str):
@@ -51,6 +52,32 @@ def derivative(
         control, state.equations.data
     )
     return control.result()
+
+
+def _check_dependences(state: State, goal: ufl.Form | str, control: object) -> None:
+    """Raise if the goal or the data depend on the solution in a way that UFL cannot see."""
+    comm = state.equations.discretisation.comm
+    terms = [] if isinstance(goal, str) else [*goal.coefficients(), *goal.constants()]
+    others = [
+        t for t in terms if isinstance(t, fem.Function) and t is not state.u and t is not state.p
+    ]
+    with shared_errors(comm):
+        for result in (state.u, state.p, *state.results()):
+            if any(np.may_share_memory(result.x.array, other.x.array) for other in others):
+                raise ValueError(
+                    f"the goal holds a function taken from the solution ({result.name}), which has "
+                    "no derivative; write it in problem.u and problem.p, as in u[0] or "
+                    "ufl.curl(u), or hold it fixed with .copy()"
+                )
+            if any(field.holds(result.x.array) for field in state.equations.fields()):
+                raise ValueError(
+                    f"the problem's data hold its own {result.name}, so the derivative would be "
+                    "partial; hold that fixed with .copy()"
+                )
+    if not isinstance(goal, str) and not any(
+        t is v for t in terms for v in (state.u, state.p, control)
+    ):
+        raise ValueError("the goal holds none of problem.u, problem.p and the control; use them")
 
 
 def _solution(state: State) -> tuple[Iterate, LinearSolver]:

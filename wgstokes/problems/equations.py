@@ -1,6 +1,7 @@
 """What the user has stated, and the task that it makes at any moment."""
 
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,18 +12,21 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.field import Field
-from wgstokes.physics.material import Material, sample
+from wgstokes.physics.material import Material, cell_means, sample
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law, Rheology
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import is_symmetric
+from wgstokes.support.parallel import anywhere
 from wgstokes.system.convection import Transport
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
 from wgstokes.system.nonlinear import Task
 from wgstokes.system.ports import read_circuits
+
+_WALL_RATE = 7.0  # Poiseuille flow's, times a port's size over its mean speed
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,10 @@ class Equations:
 
     def fields(self) -> list[Field]:
         """All the data."""
+        return [*self.stated_fields(), *(self.rheology.data() if self.rheology else [])]
+
+    def stated_fields(self) -> list[Field]:
+        """Those that are not part of a shear law."""
         return [*self.data.values(), *self.discretisation.boundary.fields()]
 
     def density(self) -> float:
@@ -134,11 +142,10 @@ class Equations:
             circuits.resistance,
             smooth=bool(self.rheology),
         )
-        if self.rheology:
-            self.rheology.read_parameters()
-        elif self.given["stress"] is None and self._viscosity.uniform is None:
+        rheology = self.rheology.now() if self.rheology else None
+        if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
-        loads = read_loads(discretisation, self._f, circuits)
+        loads = read_loads(discretisation, self._f, circuits, self._grip(material, rheology))
         applied = loads.work
         if past is not None:
             material = material.with_more_resistance(density * rate)
@@ -146,8 +153,27 @@ class Equations:
             loads = replace(loads, work=loads.work + discretisation.momentum(past))
         transport = self._transport(density) if self.setting.convects else None
         return Task(
-            discretisation, material, loads, applied, transport, self.rheology, density * rate, past
+            discretisation, material, loads, applied, transport, rheology, density * rate, past
         )
+
+    def _grip(self, material: Material, rheology: Rheology | None) -> np.ndarray:
+        """Friction over viscosity on each slip side, which shapes developed profiles."""
+        boundary, spaces = self.discretisation.boundary, self.discretisation.spaces
+        developed = [port for port in boundary.inlets if port.profile == "developed"]
+        if not developed or not anywhere(spaces.comm, material.friction):
+            return np.zeros(len(boundary.slip))
+        viscosity = material.viscosity
+        if rheology:  # at about the shear rate on the wall of the fastest inlet
+            rates = [
+                abs(p.inflow.mean_on(p.sides)) / p.place[0] ** spaces.dim
+                for p in developed
+                if p.inflow
+            ]
+            viscosity = rheology.viscosity(
+                np.full(rheology.volumes.shape, _WALL_RATE * max(rates) or 1)
+            )
+        friction = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
+        return friction / cell_means(spaces, viscosity)[spaces.split(boundary.slip)[0]]
 
     def _sample(self, field: Field) -> np.ndarray:
         spaces, zero_allowed = self.discretisation.spaces, field is self._resistance

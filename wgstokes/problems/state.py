@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
+from wgstokes.physics.port_values import PortValues
 from wgstokes.problems.equations import Equations
 from wgstokes.results.flow import Flow
 from wgstokes.solvers.linear import LinearSolver
@@ -38,7 +40,9 @@ class State:
         equations: The present ones. Assigning a datum replaces them.
         u, p: What users see. These are the state itself, so that an edit of them takes effect.
         solution: What they last solved, if anything.
-        capacitors: Each port's P_c, if a solve or a step has set it.
+        capacitors: The P_c that go with `u`, for each Windkessel that there has been.
+        steady_capacitors: Those of the last steady solve.
+        version: Counts the calls of `store`.
         iterations, residuals: Those of the last solve or step, even if it failed.
     """
 
@@ -46,25 +50,49 @@ class State:
         self.equations = equations
         self.solution: Solution | None = None
         self.u, self.p = equations.setting.spaces.new_functions()
-        self.capacitors: np.ndarray | None = None
-        self._port_unknowns = np.zeros(0)
+        self.capacitors = self.steady_capacitors = self._port_unknowns = PortValues()
+        self._results: list[weakref.ref[fem.Function]] = []
+        self._checked: Equations | None = None
+        self._stored, self.version = self.u.x.array.copy(), 0
         self.iterations, self.residuals = 0, tuple[float, ...]()
 
     def assign(self, name: str, value: object) -> None:
         """Replace a datum, or raise and change nothing."""
         self.equations = self.equations.with_datum(name, value)
-        if (
-            self.capacitors is not None
-            and len(self.capacitors) != self.equations.discretisation.ports.count
-        ):
-            self.capacitors = None
+
+    def note_result(self, function: fem.Function) -> fem.Function:
+        """Remember that a function comes from the solution, and return it."""
+        self._results = [*(known for known in self._results if known()), weakref.ref(function)]
+        return function
+
+    def results(self) -> list[fem.Function]:
+        """Those that are still in use. Not collective."""
+        found = [known() for known in self._results]
+        return [function for function in found if function is not None]
+
+    def check_lagging(self) -> None:
+        """Warn if the data hold the solution, which they then see as it was before."""
+        if self._checked is self.equations:
+            return
+        self._checked, comm = self.equations, self.equations.discretisation.comm
+        for field in self.equations.fields():
+            if anywhere(comm, field.holds(self.u.x.array) or field.holds(self.p.x.array)):
+                self.equations.setting.advice.warn(
+                    f"{field.name} holds the problem's own u or p, and sees them as they were "
+                    "before each solve or step; use NavierStokesProblem, resistance= or a shear "
+                    "law, or else give it a copy of them and solve until that no longer changes"
+                )
+
+    def is_edited(self) -> bool:
+        """Whether the user has changed `u` since it was stored."""
+        return anywhere(self.equations.discretisation.comm, self._stored != self.u.x.array)
 
     def vector(self, task: Task | None = None) -> PETSc.Vec:
         """`u` and `p` as a new block vector, for the present conditions or a task's."""
         discretisation = (task or self.equations).discretisation
-        spaces, ports = discretisation.spaces, self._port_unknowns
+        spaces = discretisation.spaces
         u = spaces.velocity_from(spaces.home, self.u.x.array)[: discretisation.sizes[0]]
-        at_ports = ports if len(ports) == discretisation.ports.count else 0.0
+        at_ports = self._port_unknowns.at(discretisation.boundary.places)
         p = discretisation.pressure_array(self.p.x.array[spaces.home.pressure_dofs], at_ports)
         if anywhere(spaces.comm, not np.isfinite(u.sum() + p.sum())):
             raise ValueError(
@@ -72,17 +100,31 @@ class State:
             )
         return discretisation.vector(u, p)
 
-    def store(self, x: np.ndarray, solution: Solution | None = None) -> None:
+    def store(
+        self, x: np.ndarray, capacitors: np.ndarray, solution: Solution | None = None
+    ) -> None:
         """Put a block vector's array in `u` and `p`, as the solution of a task or of none."""
+        if solution and solution.task.rheology and solution.task.rheology.holds_data:
+            solution.iterate = solution.iterate or Iterate(
+                solution.task, solution.task.discretisation.vector_of(x), solution.solver.system_for
+            )
+            _ = solution.iterate.shear  # now, before the law's own fields can change
         discretisation = self.equations.discretisation
         spaces, (u, p) = discretisation.spaces, discretisation.split(x)
         self.u.x.array[:] = spaces.home.velocity_from(spaces, discretisation.velocity.spread(u))
         self.p.x.array[spaces.home.pressure_dofs] = p[spaces.pressure_dofs]
         self.u.x.scatter_forward()
         self.p.x.scatter_forward()
-        self.solution, self._port_unknowns = solution, discretisation.ports.unknowns(p)
-        if solution:
-            self.capacitors = solution.task.capacitor_pressures(u)
+        boundary, self.solution, self._stored = (
+            discretisation.boundary,
+            solution,
+            self.u.x.array.copy(),
+        )
+        self._port_unknowns = PortValues(boundary.places, list(discretisation.ports.unknowns(p)))
+        self.capacitors = self.capacitors.updated(boundary.by_windkessel(capacitors))
+        self.version += 1
+        if solution and not solution.task.inertia:
+            self.capacitors = self.steady_capacitors = boundary.by_windkessel(capacitors)
 
     def flow(self) -> Flow:
         """`u` and `p` in the equations that were last solved."""

@@ -27,6 +27,7 @@ class Steady:
     def solve(self) -> None:
         """Solve with the data's current values, from the last solution if there is one."""
         state, linear = self._state, self._solver()
+        state.check_lagging()
         task, state.residuals = state.equations.task(), ()
         solve = self._solve_nonlinear if task.transport or task.rheology else self._solve_linear
         try:
@@ -35,7 +36,8 @@ class Steady:
             state.iterations = linear.iterations
         assert solution.iterate is not None
         solution.system.check_balance(solution.iterate.x, solution.iterate.work())
-        state.store(solution.iterate.x.array_r, solution)
+        x = solution.iterate.x.array_r
+        state.store(x, task.capacitor_pressures(task.discretisation.split(x)[0]), solution)
 
     def last(self) -> Solution:
         """The last solution or, without one, the linear problem of the current data."""
@@ -64,5 +66,5 @@ class Steady:
         finally:
             state.residuals = tuple(newton.residuals)
         return Solution(
-            task, self._linear, newton.system or iterate.system, iterate.right_side, iterate
+            newton.task, self._linear, newton.system or iterate.system, iterate.right_side, iterate
         )

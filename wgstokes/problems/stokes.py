@@ -189,25 +189,29 @@ class StokesProblem:
 
     def shear_rate(self) -> fem.Function:
         """γ̇ = √(2 D:D) for D = sym ∇_w u, interpolated in discontinuous P_{k+1}."""
-        return fields.shear_rate(self._flow)
+        return self._state.note_result(fields.shear_rate(self._flow))
 
     def wall_shear_stress(self, on: Region) -> fem.Function:
         """The fluid's tangential force per unit area, as a function on a mesh of those facets."""
-        return walls.wall_shear_stress(self._flow, self._regions.select(on))
+        return self._state.note_result(
+            walls.wall_shear_stress(self._flow, self._regions.select(on))
+        )
 
     def weak_gradient(self) -> fem.Function:
         """∇_w u in discontinuous P_{k+1}; entry (i, j) stands for ∂u_i/∂x_j."""
         flow = self._flow
         values = flow.gradient(flow.spaces.cells.all)
-        return broken_function(flow.spaces.gradient_space, values, "weak_gradient")
+        return self._state.note_result(
+            broken_function(flow.spaces.gradient_space, values, "weak_gradient")
+        )
 
     def vorticity(self) -> fem.Function:
         """curl u, from the weak gradient: a scalar in 2D, a vector in 3D."""
-        return fields.vorticity(self._flow)
+        return self._state.note_result(fields.vorticity(self._flow))
 
     def stream_function(self) -> fem.Function:
         """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest leftmost vertex."""
-        return fields.stream_function(self._flow, self.u)
+        return self._state.note_result(fields.stream_function(self._flow, self.u))
 
     def errors(self, u_exact: Data, p_exact: Data) -> errors.Errors:
         """Norms of the error. In a closed domain, the pressures are compared at zero mean."""
@@ -221,7 +225,7 @@ class StokesProblem:
 
         The root of the sum of their squares estimates `errors(...).energy`.
         """
-        return estimate.estimate(self._flow)
+        return self._state.note_result(estimate.estimate(self._flow))
 
     @one_blas_thread()
     def derivative(

@@ -28,9 +28,11 @@ from wgstokes.physics.material import at_points, cell_means
 from wgstokes.results.flow import Flow
 from wgstokes.results.forces import stated_traction
 from wgstokes.results.surface import Surface
+from wgstokes.system.loads import force_rule
 
 # With these weights the estimate is near the error on smooth flows, for k = 1 to 3.
 _JUMP_WEIGHT, _CELL_WEIGHT = 0.5, 1.0
+_CELLS_AT_ONCE = 1024
 
 
 @functools.cache
@@ -94,11 +96,10 @@ def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray
     """‖Π r‖² on each cell."""
     spaces, task, cells = flow.spaces, flow.task, flow.spaces.cells.all
     moments = _viscous.on_cells(spaces, cells, tensor=stress)
-    if not task.loads.f.is_zero:
-        parts = task.loads.f.in_cells(
-            spaces.elements.data_rule[0], lambda c, f: _force.on_cells(spaces, c, vector=f)
-        )
-        moments += np.concatenate(parts)
+    if (f := task.loads.f) is not None:
+        table = force_rule(spaces.elements)[1]
+        for some in np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE):
+            moments[some] += _force.on_cells(spaces, some, vector=table @ f[some])
     if task.material.resistance.any():
         resistance = at_points(spaces, task.material.resistance)
         moments -= _resisted.on_cells(spaces, cells, u=u, material=resistance)
@@ -127,9 +128,6 @@ def _traction_jumps(flow: Flow, stress: np.ndarray) -> np.ndarray:
     misfit = sliding.table @ moments[sliding.sides].reshape(-1, modes, d)
     misfit *= (sliding.weights / sliding.ds)[:, :, None]
     misfit -= stated_traction(flow, sliding, u)
-    if transport := flow.task.transport:
-        inflow = np.minimum((u * sliding.n).sum(axis=2, keepdims=True), 0)
-        misfit -= transport.density * flow.boundary.upwind[sliding.sides, :1, None] * inflow * u
     misfit -= sliding.n * (misfit * sliding.n).sum(axis=2, keepdims=True)
     squares[sliding.sides] = (sliding.ds * (misfit**2).sum(axis=2)).sum(axis=1)
     return squares.reshape(-1, d + 1).sum(axis=1)

@@ -11,6 +11,7 @@ from wgstokes.results.surface import Surface
 from wgstokes.results.transposed import transposed_work
 from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import anywhere, total
+from wgstokes.system.backflow import backflow_traction
 from wgstokes.system.loads import dofs_with_moments, normal_moments
 from wgstokes.system.rigid_motions import rigid_motions
 
@@ -84,15 +85,14 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
 
 
 def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
-    """t − Pn − βu_t, as the conditions themselves state them, (sides, q, d)."""
+    """t − Pn − βu_t and the tractions against backflow, as the conditions state them."""
     loads, n = flow.loads, surface.n
     P = surface.pick(*loads.pressures) @ surface.table.T
     for port, pressure in zip(flow.boundary.ports, flow.port_pressures(), strict=True):
         P[np.isin(surface.sides, port.sides)] = pressure
     friction = surface.pick(flow.boundary.slip, flow.system.material.friction) @ surface.table.T
     tangential = u - n * (u * n).sum(axis=2, keepdims=True)
-    return (
-        surface.table @ surface.pick(*loads.tractions)
-        - P[:, :, None] * n
-        - friction[:, :, None] * tangential
-    )
+    traction = surface.table @ surface.pick(*loads.tractions) - P[:, :, None] * n
+    if transport := flow.task.transport:
+        traction += transport.density * backflow_traction(flow.boundary, loads, surface.sides, u, n)
+    return traction - friction[:, :, None] * tangential

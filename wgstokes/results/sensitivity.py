@@ -21,8 +21,9 @@ from wgstokes.physics.control import Control
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means
 from wgstokes.results.flow import Flow
+from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
-from wgstokes.system.loads import normal_dofs_transposed, unit_inflows
+from wgstokes.system.loads import balance_slope, normal_dofs_transposed
 
 _pull = LocalForm(lambda s: ufl.inner(ufl.TestFunction(s.D), s.u) * s.ds)
 _push = LocalForm(lambda s: -ufl.TestFunction(s.S) * ufl.dot(s.u, s.n) * s.ds)
@@ -73,6 +74,7 @@ class Sensitivity:
     def add_to(self, control: Control, data: dict[str, Field]) -> None:
         """Add all parts, given the fields `f`, `viscosity`, `resistance` and `density`."""
         flow, spaces, elements = self._flow, self._spaces, self._spaces.elements
+        self._check_profiles(control, data)
         if control.enters(data["f"]):
             points, volumes = self._volumes(elements.data_rule)
             control.add_in_cells(
@@ -166,7 +168,7 @@ class Sensitivity:
     def _add_given_velocities(self, control: Control) -> None:
         flow, boundary, start = self._flow, self._flow.boundary, 0
         pieces = [*boundary.velocities, *((port.sides, port.inflow) for port in boundary.inlets)]
-        units = [None] * len(boundary.velocities) + unit_inflows(flow.discretisation)
+        units = [None] * len(boundary.velocities) + flow.loads.unit_inflows
         slopes = functools.cache(lambda: self._velocity_slopes(sides_in(pieces)))  # type: ignore[arg-type]
         for (sides, field), unit in zip(pieces, units, strict=True):
             if field and control.enters(field):
@@ -205,13 +207,39 @@ class Sensitivity:
 
     def _add_ports(self, control: Control) -> None:
         """A Windkessel pushes with distal pressure + (proximal + resistance) · Q."""
-        ports = self._flow.discretisation.ports
-        rows = ports.flux(self._flow.u), ports.flux(self._w), ports.unknowns(self._q)
-        for port, flux, adjoint_flux, multiplier in zip(
-            self._flow.boundary.ports, *rows, strict=True
-        ):
-            slopes = {"resistance": flux, "proximal": flux, "distal_pressure": 1, "capacitance": 0}
-            parts = [(field, -slopes[name] * adjoint_flux) for name, field in port.circuit.items()]
-            for field, slope in [(port.inflow, -multiplier)] if port.inflow else parts:
+        flow, ports = self._flow, self._flow.discretisation.ports
+        if not ports.count:
+            return
+        # A given flux also acts through a closed domain's balance, and through the jets' brake.
+        in_flux = ports.unknowns(self._q) - balance_slope(
+            flow.discretisation, flow.loads, self._normal_slopes()
+        )
+        if (convection := flow.iterate.convection) and convection.brake:
+            in_flux = in_flux - flow.spaces.comm.allreduce(convection.brake.flux_slopes(self._w))
+        rows = ports.flux(flow.u), ports.flux(self._w), in_flux
+        for port, flux, adjoint_flux, flux_slope in zip(flow.boundary.ports, *rows, strict=True):
+            slopes = {"resistance": flux, "proximal": flux, "distal_pressure": 1}
+            parts = [
+                (field, -slopes.get(name, 0) * adjoint_flux) for name, field in port.circuit.items()
+            ]
+            for field, slope in [(port.inflow, -flux_slope)] if port.inflow else parts:
                 if control.enters(field):
                     control.add_to_mean(field, port.sides, slope)
+
+    def _check_profiles(self, control: Control, data: dict[str, Field]) -> None:
+        """Raise if the control shapes a developed profile, through the friction beside it."""
+        boundary, rheology = self._flow.boundary, self._flow.task.rheology
+        developed = [port for port in boundary.inlets if port.profile == "developed"]
+        fields = [field for _, field in boundary.frictions]
+        if anywhere(self._spaces.comm, self._system.material.friction):
+            fields += (
+                [*rheology.data(), *(port.inflow for port in developed if port.inflow)]
+                if rheology
+                else [data["viscosity"]]
+            )
+        for field in fields * bool(developed):
+            if control.enters(field):
+                raise ValueError(
+                    f"{field.name} holds the control, and with friction it shapes a developed "
+                    'profile, which has no derivative; use profile="free" or "plug", or a Velocity'
+                )

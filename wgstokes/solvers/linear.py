@@ -149,8 +149,9 @@ class LinearSolver:
         The best mixture of `hints`, which are made from earlier solutions, is added to it first;
         without any, an ambient pressure is. `rtol` may ask for less than the usual accuracy.
         """
-        if not anywhere(self._comm, right_side.b.array_r):
-            x.zeroEntries()  # no iteration would ever come close enough, relative to that
+        if system.is_negligible(right_side):  # no iteration would come close enough, relative to it
+            right_side = system.plain_right_side(right_side, np.zeros(x.local_size))
+            x.zeroEntries()
         usual, atol = self.tolerances(system)
         residual, step, b = x.duplicate(), x.duplicate(), right_side.b.array_r.copy()
         system.nullspace.project_residual(b)  # once, or its round-off would differ each time

@@ -15,6 +15,7 @@ from wgstokes.physics.material import Tangent
 from wgstokes.solvers.anderson import Anderson
 from wgstokes.solvers.linear import LinearSolver, Solve
 from wgstokes.solvers.stopping import OVERFLOW, ConvergenceCheck, ConvergenceError
+from wgstokes.solvers.yielding import YieldWatch, at_rest
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, collect_garbage, total
 from wgstokes.system.block_system import BlockSystem, RightSide
@@ -38,16 +39,18 @@ class Newton:
     Attributes:
         residuals: The norm of the residual before each step, and after the last.
         system, right_side: The linear problem of the last step; the second only after `correct`.
+        task: The one that was solved; a linear one, if a yield stress holds the fluid at rest.
     """
 
     def __init__(self, task: Task, linear: LinearSolver) -> None:
-        self._task, self._linear, self._discretisation = task, linear, task.discretisation
+        self.task, self._linear, self._discretisation = task, linear, task.discretisation
         self.residuals: list[float] = []
         self.system: BlockSystem | None = None
         self.right_side: RightSide | None = None
         self._iterate: Iterate | None = None
         self._check: ConvergenceCheck | None = None
         self._stress: np.ndarray | None = None
+        self._yielding, self._rests = YieldWatch(task), False
         self._anderson: Anderson | None = None
         self._remainder = np.zeros(0)  # the residual at SNES's iterate
         self._change, self._rtol, self._failure = np.inf, 0.0, ""
@@ -58,13 +61,13 @@ class Newton:
         if last is None or anywhere(
             self._discretisation.comm, not np.array_equal(last.x.array_r, x.array_r)
         ):
-            self._iterate = last = Iterate(self._task, x, self._linear.system_for)
+            self._iterate = last = Iterate(self.task, x, self._linear.system_for)
         return last
 
     def solve(self, x: PETSc.Vec) -> Iterate:
         """Improve x until it is a solution, through SNES."""
         comm, options, size = self._discretisation.comm, self._linear.options, x.local_size
-        impose(self._discretisation, self._task.loads, x.array_w)
+        impose(self._discretisation, self.task.loads, x.array_w)
         self.at(x).system.nullspace.project_solution(x.array_w)
         snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(options.prefix)
@@ -92,6 +95,8 @@ class Newton:
         if not np.isfinite(residual.norm()):  # SNES stops at that without calling the test
             self.residuals.append(np.inf)
             raise ConvergenceError(f"the nonlinear solver failed: {OVERFLOW}", self.residuals)
+        if self._rests:
+            return self._come_to_rest(x)
         if not converged:
             raise self._error(
                 "lower the viscosity over several solves, raise snes_max_it, or step in time if "
@@ -106,7 +111,7 @@ class Newton:
         `Iterate.linearised`.
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
-            impose(self._discretisation, self._task.loads, x.array_w)
+            impose(self._discretisation, self.task.loads, x.array_w)
             iterate, b = self.at(x), x.duplicate()
             tangent = self._tangent(iterate)
             self.system = system = iterate.linearised(exact, tangent)
@@ -122,8 +127,27 @@ class Newton:
                 return
             self.residuals.append(system.norm(residual := iterate.residual()))
             self._cut(iterate, tangent, residual, step)
+            self._review(iterate, step)
             x.waxpy(1.0, iterate.x, step)
+            if self._rests:
+                self._come_to_rest(x)
+                return
         raise self._error("take shorter steps")
+
+    def _review(self, start: Iterate, step: PETSc.Vec) -> None:
+        """Under a yield stress, note if the fluid comes to rest, or lengthen a step that crawls."""
+        if self._yielding.watching:
+            self._rests, factor = self._yielding.review(end := self.at(start.x + step))
+            split = self._discretisation.split
+            split(step.array_w)[0][:] += (factor - 1) * split(end.x.array_r)[0]
+
+    def _come_to_rest(self, x: PETSc.Vec) -> Iterate:
+        self.task, guess = at_rest(self.at(x))
+        iterate = Iterate(self.task, guess, self._linear.system_for)
+        self.system, self.right_side = iterate.system, iterate.right_side
+        self._linear.solve(self.system, self.right_side, iterate.x)
+        iterate.x.copy(x)
+        return iterate
 
     def _residual(self, _: PETSc.SNES, x: PETSc.Vec, weighted: PETSc.Vec) -> None:
         iterate = self.at(x)
@@ -148,7 +172,7 @@ class Newton:
         self.residuals.append(self._check.norm)
         if self._failure:
             return _Reason.DIVERGED_LINEAR_SOLVE
-        if self._check.is_solved(before):
+        if self._rests or self._check.is_solved(before):
             return _Reason.CONVERGED_FNORM_ABS
         return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.CONVERGED_ITERATING
 
@@ -170,22 +194,23 @@ class Newton:
         self._change = self._size(step) / max(self._size(x), np.finfo(float).tiny)
         if iterate.shear:
             self._cut(iterate, tangent, self._remainder, step)
+            self._review(iterate, step)
         step.scale(-1.0)  # SNES subtracts it
-        if exact or (iterate.shear and self._task.material.symmetric):
+        if exact or (iterate.shear and self.task.material.symmetric):
             self._anderson = None
         else:
             self._anderson = self._anderson or Anderson(self._discretisation.comm, self._scale())
             self._anderson.improve(x.array_r, step.array_w)
-        if np.isinf(self._task.material.port_resistance).any():  # keep their flow rates exact
+        if np.isinf(self.task.material.port_resistance).any():  # keep their flow rates exact
             target = x - step
-            impose(self._discretisation, self._task.loads, target.array_w)
+            impose(self._discretisation, self.task.loads, target.array_w)
             step.waxpy(-1.0, target, x)
 
     def _tangent(self, iterate: Iterate) -> Tangent | None:
         """Under the gradient stress the derivative is not symmetric, and Picard steps must do."""
         return (
             iterate.shear.tangent(self._stress)
-            if iterate.shear and self._task.material.symmetric
+            if iterate.shear and self.task.material.symmetric
             else None
         )
 
@@ -196,7 +221,7 @@ class Newton:
         assert start.shear is not None
         split, comm = self._discretisation.split, self._discretisation.comm
         u = split(step.array_r)[0].copy()
-        self._stress = start.shear.stress_after(tangent, self._task.strain_rates(u, given=False))
+        self._stress = start.shear.stress_after(tangent, self.task.strain_rates(u, given=False))
         # The new pressure's work is left out of both slopes, as it does none on a solenoidal step.
         pushed = np.empty_like(u)
         self._discretisation.gradient(split(step.array_r)[1], pushed)

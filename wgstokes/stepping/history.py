@@ -81,10 +81,14 @@ class History:
         now, others = levels[0].load, zip(for_p[1:], levels[1:], strict=False)
         return x, sum((w * (old.load - now) for w, old in others if old.load is not now), now)
 
-    def local_error(self, dt: float, x: np.ndarray) -> np.ndarray:
-        """Milne's estimate for a new x, from its distance to the parabola of the last three."""
-        span = dt + sum(level.dt for level in self.levels[:-1][:2])
-        return (x - self.extrapolate(dt, 2)) / (1 + self.derivative(dt)[0] * span)
+    def local_error(self, new: Level) -> tuple[np.ndarray, np.ndarray]:
+        """Milne's estimate for x and for the capacitors, from the parabola of the last three."""
+        span = new.dt + sum(level.dt for level in self.levels[:-1][:2])
+        share, levels = 1 / (1 + self.derivative(new.dt)[0] * span), (new, *self.levels)
+        weights = [share, *(-share * weight for weight in self._weights(new.dt, 2))]
+        return _combination(weights, [old.x for old in levels]), _combination(
+            weights, [old.capacitors for old in levels]
+        )
 
     def differences(self) -> list[np.ndarray]:
         """The backward differences of each order. They span every extrapolation, and stay apart."""

@@ -88,5 +88,6 @@ class Poisson:
     def solve(self, jumps: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:
         """The traces that drive these jumps."""
         operators, smoothed = (self.multiply, self.precondition), self.precondition(jumps)
-        limits = rtol, atol, _MOST_ITERATIONS
-        return conjugate_gradients(self.layout.comm, *operators, jumps, smoothed, *limits)[0]
+        return conjugate_gradients(
+            self.layout.comm, *operators, jumps, smoothed, rtol, atol, _MOST_ITERATIONS
+        )[0]

@@ -1,23 +1,33 @@
 """A run's history to and from a checkpoint."""
 
-from dataclasses import replace
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 
 from wgstokes.io import checkpoint
+from wgstokes.physics.port_values import PortValues
 from wgstokes.problems.equations import Equations
+from wgstokes.problems.state import State
 from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.step_size import Clock
-from wgstokes.system.ports import read_circuits
+from wgstokes.system.ports import starting_pressures
 
 _LEVELS = 3  # the last step's equations and the next one's error estimate need this many
 
 
-def save(
-    path: str | PathLike[str], equations: Equations, history: History, clock: Clock, next_dt: float
-) -> None:
+class Progress(NamedTuple):
+    """Where a run stands. `speeds` are the samples of `Pulses`."""
+
+    history: History
+    clock: Clock
+    next_dt: float
+    speeds: np.ndarray
+
+
+def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
     """Write a checkpoint. Collective."""
+    equations, (history, clock, next_dt, speeds) = state.equations, progress
     equations.setting.check_mesh()
     discretisation, levels = equations.discretisation, history.levels[:_LEVELS]
     spaces, p = discretisation.spaces, discretisation.split(levels[0].x)[1]
@@ -25,45 +35,54 @@ def save(
         spaces.reference_dofs(discretisation.velocity.spread(discretisation.split(level.x)[0]))
         for level in levels
     ]
+    # Windkessels that the conditions have left out for now keep their pressures.
+    boundary, pressures = discretisation.boundary, [level.capacitors for level in levels]
+    capacitors = [state.capacitors.updated(boundary.by_windkessel(some)) for some in pressures]
     run = checkpoint.Run(
         **vars(clock),
         next_dt=next_dt,
         step_sizes=np.array([level.dt for level in levels]),
-        capacitor_pressures=np.array([level.capacitors for level in levels]),
+        capacitor_pressures=np.array([some.values for some in capacitors], dtype=float),
         port_unknowns=discretisation.ports.unknowns(p),
+        capacitor_places=np.reshape(capacitors[0].places, (-1, spaces.dim + 2)),
+        port_places=np.reshape(boundary.places, (-1, spaces.dim + 2)),
+        speeds=speeds,
     )
     checkpoint.save(
         path, spaces.home, checkpoint.Snapshot(velocities, p[spaces.pressure_dofs], run)
     )
 
 
-def load(path: str | PathLike[str], equations: Equations) -> tuple[History, Clock, float]:
-    """The history, the clock and the next step of a checkpoint. Collective."""
+def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, PortValues]:
+    """A checkpoint's run, and its capacitors' pressures. Collective."""
     equations.setting.check_mesh()
     discretisation, spaces = equations.discretisation, equations.discretisation.spaces
-    snapshot, ports = checkpoint.load(path, spaces.home), discretisation.ports.count
+    snapshot, boundary = checkpoint.load(path, spaces.home), discretisation.boundary
     run = snapshot.run
-    if not run.port_unknowns.size:  # any Windkessels are new, and start as in a new run
-        at_rest = read_circuits(discretisation.boundary).pressure
-        run = replace(
-            run,
-            capacitor_pressures=np.tile(at_rest, (len(run.step_sizes), 1)),
-            port_unknowns=np.zeros(ports),
-        )
-    if len(run.port_unknowns) != ports:
-        raise ValueError(
-            f"{path} has the state of {len(run.port_unknowns)} Windkessels and free flow rates, "
-            f"but this problem has {ports}; restart with the same ones, in the same order"
-        )
-    p = discretisation.pressure_array(snapshot.pressure, run.port_unknowns)
+    if run.port_places is None or run.capacitor_places is None:  # ports were kept by their order
+        if len(run.port_unknowns) not in (0, len(boundary.ports)):
+            raise ValueError(
+                f"{path} has the state of {len(run.port_unknowns)} Windkessels and free flow "
+                f"rates, but this problem has {len(boundary.ports)}; restart with the same ones, "
+                "in the same order"
+            )
+        places = boundary.places[: len(run.port_unknowns)]
+        stored = [
+            boundary.by_windkessel(row) if places else PortValues()
+            for row in run.capacitor_pressures
+        ]
+    else:
+        places = list(run.port_places)
+        stored = [PortValues(list(run.capacitor_places), row) for row in run.capacitor_pressures]
+    unknowns = PortValues(places, list(run.port_unknowns)).at(boundary.places)
+    p = discretisation.pressure_array(snapshot.pressure, unknowns)
     levels = tuple(
         Level(
             np.concatenate([spaces.from_reference_dofs(u)[: discretisation.sizes[0]], p]),
-            capacitors,
+            starting_pressures(boundary, capacitors, new_run=False),
             float(dt),
         )
-        for u, capacitors, dt in zip(
-            snapshot.velocities, run.capacitor_pressures, run.step_sizes, strict=True
-        )
+        for u, capacitors, dt in zip(snapshot.velocities, stored, run.step_sizes, strict=True)
     )
-    return History(levels), Clock(run.start, run.dt, run.equal, run.steps), run.next_dt
+    clock = Clock(run.start, run.dt, run.equal, run.steps)
+    return Progress(History(levels), clock, run.next_dt, run.speeds), stored[0]

@@ -45,7 +45,7 @@ def equations_of(equations: Equations, history: History, dt: float) -> Task:
 def take_step(task: Task, history: History, dt: float, solver: StepSolver, convection: str) -> Step:
     """Solve a step's equations. Collective."""
     discretisation, linear = task.discretisation, solver.coupled
-    x = discretisation.vector(*discretisation.split(history.extrapolate(dt)))
+    x = discretisation.vector_of(history.extrapolate(dt))
     if task.rheology and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
         start_from_rest(
             task, linear.system_for, solver.for_step(task, history, dt, task.applied), x
@@ -62,7 +62,7 @@ def take_step(task: Task, history: History, dt: float, solver: StepSolver, conve
     assert newton.system is not None and newton.right_side is not None
     capacitors = task.capacitor_pressures(discretisation.split(x.array_r)[0])
     level = Level(x.array_r.copy(), capacitors, dt, load)
-    return Step(level, Solution(task, linear, newton.system, newton.right_side), safe)
+    return Step(level, Solution(newton.task, linear, newton.system, newton.right_side), safe)
 
 
 def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:

@@ -84,6 +84,9 @@ class Splitting:
         """
         discretisation, projection, array = self._discretisation, self._adopt(system), x.array_w
         (u, p), length = discretisation.split(array), discretisation.spaces.cells.length
+        if system.is_negligible(right_side):
+            array[:], self.iterations, self.passes, self.at_rest = 0, 0, 0, True
+            return True
         if new_load is not None:
             atol = _MARGIN * self._scale * self._allowed / self._gain
             p += projection.potential(self._to_moments.transposed(new_load), atol)

@@ -7,6 +7,7 @@ import numpy as np
 
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.stepping.history import History
+from wgstokes.stepping.pulses import Pulses
 from wgstokes.stepping.scheme import Step
 
 # The errors of steps add up to the 2/3 power of their own size. So below this tolerance they are
@@ -16,8 +17,11 @@ _FINEST = 1e-10  # below which the linear solver's error would be taken for the 
 _SAFETY = 0.85
 _SHRINK, _GROW = 0.2, 2.0  # the most in one go; BDF2 is unstable for steady growth by 2.4
 _WORTH_GROWING = 1.25  # a smaller gain would not pay for the new operator
+_STRETCH = 1.05  # a step may be this much longer, to reach the end
 _NOISE = 1e3  # an error within this factor of round-off is nothing else
-_MOST_TRIES, _TRIES_FOR_A_JUMP = 30, 4
+_ROUND_OFF = 1e-12  # of a capacitor's pressure; and of the time, which no step may be shorter than
+_SMOOTH_ORDER = 1.0  # an error that falls more slowly than this power of the step is a jump's
+_MOST_JUMPS = 8  # that follow one another, with fewer than three steps between them
 
 
 @dataclass(frozen=True)
@@ -43,53 +47,87 @@ class Clock:
         return Clock(self.t, dt, 1, self.steps + 1)
 
 
+@dataclass(frozen=True)
+class _Miss:
+    """A step that was refused: its end, its size, its error over the target, and its `_sizes`."""
+
+    end: float
+    dt: float
+    error: float
+    sizes: np.ndarray
+
+
 class StepControl:
-    """Chooses the size of one step.
+    """Chooses a run's steps by their error, in the velocity and in the capacitors' pressures.
 
     Attributes:
-        dt: The size to try; once a step is accepted, that for the next.
-        jumped: Whether the data jump at this step, so that no size would do.
+        pulses: They bound the steps, unless `max_dt` does.
+        jumped: Whether the data jump in the step just accepted, so that no size would do.
     """
 
-    def __init__(self, tolerance: float, dt: float, left: float, t: float) -> None:
+    def __init__(self, tolerance: float, max_dt: float | None) -> None:
         self._target = max(tolerance * min(1, math.sqrt(tolerance / _LOOSE)), _FINEST)
-        self._wanted, self._t, self.jumped = dt, t, False
-        self.dt = left if left <= 1.05 * dt else min(dt, left / 2)
-        self._errors: list[float] = []
-        self._size = 0.0
+        self._max_dt, self.pulses, self.jumped = max_dt, Pulses(tolerance), False
+        self._misses: list[_Miss] = []  # those that end in the future
+        self._jumps = self._steps_since_jump = 0
 
-    def accepts(self, step: Step, history: History) -> bool:
-        """Whether a step is accurate enough. Collective."""
-        discretisation, system, x = (
-            step.solution.task.discretisation,
-            step.solution.system,
-            step.level.x,
-        )
-        error = history.local_error(self.dt, x)
-        miss, *sizes = (
-            discretisation.norm(discretisation.split(v)[0]) for v in (error, x, history.levels[0].x)
-        )
-        self._size = max(self._size, *sizes)  # from rest, a shorter try has less of a velocity
-        in_error, in_x = (discretisation.vector(*discretisation.split(v)) for v in (error, x))
-        noise = system.round_off(in_error, velocity_only=True) <= _NOISE * np.finfo(
-            float
-        ).eps * system.round_off(in_x)
-        ratio = 0.0 if noise else miss / (self._target * self._size)
-        factor = float(np.clip(_SAFETY * max(ratio, _FINEST) ** (-1 / 3), _SHRINK, _GROW))
-        self._errors.append(ratio)
-        self.jumped = len(self._errors) >= _TRIES_FOR_A_JUMP and ratio > max(
-            0.9 * self._errors[-2], 1
-        )
-        if ratio <= 1 or self.jumped:
-            shortened = len(self._errors) == 1 and self.dt < self._wanted and factor >= 1
-            self.dt *= 1 if _SAFETY < factor < _WORTH_GROWING or self.jumped else factor
-            self.dt = min(self._wanted, _GROW * self.dt) if shortened else self.dt
-            return True
-        if len(self._errors) == _MOST_TRIES:
-            raise ConvergenceError(
-                f"no step after t = {self._t:.6g} meets the tolerance, down to dt = {self.dt:.3g}; "
-                "raise the tolerance, or smooth the data in time",
-                self._errors,
+    def fit(self, dt: float, t: float, until: float) -> float:
+        """The step to try in place of dt: within the bound, and leaving no sliver at the end."""
+        longest, left = self._max_dt or self.pulses.longest_step(t), until - t
+        dt = min(dt, longest)
+        return left if left <= min(_STRETCH * dt, longest * (1 + _ROUND_OFF)) else min(dt, left / 2)
+
+    def review(self, step: Step, history: History, t: float) -> tuple[bool, float]:
+        """Whether a step from t is accepted, and the size to try next. Collective."""
+        dt, self._misses = step.level.dt, [miss for miss in self._misses if miss.end > t]
+        errors, sizes, speed = _errors(step, history)
+        # From rest, a shorter try has less of a velocity than the flow that is about to start.
+        scales = np.max([sizes, *(miss.sizes for miss in self._misses)], axis=0)
+        error = float(np.max(errors / np.where(errors > 0, self._target * scales, 1)))
+        factor = float(np.clip(_SAFETY * max(error, _FINEST) ** (-1 / 3), _SHRINK, _GROW))
+        self.jumped = error > 1 and self._is_jump(dt, error)
+        if error <= 1 or self.jumped:
+            self._steps_since_jump = 0 if self.jumped else self._steps_since_jump + 1
+            self._jumps = (self._jumps + self.jumped) * (self._steps_since_jump < 3)
+            if self._jumps <= _MOST_JUMPS:
+                self.pulses.note(t + dt, speed)
+                return True, dt * (
+                    1 if _SAFETY < factor < _WORTH_GROWING or self.jumped else factor
+                )
+        self._misses.append(_Miss(t + dt, dt, error, sizes))
+        if self._jumps > _MOST_JUMPS or dt * factor < _ROUND_OFF * max(abs(t), self._misses[0].dt):
+            history_of_errors, self._misses, self._jumps = (
+                [miss.error for miss in self._misses],
+                [],
+                0,
             )
-        self.dt *= factor
-        return False
+            raise ConvergenceError(
+                f"no step after t = {t:.6g} meets the tolerance, down to dt = {dt:.3g}; "
+                "raise the tolerance, or smooth the data in time",
+                history_of_errors,
+            )
+        return False, dt * factor
+
+    def _is_jump(self, dt: float, error: float) -> bool:
+        """Whether a step places a jump closely enough, and a shorter one would gain little."""
+        longer = [miss for miss in self._misses if miss.dt > _GROW * dt]
+        if not longer or dt > self._target * max(miss.dt for miss in longer):
+            return False
+        return error > longer[-1].error * (dt / longer[-1].dt) ** _SMOOTH_ORDER
+
+
+def _errors(step: Step, history: History) -> tuple[np.ndarray, np.ndarray, float]:
+    """The errors and the sizes, each for the velocity and for the capacitors; and ‖u‖."""
+    task, system, new, old = step.solution.task, step.solution.system, step.level, history.levels[0]
+    discretisation, (error, in_capacitors) = task.discretisation, history.local_error(new)
+    miss, speed, before = (
+        discretisation.norm(discretisation.split(x)[0]) for x in (error, new.x, old.x)
+    )
+    noise = _NOISE * np.finfo(float).eps * system.round_off(discretisation.vector_of(new.x))
+    if system.round_off(discretisation.vector_of(error), velocity_only=True) <= noise:
+        miss = 0.0
+    pressures = np.array([new.capacitors, old.capacitors])
+    charge = np.abs(pressures - task.loads.circuits.distal_pressure).max(initial=0)
+    leak = np.abs(in_capacitors * task.loads.circuits.stores).max(initial=0)
+    leak *= leak > _ROUND_OFF * np.abs(pressures).max(initial=0)
+    return np.array([miss, leak]), np.array([max(speed, before), charge]), speed

@@ -19,12 +19,14 @@ from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Clock, StepControl
 from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number
-from wgstokes.support.parallel import anywhere, collect_garbage, largest, one_blas_thread
+from wgstokes.support.parallel import collect_garbage, largest, one_blas_thread
 from wgstokes.system.loads import body_force
 from wgstokes.system.nonlinear import Iterate
-from wgstokes.system.ports import read_circuits
+from wgstokes.system.ports import starting_pressures
 
-_SLIVER = 1e-6  # of a step: a remainder that is only round-off
+_SLIVER = 1e-6  # of a fixed step: a remainder that is only round-off
+_ROUND_OFF = 1e-13  # the same for steps that a tolerance chooses, as a share of the time
+_UNCHANGED = 1e-7  # of the velocity: a projection that moves it less leaves it a solution
 
 
 class TimeStepper:
@@ -40,7 +42,9 @@ class TimeStepper:
         convection: "explicit", which has a Courant limit; "implicit", which has none; or "auto"
             for the first wherever it is stable.
         tolerance: If given, steps are chosen so that each one's error is below this share of the
-            velocity.
+            velocity, and of the Windkessels' pressures.
+        max_dt: The longest step that a tolerance may choose. By default, half the width of the
+            shortest pulse that the run has met.
     """
 
     @one_blas_thread()
@@ -54,6 +58,7 @@ class TimeStepper:
         time: fem.Constant | None = None,
         convection: str = "auto",
         tolerance: float | None = None,
+        max_dt: float | None = None,
     ) -> None:
         if not isinstance(problem, StokesProblem):
             raise TypeError("problem must be a StokesProblem or a NavierStokesProblem")
@@ -62,16 +67,20 @@ class TimeStepper:
         self.dt, self._state, self._time = dt, state_of(problem), time
         self._clock = Clock(real_number("start", start), self._dt)
         self._convection = one_of("convection", convection, ("auto", "explicit", "implicit"))
-        self._tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+        if max_dt is not None and max_dt != math.inf:
+            max_dt = positive_number("max_dt", max_dt)
+        self._limits = (
+            None if tolerance is None else (positive_number("tolerance", tolerance), max_dt)
+        )
+        self._control = StepControl(*self._limits) if self._limits else None
         if tolerance and convection == "auto":  # the estimate would miss the error of lagging
             self._convection = "implicit"
         self._solver = StepSolver(self._state.equations)
         self._blow_up = BlowUpWatch()
+        self._version, self._structure = self._state.version, self._state.equations.structure
         self._watch = TimeWatch(self._state.equations, self.t) if time is None else None
         self._set_time(self.t)
-        self._begin(initial)
-        self._state.store(self._history.levels[0].x)
-        self._seen = self._state.u.x.array.copy()
+        self._start(None if initial is self._state.u else initial)
 
     @property
     def dt(self) -> float:
@@ -119,46 +128,82 @@ class TimeStepper:
         """
         until, quiet = real_number("until", until), self._state.u.function_space.mesh.comm.rank > 0
         with tqdm(unit="step", disable=quiet or None) as bar:
-            while (left := math.ceil((until - self.t) / self._dt - _SLIVER)) > 0:
+            while (left := self._steps_until(until)) > 0:
                 bar.total = None if bar.disable else bar.n + left
                 self._advance(until)
                 bar.update()
                 yield self.t
 
+    def _steps_until(self, until: float) -> int:
+        if not self._control:
+            return math.ceil((until - self.t) / self._dt - _SLIVER)
+        unreached = until - self.t > _ROUND_OFF * max(abs(until), abs(self.t))
+        return math.ceil((until - self.t) / self._dt) * unreached
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. It replaces an earlier one only when it is whole."""
         self._follow_changes()
-        restart.save(path, self._state.equations, self._history, self._clock, self._dt)
+        speeds = self._control.pulses.samples if self._control else np.zeros((0, 2))
+        restart.save(
+            path, self._state, restart.Progress(self._history, self._clock, self._dt, speeds)
+        )
 
     @one_blas_thread()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
         equations = self._state.equations
-        history, clock, next_dt = restart.load(path, equations)
+        (history, clock, next_dt, speeds), capacitors = restart.load(path, equations)
         self._follow_conditions()
-        now, solution = history.levels[0], None
+        now, solution, linear = history.levels[0], None, self._solver.coupled
         self._set_time(clock.t)
         try:
             if len(history.levels) > 2:  # so that results work at once
                 task = scheme.equations_of(equations, History(history.levels[1:]), now.dt)
-                x = task.discretisation.vector(*task.discretisation.split(now.x))
-                iterate = Iterate(task, x, self._solver.coupled.system_for)
-                solution = Solution(task, self._solver.coupled, iterate.system, iterate.right_side)
+                iterate = Iterate(task, task.discretisation.vector_of(now.x), linear.system_for)
+                solution = Solution(task, linear, iterate.system, iterate.right_side, iterate)
                 history = History(tuple(replace(old, load=task.applied) for old in history.levels))
         except BaseException:
             self._set_time(self.t)
             raise
         collect_garbage(equations.discretisation.comm)
         self._clock, self._blow_up, self._watch = clock, BlowUpWatch(), None
-        self._dt = next_dt if self._tolerance else self._dt
+        if self._limits:
+            self._dt, self._control = next_dt, StepControl(*self._limits)
+            self._control.pulses.samples = speeds
+        self._state.capacitors = capacitors
         self._accept(history, solution)
 
     def _set_time(self, t: float) -> None:
         if self._time is not None:
             self._time.value = t
 
-    def _begin(self, initial: Data | None) -> None:
-        """Start a history from the projection of `initial`, or else of the problem's `u`."""
+    def _start(self, initial: Data | None) -> None:
+        """Begin a new run. It carries the capacitors on only if it carries the velocity on."""
+        state, discretisation = self._state, self._state.equations.discretisation
+        continues = initial is None and not state.is_edited()
+        before = state.vector().array_r.copy()
+        known = state.capacitors if continues else state.steady_capacitors
+        capacitors = starting_pressures(discretisation.boundary, known, new_run=True)
+        level = self._first_level(initial, capacitors)
+        solution, (u, p) = state.solution if continues else None, discretisation.split(before)
+        if (
+            solution and solution.task.discretisation is discretisation
+        ):  # its pressure is still good
+            level = replace(
+                level, x=np.append(discretisation.split(level.x)[0], p), load=solution.task.applied
+            )
+        change = discretisation.norm(discretisation.split(level.x)[0] - u)
+        state.capacitors = known
+        self._accept(History((level,)), None)
+        if (
+            solution
+            and level.load is solution.task.applied
+            and change <= _UNCHANGED * discretisation.norm(u)
+        ):
+            state.solution = solution
+
+    def _first_level(self, initial: Data | None, capacitors: np.ndarray) -> Level:
+        """The projection of `initial`, or else of the problem's `u`."""
         equations, x = self._state.equations, self._state.vector()
         discretisation, spaces = equations.discretisation, equations.discretisation.spaces
         if initial is None:
@@ -166,12 +211,7 @@ class TimeStepper:
         else:
             work = body_force(spaces, Field(initial, "initial", spaces.cells, vector=True))
         u = scheme.project(equations, work, x, self._solver)
-        projected = np.concatenate([u, np.zeros(discretisation.sizes[1])])
-        capacitors = self._state.capacitors
-        if capacitors is None:
-            capacitors = read_circuits(discretisation.boundary).pressure
-        self._history = History((Level(projected, capacitors, self._dt),))
-        self._structure = equations.structure
+        return Level(np.append(u, np.zeros(discretisation.sizes[1])), capacitors, self._dt)
 
     def _follow_conditions(self) -> None:
         if self._solver.coupled.structure is not self._state.equations.structure:
@@ -179,20 +219,20 @@ class TimeStepper:
 
     def _follow_changes(self) -> None:
         """Start afresh from `u` if it or the conditions have changed behind the stepper's back."""
-        state = self._state
-        edited = not np.array_equal(self._seen, state.u.x.array)
-        if (
-            anywhere(state.equations.discretisation.comm, edited)
-            or self._structure is not state.equations.structure
-        ):
+        state, equations = self._state, self._state.equations
+        edited = state.version != self._version or state.is_edited()
+        if edited or self._structure is not equations.structure:
             self._follow_conditions()
-            self._begin(None)
+            boundary = equations.discretisation.boundary
+            capacitors = starting_pressures(boundary, state.capacitors, new_run=False)
+            self._history = History((self._first_level(None, capacitors),))
+            self._structure = equations.structure
 
     def _accept(self, history: History, solution: Solution | None) -> None:
         state, now = self._state, history.levels[0]
-        state.store(now.x, solution)
-        state.capacitors, self._history = now.capacitors, history
-        self._seen, self._structure = state.u.x.array.copy(), state.equations.structure
+        state.store(now.x, now.capacitors, solution)
+        self._history, self._version = history, state.version
+        self._structure = state.equations.structure
 
     @one_blas_thread()
     def _advance(self, until: float) -> None:
@@ -201,10 +241,13 @@ class TimeStepper:
         try:
             self._set_time(self.t)
             self._follow_changes()
+            state.check_lagging()
             if self._watch:
                 self._watch.check(self.t, self.steps)
             history, step, next_dt = (
-                self._controlled(until) if self._tolerance else (*self._try(self._dt), self._dt)
+                self._controlled(self._control, until)
+                if self._control
+                else (*self._try(self._dt), self._dt)
             )
             if self._convection == "explicit":
                 self._blow_up.check(step, history, self.t, lambda: self.courant)
@@ -217,13 +260,21 @@ class TimeStepper:
         self._set_time(self.t)
         self._accept(history.after(step.level), step.solution)
 
-    def _controlled(self, until: float) -> tuple[History, Step, float]:
-        assert self._tolerance is not None
-        control = StepControl(self._tolerance, self._dt, until - self.t, self.t)
+    def _controlled(self, control: StepControl, until: float) -> tuple[History, Step, float]:
+        """The history, the first step that is accepted, and the size for the next."""
+        dt = wanted = self._dt
         while True:
-            history, step = self._try(control.dt)
-            if control.accepts(step, history):
-                return History(()) if control.jumped else history, step, control.dt
+            history, step = self._try(control.fit(dt, self.t, until))
+            accepted, next_dt = control.review(step, history, self.t)
+            if accepted:
+                if dt == wanted and step.level.dt < wanted and next_dt >= step.level.dt:
+                    next_dt = min(wanted, 2 * step.level.dt)  # it was only cut short
+                return (
+                    History(()) if control.jumped else history,
+                    step,
+                    control.fit(next_dt, self.t + step.level.dt, math.inf),
+                )
+            dt = next_dt
 
     def _try(self, dt: float) -> tuple[History, Step]:
         """The history that a step needs, and the step."""

@@ -53,7 +53,7 @@ class TimeWatch:
             start,
         )
         self._suspects = [
-            c for field in equations.fields() for c in field.clocks() if float(c) == start
+            c for field in equations.stated_fields() for c in field.clocks() if float(c) == start
         ]
 
     def check(self, t: float, steps: int) -> None:

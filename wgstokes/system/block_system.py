@@ -23,6 +23,7 @@ from wgstokes.system.scaling import Scaling
 
 _BALANCED = 1e-6  # the share of a load that may be unbalanced through quadrature
 _BORNE = 1e-9  # and through the error of the pressure that bears the rest
+_NEGLIGIBLE = 1e-120  # the root of a power, in any units
 
 
 @dataclass(frozen=True)
@@ -258,6 +259,11 @@ class BlockSystem:
             self.discretisation.sizes[0] if pressure_only else 0 :
         ]
         return float(np.sqrt(total(self.discretisation.comm, weighted @ weighted)))
+
+    def is_negligible(self, right_side: RightSide) -> bool:
+        """Whether it drives so little flow that squares would underflow in a solve. Collective."""
+        with np.errstate(over="ignore"):
+            return self.norm(right_side.b.array_r) < _NEGLIGIBLE
 
     def round_off(self, x: PETSc.Vec, velocity_only: bool = False) -> float:
         """The size that rounding alone gives to `norm` of the residual at x."""

@@ -22,6 +22,7 @@ from wgstokes.lift.nodal import NodalBasis
 from wgstokes.lift.symbols import Symbols
 from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import anywhere, shared_errors
+from wgstokes.system.backflow import JetBrake
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
 
@@ -86,12 +87,18 @@ class Convection:
         transport: The cells and the density.
         u: The owned velocity dofs.
         loads: They give the velocity that flows in.
+
+    Attributes:
+        brake: The term of jets, if there are free flow rates.
     """
 
     def __init__(self, transport: Transport, u: np.ndarray, loads: Loads) -> None:
         self._transport, self._discretisation = transport, transport.discretisation
         self._spaces, nodal = self._discretisation.spaces, self._discretisation.nodal
         self._u, d = self._discretisation.velocity.spread(u).copy(), self._spaces.dim
+        self.brake = None
+        if np.isinf(loads.circuits.resistance).any():
+            self.brake = JetBrake(self._discretisation.boundary, loads, transport.density, self._u)
         sides, velocity = loads.given
         self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
 
@@ -124,6 +131,8 @@ class Convection:
         )
         self._convect(False, None)
         nodal.unload(result, moments=True)
+        if self.brake:
+            self.brake.add_forces(result)
         if self._transport.any_slow:
             self._spaces.add_to_velocity(result, slow, self._whole(_residual, slow))
         return result
@@ -208,6 +217,7 @@ class Linearised:
 
     Attributes:
         dense: Applies its matrices on the slow cells, if any rank has some.
+        on_dofs: Applies those of the brake, which see no jumps.
         wind: As `Convection.wind`; reversed if `transposed`.
     """
 
@@ -216,10 +226,13 @@ class Linearised:
     ) -> None:
         self._convection, self._exact, self.transposed = convection, exact, transposed
         self._cells = transport.discretisation.spaces.cells
+        jumps, brake = transport.discretisation.jumps, convection.brake
+        self._braking = [brake.matrices(exact)] if brake and brake.active else []
+        self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._braking]
         self.dense: list[LocalMap] = []
         if transport.any_slow:
             term = self._matrices(transport.slow)
-            self.dense.append(transport.discretisation.jumps.dense_term(term.cells, term.matrices))
+            self.dense.append(jumps.dense_term(term.cells, term.matrices))
         self.wind = (-1 if transposed else 1) * convection.wind()
 
     def add_roughly(self) -> None:
@@ -235,7 +248,7 @@ class Linearised:
 
     def cell_matrices(self) -> list[CellMatrices]:
         """Its matrices on all cells. Collective."""
-        return [self._matrices(self._cells.all)]
+        return [self._matrices(self._cells.all), *self._braking]
 
     def _matrices(self, cells: np.ndarray) -> CellMatrices:
         term = self._convection.matrices(self._exact, cells)

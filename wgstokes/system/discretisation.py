@@ -21,7 +21,7 @@ from wgstokes.lift.nodal import NodalCells
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Boundary
 from wgstokes.support.operators import Layout, assemble_blocks
-from wgstokes.support.parallel import global_indices
+from wgstokes.support.parallel import anywhere, global_indices
 from wgstokes.system.ports import Ports
 from wgstokes.system.profiles import inflow_shape
 
@@ -64,6 +64,7 @@ class Discretisation:
         self.ports = Ports(boundary, len(self.velocity.zeros()))
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
         self.divergence = Divergence(self.jumps)
+        self._shapes: tuple[np.ndarray, list[np.ndarray]] | None = None
 
     def constrain(self, u: np.ndarray, y: np.ndarray) -> None:
         """Set y to Bu, for a local velocity: −(div u, q), and the ports' fluxes. Collective."""
@@ -96,10 +97,17 @@ class Discretisation:
         self._mass.add(local := self.velocity.spread(u), work := self.velocity.zeros())
         return math.sqrt(abs(self.comm.allreduce(float(local @ work))))
 
-    @functools.cached_property
-    def inflow_shapes(self) -> list[np.ndarray]:
-        """For each of the boundary's `inlets`, facet polynomials of the velocity's shape."""
-        return [inflow_shape(self.boundary, port) for port in self.boundary.inlets]
+    def inflow_shapes(self, grip: np.ndarray) -> list[np.ndarray]:
+        """`inflow_shape` for each of the boundary's `inlets`. Collective."""
+        if not self.boundary.inlets:
+            return []
+        if anywhere(self.comm, not self._shapes or not np.array_equal(self._shapes[0], grip)):
+            self._shapes = (
+                grip,
+                [inflow_shape(self.boundary, p, grip) for p in self.boundary.inlets],
+            )
+        assert self._shapes is not None
+        return self._shapes[1]
 
     @functools.cached_property
     def divergence_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -168,6 +176,10 @@ class Discretisation:
         for part, values in zip(self.split(vector.array_w), (u, p), strict=True):
             part[:] = values
         return vector
+
+    def vector_of(self, array: np.ndarray) -> PETSc.Vec:
+        """A new block vector with a copy of an array."""
+        return self.vector(*self.split(array))
 
     def pressure_vector(self) -> PETSc.Vec:
         """A new vector of the owned pressure dofs."""

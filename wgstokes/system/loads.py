@@ -1,5 +1,6 @@
 """The data on the right-hand side: body force, tractions and given velocities."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -10,7 +11,8 @@ import ufl
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
-from wgstokes.geometry.spaces import Spaces
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Elements, Spaces
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Pieces, sides_in
@@ -71,7 +73,8 @@ class Loads:
         tractions: The same for tractions.
         pressures: The same for the given pressures of ports.
         circuits: The data of the other ports.
-        f: The body force.
+        f: The body force as polynomials, (cells, modes, d), unless it is zero; see `force_rule`.
+        unit_inflows: Each inlet's velocity at a unit flow rate.
     """
 
     work: np.ndarray
@@ -80,17 +83,21 @@ class Loads:
     tractions: tuple[np.ndarray, np.ndarray]
     pressures: tuple[np.ndarray, np.ndarray]
     circuits: Circuits
-    f: Field
+    f: np.ndarray | None
+    unit_inflows: list[np.ndarray]
 
 
-def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> Loads:
-    """Evaluate the data now. Collective."""
+def read_loads(
+    discretisation: Discretisation, f: Field, circuits: Circuits, grip: np.ndarray
+) -> Loads:
+    """Evaluate the data now; `grip` is as for `inflow_shape`. Collective."""
     spaces, boundary = discretisation.spaces, discretisation.boundary
     velocities, tractions, pressures = (
         [(sides, field) for sides, field in pieces if not field.is_zero]
         for pieces in (boundary.velocities, boundary.tractions, boundary.pressures)
     )
-    work = f.remember("work", lambda: body_force(spaces, f)).copy()
+    work, polynomials = f.remember("work", lambda: _read_force(spaces, f))
+    work = work.copy()
     pulled, t = sides_in(tractions), boundary.project(tractions, spaces.dim)
     if tractions:
         spaces.add_to_velocity(
@@ -104,9 +111,10 @@ def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> 
     discretisation.ports.push(-circuits.pressure, work)
 
     moving = np.concatenate([sides_in(velocities), *(port.sides for port in boundary.inlets)])
+    units = _unit_inflows(discretisation, grip)
     inflows = [
         unit * port.inflow.mean_on(port.sides)  # type: ignore[union-attr]
-        for port, unit in zip(boundary.inlets, unit_inflows(discretisation), strict=True)
+        for port, unit in zip(boundary.inlets, units, strict=True)
     ]
     g = np.concatenate([boundary.project(velocities, spaces.dim), *inflows])
     normal = np.zeros_like(work)
@@ -119,7 +127,7 @@ def read_loads(discretisation: Discretisation, f: Field, circuits: Circuits) -> 
             _balance(discretisation, velocities, (moving, g), moments, circuits.flux)
         normal[spaces.normal_dofs(moving)] = dofs_with_moments(spaces, moving, moments)
         normal = discretisation.velocity.spread(discretisation.velocity.collect(normal)).copy()
-    return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits, f)
+    return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits, polynomials, units)
 
 
 def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
@@ -151,7 +159,7 @@ def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
         x[: layout.size] += layout.collect(plug)
 
 
-def unit_inflows(discretisation: Discretisation) -> list[np.ndarray]:
+def _unit_inflows(discretisation: Discretisation, grip: np.ndarray) -> list[np.ndarray]:
     """The velocities of the inlets, scaled so that their own quadrature gives a unit flow rate."""
     spaces, inlets = discretisation.spaces, discretisation.boundary.inlets
     return [
@@ -160,7 +168,7 @@ def unit_inflows(discretisation: Discretisation) -> list[np.ndarray]:
             -_constant_mode(spaces)
             / total(spaces.comm, normal_moments(spaces, port.sides, shape)[:, 0])
         )
-        for port, shape in zip(inlets, discretisation.inflow_shapes, strict=True)
+        for port, shape in zip(inlets, discretisation.inflow_shapes(grip), strict=True)
     ]
 
 
@@ -170,15 +178,28 @@ def _constant_mode(spaces: Spaces) -> float:
 
 def body_force(spaces: Spaces, f: Field) -> np.ndarray:
     """(f, v) over this rank's cells, for each local velocity dof."""
-    index_map = spaces.V.dofmap.index_map
+    return _read_force(spaces, f)[0]
+
+
+@functools.cache
+def force_rule(elements: Elements) -> tuple[np.ndarray, np.ndarray]:
+    """From the data rule's points to the modes that the error estimate tests f with, and back."""
+    (points, weights), degree = elements.data_rule, elements.degree + 1 + elements.bend
+    table, roots = simplex.modes(degree, points), np.sqrt(weights)
+    return np.linalg.pinv(roots[:, None] * table) * roots, table
+
+
+def _read_force(spaces: Spaces, f: Field) -> tuple[np.ndarray, np.ndarray | None]:
+    index_map, project = spaces.V.dofmap.index_map, force_rule(spaces.elements)[0]
     work = np.zeros(index_map.size_local + index_map.num_ghosts)
 
-    def add(cells: np.ndarray, values: np.ndarray) -> None:
+    def add(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         spaces.add_to_velocity(work, cells, _body_force.on_cells(spaces, cells, vector=values))
+        return project @ values
 
-    if not f.is_zero:
+    return work, None if f.is_zero else np.concatenate(
         f.in_cells(spaces.elements.data_rule[0], add)
-    return work
+    )
 
 
 def normal_moments(spaces: Spaces, sides: np.ndarray, g: np.ndarray) -> np.ndarray:
@@ -189,6 +210,16 @@ def normal_moments(spaces: Spaces, sides: np.ndarray, g: np.ndarray) -> np.ndarr
 def dofs_with_moments(spaces: Spaces, sides: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The normal dofs of the velocity with these `normal_moments`."""
     return (_from_moments(spaces, sides) @ moments[:, :, None])[:, :, 0]
+
+
+@remembered
+def normal_velocities(
+    spaces: Spaces, sides: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """v·n of the normal dofs at facet points, (sides, q, dofs); and area over reference area."""
+    areas = np.linalg.norm(spaces.cells.facet_normals(points, *spaces.split(sides)), axis=2)
+    fluxes = simplex.modes(spaces.degree, points) @ np.linalg.inv(_from_moments(spaces, sides))
+    return fluxes / areas[:, :, None], areas
 
 
 @remembered
@@ -203,17 +234,23 @@ def normal_dofs_transposed(
 ) -> np.ndarray:
     """From slopes in the local dofs, those in the velocity given on sides, (sides, modes · d)."""
     spaces = discretisation.spaces
-
-    def in_moments(some: np.ndarray) -> np.ndarray:
-        values = slopes[spaces.normal_dofs(some), None]
-        return (_from_moments(spaces, some).mT @ values)[:, :, 0]
-
-    moments = in_moments(sides)
-    if discretisation.boundary.closed:  # `_balance` takes any net flux back
-        fluxes = np.abs(normal_moments(spaces, *loads.given)[:, 0])
-        taken = total(spaces.comm, fluxes * in_moments(loads.given[0])[:, 0])
-        moments[:, 0] -= taken / (total(spaces.comm, fluxes) or 1)
+    moments = _moment_slopes(spaces, sides, slopes)
+    moments[:, 0] -= balance_slope(discretisation, loads, slopes) / _constant_mode(spaces)
     return np.einsum("si,sij->sj", moments, _normal_moments_of_data.on_sides(spaces, sides))
+
+
+def balance_slope(discretisation: Discretisation, loads: Loads, slopes: np.ndarray) -> float:
+    """From slopes in the local dofs, that in the net outflow which `_balance` takes back."""
+    spaces = discretisation.spaces
+    if not discretisation.boundary.closed:
+        return 0.0
+    fluxes = np.abs(normal_moments(spaces, *loads.given)[:, 0])
+    taken = total(spaces.comm, fluxes * _moment_slopes(spaces, loads.given[0], slopes)[:, 0])
+    return float(_constant_mode(spaces) * taken / (total(spaces.comm, fluxes) or 1))
+
+
+def _moment_slopes(spaces: Spaces, sides: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    return (_from_moments(spaces, sides).mT @ slopes[spaces.normal_dofs(sides), None])[:, :, 0]
 
 
 def _balance(

@@ -75,7 +75,7 @@ class Shear:
     """
 
     def __init__(self, rheology: Rheology, D: np.ndarray) -> None:
-        self._rheology, self._D, self._squares = rheology, D, contract(D, D)
+        self._rheology, self.D, self._squares = rheology, D, contract(D, D)
         self.rate = rheology.regularised(2 * self._squares)
         self.viscosity = rheology.viscosity(self.rate)
 
@@ -84,14 +84,14 @@ class Shear:
         squares = np.where(self._squares > 0, self._squares, 1)
         factor = self._rheology.slope(self.rate) * 2 * self._squares / self.rate
         if stress is not None:
-            agreement = contract(stress, self._D) / (self.viscosity * squares)
+            agreement = contract(stress, self.D) / (self.viscosity * squares)
             factor *= np.where(factor < 0, np.clip(agreement, 0, 1), 1)
         factor = np.maximum(factor, -_MOST_SOFTENING * self.viscosity)
-        return Tangent(factor, self._D / np.sqrt(squares)[:, :, None, None])
+        return Tangent(factor, self.D / np.sqrt(squares)[:, :, None, None])
 
     def stress_after(self, tangent: Tangent | None, change: np.ndarray) -> np.ndarray:
         """Half the stress that the linearisation gives for a change of D."""
-        stress = self.viscosity[:, :, None, None] * (self._D + change)
+        stress = self.viscosity[:, :, None, None] * (self.D + change)
         if tangent:
             along = tangent.factor * contract(tangent.direction, change)
             stress += along[:, :, None, None] * tangent.direction

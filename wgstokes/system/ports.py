@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.physics.boundary import Boundary, Port
+from wgstokes.physics.port_values import PortValues
 from wgstokes.support.operators import assemble_blocks
 from wgstokes.support.parallel import total
 
@@ -85,12 +86,16 @@ class Circuits:
     Attributes:
         resistance, pressure, flux: R, P₀ and Q₀.
         inner_resistance: The part of R behind the capacitor, so that P_c = P₀ + that times Q.
+        distal_pressure: The value that P_c falls to without any flow.
+        stores: 1 where P_c is a state of its own, as τ > 0; else 0.
     """
 
     resistance: np.ndarray
     pressure: np.ndarray
     flux: np.ndarray
     inner_resistance: np.ndarray
+    distal_pressure: np.ndarray
+    stores: np.ndarray
 
     def capacitor_pressures(self, flux: np.ndarray) -> np.ndarray:
         """P_c."""
@@ -103,12 +108,26 @@ def read_circuits(
     """Evaluate the data now; by default for a steady flow. Collective."""
     pasts = np.broadcast_to(past, len(boundary.ports))
     rows = [_read(port, rate, value) for port, value in zip(boundary.ports, pasts, strict=True)]
-    return Circuits(*np.reshape(rows, (-1, 4)).T)
+    return Circuits(*np.reshape(rows, (-1, 6)).T)
 
 
-def _read(port: Port, rate: float, past: float) -> tuple[float, float, float, float]:
+def starting_pressures(boundary: Boundary, known: PortValues, new_run: bool) -> np.ndarray:
+    """Each port's P_c: the known one, or else its distal pressure. Collective.
+
+    An `initial_pressure` replaces the second, and in a new run the first too.
+    """
+    pressures = known.at(boundary.places, np.nan)
+    for number, port in enumerate(boundary.ports):
+        initial = port.circuit.get("initial_pressure")
+        if np.isnan(pressures[number]) or (new_run and initial):
+            datum = initial or port.circuit.get("distal_pressure")
+            pressures[number] = datum.mean_on(port.sides) if datum else 0.0
+    return pressures * [bool(port.circuit) for port in boundary.ports]
+
+
+def _read(port: Port, rate: float, past: float) -> tuple[float, ...]:
     if port.inflow is not None:
-        return np.inf, 0.0, -port.inflow.mean_on(port.sides), 0.0
+        return np.inf, 0.0, -port.inflow.mean_on(port.sides), 0.0, 0.0, 0.0
     values = {name: field.mean_on(port.sides) for name, field in port.circuit.items()}
     for name in ("resistance", "capacitance", "proximal"):
         if values[name] < 0:
@@ -118,4 +137,11 @@ def _read(port: Port, rate: float, past: float) -> tuple[float, float, float, fl
     delay = values["resistance"] * values["capacitance"]
     inner = values["resistance"] / (1 + delay * rate)
     pressure = (values["distal_pressure"] + delay * past) / (1 + delay * rate)
-    return values["proximal"] + inner, pressure, 0.0, inner
+    return (
+        values["proximal"] + inner,
+        pressure,
+        0.0,
+        inner,
+        values["distal_pressure"],
+        float(delay > 0),
+    )

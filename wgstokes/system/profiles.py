@@ -10,31 +10,37 @@ import numpy as np
 from dolfinx import fem
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.ridges import ridge_points
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.boundary import Boundary, Port
 from wgstokes.support.operators import assemble_blocks
 from wgstokes.support.parallel import Post, accumulate, anywhere, owners
 
+_ROUND_OFF = 1e-10  # of a basis function's value
 
-def inflow_shape(boundary: Boundary, port: Port) -> np.ndarray:
-    """The profile times −n, as facet polynomials (sides, modes, d), with any scale. Collective."""
+
+def inflow_shape(boundary: Boundary, port: Port, grip: np.ndarray) -> np.ndarray:
+    """The profile times −n, as facet polynomials (sides, modes, d), with any scale. Collective.
+
+    `grip` is friction over viscosity, on each of the slip sides.
+    """
     spaces, elements = boundary.spaces, boundary.spaces.elements
     points, weights = simplex.quadrature(spaces.dim - 1, 2 * elements.boundary_degree + 2)
     normals = spaces.cells.facet_normals(points, *spaces.split(port.sides))
     areas = np.linalg.norm(normals, axis=2)
     speed = np.ones(areas.shape)
     if port.profile == "developed":
-        speed = _developed(boundary, port.sides, points, weights * areas)
+        speed = _developed(boundary, port.sides, points, weights * areas, grip)
     project = weights * simplex.modes(elements.boundary_degree, points).T
     return project @ (-normals * (speed / areas)[:, :, None])
 
 
 def _developed(
-    boundary: Boundary, sides: np.ndarray, points: np.ndarray, ds: np.ndarray
+    boundary: Boundary, sides: np.ndarray, points: np.ndarray, ds: np.ndarray, grip: np.ndarray
 ) -> np.ndarray:
     """The w with −Δw = 1 on the sides and w = 0 beside walls, at points with weights (sides, q).
 
-    Beside a slip wall, such as a plane of symmetry, it has no slope.
+    Beside a slip wall, its outward slope is −grip · w.
     """
     spaces, comm = boundary.spaces, boundary.spaces.comm
     variant = basix.LagrangeVariant.equispaced
@@ -51,18 +57,44 @@ def _developed(
     inside, held = (
         accumulate(dofmap.index_map, nodes_on(some), 1.0) > 0 for some in (sides, walls)
     )
-    if not anywhere(comm, inside & held):
+    rubbing, rims = boundary.slip[grip > 0], inside[nodes_on(boundary.slip[grip > 0])]
+    rubs = _rim_masses(spaces, rubbing, rims, element.basix_element, on_facets)
+    if not anywhere(comm, (inside & held).any() or rubs.any()):
         return np.ones(ds.shape)
     free = np.flatnonzero((inside & ~held)[: dofmap.index_map.size_local])
     numbers = accumulate(
         dofmap.index_map, free, 1.0 + (comm.exscan(len(free)) or 0) + np.arange(len(free))
     )
-    numbers = numbers.astype(np.int64)[nodes_on(sides)] - 1
+    numbers = numbers.astype(np.int64)[nodes_on(np.concatenate([sides, rubbing]))] - 1
 
     values, slopes = _surface_basis(spaces, sides, points, element.basix_element, on_facets)
     stiffness = np.einsum("sq,sqia,sqja->sij", ds, slopes, slopes)
-    w = _solve(spaces, len(free), numbers, stiffness, np.einsum("sq,sqi->si", ds, values))
-    return np.einsum("sqi,si->sq", values, w)
+    blocks = np.concatenate([stiffness, grip[grip > 0, None, None] * rubs])
+    loads = np.pad(np.einsum("sq,sqi->si", ds, values), [(0, len(rubbing)), (0, 0)])
+    return np.einsum(
+        "sqi,si->sq", values, _solve(spaces, len(free), numbers, blocks, loads)[: len(sides)]
+    )
+
+
+def _rim_masses(
+    spaces: Spaces,
+    sides: np.ndarray,
+    on_rim: np.ndarray,
+    element: basix.finite_element.FiniteElement,
+    on_facets: np.ndarray,
+) -> np.ndarray:
+    """∫φ_i φ_j over those ridges of sides whose nodes are all `on_rim`, (sides, nodes, nodes)."""
+    d, along, weights = spaces.dim, np.zeros((1, 0)), np.ones(1)
+    if d == 3:
+        along, weights = simplex.quadrature(1, 2 * element.degree)
+    values = _surface_basis(spaces, sides, ridge_points(along), element, on_facets)[0]
+    values = values.reshape(len(sides), d, len(weights), on_facets.shape[1])
+    chosen = (on_rim[:, None] | (np.abs(values).max(axis=2) < _ROUND_OFF)).all(axis=2)
+    lengths = np.ones(chosen.shape)
+    if d == 3:
+        x = spaces.cells.facet_positions(simplex.vertices(2), *spaces.split(sides))
+        lengths = np.linalg.norm(x[:, [1, 0, 0]] - x[:, [2, 2, 1]], axis=2)
+    return np.einsum("sr,q,srqi,srqj->sij", chosen * lengths, weights, values, values)
 
 
 def _surface_basis(

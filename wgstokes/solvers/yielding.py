@@ -1,0 +1,88 @@
+"""Fluids with a yield stress, which may not flow at all.
+
+A law's regularisation follows the flow, so below the yield stress each iteration only shrinks the
+flow by a factor, and just above it a slow flow grows by little. Both are cured by asking which
+multiple of the present flow has the least energy. That needs all given velocities to be zero.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.support.parallel import anywhere, total
+from wgstokes.system.nonlinear import Iterate, Task, contract
+
+_NEARLY_RIGID = 1e-3  # the share of the power beyond the yield stress's, below which a flow crawls
+_STILL = 1e-14  # of the last flow, which is what a fluid at rest keeps to carry its stress
+# The load's share of the yield stress must stay below one if it grows this many more times as it
+# last did, in this many iterations running.
+_MORE_ITERATIONS, _CONFIRMATIONS = 10, 3
+_DECADES, _HALVINGS = 100, 16  # of the search for the best multiple
+
+
+class YieldWatch:
+    """Follows the iterates of one nonlinear solve. Every method is collective.
+
+    Attributes:
+        watching: Whether the law may have a yield stress, and the data leave rest possible.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._comm = task, task.discretisation.comm
+        driven = task.loads.given[1].any() or task.loads.circuits.flux.any()
+        self.watching = bool(task.rheology and task.rheology.holds_data) and not anywhere(
+            self._comm, driven
+        )
+        self._last_share, self._confirmations = 0.0, 0
+
+    def review(self, iterate: Iterate) -> tuple[bool, float]:
+        """Whether the fluid comes to rest; and if not, a factor that would improve the velocity."""
+        rheology = self._task.rheology
+        if not self.watching or not rheology or not (shear := iterate.shear):
+            return False, 1.0
+        u = self._task.discretisation.split(iterate.x.array_r)[0]
+        squares = rheology.volumes * 2 * contract(shear.D, shear.D)
+
+        def power(factor: float) -> float:
+            """That of the stress of a multiple of the flow, on the flow itself."""
+            viscosity = rheology.viscosity(factor * shear.rate)
+            return factor * float(total(self._comm, np.vdot(squares, viscosity)))
+
+        if not (plastic := _limit(power)):
+            self.watching = not anywhere(self._comm, u)
+            return False, 1.0
+        load = self._task.discretisation.velocity.collect(self._task.loads.work)
+        work = float(total(self._comm, load @ u))
+        share, growth = work / plastic, abs(work / plastic - self._last_share)
+        self._confirmations = (self._confirmations + 1) * (share + _MORE_ITERATIONS * growth < 1)
+        self._last_share, whole = share, iterate.system.power(iterate.x, iterate.right_side)
+        if share <= 1 or whole > (1 + _NEARLY_RIGID) * plastic:
+            return self._confirmations >= _CONFIRMATIONS, 1.0
+        linear = self._task.inertia * self._task.discretisation.norm(u) ** 2
+        low, high = 0.0, float(_DECADES)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (
+                (middle, high) if power(10**middle) + 10**middle * linear < work else (low, middle)
+            )
+        return False, 10**low
+
+
+def at_rest(iterate: Iterate) -> tuple[Task, PETSc.Vec]:
+    """A linear task whose solution is the fluid at rest with its stress, and a guess for that."""
+    task, x = iterate.task, iterate.x.copy()
+    task.discretisation.split(x.array_w)[0][:] *= _STILL
+    material = replace(task.material, viscosity=iterate.system.material.viscosity / _STILL)
+    return replace(task, material=material, rheology=None, transport=None), x
+
+
+def _limit(power: Callable[[float], float]) -> float:
+    """The power of the yield stress alone; zero if the law has none."""
+    try:
+        slow, slower = power(1e-25), power(1e-35)
+    except ValueError:  # the law is not defined there
+        return 0.0
+    return slower if slower > (1 - _NEARLY_RIGID) * slow else 0.0
