@@ -87,3 +87,24 @@ def test_a_restart(dim, folder):
     resumed.restore(folder / "state.npz")
     assert difference(resumed.step()[0], stepper.step()[0]) < 1e-9
     assert other.flux(plane(0, 0)) == pytest.approx(problem.flux(plane(0, 0)))
+
+
+@pytest.mark.parametrize("periods", [1, 2])
+def test_refinement_keeps_the_sides_matched(dim, periods):
+    mesh, rng = box(dim, 3, 0), np.random.default_rng(periods)
+    bcs = [condition for axis in range(periods) for condition in joined(axis)] + [wg.NoSlip()]
+    for _ in range(3):
+        problem = wg.StokesProblem(mesh, degree=1, resistance=1, f=(1, 0, 0)[:dim], bcs=bcs)
+        count, spot = (
+            problem.V.mesh.topology.index_map(dim).size_global,
+            rng.uniform(0, 0.3, (3, 1)),
+        )
+        indicators = fem.Function(fem.functionspace(problem.V.mesh, ("DG", 0)))
+        indicators.interpolate(
+            lambda x, spot=spot: np.exp(-30 * ((x - spot)[:dim] ** 2).sum(axis=0))
+        )
+        mesh = wg.refine(mesh, indicators)
+        assert count < mesh.mesh.topology.index_map(dim).size_global < 5 * count
+    problem = wg.StokesProblem(mesh, degree=1, resistance=1, f=(1, 0, 0)[:dim], bcs=bcs)
+    problem.solve()
+    assert problem.flux(plane(0, 1)) == pytest.approx(-problem.flux(plane(0, 0)))

@@ -5,10 +5,12 @@ the preconditioner and the traffic between ranks need know nothing of them. To f
 ranks share the facets of the paired boundaries.
 """
 
+import weakref
 from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -21,6 +23,21 @@ from wgstokes.support.parallel import anywhere, global_indices
 
 _MISMATCH = 1e-4  # of a facet's shortest edge; mesh files often keep only 6 or 7 digits
 _HOW = "mesh one side as a copy of the other, in gmsh with `Periodic Curve` or `Periodic Surface`"
+
+_periods = weakref.WeakKeyDictionary[Mesh, np.ndarray]()
+
+
+def note_periods(mesh: Mesh, periods: np.ndarray) -> None:
+    """Record translations (n, d) under which a mesh's sides match, for refinement to keep."""
+    if len(periods):
+        known = periods_of(mesh)
+        is_new = [not (known == period).all(axis=1).any() for period in periods]
+        _periods[mesh] = np.vstack([known, periods[is_new]])
+
+
+def periods_of(mesh: Mesh) -> np.ndarray:
+    """Those of the periodic problems that have been stated on a mesh, or on its parents."""
+    return _periods.get(mesh, np.zeros((0, mesh.geometry.dim)))
 
 
 def glue(
@@ -39,6 +56,7 @@ def glue(
     if _facets_collapse(home, np.vstack(links)):
         raise too_coarse
 
+    note_periods(home.mesh, np.array(periods))
     nowhere = np.zeros((home.cells.vertex_map.size_local, home.dim))
     cells = Cells(home.mesh, mesh_in_place(home.comm, numbers, nowhere))
     V = fem.functionspace(cells.skeleton, home.elements.velocity)

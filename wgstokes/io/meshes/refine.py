@@ -6,16 +6,22 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
+from scipy.spatial import KDTree
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.meshes import as_mesh_data, mesh_in_place
+from wgstokes.geometry.periodic import note_periods, periods_of
 from wgstokes.io.meshes.clean import CleanMesh, geometry_element
 from wgstokes.io.meshes.distribute import distribute
 from wgstokes.support.arguments import real_number
 from wgstokes.support.parallel import accumulate, anywhere, global_indices, largest, total
 
 _HALVINGS = 50
+# A facet is cut from its longest edge, and ties go by the vertices' numbers, which differ on the
+# two sides of a period. This slight distortion leaves no ties.
+_SKEW = np.eye(3) + 1e-3 * np.array([[0, 2**0.5, 0.3], [0, 3**0.5, 5**-0.5], [0, 0, np.pi]])
+_SAME_POINT = 1e-3  # of an edge's length
 _ALIKE = 1e-6  # indicators this close are marked together, so that round-off decides nothing
 
 
@@ -23,7 +29,8 @@ def refine(mesh: Mesh | MeshData, indicators: fem.Function, fraction: float = 0.
     """Refine the fewest cells that hold a fraction of the sum of the squared indicators.
 
     Their neighbours are refined as far as the mesh must stay conforming. The new mesh has the same
-    shape, curved or not, and is spread evenly over the ranks.
+    shape, curved or not, and is spread evenly over the ranks. Sides that a `Periodic` condition has
+    joined stay matched.
 
     Args:
         mesh: The mesh, alone or with its tags.
@@ -58,6 +65,7 @@ def refine(mesh: Mesh | MeshData, indicators: fem.Function, fraction: float = 0.
         GhostMode.shared_facet if ghosted else GhostMode.none,
         getattr(data.facet_tags, "origin", ""),
     )
+    note_periods(result.mesh, periods_of(data.mesh))
     absent = [name for name in ("cell_tags", "facet_tags") if getattr(data, name) is None]
     return result._replace(**dict.fromkeys(absent))
 
@@ -90,7 +98,9 @@ def _marked(cells: Cells, squares: np.ndarray, fraction: float) -> np.ndarray:
 def _subdivide(cells: Cells, marked: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
     """A finer straight mesh, each cell's parent, and its corners in the parent's reference cell."""
     d, vertices = cells.dim, cells.entities(0)
-    x = cells.nodes[:, : d + 1, :d] - cells.centre
+    x, periods = cells.nodes[:, : d + 1, :d] - cells.centre, periods_of(cells.mesh)
+    if len(periods):
+        x, periods = x @ _SKEW[:d, :d], periods @ _SKEW[:d, :d]
     count, *sums = (accumulate(cells.vertex_map, vertices, v) for v in (1.0, *np.moveaxis(x, 2, 0)))
     points = (np.column_stack(sums) / np.maximum(count, 1)[:, None])[: cells.vertex_map.size_local]
     coarse, rows = mesh_in_place(cells.comm, global_indices(cells.vertex_map)[vertices], points)
@@ -98,12 +108,39 @@ def _subdivide(cells: Cells, marked: np.ndarray) -> tuple[Mesh, np.ndarray, np.n
     edges = dolfinx.mesh.compute_incident_entities(
         coarse.topology, rows[marked].astype(np.int32), d, 1
     )
-    fine, parent, _ = dolfinx.mesh.refine(coarse, edges, None, RefinementOption.parent_cell)
+    while True:
+        fine, parent, _ = dolfinx.mesh.refine(coarse, edges, None, RefinementOption.parent_cell)
+        missed = _unmatched_edges(coarse, fine, periods) if len(periods) else edges[:0]
+        if not anywhere(cells.comm, len(np.setdiff1d(missed, edges)) > 0):
+            break
+        edges = np.union1d(edges, missed).astype(np.int32)
     made = fine.topology.original_cell_index - (cells.comm.exscan(len(parent)) or 0)
     parent = np.argsort(rows)[parent[made]]
     offsets = fine.geometry.x[fine.geometry.dofmaps[0][: len(parent)], :d] - x[parent, :1]
     corners = offsets @ np.linalg.inv(x[:, 1:] - x[:, :1])[parent]
     return fine, parent, np.round(2 * corners) / 2  # new vertices halve edges
+
+
+def _unmatched_edges(coarse: Mesh, fine: Mesh, periods: np.ndarray) -> np.ndarray:
+    """The boundary's edges that the fine mesh leaves whole, though it halves their images."""
+    d, found = periods.shape[1], []
+    for mesh, dim in [(fine, 0), (coarse, 1)]:
+        mesh.topology.create_connectivity(d - 1, d)
+        mesh.topology.create_connectivity(d - 1, dim)
+        mesh.topology.create_connectivity(dim, d)
+        facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+        entities = dolfinx.mesh.compute_incident_entities(mesh.topology, facets, d - 1, dim)
+        found.append(mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, entities), :d])
+    vertices = KDTree(np.vstack(coarse.comm.allgather(found[0][:, 0])))
+    middles, lengths = (
+        found[1].mean(axis=1),
+        np.linalg.norm(found[1][:, 0] - found[1][:, 1], axis=1),
+    )
+    own, *images = (
+        vertices.query(middles + shift)[0] < _SAME_POINT * lengths
+        for shift in (0, *periods, *-periods)
+    )
+    return entities[np.any(images, axis=0) & ~own]
 
 
 def _facet_tags(
