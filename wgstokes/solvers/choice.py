@@ -9,7 +9,7 @@ _LIMITS = {
     "projection": (5_000, 1_000),
     "newton": (20_000, 3_000),
     "coupled step": (50_000, 10_000),
-    "stepping": (5_000, 2_000),  # beyond which steps are split
+    "stepping": (10_000, 4_000),  # beyond which steps are split
     "last resort": (3_000_000, 200_000),
 }
 
