@@ -12,6 +12,7 @@ from mpi4py import MPI
 from dolfinx.io.gmsh import MeshData
 
 from wgstokes.command.summary import summary
+from wgstokes.io.meshes.names import NameOrTag
 from wgstokes.io.meshes.patches import tag_boundary
 from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.series import write
@@ -30,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--cells", nargs="+", help="the tags or names of the cell groups that hold fluid")
     add("--scale", type=float, default=1.0, help="a factor on the coordinates, such as 1e-3")
     add("--angle", type=float, help="tag the smooth patches instead; without tags, 40 degrees")
-    add("--inlet", nargs="+", help="tags or names")
+    add("--inlet", nargs="+", help="names, or tags; a name comes first")
     add("--outlet", nargs="+", help="tags or names; the rest of the boundary is a wall")
     drive = parser.add_mutually_exclusive_group().add_argument
     drive("--pressure-drop", type=float, default=1.0, help="by default 1")
@@ -59,12 +60,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _keys(words: Sequence[str]) -> list[int | str]:
-    return [int(word) if word.removeprefix("-").isdecimal() else word for word in words]
+def _keys(words: Sequence[str], domain: MeshData) -> list[int | str]:
+    """A word is a boundary's name if there is one like it, and else a tag."""
+    dim = domain.mesh.topology.dim - 1
+    names = [name for name, group in domain.physical_groups.items() if group.dim == dim]
+    return [NameOrTag(word).among(names) for word in words]
 
 
 def _report(arguments: argparse.Namespace) -> Iterator[str]:
-    cells = arguments.cells and _keys(arguments.cells)
+    cells = arguments.cells and list(map(NameOrTag, arguments.cells))
     domain = read_mesh(arguments.file, cells=cells, tags=arguments.tags, scale=arguments.scale)
     tagged = anywhere(domain.mesh.comm, domain.facet_tags.all_values)
     if arguments.angle is not None or not tagged:
@@ -77,7 +81,8 @@ def _report(arguments: argparse.Namespace) -> Iterator[str]:
 
 
 def _flow(domain: MeshData, arguments: argparse.Namespace) -> Iterator[str]:
-    inlets, outlets, rate = _keys(arguments.inlet), _keys(arguments.outlet), arguments.flow_rate
+    inlets, outlets = (_keys(words, domain) for words in (arguments.inlet, arguments.outlet))
+    rate = arguments.flow_rate
     drive = Pressure(arguments.pressure_drop, inlets) if rate is None else FlowRate(rate, inlets)
     bcs = [drive, Pressure(0, outlets), NoSlip()]
     problem = StokesProblem(domain, degree=arguments.degree, viscosity=arguments.viscosity, bcs=bcs)

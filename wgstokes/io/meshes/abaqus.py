@@ -1,24 +1,23 @@
-"""Abaqus decks. meshio reads the nodes and elements; it skips surfaces and misplaces some sets."""
+"""Abaqus decks, by the keyword manual. Whatever would change the mesh is read or refused."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from wgstokes.io.meshes.foreign import blocks_of, through_meshio
-from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, rows_of
-from wgstokes.io.meshes.source import as_text, contents, limit_for, too_large
+from wgstokes.io.meshes.abaqus_cards import Card, read_cards
+from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, group_rows, rows_of
 
-# For each family of types, by the number in its name: the one type that meshio is given, and its
-# number of nodes.
-_PLANE = {3: ("S3", 3), 4: ("S4", 4), 6: ("STRI65", 6), 8: ("S8R", 8), 9: ("S9R5", 9)}
+# For each family of types, the shape that goes with the number of nodes in its name.
 _FAMILIES = {
-    r"[A-Z]*C3D(\d+)": {n: (f"C3D{n}", n) for n in (4, 5, 6, 8, 10, 13, 15, 20)},
-    r"(?:CP[SE]|CAX|D?S|STRI|[A-Z]*C2D|M3D|SFM3D|R3D|DCAX)(\d)": _PLANE,
-    r"(?:T[23]D|R2D|DC1D|B[23](?=[23]))(\d)": {2: ("T3D2", 2), 3: ("T3D3", 3)},
+    r"[A-Z]*C3D(\d+)": {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge"}
+    | {15: "wedge", 8: "hexahedron", 20: "hexahedron"},
+    r"(?:CP[SE]|CAX|D?S|STRI|[A-Z]*C2D|M3D|SFM3D|R3D|DCAX)(\d)": {3: "triangle", 6: "triangle"}
+    | dict.fromkeys([4, 8, 9], "quad"),
+    r"(?:T[23]D|R2D|DC1D)(\d)": {2: "line", 3: "line"},
 }
 _FACES = {
     "triangle": "01 12 20",
@@ -28,135 +27,239 @@ _FACES = {
     "wedge": "012 354 0341 1452 2530",
     "hexahedron": "0123 4765 0451 1562 2673 3740",
 }
-_DEEPEST = 8  # of files that include files
-
-
-class _Card(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    body: str
+# These make, move or remove nodes or elements, and are not read.
+_REFUSED = "NGEN NFILL NCOPY NMAP ELGEN ELCOPY IMPORT IMPERFECTION ADJUST MANIFEST REFINEMESH"
+_REFUSED += " SYMMETRICMODELGENERATION PARAMETERSHAPEVARIATION SUBSTRUCTUREPROPERTY"
+_FLATTEN = "write the deck with every node and element listed, and without parts"
 
 
 def read_abaqus(path: Path, data: bytes) -> RawMesh:
     """Sets and surfaces become named groups, numbered from 1."""
-    cards = list(_cards(text := _included(path, data, _DEEPEST, [limit_for(len(data))])))
-    nodes = "".join(card.body for card in cards if card.keyword == "NODE")
-    node_numbers = np.array(re.findall(r"^\d+", nodes, re.MULTILINE), dtype=int)
-    instances = [card.body.strip() for card in cards if card.keyword == "INSTANCE"]
+    cards = read_cards(path, data, with_input=("NODE", "ELEMENT", "NSET", "ELSET"))
+    keywords = [card.keyword for card in cards]
+    for keyword in _REFUSED.split():
+        if keyword in keywords:
+            raise ValueError(
+                f"its keyword *{keyword} changes the mesh, and is not read; {_FLATTEN}"
+            )
+    placements = [list(card.rows()) for card in cards if card.keyword == "INSTANCE"]
     if (
-        len(instances) > 1
-        or len(np.unique(node_numbers)) < len(node_numbers)
-        or "\n" in "".join(instances)
+        keywords.count("PART") > 1
+        or len(placements) > 1
+        or any(len(rows) > 1 for rows in placements)
     ):
         raise ValueError("it has several parts, or a turned one; write it without parts")
-    deck, numbers = [f"*NODE\n{nodes}"], []
-    for card in (card for card in cards if card.keyword == "ELEMENT" and card.body):
-        kind, count = _element_type(card.options["TYPE"].upper())
-        deck.append(f"*ELEMENT, TYPE={kind}\n{card.body}")
-        numbers.append(np.array(_words(card.body)[:: count + 1], dtype=int))
-    mesh = through_meshio("abaqus", ".inp", "".join(deck))
-    shift = np.array(_words("".join(instances)) or ["0"] * 3, dtype=float)
-    raw = RawMesh(mesh.points + shift[: mesh.points.shape[1]], blocks_of(mesh, None))
-    raw.blocks += _Sets(raw.blocks[:], numbers, node_numbers, len(text)).groups(cards)
-    return raw
+    deck = _Deck(cards)
+    for rows in placements:
+        deck.points += _reals(rows[0], 3) if rows else 0
+    return RawMesh(deck.points, deck.blocks + deck.groups(cards))
 
 
-def _included(path: Path, data: bytes, depth: int, room: list[int]) -> str:
-    """The deck without comments, and with the files that it includes."""
-
-    def include(match: re.Match[str]) -> str:
-        file = path.parent / match[1].strip('" ').replace("\\", "/")
-        room[0] -= 1 << 12
-        if not depth or room[0] < 0:
-            raise ValueError(f"it includes {file.name} without end; remove that line")
-        return _included(file, contents(file), depth - 1, room)
-
-    lines = (line.strip() for line in as_text(data).split("\n"))
-    text = "".join(f"{line}\n" for line in lines if line and not line.startswith("**"))
-    return re.sub(r"(?im)^\*include *, *input *=(.*)\n", include, text)
+def _reals(words: list[str], count: int) -> list[float]:
+    """An empty or missing field is zero, and an exponent may be Fortran's."""
+    return [float(word.upper().replace("D", "E") or 0) for word in [*words, *[""] * count][:count]]
 
 
-def _cards(text: str) -> Iterator[_Card]:
-    for card in re.split(r"(?m)^\*", text)[1:]:
-        heading, _, body = card.partition("\n")
-        keyword, *options = heading.split(",")
-        pairs = (option.partition("=") for option in options)
-        options_by_name = {key.strip().upper(): value.strip('" ') for key, _, value in pairs}
-        yield _Card(keyword.strip().upper(), options_by_name, body.replace(",\n", "\n"))
+def _frame(card: Card) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and the axes, by rows, of a *SYSTEM."""
+    rows = list(card.rows())
+    origin, along = np.reshape(_reals(rows[0] if rows else [], 6), (2, 3))
+    if not rows or len(rows[0]) <= 3:
+        return origin, np.eye(3)
+    x = along - origin
+    z = np.cross(x, _reals(rows[1], 3) - origin) if len(rows) > 1 else np.eye(3)[2]
+    axes = np.array([np.cross(np.cross(z, x), z), np.cross(z, x), z])
+    if not (lengths := np.linalg.norm(axes, axis=1, keepdims=True)).all():
+        raise ValueError("the points of a *SYSTEM lie on one line; choose others")
+    return origin, axes / lengths
 
 
-def _words(text: str) -> list[str]:
-    return [word.strip('" ') for word in re.split("[,\n]", text) if word.strip()]
+def _cartesian(x: np.ndarray, system: str) -> np.ndarray:
+    """From (r, θ, z), or from (r, θ, φ) with φ measured from the equator; in degrees."""
+    if system == "R":
+        return x
+    if system not in ("C", "S"):
+        raise ValueError(f"its nodes have the unknown SYSTEM={system}; use R, C or S")
+    (r, _, z), (_, theta, phi) = x.T, np.radians(x.T)
+    if system == "S":
+        r, z = r * np.cos(phi), r * np.sin(phi)
+    return np.column_stack([r * np.cos(theta), r * np.sin(theta), z])
 
 
 def _element_type(name: str) -> tuple[str, int]:
-    if re.fullmatch("B[23]1.*", name):
-        return "T3D2", 2
-    for pattern, types in _FAMILIES.items():
-        if (match := re.match(pattern, name)) and int(match[1]) in types:
-            return types[int(match[1]) + name.startswith(("B22", "B32"))]
+    """The shape, and the number of nodes."""
+    if match := re.match("B[23]([123])", name):
+        return "line", 3 if match[1] == "2" else 2
+    for pattern, shapes in _FAMILIES.items():
+        if (match := re.match(pattern, name)) and int(match[1]) in shapes:
+            return shapes[int(match[1])], int(match[1])
     raise ValueError(UNKNOWN_CELLS.format(name))
 
 
-class _Sets:
-    """The sets of a deck, as the numbers of their members."""
+def _elements(card: Card) -> tuple[str, np.ndarray]:
+    """The shape, and rows of an element's number and its nodes'. A row may take several lines."""
+    (shape, count), rows = _element_type(kind := card.options["TYPE"].upper()), list[list[str]]()
+    for row in card.rows():
+        if rows and len(rows[-1]) <= count:
+            rows[-1] += row
+        else:
+            rows.append(row)
+    rows = [row[: count + 1] for row in rows] if kind.startswith("B") else rows  # one may orient it
+    if wrong := next((row for row in rows if len(row) != count + 1), None):
+        raise ValueError(f"its element {wrong[0]} does not have the {count} nodes of type {kind}")
+    table = np.array(rows, dtype=np.int64).reshape(-1, count + 1)
+    return shape, table[:, [0, 1, 3, 2]] if (shape, count) == ("line", 3) else table
 
-    def __init__(
-        self, blocks: list[Block], numbers: list[np.ndarray], nodes: np.ndarray, size: int
-    ) -> None:
-        self._blocks, self._numbers, self._nodes, self._size = blocks, numbers, nodes, size
-        self._all, self._starts = np.concatenate(numbers), np.cumsum([0, *map(len, numbers)])
-        self._members: dict[tuple[str, str], np.ndarray] = {}
 
-    def groups(self, cards: list[_Card]) -> list[Block]:
-        """A named block for each set and surface."""
-        blocks, elements = [], iter(self._numbers)
-        for card in (card for card in cards if card.body):
-            name = card.options.get("NSET" if card.keyword == "NSET" else "ELSET")
-            if card.keyword == "SURFACE":
-                blocks += [replace(b, name=card.options["NAME"]) for b in self._surface(card)]
-            elif card.keyword in ("ELEMENT", "ELSET", "NSET"):
-                members = next(elements) if card.keyword == "ELEMENT" else self._listed(card)
-                if name:
-                    key = card.keyword.replace("ELEMENT", "ELSET"), name.upper()
-                    self._members[key] = np.union1d(self._members.get(key, members), members)
-                    found = [] if name.startswith("_") else self._of(key[0], members)
-                    blocks += [replace(block, name=name) for block in found]
-        return blocks
+class _Deck:
+    """The nodes and elements, and the sets as rows of them."""
 
-    def _listed(self, card: _Card) -> np.ndarray:
-        if "GENERATE" not in card.options:
-            return self._resolve(card.keyword, _words(card.body))
-        ranges = [[*map(int, _words(line)), 1][:3] for line in card.body.splitlines()]
-        if sum(abs(last - first) // step for first, last, step in ranges) > self._size:
-            raise too_large(limit_for(self._size))
-        return np.concatenate([np.arange(first, last + 1, step) for first, last, step in ranges])
+    def __init__(self, cards: list[Card]) -> None:
+        points, tables, frame = [np.zeros((0, 3))], [], (np.zeros(3), np.eye(3))
+        self._defined: dict[int, np.ndarray] = {}  # the numbers in each card
+        for place, card in enumerate(cards):
+            if card.keyword == "SYSTEM":
+                frame = _frame(card)
+            elif card.keyword in ("PART", "ENDPART", "INSTANCE", "ENDINSTANCE"):
+                frame = np.zeros(3), np.eye(3)
+            elif card.keyword == "NODE":
+                rows = list(card.rows())
+                x = np.reshape([_reals(row[1:], 3) for row in rows], (-1, 3))
+                x = _cartesian(x, card.options.get("SYSTEM", "R").upper())
+                points.append(frame[0] + x @ frame[1])
+                self._defined[place] = np.array([row[0] for row in rows], dtype=np.int64)
+            elif card.keyword == "ELEMENT":
+                tables.append(_elements(card))
+                self._defined[place] = tables[-1][1][:, 0]
+        self._numbers = {
+            kind: np.concatenate(
+                [
+                    np.zeros(0, dtype=int),
+                    *(some for n, some in self._defined.items() if cards[n].keyword == keyword),
+                ]
+            )
+            for kind, keyword in [("NSET", "NODE"), ("ELSET", "ELEMENT")]
+        }
+        if any(len(np.unique(numbers)) < len(numbers) for numbers in self._numbers.values()):
+            raise ValueError("it has several parts, or uses a number twice; write it without parts")
+        self.points = np.vstack(points)
+        self.blocks = [
+            Block(shape, rows_of(self._numbers["NSET"], table[:, 1:])) for shape, table in tables
+        ]
+        self._starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
+        self._sets: dict[tuple[str, str], np.ndarray] = {}
 
-    def _resolve(self, kind: str, words: list[str]) -> np.ndarray:
-        """The members that numbers and names stand for, perhaps after an instance's name."""
-        words = [word.upper() for word in words]
-        words = [w if (kind, w) in self._members else w.rpartition(".")[2] for w in words]
-        named = [self._members[kind, word] for word in words if not word.isdecimal()]
-        return np.concatenate([np.array([w for w in words if w.isdecimal()], dtype=int), *named])
-
-    def _of(self, kind: str, members: np.ndarray) -> list[Block]:
-        if kind == "NSET":
-            return [Block("vertex", rows_of(self._nodes, members)[:, None])]
-        rows = rows_of(self._all, members)
+    def groups(self, cards: list[Card]) -> list[Block]:
+        """Named blocks for the sets and surfaces. A set that is named again grows."""
+        names: dict[tuple[str, str], str] = {}
+        surfaces: dict[tuple[str, str], list[Block]] = {}
+        for place, card in enumerate(cards):
+            kind = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(card.keyword, card.keyword)
+            name = card.options.get("NAME" if kind == "SURFACE" else kind)
+            if not name or kind not in ("NSET", "ELSET", "SURFACE"):
+                continue
+            names.setdefault(key := (kind, name.upper()), name)
+            if kind == "SURFACE":
+                surfaces.setdefault(key, []).extend(self._surface(card))
+            else:
+                new = (
+                    rows_of(self._numbers[kind], self._defined[place])
+                    if place in self._defined
+                    else self._listed(card)
+                )
+                self._sets[key] = np.union1d(self._sets.get(key, new), new)
         return [
-            replace(block, nodes=block.nodes[rows[(rows >= start) & (rows < end)] - start])
-            for block, start, end in zip(self._blocks, self._starts, self._starts[1:], strict=False)
+            replace(block, name=name)
+            for key, name in names.items()
+            if key in surfaces or not name.startswith("_")
+            for block in (surfaces[key] if key in surfaces else self._of(key[0], self._sets[key]))
         ]
 
-    def _surface(self, card: _Card) -> Iterator[Block]:
-        rows = [[*_words(line), ""][:2] for line in card.body.splitlines()]
-        if card.options.get("TYPE", "").upper() == "NODE":
+    def _listed(self, card: Card) -> np.ndarray:
+        if card.keyword == "NSET" and "ELSET" in card.options:
+            blocks = self._of("ELSET", self._resolve("ELSET", [card.options["ELSET"]]))
+            return np.concatenate([block.nodes.ravel() for block in blocks])
+        if "GENERATE" not in card.options:
+            return self._resolve(
+                card.keyword, [word for row in card.rows() for word in row if word]
+            )
+        numbers = self._numbers[card.keyword]
+        chosen = np.zeros(len(numbers), dtype=bool)
+        for first, last, step in ([*map(int, row), 1][:3] for row in card.rows()):
+            chosen |= (
+                (first <= numbers) & (numbers <= last) & ((numbers - first) % max(step, 1) == 0)
+            )
+        return np.flatnonzero(chosen)
+
+    def _resolve(self, kind: str, words: list[str]) -> np.ndarray:
+        """The rows that numbers and names stand for, perhaps after an instance's name."""
+        words = [word.upper() for word in words]
+        words = [w if (kind, w) in self._sets else w.rpartition(".")[2] for w in words]
+        if unknown := [w for w in words if not w.isdecimal() and (kind, w) not in self._sets]:
+            raise ValueError(
+                f"it uses the {kind} {unknown[0]} before it defines it; define it first"
+            )
+        numbers = np.array([word for word in words if word.isdecimal()], dtype=np.int64)
+        if ((rows := rows_of(self._numbers[kind], numbers)) < 0).any():
+            warnings.warn(
+                f"an {kind} lists {numbers[rows < 0][0]}, which is not defined", stacklevel=1
+            )
+        return np.concatenate(
+            [rows[rows >= 0], *(self._sets[kind, w] for w in words if not w.isdecimal())]
+        )
+
+    def _of(self, kind: str, rows: np.ndarray) -> list[Block]:
+        if kind == "NSET":
+            return [Block("vertex", rows[:, None])]
+        return [
+            replace(block, nodes=block.nodes[rows[(rows >= start) & (rows < end)] - start])
+            for block, start, end in zip(self.blocks, self._starts, self._starts[1:], strict=False)
+        ]
+
+    def _surface(self, card: Card) -> Iterator[Block]:
+        kind, rows = (
+            card.options.get("TYPE", "ELEMENT").upper(),
+            [[*row, ""] for row in card.rows()],
+        )
+        if kind in ("SEGMENTS", "CYLINDER", "REVOLUTION"):  # rigid, and no part of the mesh
+            return
+        if kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
+            raise ValueError(
+                f"its surface {card.options['NAME']} is not a list of faces or nodes; list them"
+            )
+        if kind == "NODE":
             yield from self._of("NSET", self._resolve("NSET", [row[0] for row in rows]))
             return
-        for face in sorted({row[1] for row in rows}):
-            members = self._resolve("ELSET", [row[0] for row in rows if row[1] == face])
-            for block in self._of("ELSET", members):
-                if not face[1:].isdecimal():
+        dim = max((block.dim for block in self.blocks), default=0)
+        for face in sorted({row[1].upper() for row in rows}):
+            members = self._resolve("ELSET", [row[0] for row in rows if row[1].upper() == face])
+            for block in (block for block in self._of("ELSET", members) if len(block.nodes)):
+                sides = _FACES.get(block.shape, "").split()
+                if block.dim < dim and not face[1:].isdecimal():
                     yield block
-                elif len(block.nodes):
-                    yield block.side(slice(None), _FACES[block.shape].split()[int(face[1:]) - 1])
+                elif face in ("", "EDGE"):
+                    yield from self._exposed(
+                        [block.side(slice(None), corners) for corners in sides]
+                    )
+                elif face in ("SPOS", "SNEG"):
+                    yield block
+                elif face[1:].isdecimal() and 1 <= int(face[1:]) <= len(sides):
+                    yield block.side(slice(None), sides[int(face[1:]) - 1])
+                else:
+                    raise ValueError(
+                        f"its surface {card.options['NAME']} has the unknown face {face}"
+                    )
+
+    def _exposed(self, faces: list[Block]) -> Iterator[Block]:
+        """Those of some faces that only one element has."""
+        for some in faces:
+            cells = [block for block in self.blocks if block.dim == some.dim + 1]
+            every = [
+                b.side(slice(None), corners).nodes
+                for b in cells
+                for corners in _FACES[b.shape].split()
+                if len(corners) == some.nodes.shape[1]
+            ]
+            group = group_rows(np.vstack([some.nodes, *every]))[1]
+            counts = np.bincount(group[len(some.nodes) :], minlength=len(group))
+            yield replace(some, nodes=some.nodes[counts[group[: len(some.nodes)]] == 1])

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.io.meshes.names import with_tags
+from wgstokes.io.meshes.names import NameOrTag, with_tags
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh, group_rows
 from wgstokes.io.meshes.split import into_simplices
 
@@ -76,6 +76,7 @@ def geometry_element(dim: int, nodes: int) -> basix.finite_element.FiniteElement
 def _select(blocks: list[Block], keep: Sequence[int | str], names: dict[str, int]) -> np.ndarray:
     tagged = [(block.simplex_nodes(), block.tags) for block in blocks if block.tags is not None]
     known = {int(tag) for _, tags in tagged for tag in np.unique(tags)}
+    keep = [key.among(names) if isinstance(key, NameOrTag) else key for key in keep]
     wanted = [names.get(unicodedata.normalize("NFC", k)) if isinstance(k, str) else k for k in keep]
     for key, tag in zip(keep, wanted, strict=True):
         if tag not in known:

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, fromstring
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.io.meshes.foreign import blocks_of, through_meshio
+from wgstokes.io.meshes.foreign import through_meshio
 from wgstokes.io.meshes.raw import SIMPLICES, UNKNOWN_CELLS, Block, RawMesh, group_rows
 from wgstokes.io.meshes.source import Hdf5, as_xml
 
@@ -38,8 +38,7 @@ def read_xml(data: bytes, onto: RawMesh | None) -> RawMesh:
             claimed = re.findall(rf'<{plural}\s+size\s*=\s*["\'](\d+)', head)
             if claimed != [str(head.count(item))]:
                 raise ValueError(f"its count of {plural} is not what it holds; export it again")
-        mesh = through_meshio("dolfin", ".xml", f"{head}</cells></mesh></dolfin>")
-        raw = onto = RawMesh(mesh.points, blocks_of(mesh, None))
+        raw = onto = through_meshio("dolfin", ".xml", f"{head}</cells></mesh></dolfin>")
         raw.check_numbers()
         text = "".join(re.findall("<domains>.*</domains>", rest, re.DOTALL)) or "<domains/>"
     if onto is None:

@@ -2,12 +2,13 @@
 
 import io
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
 from scipy.io import netcdf_file
 
-from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh
+from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh, group_rows
 from wgstokes.io.meshes.source import Hdf5, as_text
 
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid"}
@@ -31,30 +32,67 @@ def read_exodus(data: bytes) -> RawMesh:
     arrays, kinds = _variables(data)
     axes = arrays["coord"] if "coord" in arrays else [arrays.get(f"coord{a}") for a in "xyz"]
     raw = RawMesh(np.column_stack([x for x in axes if x is not None]).astype(float), [])
-    cells, skipped = [], []
+    cells, shells = [], []
     for number, tag, name in _sets(arrays, "eb", "connect"):
         nodes, kind = arrays[f"connect{number}"] - 1, kinds[f"connect{number}"].upper()
         if kind[:3] not in _SHAPES:
             raise ValueError(UNKNOWN_CELLS.format(kind))
         cells.append(Block(_SHAPES[kind[:3]], nodes, np.full(len(nodes), tag), "exodus"))
         raw.groups += [Group(name, cells[-1].dim, tag)] * bool(name)
-        shell = "SHELL" in kind or (kind.startswith("TRI") and raw.points.shape[1] == 3)
-        skipped.append(2 * shell)  # its first two sides are its faces
+        shells.append("SHELL" in kind or (kind.startswith("TRI") and raw.points.shape[1] == 3))
     raw.blocks += cells
     starts = np.cumsum([0, *(len(block.nodes) for block in cells)])
-    for number, tag, name in _sets(arrays, "ss", "elem_ss"):
-        element, side = (arrays[f"{what}_ss{number}"] - 1 for what in ("elem", "side"))
-        for block, start, skip in zip(cells, starts, skipped, strict=False):
-            here = (element >= start) & (element < start + len(block.nodes))
-            skip *= bool(side[here].min(initial=skip) >= skip)  # not all programs count them
-            for index, corners in enumerate(_SIDES.get(block.shape, "").split(), skip):
-                faces = block.side(element[here & (side == index)] - start, corners)
-                raw.blocks.append(replace(faces, tags=np.full(len(faces.nodes), tag)))
-        raw.groups += [Group(name, raw.dim - 1, tag)] * bool(name)
+    side_sets, none = _sets(arrays, "ss", "elem_ss"), np.zeros(0, dtype=int)
+    tags = np.concatenate(
+        [none, *(np.full(len(arrays[f"elem_ss{n}"]), t) for n, t, _ in side_sets)]
+    )
+    element, side = (
+        np.concatenate([none, *(arrays[f"{what}_ss{n}"] - 1 for n, _, _ in side_sets)])
+        for what in ("elem", "side")
+    )
+    if (element < 0).any() or (element >= starts[-1]).any():
+        raise ValueError("a side set refers to an element that the file does not have")
+    owner = np.searchsorted(starts, element, "right") - 1
+    element -= starts[owner]
+    skip = 2 * _counts_faces(cells, shells, owner, element, side)
+    for number, (block, is_shell) in enumerate(zip(cells, shells, strict=True)):
+        here, edges = owner == number, _SIDES.get(block.shape, "").split()
+        sides = side[here] - skip * is_shell
+        for tag in np.unique(tags[here][(sides < 0) | (sides >= len(edges))]):
+            warnings.warn(f"the side set {tag} has sides that are no facets", stacklevel=1)
+        for index, corners in enumerate(edges):
+            faces = block.side(element[here][sides == index], corners)
+            raw.blocks.append(replace(faces, tags=tags[here][sides == index]))
+    raw.groups += [Group(name, raw.dim - 1, tag) for _, tag, name in side_sets if name]
     for number, tag, name in _sets(arrays, "ns", "node_ns"):
         nodes = arrays[f"node_ns{number}"][:, None] - 1
         raw.blocks.append(Block("vertex", nodes, name=name or f"nodeset_{tag}"))
     return raw
+
+
+def _counts_faces(
+    cells: list[Block], shells: list[bool], owner: np.ndarray, element: np.ndarray, side: np.ndarray
+) -> bool:
+    """Whether a shell's two faces come before its edges, as they should; not all programs agree.
+
+    It takes all the side sets to tell. If their numbers allow both, the sets lie on the boundary.
+    """
+    used = [(n, cells[n], _SIDES[cells[n].shape].split()) for n in np.flatnonzero(shells)]
+    if any((side[owner == n] >= len(edges)).any() for n, _, edges in used):
+        return True
+    if not used or any((side[owner == n] < 2).any() for n, _, _ in used):
+        return False
+    every = [
+        [block.side(slice(None), corners).nodes for corners in edges] for _, block, edges in used
+    ]
+    group = group_rows(np.vstack([nodes for block in every for nodes in block]))[1]
+    inside, start, misplaced = np.bincount(group)[group] > 1, 0, np.zeros(2)
+    for n, block, edges in used:
+        table = inside[start : (start := start + len(edges) * len(block.nodes))].reshape(
+            len(edges), -1
+        )
+        misplaced += [table[side[owner == n] - skip, element[owner == n]].sum() for skip in (0, 2)]
+    return bool(misplaced[1] <= misplaced[0])
 
 
 def _sets(arrays: dict[str, np.ndarray], kind: str, prefix: str) -> list[tuple[int, int, str]]:

@@ -7,99 +7,50 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from wgstokes.io.meshes.raw import DIMENSIONS, UNKNOWN_CELLS, Block, Group, RawMesh
 from wgstokes.io.meshes.source import as_text, limit_for, too_large
 
-# The cell arrays of VTK files that hold tags, the likeliest first, and those that never do.
-_TAGS = ["gmsh:physical", "medit:ref", "netgen:index", "su2:tag", "CellEntityIds", "ModelFaceID"]
-_TAGS += ["ModelRegionID", "MaterialID", "MaterialIDs"]
-_NO_TAGS = re.compile("Global.*I[Dd]s?|vtk.*|gmsh:.*|cell_tags_med")
-_LAGRANGE = {"CURVE": "line", "TRIANGLE": "triangle", "TETRAHEDRON": "tetra"}
 _MEDIT = ["Vertices", "Edges", "Triangles", "Quadrilaterals", "Tetrahedra", "Prisms", "Pyramids"]
 _MEDIT += ["Hexahedra", "Hexaedra"]
 _NETGEN = "dimension|points|edgesegments(gi2?)?|surfaceelements(gi|uv)?|volumeelements"
 _NETGEN_NAMES = {"materials": 0, "bcnames": 1}  # and their codimensions
 
 
-def through_meshio(module: str, suffix: str, content: bytes | str) -> Any:
-    """The `meshio.Mesh` of a file with this content."""
+def through_meshio(module: str, suffix: str, content: bytes | str) -> RawMesh:
+    """The mesh of a file with this content. Its tags are in meshio's one cell array."""
     import meshio
 
-    # Its readers can handle these types, but its tables lack them.
-    meshio.abaqus._abaqus.abaqus_to_meshio_type.update(C3D5="pyramid", C3D13="pyramid13")
-    meshio._common.num_nodes_per_cell.update(wedge15=15, pyramid13=13)
-    meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()) as said:
         path = Path(folder, f"mesh{suffix}")
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return getattr(meshio, module).read(str(path))
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                mesh = getattr(meshio, module).read(str(path))
         except MemoryError:
             raise too_large(limit_for(len(content))) from None
         except ValueError as error:
             raise meshio.ReadError(error) from None
-
-
-def blocks_of(mesh: Any, tags: str | None) -> list[Block]:
-    """The blocks of a `meshio.Mesh`, with the tags in one of its cell arrays."""
-    blocks = []
-    for number, cells in enumerate(mesh.cells):
-        shape, nodes = cells.type.rstrip("0123456789"), np.asarray(cells.data).astype(np.int64)
-        shape = _LAGRANGE.get(shape.removeprefix("VTK_LAGRANGE_"), shape)
-        if shape == "polygon" and nodes.shape[1] in (3, 4):
-            shape = ("triangle", "quad")[nodes.shape[1] - 3]
-        elif shape == "pixel":
-            shape, nodes = "quad", nodes[:, [0, 1, 3, 2]]
-        if shape not in DIMENSIONS:
+    for message in re.sub(r"\x1b\[[\d;]*m", "", said.getvalue()).split("Warning:")[1:]:
+        if skipped := re.search(r"doesn't\s+know\s+(?:Gmf)?(\w+)", message):
+            _check_medit_keyword(skipped[1])
+        else:
+            warnings.warn(f"meshio says: {' '.join(message.split())}", stacklevel=1)
+    blocks, tags = [], next(iter(mesh.cell_data.values()), [None] * len(mesh.cells))
+    for cells, values in zip(mesh.cells, tags, strict=True):
+        if (shape := cells.type.rstrip("0123456789")) not in DIMENSIONS:
             raise ValueError(UNKNOWN_CELLS.format(cells.type))
-        values = np.ravel(mesh.cell_data[tags][number]).astype(np.int64) if tags else None
-        blocks.append(Block(shape, nodes, values))
-    return blocks
+        values = None if values is None else np.ravel(values).astype(np.int64)
+        blocks.append(Block(shape, np.asarray(cells.data).astype(np.int64), values))
+    return RawMesh(np.asarray(mesh.points, dtype=float), blocks)
 
 
-def from_meshio(mesh: Any) -> RawMesh:
-    """A `meshio.Mesh` whose tags are in a cell array, and whose names in its field data."""
-    found = [
-        name
-        for name, arrays in mesh.cell_data.items()
-        if all(np.size(a) == len(a) and not np.any(np.mod(a, 1)) for a in arrays)
-        and not _NO_TAGS.fullmatch(name)
-    ]
-    found = [name for name in _TAGS if name in mesh.cell_data][:1] or found
-    integers = [n for n in found if np.asarray(mesh.cell_data[n][0]).dtype.kind in "iu"] or found
-    if len(integers) > 1:
-        warnings.warn(f"any of {integers} could be the tags, so none is; keep one", stacklevel=1)
-    groups = [
-        Group(name, int(value[1]), int(value[0]))
-        for name, value in mesh.field_data.items()
-        if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"
-    ]
-    blocks = blocks_of(mesh, integers[0] if len(integers) == 1 else None)
-    return RawMesh(np.asarray(mesh.points, dtype=float), blocks, groups)
-
-
-def read_vtk(data: bytes) -> RawMesh:
-    """VTK's legacy format."""
-    if re.match(rb"(.*\n){2}\s*binary", data, re.IGNORECASE):
-        return from_meshio(through_meshio("vtk", ".vtk", data))
-    first, title, body = as_text(data).lstrip().split("\n", 2)
-    grid = re.search(r"(?im)^ *DIMENSIONS((?: +\d+){3})", body)
-    if grid and 24 * np.prod(np.array(grid[1].split(), dtype=float)) > limit_for(len(data)):
-        raise too_large(limit_for(len(data)))
-    words = "dataset|unstructured_grid|points|cells|cell_types|offsets|connectivity|cell_data"
-    body = re.sub(rf"(?i)\b({words}|point_data|lookup_table)\b(?!.*\bint\b)", _upper, body)
-    version = re.sub(r"(?i)^.*version *", "", first).strip()
-    text = f"# vtk DataFile Version {version}\n{title}\n{body.lstrip()}\n"
-    return from_meshio(through_meshio("vtk", ".vtk", text))
-
-
-def _upper(match: re.Match[str]) -> str:
-    return match[0].upper()
+def _check_medit_keyword(keyword: str) -> None:
+    """Raise if a section that is not read holds cells."""
+    if re.fullmatch(r"(?i)(edges|tri|quad|tet|pri|pyr|hex)\w*[pq]\d|poly(gons|hedra)", keyword):
+        raise ValueError(f"its section {keyword} is not read; save it at first order, or as gmsh's")
 
 
 def _sections(pattern: str, text: str) -> list[tuple[str, str]]:
@@ -140,7 +91,7 @@ def read_su2(data: bytes) -> RawMesh:
             kept.append(f"{heading}={body}")
         elif heading == "NMARK":
             markers = int(body)
-    raw = from_meshio(through_meshio("su2", ".su2", "".join(kept)))
+    raw = through_meshio("su2", ".su2", "".join(kept))
     if len(names) != markers:
         raise ValueError(f"it claims {markers} markers, but holds {len(names)}; it is truncated")
     numbers = list(range(len(names) + 1))
@@ -155,7 +106,7 @@ def read_su2(data: bytes) -> RawMesh:
 def read_medit(data: bytes) -> RawMesh:
     """Medit, as text or binary."""
     if data[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
-        return from_meshio(through_meshio("medit", ".meshb", data))
+        return through_meshio("medit", ".meshb", data)
     kept = ["MeshVersionFormatted 2\n"]  # for version 1, meshio would round to single precision
     for heading, body in _sections(r"(?<![\w.+-])([A-Za-z]{3}\w*)", _without("#", data)):
         if (heading := heading.capitalize()) == "End":
@@ -163,9 +114,10 @@ def read_medit(data: bytes) -> RawMesh:
         if heading in (*_MEDIT, "Dimension"):
             count, *rows = body.split(None, 1)
             kept.append(f"{heading}\n{count}\n{''.join(rows)}\n")
+        _check_medit_keyword(heading)
     if len(kept) == 1:
         raise ValueError("it is not in Medit's format; export it as that, or as gmsh's")
-    return from_meshio(through_meshio("medit", ".mesh", "".join(kept)))
+    return through_meshio("medit", ".mesh", "".join(kept))
 
 
 def read_netgen(data: bytes) -> RawMesh:
@@ -189,41 +141,6 @@ def read_netgen(data: bytes) -> RawMesh:
         elif heading in _NETGEN_NAMES:
             found = re.findall(r"^(\d+) +(.+)$", body, re.MULTILINE)
             names += [(name, _NETGEN_NAMES[heading], int(tag)) for tag, name in found]
-    raw = from_meshio(through_meshio("netgen", ".vol", "".join(kept)))
+    raw = through_meshio("netgen", ".vol", "".join(kept))
     raw.groups = [Group(name, raw.dim - codimension, tag) for name, codimension, tag in names]
-    return raw
-
-
-def read_med(data: bytes) -> RawMesh:
-    """Salome's MED. Its groups are numbered from 1, in the order of their names."""
-    try:
-        import h5py
-    except ImportError as error:
-        raise ImportError(f"MED files need h5py, so install that ({error})") from None
-
-    unreadable = ["CHA"]  # fields, and then the families without groups
-
-    def check(name: str, item: Any) -> None:
-        if getattr(item, "nbytes", 0) > limit_for(len(data)):
-            raise too_large(limit_for(len(data)))
-        if re.search("/(ELEME|NOEUD)/[^/]*$", name) and "GRO" not in item:
-            unreadable.append(name)
-
-    with h5py.File(tidy := io.BytesIO(data), "r+") as file:
-        file.visititems(check)
-        for name in unreadable:
-            file.pop(name, None)
-    mesh = through_meshio("med", ".med", tidy.getvalue())
-    tagged = len(mesh.cell_data.get("cell_tags", ())) == len(mesh.cells)
-    blocks = blocks_of(mesh, "cell_tags" if tagged else None)
-    raw = RawMesh(mesh.points, [Block(block.shape, block.nodes) for block in blocks])
-    nodes = Block("vertex", np.arange(len(mesh.points))[:, None], mesh.point_data.get("point_tags"))
-    for families, parts in [(mesh.cell_tags, blocks), (mesh.point_tags, [nodes])]:
-        for name in sorted({name for some in families.values() for name in some}):
-            members = [family for family, some in families.items() if name in some]
-            raw.blocks += [
-                Block(block.shape, block.nodes[np.isin(block.tags, members)], name=name.strip())
-                for block in parts
-                if block.tags is not None
-            ]
     return raw

@@ -8,9 +8,12 @@ from pathlib import Path
 from wgstokes.io.meshes import dolfin, foreign
 from wgstokes.io.meshes.abaqus import read_abaqus
 from wgstokes.io.meshes.exodus import read_exodus
+from wgstokes.io.meshes.identify import check_folder, suffix_by_content
+from wgstokes.io.meshes.med import read_med
 from wgstokes.io.meshes.msh import read_msh
 from wgstokes.io.meshes.raw import RawMesh
 from wgstokes.io.meshes.source import contents, suffix_of
+from wgstokes.io.meshes.vtk_legacy import read_vtk
 from wgstokes.io.meshes.vtk_xml import read_vtk_xml, simvascular_files
 from wgstokes.io.meshes.xdmf import read_xdmf
 
@@ -18,12 +21,12 @@ from wgstokes.io.meshes.xdmf import read_xdmf
 _READERS: dict[str, Callable[[Path, bytes, RawMesh | None], RawMesh]] = {
     ".msh .msh2 .msh4": lambda _, data, __: read_msh(data),
     ".xdmf .xmf": read_xdmf,
-    ".vtu .vtp": lambda _, data, __: read_vtk_xml(data),
-    ".vtk": lambda _, data, __: foreign.read_vtk(data),
+    ".vtu .vtp": lambda _, data, onto: read_vtk_xml(data, onto),
+    ".vtk": lambda _, data, __: read_vtk(data),
     ".su2": lambda _, data, __: foreign.read_su2(data),
     ".mesh .meshb": lambda _, data, __: foreign.read_medit(data),
     ".vol": lambda _, data, __: foreign.read_netgen(data),
-    ".med .rmed": lambda _, data, __: foreign.read_med(data),
+    ".med .rmed": lambda _, data, __: read_med(data),
     ".inp": lambda path, data, _: read_abaqus(path, data),
     ".e .exo .ex2 .exii .g .gen": lambda _, data, __: read_exodus(data),
     ".xml": lambda _, data, onto: dolfin.read_xml(data, onto),
@@ -52,6 +55,7 @@ def blaming(file: Path) -> Iterator[None]:
 def read_files(path: Path, tags: Sequence[Path] | None) -> RawMesh:
     """A mesh with the tags of further files; by default, those that belong beside it."""
     with blaming(path):
+        check_folder(path)
         path, beside = simvascular_files(path)
     with blaming(path):
         raw = _read(path, None)
@@ -74,8 +78,22 @@ def read_files(path: Path, tags: Sequence[Path] | None) -> RawMesh:
 
 def _read(path: Path, onto: RawMesh | None) -> RawMesh:
     data = contents(path)
+    suffix = suffix_by_content(data) or suffix_of(path)
+    if suffix == ".h5" and suffix_of(path) in [
+        ".med",
+        ".rmed",
+        ".e",
+        ".exo",
+        ".ex2",
+        ".exii",
+        ".g",
+        ".gen",
+    ]:
+        suffix = suffix_of(path)  # whose own reader says what is wrong
     for suffixes, reader in _READERS.items():
-        if suffix_of(path) in suffixes.split():
+        if suffix in suffixes.split():
             return reader(path, data, onto)
     known = ", ".join(suffixes.split()[0] for suffixes in _READERS)
-    raise ValueError(f"its suffix names no known format; convert it to one of {known}")
+    raise ValueError(
+        f"neither its suffix nor its content shows a known format; convert it to one of {known}"
+    )

@@ -92,11 +92,7 @@ class RawMesh:
         """Take the groups of another mesh, whose points are among these or else are missing."""
         points = other.points if len(other.points) else self.points
         replace(other, points=points).check_numbers()
-        mine, theirs = (np.pad(x, [(0, 0), (0, 3 - x.shape[1])]) for x in (self.points, points))
-        number = np.arange(len(mine))
-        if not np.array_equal(mine, theirs):
-            distance, number = KDTree(mine).query(theirs)
-            number[distance > _SAME_POINT * np.ptp(mine, axis=0).max()] = -1
+        number = self.numbers_of(points)
         blocks = [replace(block, nodes=number[block.nodes]) for block in other.blocks]
         if any((block.nodes < 0).any() for block in blocks):
             raise ValueError("its tags are on points that the mesh does not have; give its own")
@@ -107,6 +103,14 @@ class RawMesh:
             )
         self.blocks += blocks
         self.groups += other.groups
+
+    def numbers_of(self, points: np.ndarray) -> np.ndarray:
+        """Which of this mesh's points each given one is, or −1."""
+        mine, theirs = (np.pad(x, [(0, 0), (0, 3 - x.shape[1])]) for x in (self.points, points))
+        if np.array_equal(mine, theirs):
+            return np.arange(len(mine))
+        distance, number = KDTree(mine).query(theirs)
+        return np.where(distance > _SAME_POINT * np.ptp(mine, axis=0).max(), -1, number)
 
     def _tags(self) -> set[tuple[int, int]]:
         tagged = [(b.dim, np.unique(b.tags).tolist()) for b in self.blocks if b.tags is not None]

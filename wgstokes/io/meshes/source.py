@@ -34,7 +34,7 @@ def suffix_of(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def contents(path: Path) -> bytes:
+def contents(path: Path, may_be_empty: bool = False) -> bytes:
     """The bytes of a file, after any gzip."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no mesh file {path}")
@@ -43,7 +43,7 @@ def contents(path: Path) -> bytes:
         data = _gunzip(data)
     if data.startswith(b"version https://git-lfs"):
         raise ValueError("it is only a pointer of Git LFS; fetch the file with `git lfs pull`")
-    if not data or data.isspace():
+    if not may_be_empty and (not data or data.isspace()):
         raise ValueError("it is empty")
     return data
 

@@ -1,7 +1,7 @@
 """VTK's XML files, and SimVascular's folders of them.
 
-meshio reads no surfaces and only one piece, and it unpacks arrays without any limit. So each piece
-is unpacked here, into a plain file that it does read.
+meshio reads no surfaces and only one piece, drops the cells of the types that it lacks, and unpacks
+arrays without any limit.
 """
 
 import base64
@@ -11,22 +11,35 @@ import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, fromstring, tostring
+from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from wgstokes.io.meshes.foreign import from_meshio, through_meshio
-from wgstokes.io.meshes.raw import RawMesh
+from wgstokes.io.meshes.raw import CORNERS, Block, RawMesh
 from wgstokes.io.meshes.source import as_xml, limit_for, too_large
+from wgstokes.io.meshes.vtk_cells import (
+    POLYGON,
+    POLYLINE,
+    blocks_of_cells,
+    groups_among,
+    tags_among,
+)
 
 _UNPACKERS: dict[str, Any] = {
     "vtkZLibDataCompressor": zlib.decompressobj,
     "vtkLZMADataCompressor": lzma.LZMADecompressor,
 }
-_POLYGON = "7 "
+_LISTS = {
+    "Cells": 0,
+    "Verts": 2,
+    "Lines": POLYLINE,
+    "Polys": POLYGON,
+    "Strips": 6,
+}  # and their types
+_HEAD = 1 << 12  # bytes, in which a file states its type
 _ROUND_OFF = 1e-13  # of the largest coordinate
 
 
@@ -34,8 +47,7 @@ class _Arrays:
     """The binary arrays of one file."""
 
     def __init__(self, root: Element, appended: bytes, raw: bool, limit: int) -> None:
-        self.order = {"byte_order": root.get("byte_order", "LittleEndian")}
-        self._end = "<" if self.order["byte_order"] == "LittleEndian" else ">"
+        self._end = "<" if root.get("byte_order", "LittleEndian") == "LittleEndian" else ">"
         self._word = np.dtype(self._end + ("u8" if root.get("header_type") == "UInt64" else "u4"))
         self._packing, self._limit, self._room = root.get("compressor"), limit, limit
         if self._packing and self._packing not in _UNPACKERS:
@@ -44,23 +56,30 @@ class _Arrays:
         starts = sorted({int(array.get("offset", 0)) for array in root.iter("DataArray")})
         self._ends = dict(zip(starts, [*starts[1:], len(appended)], strict=True))
 
-    def unpack(self, array: Element) -> None:
-        """Put an array's values in its own element, uncompressed."""
+    def read(self, parent: Element | None) -> dict[str, np.ndarray]:
+        """The arrays of numbers in an element, by name."""
+        found = [] if parent is None else parent.findall("DataArray")
+        return {
+            a.get("Name", ""): self._array(a)
+            for a in found
+            if a.get("type") not in ("String", "Bit")
+        }
+
+    def _array(self, array: Element) -> np.ndarray:
+        dtype = np.dtype(array.get("type", "Float64").lower().replace("idtype", "int64"))
         if (form := array.get("format", "ascii").lower()) == "ascii":
-            array.text = array.text or " "
-            return
+            values = np.array((array.text or "").split(), dtype=float)
+            return values if dtype.kind == "f" else values.astype(np.int64)
         if form == "appended":
-            start = int(array.attrib.pop("offset"))
+            start = int(array.attrib["offset"])
             data = self._appended[start : self._ends[start]]
         else:
             data = (array.text or "").encode()
         if form != "appended" or not self._raw:  # a header may be encoded apart from its data
             parts = re.findall(rb"[^=]+=*", b"".join(data.split()))
             data = b"".join(map(base64.b64decode, parts))
-        values = self._values(data)
-        array.set("format", "binary")
-        size = np.array(len(values), f"{self._end}u8").tobytes()
-        array.text = base64.b64encode(size + values).decode()
+        values = np.frombuffer(self._values(data), self._end + dtype.str[1:])
+        return values.astype(float if dtype.kind == "f" else np.int64)
 
     def _values(self, data: bytes) -> bytes:
         count, word = int(np.frombuffer(data, self._word, 1)[0]), self._word.itemsize
@@ -76,8 +95,27 @@ class _Arrays:
         return b"".join(blocks)
 
 
-def read_vtk_xml(data: bytes) -> RawMesh:
-    """An unstructured grid or a surface. Pieces, and cells that share no point, are joined."""
+def read_vtk_xml(data: bytes, onto: RawMesh | None) -> RawMesh:
+    """An unstructured grid, or a surface. Pieces, and cells that share no point, are joined."""
+    raw = _read_pieces(data, is_surface=onto is not None)
+    if onto is not None and b"PolyData" in data[:_HEAD].replace(b"\0", b""):
+        raw.check_numbers()
+        cells = [b.nodes[:, : CORNERS[b.shape]].ravel() for b in onto.blocks if b.dim == onto.dim]
+        is_corner = np.isin(onto.numbers_of(raw.points), np.concatenate(cells))
+        raw.blocks = [_by_corners(block, is_corner) for block in raw.blocks]
+    return raw
+
+
+def _by_corners(block: Block, is_corner: np.ndarray) -> Block:
+    """SimVascular stores a facet of second order as a polygon of all its nodes."""
+    counts = np.unique(is_corner[block.nodes].sum(axis=1))
+    if len(counts) != 1 or not 2 <= counts[0] <= 4:  # on other points, which a later check reports
+        return block
+    nodes = block.nodes[is_corner[block.nodes]].reshape(-1, counts[0])
+    return replace(block, shape=("line", "triangle", "quad")[counts[0] - 2], nodes=nodes)
+
+
+def _read_pieces(data: bytes, is_surface: bool) -> RawMesh:
     head, marker, tail = data.partition(b"<AppendedData")
     tag, _, appended = tail.partition(b">")
     if marker and b"</AppendedData" not in appended:
@@ -86,10 +124,12 @@ def read_vtk_xml(data: bytes) -> RawMesh:
     root = fromstring(text[: text.rfind("</VTKFile>") + 10] if "</VTKFile>" in text else text)
     appended = appended.rpartition(b"</AppendedData")[0].partition(b"_")[2]
     arrays = _Arrays(root, appended, b"raw" in tag, limit_for(len(data)))
-    names = [a for a in root.iterfind("*/FieldData/DataArray") if "Int" in a.get("type", "")]
-    for array in names:
-        arrays.unpack(array)
-    pieces = [_read_piece(piece, names, arrays) for piece in root.iter("Piece")]
+    if (kind := root.get("type", "UnstructuredGrid")) not in ("UnstructuredGrid", "PolyData"):
+        raise ValueError(
+            f"it is VTK's {kind}; merge it into one unstructured grid, and save a .vtu"
+        )
+    pieces = [_read_piece(piece, arrays, is_surface) for piece in root.iter("Piece")]
+    pieces[0].groups = groups_among(arrays.read(root.find("*/FieldData")))
     uses = sum(block.nodes.size for block in pieces[0].blocks)
     if len(pieces) == 1 and uses > len(pieces[0].points):
         return pieces[0]
@@ -114,28 +154,25 @@ def _joined(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return points[np.unique(group, return_index=True)[1]], group[number]
 
 
-def _read_piece(piece: Element, names: list[Element], arrays: _Arrays) -> RawMesh:
-    count = piece.get("NumberOfCells") or piece.attrib["NumberOfPolys"]
-    if not int(count):
+def _read_piece(piece: Element, arrays: _Arrays, is_surface: bool) -> RawMesh:
+    counts = {name: int(piece.get(f"NumberOf{name}", 0)) for name in _LISTS}
+    if not sum(counts.values()):
         return RawMesh(np.zeros((0, 3)), [])
-    root = Element("VTKFile", arrays.order, type="UnstructuredGrid", header_type="UInt64")
-    grid = SubElement(root, "UnstructuredGrid")
-    SubElement(grid, "FieldData").extend(names)
-    plain = SubElement(grid, "Piece", NumberOfPoints=piece.attrib["NumberOfPoints"])
-    plain.set("NumberOfCells", count)
-    mixed = any(int(piece.get(f"NumberOf{kind}", 0)) for kind in ("Verts", "Lines", "Strips"))
-    for part in piece:
-        if part.tag in ("Points", "Cells", "Polys") or (part.tag == "CellData" and not mixed):
-            copy = SubElement(plain, part.tag.replace("Polys", "Cells"))
-            copy.extend(a for a in part.iterfind("DataArray") if a.get("type") != "String")
-            for array in copy:
-                arrays.unpack(array)
-            if part.tag == "Polys":
-                if int(count) > sum(len(array.text or "") for array in copy):
-                    raise ValueError(f"it claims {count} polygons, which is more than it holds")
-                types = SubElement(copy, "DataArray", type="UInt8", Name="types", format="ascii")
-                types.text = _POLYGON * int(count)
-    return from_meshio(through_meshio("vtu", ".vtu", tostring(root)))
+    (points,) = arrays.read(piece.find("Points")).values()
+    if points.size not in [axes * int(piece.attrib["NumberOfPoints"]) for axes in (2, 3)]:
+        raise ValueError("its count of points is not what it holds; export it again")
+    raw = RawMesh(points.reshape(int(piece.attrib["NumberOfPoints"]), -1).astype(float), [])
+    tags, done = tags_among(arrays.read(piece.find("CellData")), sum(counts.values())), 0
+    for name, count in (item for item in counts.items() if item[1]):
+        cells = arrays.read(piece.find(name))
+        if len(cells["offsets"]) != count:
+            raise ValueError(f"it claims {count} cells, which is not what it holds")
+        types = cells["types"] if name == "Cells" else np.full(count, _LISTS[name])
+        some, done = None if tags is None else tags[done : done + count], done + count
+        raw.blocks += blocks_of_cells(
+            types, np.append(0, cells["offsets"]), cells["connectivity"], some, is_surface
+        )
+    return raw
 
 
 def simvascular_files(path: Path) -> tuple[Path, list[Path]]:

@@ -1,6 +1,7 @@
 """Parse XDMF meshes and tags, whatever their grids are named."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -18,6 +19,7 @@ _CODES = {1: ("vertex", 1), 2: ("line", 2), 4: ("triangle", 3), 5: ("quad", 4), 
 _CODES |= {7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3)}
 _CODES |= {35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10)}
 _CODES |= {39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20)}
+_LONGEST_CHAIN = 8  # of references to references
 
 
 def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
@@ -26,6 +28,7 @@ def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
         root = ElementTree.fromstring(as_xml(data))
     except ElementTree.ParseError as error:
         raise ValueError(f"it is truncated, or is not XML ({error})") from None
+    _follow_references(root)
     grids = [
         (grid, topology) for grid in root.iter("Grid") for topology in grid.findall("Topology")
     ]
@@ -45,6 +48,24 @@ def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
         geometry = grid.find("Geometry")
         raw.add(RawMesh(raw.points if geometry is None else _points(path, geometry), blocks))
     return raw
+
+
+def _follow_references(root: ElementTree.Element) -> None:
+    """Put in the place of each reference what it points to."""
+    document = ElementTree.Element("document")
+    document.append(root)
+    for _ in range(_LONGEST_CHAIN):
+        for element in (references := [e for e in root.iter() if e.get("Reference")]):
+            path = element.text if element.get("Reference") == "XML" else element.get("Reference")
+            if (target := document.find("." + (path or "").strip())) is None:
+                raise ValueError(f"its reference {(path or '').strip()} leads nowhere; mend it")
+            if any(inner is element for inner in target.iter()) or target.tag in ("Xdmf", "Domain"):
+                raise ValueError("one of its references leads back to itself; mend it")
+            element.attrib, element.text = dict(target.attrib), target.text
+            element[:] = list(target) * (element.tag != "Grid")  # a grid is read once
+        if not references:
+            return
+    raise ValueError("its references lead round in a circle; mend them")
 
 
 def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
@@ -115,6 +136,9 @@ def _tags(path: Path, grid: ElementTree.Element) -> np.ndarray | None:
             attribute.get("Center") == "Cell"
             and attribute.get("AttributeType", "Scalar") == "Scalar"
         ):
+            if attribute.find("DataItem/DataItem") is not None:  # computed, as PETSc's fields are
+                warnings.warn(f"the attribute {attribute.get('Name')!r} is not read", stacklevel=1)
+                continue
             values = _data(path, attribute)
             if (np.isfinite(values) & (values == np.round(values))).all():
                 candidates[attribute.get("Name")] = values.astype(np.int64)

@@ -1,0 +1,176 @@
+"""VTK's legacy format, as text or binary. meshio drops the cells of the types that it lacks."""
+
+import itertools
+import math
+import re
+from urllib.parse import unquote
+
+import numpy as np
+
+from wgstokes.io.meshes.raw import Block, RawMesh, runs
+from wgstokes.io.meshes.source import as_text, limit_for, too_large
+from wgstokes.io.meshes.vtk_cells import (
+    POLYGON,
+    POLYLINE,
+    blocks_of_cells,
+    groups_among,
+    tags_among,
+)
+
+_NUMBERS = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "vtkidtype": "i4"}
+_NUMBERS |= {f"unsigned_{name}": kind.replace("i", "u") for name, kind in _NUMBERS.items()}
+_NUMBERS |= {
+    f"vtktype{sign}int{8 * n}": f"{sign or 'i'}{n}" for sign in ("", "u") for n in (1, 2, 4, 8)
+}
+_NUMBERS |= {"float": "f4", "double": "f8", "signed_char": "i1"}
+_LISTS = {"CELLS": 0, "VERTICES": 2, "LINES": POLYLINE, "POLYGONS": POLYGON, "TRIANGLE_STRIPS": 6}
+_COMPONENTS = {
+    "VECTORS": 3,
+    "NORMALS": 3,
+    "TENSORS": 9,
+    "TENSORS6": 6,
+    "GLOBAL_IDS": 1,
+    "PEDIGREE_IDS": 1,
+}
+_LINE = re.compile(rb"\s*([^\n]*)\n?")
+_CUT_SHORT = "it is truncated, or a count in it is wrong; export it again"
+
+
+class _Stream:
+    """Lines of words, and the arrays between them."""
+
+    def __init__(self, data: bytes) -> None:
+        self.binary = bool(re.match(rb"(.*\n){2}\s*binary", data, re.IGNORECASE))
+        self._data = data if self.binary else as_text(data).lstrip().encode()
+        self._at = sum(len(line) + 1 for line in self._data.split(b"\n", 2)[:2])
+
+    def line(self, peek: bool = False) -> list[str]:
+        match = _LINE.match(self._data, min(self._at, len(self._data)))
+        assert match is not None
+        self._at = self._at if peek else match.end()
+        return match[1][:1000].decode("utf-8", "replace").split()
+
+    def skip_block(self) -> None:
+        """Go on after the next empty line."""
+        match = re.compile(rb"\n *\r?\n").search(self._data, self._at - 1)
+        self._at = match.end() if match else len(self._data)
+
+    def follows(self, keyword: str) -> bool:
+        return [word.upper() for word in self.line(peek=True)[:1]] == [keyword]
+
+    def array(self, count: int, kind: str) -> np.ndarray:
+        if kind.lower() not in _NUMBERS:
+            raise ValueError(f"it has an array of type {kind}; remove that, or save it as .vtu")
+        dtype = np.dtype(">" + _NUMBERS[kind.lower()])
+        if (
+            not 0
+            <= count * (dtype.itemsize if self.binary else 1)
+            <= len(self._data) - self._at + 1
+        ):
+            raise ValueError(_CUT_SHORT)
+        if self.binary:
+            values = np.frombuffer(self._data, dtype, count, self._at)
+            self._at += values.nbytes
+        else:
+            match = re.compile(rb"(?:\s*+\S++){%d}+" % count).match(self._data, self._at)
+            if not match:
+                raise ValueError(_CUT_SHORT)
+            values, self._at = np.array(match[0].split(), dtype=float), match.end()
+        if self.follows("METADATA"):
+            self.line()
+            self.skip_block()
+        return values.astype(float if dtype.kind == "f" else np.int64)
+
+    def cells(self, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Offsets and nodes, from a list in the newer layout or in the older."""
+        if self.follows("OFFSETS"):
+            offsets = self.array(count, self.line()[1])
+            return offsets, self.array(size, self.line()[1])
+        tables = list(runs(self.array(size, "int"), slice(0, 1), lambda key: int(key[0]) + 1))
+        sizes = np.concatenate([[0], *(table[:, 0] for table in tables)])
+        return np.cumsum(sizes), np.concatenate(
+            [sizes[:0], *(table[:, 1:].ravel() for table in tables)]
+        )
+
+
+def read_vtk(data: bytes) -> RawMesh:
+    """A grid of any kind, or a surface."""
+    stream, count = _Stream(data), 0
+    found: dict[str, np.ndarray] = {}
+    lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    arrays: dict[str, dict[str, np.ndarray]] = {"": {}, "CELL_DATA": {}, "POINT_DATA": {}}
+    here = arrays[""]
+    while words := stream.line():
+        keyword = words[0].upper()
+        if keyword in arrays:
+            here, count = arrays[keyword], int(words[1])
+        elif keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
+            found[keyword.replace("ASPECT_RATIO", "SPACING")] = np.array(words[1:4], dtype=float)
+        elif keyword == "POINTS" or keyword.endswith("_COORDINATES"):
+            found[keyword] = stream.array(
+                int(words[1]) * (3 if keyword == "POINTS" else 1), words[2]
+            )
+        elif keyword in _LISTS:
+            lists[keyword] = stream.cells(int(words[1]), int(words[2]))
+        elif keyword == "CELL_TYPES":
+            found[keyword] = stream.array(int(words[1]), "int")
+        elif keyword == "SCALARS":
+            if stream.follows("LOOKUP_TABLE"):
+                stream.line()
+            here[unquote(words[1])] = stream.array(count * int([*words, "1"][3]), words[2])
+        elif keyword in _COMPONENTS:
+            stream.array(count * _COMPONENTS[keyword], words[2])
+        elif keyword in ("LOOKUP_TABLE", "COLOR_SCALARS"):
+            size = int(words[2]) * (4 if keyword == "LOOKUP_TABLE" else count)
+            stream.array(size, "unsigned_char" if stream.binary else "float")
+        elif keyword == "TEXTURE_COORDINATES":
+            stream.array(count * int(words[2]), words[3])
+        elif keyword == "FIELD":
+            for name, components, rows, kind in (stream.line() for _ in range(int(words[2]))):
+                here[unquote(name)] = stream.array(int(components) * int(rows), kind)
+        elif keyword not in ("ASCII", "BINARY", "DATASET"):
+            raise ValueError(f"it has the unknown keyword {words[0]!r:.30}; save it as .vtu")
+    if "DIMENSIONS" in found:
+        return _structured(found, arrays["CELL_DATA"], limit_for(len(data)))
+    lists = {name: lists[name] for name in _LISTS if name in lists}  # the order of the cell data
+    counts, blocks = [len(offsets) - 1 for offsets, _ in lists.values()], []
+    tags = tags_among(arrays["CELL_DATA"], sum(counts))
+    for (name, cells), size, end in zip(
+        lists.items(), counts, itertools.accumulate(counts), strict=True
+    ):
+        types = found["CELL_TYPES"] if name == "CELLS" else np.full(size, _LISTS[name])
+        blocks += (
+            blocks_of_cells(types, *cells, None if tags is None else tags[end - size : end])
+            if size
+            else []
+        )
+    return RawMesh(found["POINTS"].reshape(-1, 3).astype(float), blocks, groups_among(arrays[""]))
+
+
+def _structured(
+    found: dict[str, np.ndarray], on_cells: dict[str, np.ndarray], limit: int
+) -> RawMesh:
+    if 24 * math.prod(found["DIMENSIONS"]) > limit:
+        raise too_large(limit)
+    sizes = found["DIMENSIONS"].astype(int)
+    if (points := found.get("POINTS")) is None:
+        origin, spacing = found.get("ORIGIN", np.zeros(3)), found.get("SPACING", np.ones(3))
+        axes = [
+            found.get(f"{axis}_COORDINATES", origin[a] + spacing[a] * np.arange(sizes[a]))
+            for a, axis in enumerate("XYZ")
+        ]
+        points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
+    if points.size != 3 * sizes.prod():
+        raise ValueError(_CUT_SHORT)
+    numbers = np.arange(sizes.prod()).reshape(sizes[::-1]).squeeze()
+    corners = [
+        numbers[
+            tuple(slice(s, n - 1 + s) for s, n in zip(shift, numbers.shape, strict=True))
+        ].ravel()
+        for shift in itertools.product((0, 1), repeat=numbers.ndim)
+    ]
+    nodes = np.column_stack(corners)[:, [0, 1, 3, 2, 4, 5, 7, 6][: len(corners)]]
+    shape = ("vertex", "line", "quad", "hexahedron")[numbers.ndim]
+    return RawMesh(
+        points.reshape(-1, 3).astype(float), [Block(shape, nodes, tags_among(on_cells, len(nodes)))]
+    )
