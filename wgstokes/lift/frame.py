@@ -66,11 +66,15 @@ class Frame:
 
     @functools.cache  # noqa: B019 - frames live as long as the process
     def compile(self, *further: str, sizes: tuple[tuple[str, int], ...] = ()) -> Library:
-        """This element's kernels, followed by the package's `further` C files with `sizes`."""
+        """This element's kernels; or those of the last of `further` C files, with `sizes`.
+
+        That one may use the types and helpers of the files before it, whose kernels are left out.
+        """
         macros = {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
         macros |= {"FACET": self.facet_modes, "LANES": LANES} | dict(sizes)
         names = ("lift/lanes.h", "lift/kernels.c", *further)
-        source = "".join(files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
+        *earlier, last = (files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
+        source = "".join(earlier).replace("\nvoid ", "\nstatic void ") + last
         flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in macros.items())]
         return build(source, lambda: source, flags)
 
