@@ -22,6 +22,7 @@ test: $(VENV)/has-test
 test-slow: $(VENV)/has-test
 	$(RUN) python -m pytest -q -m slow
 	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m slow tests/support
+	$(PARALLEL) -m pytest -q -x -p no:cacheprovider --every-case -m "not slow and not serial"
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check .

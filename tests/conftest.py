@@ -10,6 +10,8 @@ from hypothesis import HealthCheck, Phase, settings
 
 # Tests run side by side, so one may wait for a form that another compiles; DOLFINx allows 10 s.
 DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "seconds")
+# The tests' own forms run on a few cells, so compiling them is all that costs.
+DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "flags")
 
 # Seeded, and without shrinking, so that all ranks draw the same examples.
 settings.register_profile(
@@ -25,12 +27,22 @@ settings.load_profile("seeded")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of a test's four pairs of a dimension and a method, two are enough to repeat under mpirun."""
+def pytest_collection_modifyitems(config, items):
+    """Two cases of each test are enough to repeat under mpirun, unless --every-case is given.
+
+    They are those that differ most: 2D with the direct solver, and 3D with the iterative one.
+    """
+    cases = {}
     for item in items:
-        given = item.callspec.params if hasattr(item, "callspec") else {}
-        if (given.get("dim"), given.get("method")) in [(2, "iterative"), (3, "direct")]:
+        if not item.get_closest_marker("serial") and not item.get_closest_marker("slow"):
+            cases.setdefault((item.path, item.originalname), []).append(item)
+    for some in cases.values():
+        for item in some[1:-1] if not config.getoption("--every-case") else ():
             item.add_marker("serial")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="repeat all cases under mpirun")
 
 
 def pytest_runtest_setup(item):

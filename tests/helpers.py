@@ -192,7 +192,9 @@ def run(*command, ranks=None, timeout=600, check=True, env=None, cwd=ROOT):
     if ranks:
         command = (*launcher(ranks), sys.executable, *command)
     open_mpi = {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
-    environment = os.environ | open_mpi | {"MPIEXEC_TIMEOUT": str(timeout)} | (env or {})
+    # Ranks that spin while they wait would starve the others, as tests run side by side.
+    mpich = {"MPIEXEC_TIMEOUT": str(timeout), "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
+    environment = os.environ | open_mpi | mpich | (env or {})
     process = subprocess.run(
         list(map(str, command)),
         cwd=cwd,
