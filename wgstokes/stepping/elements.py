@@ -3,10 +3,12 @@
 import numpy as np
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import ALL
 from wgstokes.lift.batches import structs
 from wgstokes.support.parallel import shared_errors
 from wgstokes.system.discretisation import Discretisation
 
+_CELLS_AT_ONCE = 256
 _ROUND_OFF = 1e-12  # entries of the reference divergence are of order one, or else zero
 
 
@@ -70,10 +72,11 @@ class HybridElements:
         self.meet_sources = bind("meet_sources", count, batches, hybrid, elements)
         self.add_bubbles = bind("add_bubbles", count, batches, elements)
 
-    def _product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def _product(self, left: np.ndarray, right: np.ndarray, cells: slice = ALL) -> np.ndarray:
         """left · mobility · rightᵀ on each cell."""
         table = np.einsum("aim,bjm->ijab", left, right).reshape(-1, len(left) * len(right))
-        return (self._mobility.reshape(-1, len(table)) @ table).reshape(-1, len(left), len(right))
+        products = self._mobility[cells].reshape(-1, len(table)) @ table
+        return products.reshape(-1, len(left), len(right))
 
     def _bubbles(self, mass: np.ndarray) -> np.ndarray:
         """The least own dofs, by the diagonal `mass` of each, that meet a source with no mean."""
@@ -87,9 +90,10 @@ class HybridElements:
 
     def matrices(self) -> np.ndarray:
         """From the traces to the outflow, (cells, nodes on facets, nodes on facets)."""
-        coupling = self._product(self._B, self._C)
         matrices = self._product(self._C, self._C)
-        matrices -= coupling.mT @ (self._inverse @ coupling)
+        for start in range(0, len(matrices), _CELLS_AT_ONCE):
+            coupling = self._product(self._B, self._C, some := slice(start, start + _CELLS_AT_ONCE))
+            matrices[some] -= coupling.mT @ (self._inverse[some] @ coupling)
         return matrices
 
     def rotation(self, viscosity: np.ndarray, wind: np.ndarray) -> np.ndarray:

@@ -44,6 +44,7 @@ class Momentum:
         if system.convection:
             c = replace(c, drag=c.drag.copy())
             c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
+        vars(self).pop("_smoother", None)  # to free its memory first
         self._diagonal, self._smoother = diagonal, self._structure.smoother.factorise(c, True)
 
     def precondition(self, force: np.ndarray) -> np.ndarray:

@@ -121,7 +121,7 @@ class Projection:
         self.elements.meet_sources(layout.free(v), left)
         traces = self._poisson.layout.free(self._poisson.solve(self._jumps(force, left), rtol))
         self.elements.solve(force, left, traces, rotation, None, p, nodal.forces)
-        layout.sum(functools.partial(nodal.unload, moments=False), u)
+        layout.sum(nodal.unload_straight, u)
         self._average.solve(u, change := np.zeros_like(v))
         v += change
         self._cleaner.clean(v, source, divergence)
