@@ -27,6 +27,7 @@ def test_a_description(command):
     assert not status and "tetrahedra of order 2" in text and "x from 0 to 2" in text
     assert numbers_after("outlet", text)[2:] == pytest.approx([4, 2, 1, 1])
     assert 1.2 < numbers_after("aspect ratio", text)[0] < 4
+    assert numbers_after("least scaled Jacobian", text) == [1]
 
 
 def test_a_mesh_without_tags_gets_some(command, folder):

@@ -8,6 +8,7 @@ from dolfinx.io.gmsh import MeshData
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.facets import Facets
+from wgstokes.geometry.quality import worst_cell
 from wgstokes.support.parallel import accumulate, largest, total
 
 _BINS = np.geomspace(1, 1e12, 12_000)  # quantiles to 0.3%, without gathering the cells
@@ -26,6 +27,9 @@ def summary(domain: MeshData) -> Iterator[str]:
     yield "extent        " + ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in ranges)
     median, high, worst = _aspect_ratios(cells)
     yield f"aspect ratio  {median:.3g} median, {high:.3g} at 99%, {worst:.4g} at most"
+    quality, where = worst_cell(cells)
+    place = f", in the cell at ({', '.join(f'{x:.4g}' for x in where)})" if quality < 1 else ""
+    yield f"least scaled Jacobian  {quality:.3g}{place}"
     if (pieces := facets.count_pieces()) > 1:
         yield f"pieces        {pieces}, which no facet joins"
 

@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.cells import Cells
+from wgstokes.geometry.quality import NEARLY_SINGULAR, worst_cell
 from wgstokes.physics.boundary import Boundary
 from wgstokes.support.parallel import accumulate, anywhere, largest, total
 
@@ -29,6 +31,16 @@ class Advice:
         if message not in self._given:
             self._given.add(message)
             warnings.warn(message, skip_file_prefixes=_LIBRARY)
+
+    def check_cells(self, cells: Cells) -> None:
+        """Collective."""
+        quality, where = worst_cell(cells)
+        if quality < NEARLY_SINGULAR:
+            self.warn(
+                f"the cell at ({', '.join(f'{x:.4g}' for x in where)}) is curved so far that it is "
+                f"nearly singular, with a scaled Jacobian of {quality:.2g}; the flow near it will "
+                "be inaccurate, so mend the mesh (gmsh -optimize_ho)"
+            )
 
     def check_viscosity(self, comm: MPI.Comm, viscosity: np.ndarray) -> None:
         """For a problem that leaves out `stress`. Collective."""

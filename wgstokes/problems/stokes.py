@@ -103,6 +103,7 @@ class StokesProblem:
         spaces = spaces_on(mesh, degree, quadrature_degree)
         self._regions = Regions(spaces, facet_tags, groups)
         setting = Setting(spaces, self._regions, method, options, self._CONVECTS, Advice())
+        setting.advice.check_cells(spaces.cells)
         given = dict(zip(_DATA, (viscosity, f, resistance, density, stress, bcs), strict=True))
         self.V, self.Q, state = spaces.V, spaces.Q, State(Equations(setting, given))
         self.u, self.p = state.u, state.p
