@@ -145,6 +145,13 @@ class Cells:
         nodes = self.nodes[cells, :, : self.dim]
         return np.tensordot(nodes - nodes[:, :1], table, axes=(1, 2)).transpose(0, 3, 1, 2)
 
+    def piola_maps(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """J / det J of the sorted cells, at points of their reference cell, (cells, q, d, d)."""
+        corners = simplex.vertices(self.dim)[self.order[cells]]
+        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+        jacobians = self.map(simplex.barycentric(points) @ corners, cells)[1] @ edges[:, None]
+        return jacobians / np.linalg.det(jacobians)[:, :, None, None]
+
     def determinants(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """|det J| at reference points, (cells, q)."""
         values, curved = (

@@ -36,6 +36,18 @@ typedef struct {
   indices across[SIDES][FACET];       /* where the neighbour keeps its value at each node */
 } __attribute__((aligned(8 * LANES))) Shape;
 
+/* On a curved cell the Piola map differs from node to node. `edge` has the basis functions' true
+ * values at their nodes, and `dual` gives the dofs of a value. Only batches with such a cell have
+ * one, at their `place`; that is -1 for the others. */
+typedef struct {
+  lanes edge[MODES][D][D], dual[MODES][D][D];
+} Bent;
+
+INLINE const Bent *bent_batch(const long *place, const Bent *bent, long n)
+{
+  return place && place[n] >= 0 ? bent + place[n] : 0;
+}
+
 /* Each includes |det J|, except `share`. */
 typedef struct {
   lanes viscosity, resistance, wind[D];
@@ -100,7 +112,8 @@ INLINE void transport(const Nodes *t, const Shape *s, const Flow *c, long windy,
 
 /* Pass 1: the values at the nodes. With `moments`, x has DOLFINx's dofs, and else nodal ones. */
 void nodal_values(long batches, const Tables *frame, const Nodes *t, const Batch *batch,
-                  const Shape *shape, long moments, const double *x, cell_poly *u)
+                  const Shape *shape, const long *place, const Bent *bent, long moments,
+                  const double *x, cell_poly *u)
 {
   for (long n = 0; n < batches; n++) {
     lanes read[DOFS], changed[DOFS], edge[SIDES][SIDES][D];
@@ -111,9 +124,13 @@ void nodal_values(long batches, const Tables *frame, const Nodes *t, const Batch
     }
     const lanes *dofs = moments ? changed : read;
     edges(t, shape + n, edge);
+    const Bent *b = bent_batch(place, bent, n);
     FOR(m, MODES) {
       lanes sum[D] = {0};
-      EACH(j, D) EACH(a, D) sum[a] += dofs[t->dof[m][j]] * edge[t->origin[m]][t->target[m][j]][a];
+      EACH(j, D) {
+        const lanes *vector = b ? b->edge[m][j] : edge[t->origin[m]][t->target[m][j]];
+        EACH(a, D) sum[a] += dofs[t->dof[m][j]] * vector[a];
+      }
       EACH(a, D) u[n][m][a] = sum[a];
     }
   }
@@ -186,14 +203,17 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
 
 /* Pass 3, the transpose of pass 1: add the forces on the dofs to y, and zero `forces` again. */
 void nodal_forces(long batches, const Tables *frame, const Nodes *t, const Batch *batch,
-                  const Shape *shape, long moments, cell_poly *forces, double *y)
+                  const Shape *shape, const long *place, const Bent *bent, long moments,
+                  cell_poly *forces, double *y)
 {
   for (long n = 0; n < batches; n++) {
     lanes dofs[DOFS], changed[DOFS], edge[SIDES][SIDES][D];
     edges(t, shape + n, edge);
+    const Bent *b = bent_batch(place, bent, n);
     FOR(m, MODES) EACH(j, D) {
+      const lanes *vector = b ? b->edge[m][j] : edge[t->origin[m]][t->target[m][j]];
       lanes sum = {0};
-      EACH(a, D) sum += forces[n][m][a] * edge[t->origin[m]][t->target[m][j]][a];
+      EACH(a, D) sum += forces[n][m][a] * vector[a];
       dofs[t->dof[m][j]] = sum;
     }
     memset(forces[n], 0, sizeof(cell_poly));

@@ -122,13 +122,18 @@ class Coefficients:
 
 
 class NodalCells:
-    """Geometry, work arrays and index maps for nodal.c. Curved cells count as straight.
+    """Geometry, work arrays and index maps for nodal.c.
+
+    A curved cell has its true values at the nodes, and between them it counts as straight. That is
+    near enough for a preconditioner.
 
     Values live in one array: those of the cells, batch by batch, then those that other ranks hold
     across shared facets, then zeros for the boundary. The `forces` on them are laid out alike.
 
     Attributes:
         cells: The first arguments of the kernels that read or write dofs.
+        bent: The arguments `place` and `bent` that follow them.
+        unload_straight: As `unload` to nodal dofs, as if no cell were curved.
     """
 
     def __init__(self, jumps: Jumps) -> None:
@@ -166,8 +171,35 @@ class NodalCells:
         self.cells = jumps.count, jumps.frame.tables, self.basis.tables, jumps.batches, self.shapes
         with shared_errors(spaces.comm):
             bind = jumps.frame.compile("lift/nodal.c").bind
-        self._load, self._unload = (bind(n, *self.cells) for n in ("nodal_values", "nodal_forces"))
+        self.bent = self._lay_out_curved()
+        self._load, self._unload = (
+            bind(name, *self.cells, *self.bent) for name in ("nodal_values", "nodal_forces")
+        )
+        self.unload_straight = bind("nodal_forces", *self.cells, None, None, False, self.forces)
         self._stresses = bind("nodal_stresses", jumps.count, self.basis.tables, self.shapes)
+
+    def vectors(self) -> np.ndarray:
+        """As `NodalBasis.vectors`, with the true values on curved cells."""
+        cells, basis = self.jumps.spaces.cells, self.basis
+        vectors, curved = basis.vectors(cells.straight), np.flatnonzero(cells.curved)
+        corners = simplex.vertices(cells.dim)
+        edges = (corners[basis.target] - corners[basis.origin, None]) * basis.sign[
+            basis.target, None
+        ]
+        vectors[curved] = edges @ cells.piola_maps(basis.lagrange.points, curved).mT
+        return vectors
+
+    def _lay_out_curved(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        cells = self.jumps.spaces.cells
+        if not cells.curved.any():
+            return None, None
+        batches, place = (
+            np.unique(np.flatnonzero(cells.curved) // LANES),
+            np.full(self.jumps.count, -1),
+        )
+        place[batches] = np.arange(len(batches))
+        edges = self.vectors()[place[cells.all // LANES] >= 0]
+        return place, structs(edges, np.linalg.inv(edges).mT)
 
     def pack(self, c: Coefficients) -> tuple[np.ndarray, bool, bool, bool, np.ndarray | None]:
         """The array of `Flow`, and what follows it in the kernels' arguments."""

@@ -72,7 +72,13 @@ class ContinuousSpace:
     def embedding(self) -> PETSc.Mat:
         """The inclusion in BDM's nodal dofs."""
         discretisation, nodal = self.discretisation, self.discretisation.nodal
-        cells = nodal.jumps.count, nodal.basis.tables, nodal.jumps.batches, nodal.shapes
+        cells = (
+            nodal.jumps.count,
+            nodal.basis.tables,
+            nodal.jumps.batches,
+            nodal.shapes,
+            *nodal.bent,
+        )
         forward, transposed = (
             functools.partial(
                 kernels(discretisation).call, name, *cells, self.linear, self._offsets

@@ -43,8 +43,9 @@ INLINE void duals(const Nodes *t, const Shape *s, lanes dual[SIDES][D])
 }
 
 /* Continuous P_k, or with `linear` P_1, -> nodal dofs. */
-void embed(long batches, const Nodes *t, const Batch *batch, const Shape *shape, long linear,
-           const indices *nodes, const double *x, double *y)
+void embed(long batches, const Nodes *t, const Batch *batch, const Shape *shape,
+           const long *place, const Bent *bent, long linear, const indices *nodes,
+           const double *x, double *y)
 {
   const int count = linear ? SIDES : MODES;
   for (long n = 0; n < batches; n++, nodes += count) {
@@ -53,10 +54,11 @@ void embed(long batches, const Nodes *t, const Batch *batch, const Shape *shape,
     FOR(m, count) EACH(a, D) given[m][a] = gather(x, nodes[m], a);
     if (linear) APPLY(t->weight, MODES, SIDES, D, given, spread, 0);
     const lanes(*u)[D] = linear ? spread : given;
+    const Bent *b = bent_batch(place, bent, n);
     duals(t, shape + n, dual);
     FOR(m, MODES) EACH(j, D) {
       lanes sum = {0};
-      EACH(a, D) sum += u[m][a] * dual[t->target[m][j]][a];
+      EACH(a, D) sum += u[m][a] * (b ? b->dual[m][j] : dual[t->target[m][j]])[a];
       dofs[t->dof[m][j]] = sum;
     }
     split(shape + n, dofs);
@@ -65,7 +67,8 @@ void embed(long batches, const Nodes *t, const Batch *batch, const Shape *shape,
 }
 
 void embed_transposed(long batches, const Nodes *t, const Batch *batch, const Shape *shape,
-                      long linear, const indices *nodes, const double *x, double *y)
+                      const long *place, const Bent *bent, long linear, const indices *nodes,
+                      const double *x, double *y)
 {
   const int count = linear ? SIDES : MODES;
   for (long n = 0; n < batches; n++, nodes += count) {
@@ -73,10 +76,12 @@ void embed_transposed(long batches, const Nodes *t, const Batch *batch, const Sh
     lanes dofs[DOFS], dual[SIDES][D];
     read_dofs(batch + n, x, dofs);
     split(shape + n, dofs);
+    const Bent *b = bent_batch(place, bent, n);
     duals(t, shape + n, dual);
     FOR(m, MODES) {
       lanes sum[D] = {0};
-      EACH(j, D) EACH(a, D) sum[a] += dofs[t->dof[m][j]] * dual[t->target[m][j]][a];
+      EACH(j, D) EACH(a, D)
+        sum[a] += dofs[t->dof[m][j]] * (b ? b->dual[m][j] : dual[t->target[m][j]])[a];
       EACH(a, D) u[m][a] = sum[a];
     }
     if (linear) APPLY_T(t->weight, MODES, SIDES, D, u, collected, 0);

@@ -57,7 +57,7 @@ class NodalSmoother:
 
     def __init__(self, discretisation: Discretisation, clusters: Clusters) -> None:
         self._spaces = spaces = discretisation.spaces
-        self._basis = basis = discretisation.nodal.basis
+        self._nodal, self._basis = discretisation.nodal, (basis := discretisation.nodal.basis)
         numbers = global_indices(spaces.V.dofmap.index_map)
         numbers[discretisation.boundary.fixed] = -1
         numbers = self._with_neighbours(numbers[spaces.sorted_dofs[:, basis.dof]], -1)
@@ -69,24 +69,33 @@ class NodalSmoother:
         """From values at each cell's nodes, (cells, nodes, ...), those at all its slots."""
         spaces, node = self._spaces, self._basis.node
         cell, facet = spaces.sorted_facets(np.arange(spaces.facets.index.size))
-        across = spaces.facets.across(values[cell[:, None], node[facet]])
-        across[spaces.facets.exterior] = outside
-        across = across[spaces.sorted_sides].reshape(len(values), node.size, *values.shape[2:])
-        return np.concatenate([values, across], axis=1)
+        result = np.empty(
+            (len(values), values.shape[1] + node.size, *values.shape[2:]), values.dtype
+        )
+        result[:, : values.shape[1]] = values
+        for place, nodes in enumerate(node.T):  # one at a time, which saves much memory
+            across = spaces.facets.across(values[cell, nodes[facet]])
+            across[spaces.facets.exterior] = outside
+            result[:, values.shape[1] + place :: node.shape[1]] = across[spaces.sorted_sides]
+        return result
 
     def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
         """The smoother for these coefficients. It takes the stress as μ∇u in any case."""
         tables, factors = _tables(self._basis), _factors(self._spaces, c)
-        return PatchSolver(self._patches, tables, factors, self._vectors(), symmetric)
+        return PatchSolver(
+            self._patches,
+            tables,
+            factors,
+            self._with_neighbours(self._nodal.vectors(), 0),
+            symmetric,
+        )
 
     def lumped_mass(self, weights: np.ndarray) -> PatchSolver:
-        """The inverse of Σ weight |det J| u · v over each cell's nodes, for weights (cells,)."""
+        """The inverse of Σ weight |det J| u · v over the nodes, with a weight for each cell."""
         own = np.pad(np.eye(len(self._basis.lattice)), (0, self._basis.node.size))
         factors = weights * np.abs(self._spaces.cells.straight.determinant)
-        return PatchSolver(self._patches, own[None], factors[:, None], self._vectors())
-
-    def _vectors(self) -> np.ndarray:
-        return self._with_neighbours(self._basis.vectors(self._spaces.cells.straight), 0)
+        vectors = self._with_neighbours(self._basis.vectors(self._spaces.cells.straight), 0)
+        return PatchSolver(self._patches, own[None], factors[:, None], vectors)
 
 
 class ContinuousSmoother:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.geometry.quality import is_distorted
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner import algebraic, velocity
 from wgstokes.preconditioner.clusters import Clusters
@@ -14,6 +15,7 @@ from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.response import Response, measure_mobility, measure_ports
 from wgstokes.preconditioner.schur import Schur
+from wgstokes.preconditioner.singular import with_singular_cells
 from wgstokes.preconditioner.smoother import NodalSmoother
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
@@ -84,11 +86,17 @@ class Triangular:
         self._discretisation = discretisation = system.discretisation
         c = mean_coefficients(system, windy := is_windy(system))
         self._to_moments = structure.to_moments.matrix()
-        self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_")
+        exact = (
+            system.operator.apply
+            if not windy and is_distorted(discretisation.spaces.cells)
+            else None
+        )
+        self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_", exact)
         self._nodal_force, self._nodal_velocity = self._to_moments.createVecs()
         self._u, self._r_u = self._to_moments.createVecs()
         self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))
 
+        self._respond = with_singular_cells(system, self._apply_cycle)
         mobility = measure_mobility(discretisation, c, self._respond)
         columns = structure.columns(c)
         response = Response(
@@ -96,7 +104,7 @@ class Triangular:
         )
         self._schur = Schur(discretisation, c, response, columns, windy, f"{prefix}pressure_")
 
-    def _respond(self, force: PETSc.Vec, u: PETSc.Vec) -> None:
+    def _apply_cycle(self, force: PETSc.Vec, u: PETSc.Vec) -> None:
         self._to_moments.multTranspose(force, self._nodal_force)
         self._cycle.apply(self._nodal_force, self._nodal_velocity)
         self._to_moments.mult(self._nodal_velocity, u)

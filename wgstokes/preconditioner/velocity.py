@@ -9,18 +9,26 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.geometry.cells import Cells
+from wgstokes.geometry.quality import is_distorted
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, kernels
 from wgstokes.preconditioner.clusters import Clusters, needle_share
 from wgstokes.preconditioner.coefficients import upwinded
 from wgstokes.preconditioner.patches import PatchSolver
 from wgstokes.preconditioner.smoother import ContinuousSmoother, NodalSmoother
-from wgstokes.support.operators import Layout, Shell, constrained_operator, rectangular_operator
+from wgstokes.support.operators import (
+    Layout,
+    LocalMap,
+    Shell,
+    constrained_operator,
+    rectangular_operator,
+)
 from wgstokes.system.discretisation import Discretisation
 
 _UPWINDING = 0.2  # on the continuous levels, which have none of their own; times speed · h / degree
 # Sweeps, and the lowest share of the spectrum that they damp. Across needles they must reach far.
-_SMOOTHING, _ON_NEEDLES = (2, 0.11), (6, 0.03)
+# On distorted cells they must make up for patches that take the cells as straight.
+_SMOOTHING, _ON_NEEDLES, _ON_DISTORTED = (2, 0.11), (6, 0.03), (4, 0.04)
 
 type Level = tuple[PETSc.Mat, Shell, PETSc.Mat]
 """An operator, its smoother, and the interpolation from the next coarser level."""
@@ -34,7 +42,8 @@ def preset(cells: Cells, windy: bool) -> dict[str, Any]:
             "mg_levels_ksp_max_it": 2,
             "mg_coarse_ksp_type": "preonly",
         }
-    sweeps, lowest = _ON_NEEDLES if needle_share(cells) > 0.5 else _SMOOTHING
+    sweeps, lowest = _ON_DISTORTED if is_distorted(cells) else _SMOOTHING
+    sweeps, lowest = _ON_NEEDLES if needle_share(cells) > 0.5 else (sweeps, lowest)
     return {
         "mg_coarse_ksp_type": "preonly",
         "mg_levels_ksp_type": "chebyshev",
@@ -90,10 +99,15 @@ class Hierarchy:
             self._middle_smoother = ContinuousSmoother(discretisation, clusters, numbers, size)
             self._interpolation = space.interpolation(self._linear)
 
-    def multigrid(self, c: Coefficients, windy: bool, prefix: str) -> PETSc.PC:
-        """The cycle on nodal dofs, set up. It leaves the fixed ones at zero."""
+    def multigrid(
+        self, c: Coefficients, windy: bool, prefix: str, exact: LocalMap | None
+    ) -> PETSc.PC:
+        """The cycle on nodal dofs, set up. It leaves the fixed ones at zero.
+
+        Its finest level has the operator of the coefficients, or else `exact`, on DOLFINx's dofs.
+        """
         spaces = self._discretisation.spaces
-        levels = [self._finest_level(c, windy)]
+        levels = [self._finest_level(c, windy, exact)]
         without_inflow = replace(
             c, drag=c.drag * np.isin(np.arange(c.drag.size), self._discretisation.boundary.slip)
         )
@@ -123,11 +137,20 @@ class Hierarchy:
         pc.setUpOnBlocks()
         return pc
 
-    def _finest_level(self, c: Coefficients, windy: bool) -> Level:
+    def _finest_level(self, c: Coefficients, windy: bool, exact: LocalMap | None) -> Level:
         layout, nodal = self._discretisation.velocity, self._discretisation.nodal
         shell = constrained_operator(
             "WGNodal", layout, functools.partial(nodal.apply, nodal.pack(c))
         )
+        if exact:
+            change = BasisChange(self._discretisation)
+
+            def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+                layout.apply(exact, layout, change.forward(x.array_r), y.array_w)
+                y.array_w[:] = change.transposed(y.array_r)
+                y.array_w[layout.owned_fixed] = x.array_r[layout.owned_fixed]
+
+            shell = Shell("WGNodal", multiply)
         smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
         return shell.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding
 
