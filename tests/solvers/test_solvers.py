@@ -1,5 +1,8 @@
 """Iteration counts, accuracy and the PETSc objects."""
 
+import functools
+import io
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -23,7 +26,7 @@ from helpers import (
 )
 
 import wgstokes as wg
-from wgstokes.solvers import iterative
+from wgstokes.solvers import iterative, progress
 
 
 def iterations(mesh, **options):
@@ -231,3 +234,18 @@ def test_a_slow_solve_with_convection_turns_to_more_smoothing(monkeypatch):
     )
     assert difference(problem.solve()[0], direct.solve()[0]) < 1e-8
     assert problem.solver.max_it > 1000
+
+
+@pytest.mark.parametrize(("terminal", "delay"), [(True, 1e-9), (False, 1e-9), (True, 1e3)])
+def test_a_long_solve_shows_progress_on_a_terminal(terminal, delay, monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr(progress, "DELAY", delay)
+    monkeypatch.setattr(
+        progress, "tqdm", functools.partial(progress.tqdm, mininterval=0, miniters=1)
+    )
+    problem = wg.StokesProblem(unit_mesh(2, 4), f=stirring(2), method="iterative")
+    problem.solve()
+    shown = f"solving: {problem.iterations} iterations" in screen.getvalue()
+    assert shown == (terminal and delay < 1 and comm.rank == 0)

@@ -4,6 +4,7 @@ from wgstokes.problems.state import Solution, State
 from wgstokes.solvers.guess import parts_of
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.newton import Newton
+from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.start import rough_solve, start_from_rest
 from wgstokes.system.nonlinear import Iterate, Task
 
@@ -31,7 +32,8 @@ class Steady:
         task, state.residuals = state.equations.task(), ()
         solve = self._solve_nonlinear if task.transport or task.rheology else self._solve_linear
         try:
-            solution = linear.attempt(lambda: solve(task))
+            with showing_progress(task.discretisation.comm):
+                solution = linear.attempt(lambda: solve(task))
         finally:
             state.iterations = linear.iterations
         assert solution.iterate is not None

@@ -10,6 +10,7 @@ from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.options import Options
+from wgstokes.solvers.progress import count_iteration
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.block_system import BlockSystem
@@ -78,6 +79,7 @@ class Krylov:
         ksp.setOptionsPrefix(options.prefix)
         ksp.setPreSolve(weighted.before)
         ksp.setPostSolve(weighted.after)
+        ksp.setMonitor(count_iteration)
         operator = Shell("WGSystem", weighted.multiply).matrix(comm, size, size)
         preset = PRESET | method.preset(system, options)
         if options.get("ksp_type") in (None, "gmres"):
