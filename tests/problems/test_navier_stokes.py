@@ -142,7 +142,9 @@ def test_no_convergence_keeps_the_last_state():
     viscosity.value = 1
     u, force = problem.solve()[0].x.array.copy(), problem.force(plane(1, 1))
     viscosity.value = 1e-3
-    with pytest.raises(wg.ConvergenceError, match="residuals are") as caught:
+    with pytest.raises(
+        wg.ConvergenceError, match=r"residuals are.*unsteady.*TimeStepper"
+    ) as caught:
         problem.solve()
     assert len(caught.value.residuals) == 5 and caught.value.residuals == list(problem.residuals)
     assert largest(problem.u.x.array - u) == 0 and (problem.force(plane(1, 1)) == force).all()

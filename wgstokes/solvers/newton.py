@@ -30,6 +30,10 @@ _PICARD_ACCURACY = 3e-2  # the reduction of the linear residual that such a step
 _NEWTON_ACCURACY = 1e-5, 1e-2  # its bounds for Newton steps, whose own progress sets it
 _OVERSHOOT, _MOST_CUTS = 0.5, 6  # of the energy's slope along a step, at its end over its start
 _SMALL_CORRECTION = 0.02  # of the velocity; after one so small, a time step needs no other
+_UNSTEADY = (
+    "the flow may be unsteady at this Reynolds number, so follow it with wg.TimeStepper; to seek a "
+    "steady flow still, lower the viscosity to its value over several solves, or raise snes_max_it"
+)
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -98,10 +102,7 @@ class Newton:
         if self._rests:
             return self._come_to_rest(x)
         if not converged:
-            raise self._error(
-                "lower the viscosity over several solves, raise snes_max_it, or step in time if "
-                "the flow is not steady"
-            )
+            raise self._error(_UNSTEADY if self.task.transport else "raise snes_max_it")
         return self.at(x)
 
     def correct(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> None:
