@@ -2,6 +2,7 @@
 
 import functools
 import io
+import os
 
 from petsc4py import PETSc
 
@@ -26,7 +27,8 @@ from helpers import (
 )
 
 import wgstokes as wg
-from wgstokes.solvers import iterative, progress
+from wgstokes.solvers import iterative, krylov, progress
+from wgstokes.support import memory
 
 
 def iterations(mesh, **options):
@@ -225,6 +227,21 @@ def test_auto_falls_back_where_the_iteration_fails():
         problem.solve()
     assert len(said) == 1
     assert problem.solver.pc.getFactorSolverType() == "mumps"
+
+
+def test_auto_does_not_fall_back_beyond_the_free_memory(tmp_path, monkeypatch):
+    """The last rank alone is in a container, with 10 MB left."""
+    assert (
+        1e8 < memory.free_memory(comm) <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    )
+    limit, used = tmp_path / f"limit{comm.rank}", tmp_path / f"used{comm.rank}"
+    limit.write_text("510000000\n" if comm.rank == comm.size - 1 else "max\n")
+    used.write_text("500000000\n")
+    monkeypatch.setattr(memory, "_CONTAINER", [(limit, used)])
+    monkeypatch.setitem(krylov.PRESET, "ksp_max_it", 5)
+    assert memory.free_memory(comm) == 1e7  # as the ranks share one machine
+    with pytest.raises(wg.ConvergenceError, match=r'"direct", which needs about 0\.1\d GiB'):
+        wg.StokesProblem(unit_mesh(2, 24), f=stirring(2)).solve()
 
 
 def test_a_slow_solve_with_convection_turns_to_more_smoothing(monkeypatch):

@@ -2,6 +2,7 @@
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.solvers.options import Options
+from wgstokes.support.memory import free_memory
 
 # The most unknowns at which the direct solver is chosen, in 2D and in 3D.
 _LIMITS = {
@@ -10,8 +11,10 @@ _LIMITS = {
     "newton": (20_000, 3_000),
     "coupled step": (50_000, 10_000),
     "stepping": (10_000, 4_000),  # beyond which steps are split
-    "last resort": (3_000_000, 200_000),
 }
+# The direct solver's peak memory for each entry of the cells' matrices, as measured on squares and
+# cubes. Assembly sets the first; in 3D the factors take the second times ∛cells.
+_ASSEMBLY_BYTES, _FACTOR_BYTES = 750, 120
 
 
 def is_direct(method: str, spaces: Spaces, options: Options, task: str) -> bool:
@@ -31,8 +34,17 @@ def may_split(method: str, spaces: Spaces, options: Options) -> bool:
 
 
 def may_fall_back(method: str, spaces: Spaces, options: Options) -> bool:
-    """Whether to factorise after the iterative solver has failed."""
-    return method == "auto" and not options.customised and _within_limit(spaces, "last resort")
+    """Whether to factorise after the iterative solver has failed. Collective."""
+    if method != "auto" or options.customised:
+        return False
+    return direct_memory(spaces) < free_memory(spaces.comm)
+
+
+def direct_memory(spaces: Spaces) -> float:
+    """An estimate of the bytes that the direct solver takes on all ranks. Collective."""
+    cells = spaces.comm.allreduce(spaces.cells.count)
+    per_entry = max(_ASSEMBLY_BYTES, _FACTOR_BYTES * cells ** (1 / 3) * (spaces.dim == 3))
+    return float(per_entry * cells * spaces.velocity_dofs.shape[1] ** 2)
 
 
 def _within_limit(spaces: Spaces, task: str) -> bool:

@@ -3,7 +3,7 @@
 1. The preconditioner that is there, if it was made for a system near enough.
 2. A new one, once the old one has wasted the iterations that this costs.
 3. With strong convection, more smoothing and a longer restart, unless the next step is open.
-4. The direct solver, if the method is "auto". The whole solve is repeated, with a warning.
+4. The direct solver, if the method is "auto" and the memory is free. It warns, and solves afresh.
 
 stopping.py says when an iterate is a solution, and when the iteration has stalled.
 """
@@ -21,7 +21,7 @@ from wgstokes.physics.material import Material
 from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
-from wgstokes.solvers.choice import is_direct, may_fall_back
+from wgstokes.solvers.choice import direct_memory, is_direct, may_fall_back
 from wgstokes.solvers.guess import ambient, best_mixture
 from wgstokes.solvers.krylov import Krylov
 from wgstokes.solvers.options import Options
@@ -240,7 +240,10 @@ class LinearSolver:
         reason = reasons.get(
             self._krylov and self._krylov.ksp.getConvergedReason(), "the residual stalled"
         )
-        advice = (direct if self.is_direct else iterative).ADVICE
+        advice = direct.ADVICE
+        if not self.is_direct:
+            gib = direct_memory(self.structure.discretisation.spaces) / 2**30
+            advice = f"{iterative.ADVICE}, which needs about {gib:.2g} GiB"
         return ConvergenceError(
             f"the linear solver did not converge ({reason}): after {iterations} iterations the "
             f"residual is {check.norm:.3g}, and {check.needed:.3g} is needed; "
