@@ -163,3 +163,9 @@ def test_heartbeat(demo, tmp_path):
 def test_taylor_green(demo):
     text = demo("taylor_green", "--cells", 5, "--until", 0.3)
     assert number_after("first dissipation", text) == pytest.approx(0.75 / 1600, rel=0.01)
+
+
+def test_nozzle(demo, tmp_path):
+    demo("nozzle", "--cells", 4, "--degree", 1)
+    speeds, measured = (column(tmp_path / "nozzle.csv", name) for name in ("speed", "measured"))
+    assert speeds == pytest.approx(measured, rel=0.15)  # the laboratories differ by up to 0.1

@@ -1,0 +1,100 @@
+"""The FDA's nozzle at a throat Reynolds number of 500: the speed on its axis, and as measured."""
+
+# # The FDA's nozzle
+#
+# A blood analogue passes a cone of 20° into a throat 4 mm wide and 40 mm long, and leaves it as a
+# jet through a sudden expansion at z = 0. The measurements are the means of the laboratories' PIV
+# sets in the FDA's "CFD and Blood Damage Benchmarks", which scatter by 2 to 10%.
+#
+# The flow is axisymmetric, so a thin wedge between two slip planes is enough.
+
+# +
+import basix.ufl
+import common
+import numpy as np
+import ufl
+from common import comm, say
+from dolfinx.mesh import create_mesh
+
+import wgstokes as wg
+
+PIPE, THROAT = 6e-3, 2e-3  # radii in m
+INLET, CONE, NARROW, OUTLET = -0.1, -0.04 - (PIPE - THROAT) / np.tan(np.radians(10)), -0.04, 0.16
+FLOW_RATE = 5.20624e-6  # m³/s
+SLOPE = np.tan(np.radians(5))  # of the wedge's sides, y = ±SLOPE x
+STATIONS = 1e-3 * np.array([-88, -64, -48, -20, -8, 0, 8, 16, 24, 32, 60, 80])
+MEASURED = np.array([87, 88, 200, 680, 733, 728, 726, 703, 667, 638, 537, 459]) / 1e3  # m/s
+
+parser = common.parser(__doc__)
+parser.add_argument("--cells", type=int, default=6, help="from the axis to the throat's wall")
+parser.add_argument("--degree", type=int, default=2)
+arguments = parser.parse_args()
+# -
+
+
+# +
+def half_section(n):
+    """Points (r, z) and triangles, from a grid whose outer half exists only beyond the throat."""
+    stops, counts = [INLET, CONE, NARROW, 0], np.cumsum([0, n // 2, n, n])
+    z = np.interp(np.arange(counts[-1]), counts, stops)
+    z = np.append(z, OUTLET * np.linspace(0, 1, 3 * n + 1) ** 1.5)
+    r = np.interp(np.arange(2 * n + 1), [0, n, 2 * n], [0, THROAT, PIPE])
+    widening = np.interp(z, [CONE, NARROW], [PIPE / THROAT, 1])
+    points = np.column_stack([np.outer(widening, r).ravel(), np.repeat(z, len(r))])
+    row, column = np.indices((len(z) - 1, 2 * n))
+    corners = (row * len(r) + column)[(column < n) | (z[row] >= 0), None]
+    return points, np.vstack([corners + np.array([0, step, len(r) + 1]) for step in (1, len(r))])
+
+
+def wedge(points, triangles):
+    """Three tetrahedra over each triangle, without those that collapse on the axis."""
+    (r, z), count = points.T, len(points)
+    x = np.vstack([np.column_stack([r, side * SLOPE * r, z]) for side in (-1, 1)])
+    across = (np.arange(count) + count * (r > 0))[triangles]
+    cells = np.vstack([np.hstack([triangles[:, : i + 1], across[:, i:]]) for i in range(3)])
+    cells = cells[np.diff(np.sort(cells)).all(axis=1)]
+    used, cells = np.unique(cells, return_inverse=True)
+    mine = slice(None if comm.rank == 0 else 0)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    return create_mesh(comm, cells.reshape(-1, 4)[mine], domain, x[used][mine])
+
+
+def poiseuille(x):
+    return 0, 0, 2 * FLOW_RATE / (np.pi * PIPE**2) * (1 - (x[0] / PIPE) ** 2)
+
+
+bcs = [
+    wg.Velocity(poiseuille, on=lambda x: np.isclose(x[2], INLET)),
+    wg.Pressure(0, on=lambda x: np.isclose(x[2], OUTLET)),
+    wg.Slip(on=[lambda x, s=s: np.isclose(x[1], s * x[0]) for s in (-SLOPE, SLOPE)]),
+    wg.NoSlip(),
+]
+mesh = wedge(*half_section(arguments.cells))
+problem = wg.NavierStokesProblem(  # a mesh one cell thick is as cheap to factorise as a 2D one
+    mesh, degree=arguments.degree, viscosity=3.5e-3, density=1056, bcs=bcs, method="direct"
+)
+u, p = problem.solve()
+# -
+
+
+# +
+def speed_on_axis(z):
+    return wg.evaluate(u, np.column_stack([0 * z + 1e-3 * THROAT, 0 * z, z]))[:, 2]
+
+
+speeds = speed_on_axis(STATIONS)
+rows = [
+    {"z": z, "speed": speed, "measured": measured}
+    for z, speed, measured in zip(STATIONS, speeds, MEASURED, strict=True)
+]
+common.report(rows, arguments.output / "nozzle.csv")
+say(f"greatest difference {np.abs(speeds / MEASURED - 1).max():.3f} of the measured speed")
+
+figure, (ax,) = common.panels()
+z = np.linspace(-0.095, 0.1, 200)
+ax.plot(1e3 * z, speed_on_axis(z), label="wgstokes")
+ax.plot(1e3 * STATIONS, MEASURED, "ko", label="PIV, from the FDA")
+ax.set(xlabel="z (mm)", ylabel="speed on the axis (m/s)", title="FDA nozzle, Re = 500")
+ax.legend()
+common.save(figure, arguments.output / "nozzle.png")
+# -
