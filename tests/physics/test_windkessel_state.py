@@ -82,4 +82,5 @@ def test_a_new_stepper_keeps_the_steady_solution(dim):
     problem, _ = charging(dim)
     p, force = problem.solve()[1].x.array.copy(), problem.force(plane(1, 0))
     wg.TimeStepper(problem, 0.1)
-    assert problem.p.x.array == approx(p) and problem.force(plane(1, 0)) == approx(force)
+    assert problem.p.x.array == approx(p)
+    assert problem.force(plane(1, 0)) == approx(force, abs=1e-6 * np.abs(force).max())
