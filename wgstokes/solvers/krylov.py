@@ -19,6 +19,7 @@ PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 
 _LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
 _FEW_CELLS, _FAR = 0.03, 10.0  # this share of the cells may drift further, but none by this factor
+_WIND_DRIFT = 0.25  # the rms change in the convecting velocity that a preconditioner bears
 _SCATTER = 1.25  # runs with a new preconditioner differ by this much among themselves
 
 
@@ -106,12 +107,11 @@ class Krylov:
         """Turn to a system if the preconditioner will serve it, and say whether it will."""
         if system is self._weighted.system:
             return True
-        comm, (kind, *old), (new_kind, *new) = (
-            system.discretisation.comm,
-            self._built_for,
-            _signature(system),
-        )
+        comm, (kind, wind, *old) = system.discretisation.comm, self._built_for
+        new_kind, new_wind, *new = _signature(system)
         if kind != new_kind or self._waste > self._method.SET_UP:
+            return False
+        if total(comm, (new_wind - wind) ** 2) > _WIND_DRIFT**2 * total(comm, wind**2):
             return False
         for a, b in zip(old, new, strict=True):
             high, low = np.maximum(a, b), np.minimum(a, b)
@@ -144,9 +144,12 @@ class Krylov:
 
 
 def _signature(system: BlockSystem) -> tuple:
-    """What a preconditioner depends on: things that must stay the same, and then coefficients."""
-    means = system.operator.means
-    against = bool(system.convection and system.convection.transposed)
-    against = against and (system.assembled or is_windy(system))
-    kind = means.symmetric, len(system.nullspace.motions), system.assembled, against
-    return kind, means.viscosity, means.resistance, means.drag, system.scaling.conductance
+    """What a preconditioner depends on: what must stay the same, a wind, and coefficients."""
+    means, convection = system.operator.means, system.convection
+    kind, wind = (means.symmetric, len(system.nullspace.motions), system.assembled), np.zeros(0)
+    variant: tuple[bool, ...] = (bool(convection and convection.transposed and system.assembled),)
+    if convection and not system.assembled and is_windy(system):
+        # Newton's operator takes twice the iterations of Picard's, which would look like waste.
+        variant, wind = (convection.transposed, convection.exact), convection.wind.ravel()
+    coefficients = means.viscosity, means.resistance, means.drag, system.scaling.conductance
+    return (*kind, variant), wind, *coefficients

@@ -218,13 +218,14 @@ class Linearised:
     Attributes:
         dense: Applies its matrices on the slow cells, if any rank has some.
         on_dofs: Applies those of the brake, which see no jumps.
+        exact, transposed: As for `Convection.linearised`.
         wind: As `Convection.wind`; reversed if `transposed`.
     """
 
     def __init__(
         self, convection: Convection, exact: bool, transposed: bool, transport: Transport
     ) -> None:
-        self._convection, self._exact, self.transposed = convection, exact, transposed
+        self._convection, self.exact, self.transposed = convection, exact, transposed
         self._cells = transport.discretisation.spaces.cells
         jumps, brake = transport.discretisation.jumps, convection.brake
         self._braking = [brake.matrices(exact)] if brake and brake.active else []
@@ -244,12 +245,12 @@ class Linearised:
         if self.transposed:
             self._convection.add_transposed()
         else:
-            self._convection.add_to_forces(self._exact)
+            self._convection.add_to_forces(self.exact)
 
     def cell_matrices(self) -> list[CellMatrices]:
         """Its matrices on all cells. Collective."""
         return [self._matrices(self._cells.all), *self._braking]
 
     def _matrices(self, cells: np.ndarray) -> CellMatrices:
-        term = self._convection.matrices(self._exact, cells)
+        term = self._convection.matrices(self.exact, cells)
         return CellMatrices(cells, term.matrices.mT) if self.transposed else term
