@@ -26,7 +26,7 @@ _MOST_STEPS = 60
 PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": _MOST_STEPS}
 
 _NEWTON_RADIUS = 0.1  # the relative change in velocity below which Newton's method is trusted
-_PICARD_ACCURACY = 3e-2  # the reduction of the linear residual that such a step deserves
+_PICARD_ACCURACY = 0.15  # the reduction of the linear residual that such a step deserves
 _NEWTON_ACCURACY = 1e-5, 1e-2  # its bounds for Newton steps, whose own progress sets it
 _OVERSHOOT, _MOST_CUTS = 0.5, 6  # of the energy's slope along a step, at its end over its start
 _SMALL_CORRECTION = 0.02  # of the velocity; after one so small, a time step needs no other
