@@ -245,7 +245,7 @@ def test_auto_does_not_fall_back_beyond_the_free_memory(tmp_path, monkeypatch):
 
 
 def test_a_slow_solve_with_convection_turns_to_more_smoothing(monkeypatch):
-    monkeypatch.setattr(iterative, "PATIENCE", 25)
+    monkeypatch.setattr(iterative, "PATIENCE", 15)
     problem, direct = (
         cavity(unit_mesh(2, 8), viscosity=1 / 300, method=name) for name in ("iterative", "direct")
     )

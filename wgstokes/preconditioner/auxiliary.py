@@ -1,6 +1,7 @@
 """The velocity operator on continuous vector P_k and P_1, where ∇_w is the ordinary gradient."""
 
 import functools
+from dataclasses import replace
 
 from petsc4py import PETSc
 
@@ -68,6 +69,11 @@ class ContinuousSpace:
         cells, facets = self.discretisation.spaces.sorted_facets(sides)
         on_facet = np.array([np.flatnonzero(w < 1e-10) for w in simplex.barycentric(self.points).T])
         return self.nodes[cells[:, None], on_facet[facets]]
+
+    def without_inflow(self, c: Coefficients) -> Coefficients:
+        """The coefficients with no drag but friction, as there are no jumps to upwind."""
+        slips = np.isin(np.arange(c.drag.size), self.discretisation.boundary.slip)
+        return replace(c, drag=c.drag * slips)
 
     def embedding(self) -> PETSc.Mat:
         """The inclusion in BDM's nodal dofs."""

@@ -38,8 +38,9 @@ def preset(cells: Cells, windy: bool) -> dict[str, Any]:
     """The default PETSc options of the smoothers, without the prefix `velocity_`."""
     if windy:  # Chebyshev smoothing needs a real spectrum
         return {
+            "pc_mg_type": "kaskade",  # smoothing before the coarse level too saves no iterations
             "mg_levels_ksp_type": "fgmres",
-            "mg_levels_ksp_max_it": 2,
+            "mg_levels_ksp_max_it": 3,
             "mg_coarse_ksp_type": "preonly",
         }
     sweeps, lowest = _ON_DISTORTED if is_distorted(cells) else _SMOOTHING
@@ -90,14 +91,14 @@ class Hierarchy:
         middle: bool,
     ) -> None:
         self._discretisation, self._smoother = discretisation, smoother
-        self._linear = ContinuousSpace(discretisation, linear=True)
+        self.linear = ContinuousSpace(discretisation, linear=True)
         self._middle = ContinuousSpace(discretisation, linear=False) if middle else None
-        self._embedding = (self._middle or self._linear).embedding()
+        self._embedding = (self._middle or self.linear).embedding()
         if space := self._middle:
             numbers = space.free_numbers[space.nodes, 0] // discretisation.spaces.dim
             size = space.layout.size // discretisation.spaces.dim
             self._middle_smoother = ContinuousSmoother(discretisation, clusters, numbers, size)
-            self._interpolation = space.interpolation(self._linear)
+            self._interpolation = space.interpolation(self.linear)
 
     def multigrid(
         self, c: Coefficients, windy: bool, prefix: str, exact: LocalMap | None
@@ -108,12 +109,10 @@ class Hierarchy:
         """
         spaces = self._discretisation.spaces
         levels = [self._finest_level(c, windy, exact)]
-        without_inflow = replace(
-            c, drag=c.drag * np.isin(np.arange(c.drag.size), self._discretisation.boundary.slip)
-        )
+        without_inflow = self.linear.without_inflow(c)
         if self._middle:
             levels.append(self._middle_level(self._middle, without_inflow, windy))
-        coarsest = self._linear.linear_operator(upwinded(without_inflow, spaces.cells, _UPWINDING))
+        coarsest = self.linear.linear_operator(upwinded(without_inflow, spaces.cells, _UPWINDING))
         coarsest.setOption(PETSc.Mat.Option.SPD, not windy)
 
         pc = PETSc.PC().create(spaces.comm)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.preconditioner import triangular
+from wgstokes.preconditioner import coupled, triangular
 from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.solvers.options import Options
 from wgstokes.support.operators import Shell
@@ -21,7 +21,7 @@ SET_UP = 20  # the cost of a new one, in iterations
 
 # With convection, a solve that takes longer than this calls for `stronger_options`.
 PATIENCE = 200
-_SWEEPS, _LONGEST_RESTART, _BASIS_BYTES = 10, 1000, 2**31  # the last on each rank
+_SWEEPS, _LONGEST_RESTART, _BASIS_BYTES = 20, 1000, 2**31  # the last on each rank
 
 
 def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
@@ -31,6 +31,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
         "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
         **({"ksp_type": "fgmres", "ksp_gmres_restart": PATIENCE} if is_windy(system) else {}),
         **triangular.preset(system, options.names()),
+        **coupled.preset(system),
     }
 
 
@@ -53,7 +54,10 @@ def configure(
     structure: triangular.Structure,
 ) -> None:
     """Give the KSP the weighted operator, and the preconditioner for it."""
-    inverse = triangular.Triangular(system, structure, ksp.getOptionsPrefix() or "")
+    prefix, scale = ksp.getOptionsPrefix() or "", 1 / weights
+    apply = partial(triangular.Triangular(system, structure, prefix).apply, scale)
+    if coupled.serves(system, structure):
+        apply = partial(coupled.CoupledLevel(system, structure, prefix).apply, apply, scale)
     ksp.setOperators(operator)
     ksp.pc.setType(PETSc.PC.Type.PYTHON)
-    ksp.pc.setPythonContext(Shell("WGPrecondition", partial(inverse.apply, 1 / weights)))
+    ksp.pc.setPythonContext(Shell("WGPrecondition", apply))
