@@ -85,29 +85,25 @@ class Triangular:
     def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
         self._discretisation = discretisation = system.discretisation
         c = mean_coefficients(system, windy := is_windy(system))
-        self._to_moments = structure.to_moments.matrix()
-        exact = (
-            system.operator.apply
-            if not windy and is_distorted(discretisation.spaces.cells)
-            else None
-        )
-        self._cycle = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_", exact)
-        self._nodal_force, self._nodal_velocity = self._to_moments.createVecs()
-        self._u, self._r_u = self._to_moments.createVecs()
+        distorted = not windy and is_distorted(discretisation.spaces.cells)
+        exact, change = system.operator.apply if distorted else None, structure.to_moments.matrix()
+        multigrid = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_", exact)
+        nodal_force, nodal_velocity = change.createVecs()
+        self._u, self._r_u = change.createVecs()
         self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))
 
-        self._respond = with_singular_cells(system, self._apply_cycle)
+        def cycle(force: PETSc.Vec, u: PETSc.Vec) -> None:
+            change.multTranspose(force, nodal_force)
+            multigrid.apply(nodal_force, nodal_velocity)
+            change.mult(nodal_velocity, u)
+
+        self._respond = with_singular_cells(system, cycle)
         mobility = measure_mobility(discretisation, c, self._respond)
         columns = structure.columns(c)
         response = Response(
             mobility, measure_ports(discretisation, self._respond), system.scaling.conductance
         )
         self._schur = Schur(discretisation, c, response, columns, windy, f"{prefix}pressure_")
-
-    def _apply_cycle(self, force: PETSc.Vec, u: PETSc.Vec) -> None:
-        self._to_moments.multTranspose(force, self._nodal_force)
-        self._cycle.apply(self._nodal_force, self._nodal_velocity)
-        self._to_moments.mult(self._nodal_velocity, u)
 
     def apply(self, scale: np.ndarray, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = S P⁻¹ S x, for the diagonal S of `scale`."""
