@@ -50,7 +50,7 @@ for name, mesh in meshes.items():
     row(name, *(stirred(mesh, **options) for options in VARIANTS.values()))
 
 table("cavity, from rest", "Re", "nonlinear steps", "iterations in each", "seconds")
-for dim, n, numbers in [(2, 32, (100, 1000, 5000)), (3, 8, (100, 1000))]:
+for dim, n, numbers in [(2, 32, (100, 1000, 5000)), (2, 64, (5000,)), (3, 8, (100, 1000))]:
     for reynolds in numbers:
         problem = cases.cavity(unit_mesh(dim, n), method="iterative", viscosity=1 / reynolds)
         seconds, _ = timed(problem.solve)
