@@ -12,11 +12,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, linear_blocks
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients, upwinded
+from wgstokes.preconditioner.schur import pressure_inclusion
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.support.mumps import mumps_options
 from wgstokes.support.operators import assemble_blocks
@@ -56,15 +56,8 @@ class CoupledLevel:
         discretisation, linear = system.discretisation, structure.hierarchy.linear
         spaces = discretisation.spaces
         corners = global_indices(spaces.cells.vertex_map)[spaces.cells.vertices]
-        weights = simplex.barycentric(spaces.elements.pressure.basix_element.points).round(14)
         self._velocities = linear.embedding()
-        self._pressures = assemble_blocks(
-            spaces.comm,
-            (discretisation.sizes[1], spaces.cells.vertex_map.size_local),
-            global_indices(spaces.Q.dofmap.index_map)[spaces.sorted_pressure_dofs],
-            corners,
-            np.broadcast_to(weights, (len(corners), *weights.shape)),
-        )
+        self._pressures = pressure_inclusion(discretisation, corners, np.zeros(corners.shape))
         matrix = _matrix(system, linear, corners)
         self._vectors = self._velocities.createVecs(), self._pressures.createVecs()
         self._b, self._x = matrix.createVecs()

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.clusters import needle_share
@@ -95,10 +96,6 @@ class Schur:
             self._columns.solve(r.array_r, self._in_columns)
             p.array_w[:] += self._in_columns
 
-    def _rows(self) -> np.ndarray:
-        spaces = self._discretisation.spaces
-        return global_indices(spaces.Q.dofmap.index_map)[spaces.sorted_pressure_dofs]
-
     def _inverse_mass(self, c: Coefficients, needles: float) -> PETSc.Mat:
         """μM⁻¹."""
         spaces, size = self._discretisation.spaces, self._discretisation.sizes[1]
@@ -106,17 +103,15 @@ class Schur:
         factors = _MASS_FACTOR + needles * (_NEEDLE_FACTOR - _MASS_FACTOR)
         factors *= (1 + c.symmetric) * c.viscosity / np.abs(spaces.cells.determinant)
         blocks = factors[:, None, None] * (values @ values.T)
-        return assemble_blocks(spaces.comm, (size, size), self._rows(), self._rows(), blocks)
+        rows = _pressure_numbers(spaces)
+        return assemble_blocks(spaces.comm, (size, size), rows, rows, blocks)
 
     def _from_vertices(self, constants: np.ndarray) -> PETSc.Mat:
         """The inclusion of P_1, with `constants` (cells, d + 1) added to its basis functions."""
         spaces = self._discretisation.spaces
-        sizes = self._discretisation.sizes[1], spaces.cells.vertex_map.size_local
-        weights = simplex.barycentric(spaces.elements.pressure.basix_element.points).round(14)
-        blocks = weights + constants[:, None]
-        matrix = assemble_blocks(spaces.comm, sizes, self._rows(), self._corners, blocks)
+        matrix = pressure_inclusion(self._discretisation, self._corners, constants)
         rows = spaces.Q.dofmap.index_map.size_global + np.arange(len(self._port_vertices))
-        matrix.axpy(1.0, self._for_ports(sizes, rows, np.ones(len(rows))))
+        matrix.axpy(1.0, self._for_ports(matrix.local_size, rows, np.ones(len(rows))))
         return matrix
 
     def _for_ports(self, sizes: tuple[int, int], rows: np.ndarray, values: np.ndarray) -> PETSc.Mat:
@@ -124,6 +119,24 @@ class Schur:
         mine = slice(self._discretisation.ports.owned)
         entries = rows[mine, None], self._port_vertices[mine, None], values[mine, None, None]
         return assemble_blocks(self._discretisation.comm, sizes, *entries)
+
+
+def pressure_inclusion(
+    discretisation: Discretisation, corners: np.ndarray, constants: np.ndarray
+) -> PETSc.Mat:
+    """The inclusion of P_1 in the cells' pressures.
+
+    `corners` number its basis functions, and `constants` are added to them; both (cells, d + 1).
+    """
+    spaces = discretisation.spaces
+    sizes = discretisation.sizes[1], spaces.cells.vertex_map.size_local
+    weights = simplex.barycentric(spaces.elements.pressure.basix_element.points).round(14)
+    blocks = weights + constants[:, None]
+    return assemble_blocks(spaces.comm, sizes, _pressure_numbers(spaces), corners, blocks)
+
+
+def _pressure_numbers(spaces: Spaces) -> np.ndarray:
+    return global_indices(spaces.Q.dofmap.index_map)[spaces.sorted_pressure_dofs]
 
 
 def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndarray]:
