@@ -16,7 +16,7 @@ from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.material import Material, at_points
 from wgstokes.support.compiler import Library, build
 
-_ENTRIES_AT_ONCE = 1 << 21
+_ENTRIES_AT_ONCE = 1 << 18  # so that the temporaries stay in cache
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,14 @@ def _lift(s: Symbols) -> ufl.Form:
     return forms.lift(TrialFunction(s.V), TrialFunction(s.T), TestFunction(s.G), s.ds)
 
 
-@LocalForm
-def _scalar_mass(s: Symbols) -> ufl.Form:
+def _mass_of_modes(s: Symbols, weight: ufl.core.expr.Expr | float = 1.0) -> ufl.Form:
+    """The mass matrix that all the components of a weak gradient share."""
     space = ufl.FunctionSpace(s.cell, legendre_element(s.elements.dim, s.elements.degree + 1))
-    return forms.mass(TrialFunction(space), TestFunction(space))
+    return forms.mass(TrialFunction(space), TestFunction(space), weight)
 
 
-@functools.cache
-def _viscous(symmetric: bool) -> LocalForm:
-    return LocalForm(
-        lambda s: forms.viscous(TrialFunction(s.G), TestFunction(s.G), s.material, symmetric)
-    )
+_scalar_mass = LocalForm(_mass_of_modes)
+_weighted_mass = LocalForm(lambda s: _mass_of_modes(s, s.material))
 
 
 @LocalForm
@@ -86,20 +83,32 @@ def viscous_matrices(
     d = spaces.dim
     size = spaces.velocity_dofs.shape[1] + d * spaces.facet_columns.size
     matrices = np.zeros((len(cells), size, size))
-    step = 1 + _ENTRIES_AT_ONCE // spaces.elements.gradient.dim**2
+    step = 1 + _ENTRIES_AT_ONCE // (size * spaces.elements.gradient.dim)
     for start in range(0, len(cells), step):
         group = cells[start : start + step]
         sides = spaces.sides_of(group).ravel()
         on_jumps = gaps.of(sides, _lift.on_sides(spaces, sides))
-        lift = np.ascontiguousarray(join_sides(_lift.on_cells(spaces, group), on_jumps))
-        mass = _scalar_mass.on_cells(spaces, group)
-        viscosity = at_points(spaces, material.viscosity[group])
-        viscous = _viscous(material.symmetric).on_cells(spaces, group, material=viscosity)
+        lift, mass = (
+            join_sides(_lift.on_cells(spaces, group), on_jumps),
+            _scalar_mass.on_cells(spaces, group),
+        )
+        moments = lift.reshape(*mass.shape[:2], -1)  # (cells, modes, d² · size)
+        gradients = np.linalg.inv(mass) @ moments
+        if (viscosity := material.viscosity[group]).shape[1] == 1:
+            stress = viscosity[:, :, None] * moments
+        else:
+            stress = _weighted_mass.on_cells(spaces, group, material=viscosity) @ gradients
+        stress, gradients = (
+            stress.reshape(len(group), -1, d, d, size),
+            gradients.reshape(lift.shape),
+        )
+        stress = (stress + stress.swapaxes(2, 3) if material.symmetric else stress).reshape(
+            lift.shape
+        )
         if tangent := material.tangent:
             values = {"material": tangent.factor[group], "direction": tangent.direction[group]}
-            viscous += _tangent.on_cells(spaces, group, **values)
-        sizes = (len(group), mass.shape[1], d * d, size)
-        _kernels().call("condense", *sizes, mass, lift, viscous, matrices[start:])
+            stress += _tangent.on_cells(spaces, group, **values) @ gradients
+        np.matmul(gradients.mT, stress, out=matrices[start : start + step])
     return CellMatrices(cells, matrices)
 
 
