@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -35,7 +36,7 @@ class VelocityOperator:
     """u ↦ (μ∇_w u, ∇_w v) + (σu, v) + ⟨βu_t, v⟩, with no degree of freedom constrained.
 
     Straight cells with constant coefficients go through nodal.c, and otherwise through kernels.c.
-    What that cannot do either is stored as dense cell matrices: curved cells, friction, and
+    What those cannot do is stored as dense cell matrices: curved cells, friction, and
     resistance that varies inside cells.
 
     Attributes:
@@ -58,14 +59,22 @@ class VelocityOperator:
         self.means = Coefficients(viscosity, resistance, still, self.gaps, drag, material.symmetric)
 
         varying = material.viscosity.shape[1] > 1 or material.resistance.shape[1] > 1
-        self._general = anywhere(
-            spaces.comm, varying or cells.curved.any() or material.friction.any()
-        )
+        self._general = anywhere(spaces.comm, varying or cells.curved.any())
 
     @functools.cached_property
     def packed_means(self) -> tuple:
         """`means`, for `NodalCells.add_stresses`."""
         return self._nodal.pack(self.means)
+
+    @functools.cached_property
+    def _nodal_terms(self) -> tuple[tuple, list[LocalMap]]:
+        """The arguments of nodal.c, and the dense terms. Collective."""
+        with shared_errors(self.jumps.spaces.comm):
+            terms = self._cell_matrices(*[np.zeros(0, dtype=int)] * 2)
+        if not terms:
+            return self.packed_means, []
+        packed = self._nodal.pack(replace(self.means, drag=0 * self.means.drag))
+        return packed, [self.jumps.dense_term(term.cells, term.matrices) for term in terms]
 
     @functools.cached_property
     def _general_terms(self) -> tuple[Callable[[], None], list[LocalMap]]:
@@ -116,17 +125,19 @@ class VelocityOperator:
 
     def apply(self, x: np.ndarray, y: np.ndarray, further: Term | None = None) -> None:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
-        nodal = self._nodal
+        nodal, on_dofs = self._nodal, further.on_dofs if further else []
         if self._general:
             self._apply_general(x, y, further.dense if further else ())
         if further or not self._general:
             nodal.load(x, moments=True)
             if not self._general:
-                nodal.add_stresses(self.packed_means)
+                packed, friction = self._nodal_terms
+                nodal.add_stresses(packed)
+                on_dofs = on_dofs + friction
             if further:
                 further.add_to_forces()
-                for term in further.on_dofs:
-                    term(x, y)
+            for term in on_dofs:
+                term(x, y)
             nodal.unload(y, moments=True)
 
     def _apply_general(self, x: np.ndarray, y: np.ndarray, further: Sequence[LocalMap]) -> None:
