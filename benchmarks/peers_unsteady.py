@@ -150,12 +150,16 @@ class PressureCorrection:
         self.momentum.solve(b, now.x.petsc_vec)
 
 
-def newton(mesh, k, viscosity, walls, velocity):
-    """The steady velocity, from rest. MUMPS keeps its analysis, and does not pivot."""
+def newton(mesh, k, viscosity, walls, velocity, ramp=()):
+    """The steady velocity, from rest. MUMPS keeps its analysis, and does not pivot.
+
+    One step is first taken at each multiple of the viscosity in `ramp`.
+    """
     V, Q = spaces(mesh, k)
     (u, p, given), (v, q) = map(fem.Function, (V, Q, V)), map(ufl.TestFunction, (V, Q))
     given.interpolate(velocity)
-    momentum = fem.Constant(mesh, viscosity) * inner(grad(u), grad(v)) + inner(grad(u) * u, v)
+    nu = fem.Constant(mesh, viscosity)
+    momentum = nu * inner(grad(u), grad(v)) + inner(grad(u) * u, v)
     residual = [(momentum - p * div(v)) * dx, -div(u) * q * dx]
     jacobian = [[ufl.derivative(part, w) for w in (u, p)] for part in residual]
     jacobian[1][1] = fem.Constant(mesh, -1e-8) * ufl.TrialFunction(Q) * q * dx
@@ -177,5 +181,14 @@ def newton(mesh, k, viscosity, walls, velocity):
             "mat_mumps_cntl_1": 0.0,
         },
     )
+    snes = problem.solver
+    for factor in ramp:
+        nu.value = factor * viscosity
+        snes.setConvergenceTest(
+            lambda _, steps, __: snes.ConvergedReason.CONVERGED_ITS * (steps > 0)
+        )
+        problem.solve()
+    nu.value = viscosity
+    snes.setConvergenceTest("default")
     problem.solve()
     return u
