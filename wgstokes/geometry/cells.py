@@ -154,10 +154,8 @@ class Cells:
 
     def determinants(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """|det J| at reference points, (cells, q)."""
-        values, curved = (
-            np.repeat(self.determinant[cells, None], len(points), 1),
-            self.curved[cells],
-        )
+        values = np.repeat(self.determinant[cells, None], len(points), 1)
+        curved = self.curved[cells]
         values[curved] = np.linalg.det(self.jacobians(points, cells[curved]))
         return np.abs(values)
 
@@ -207,6 +205,11 @@ class Cells:
     def barycentric_gradients(self) -> np.ndarray:
         """∇λ_i of the sorted cells, (cells, d + 1, d): inward normal over height of facet i."""
         return np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
+
+    @functools.cached_property
+    def own_frame(self) -> tuple[np.ndarray, np.ndarray]:
+        """The adjugate and the determinant of each cell's own map, at the centroid."""
+        return adjugates(self.jacobians(simplex.even_points(self.dim, 0))[:, 0])
 
     @functools.cached_property
     def straight(self) -> Simplices:

@@ -87,3 +87,8 @@ def lattice(dim: int, degree: int) -> np.ndarray:
     """The ways to write `degree` as a sum of dim + 1 whole numbers, (modes, dim + 1)."""
     rows = itertools.product(range(degree + 1), repeat=dim + 1)
     return np.array([row for row in rows if sum(row) == degree])
+
+
+def even_points(dim: int, degree: int) -> np.ndarray:
+    """The equally spaced points that fix a polynomial of a degree, (modes, dim)."""
+    return lattice(dim, degree)[:, 1:] / degree if degree else np.full((1, dim), 1 / (dim + 1))

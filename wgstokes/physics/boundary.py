@@ -1,6 +1,6 @@
 """Give every side on the boundary exactly one rule, and sort the sides by what the rules ask."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.geometry.periodic import glue
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.physics.conditions import Condition, NoSlip, Region, Rule
+from wgstokes.physics.conditions import Condition, NoSlip, Placed, Region, Rule
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import check_sign
 from wgstokes.physics.port_values import PortValues, place_of
@@ -55,7 +55,7 @@ class Boundary:
     def __init__(
         self, home: Spaces, regions: Regions, conditions: Sequence[Condition] | None
     ) -> None:
-        claims, pairs = _claim(home, regions, [NoSlip()] if conditions is None else conditions)
+        claims, pairs = _rules(home, regions, [NoSlip()] if conditions is None else conditions)
         self.spaces, self.periods = glue(home, pairs)
         self.velocities: Pieces = []
         self.tractions: Pieces = []
@@ -72,12 +72,12 @@ class Boundary:
             self.upwind[sides] = np.where(holds, rule.holds_tangent, rule.backflow)
 
         self.held, self.slip, self.straight, self.free = (
-            _joined([sides for _, r, sides in claims if (r.holds_normal, r.holds_tangent) == kind])
+            joined([sides for _, r, sides in claims if (r.holds_normal, r.holds_tangent) == kind])
             for kind in [(True, True), (True, False), (False, True), (False, False)]
         )
         self.open = np.concatenate([self.straight, self.free])
         levelled = [s for _, rule, s in claims if not rule.holds_normal and rule.inflow is None]
-        self.closed = not anywhere(home.comm, _joined(levelled).size > 0)
+        self.closed = not anywhere(home.comm, joined(levelled).size > 0)
         normal = self.spaces.normal_dofs(np.concatenate([self.held, self.slip]))
         self.fixed = np.flatnonzero(accumulate(self.spaces.V.dofmap.index_map, normal, 1.0))
 
@@ -136,14 +136,15 @@ class Boundary:
 
 def sides_in(pieces: Pieces) -> np.ndarray:
     """The sides of all pieces, one piece after another."""
-    return _joined([sides for sides, _ in pieces])
+    return joined([sides for sides, _ in pieces])
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Lists of sides as one."""
     return np.concatenate([np.zeros(0, dtype=int), *parts])
 
 
-def _claim(
+def _rules(
     spaces: Spaces, regions: Regions, conditions: Sequence[Condition]
 ) -> tuple[list[tuple[str, Rule, np.ndarray]], list[tuple[str, np.ndarray, np.ndarray]]]:
     """Each condition's name, rule and sides; apart from those, the names and sides of pairs."""
@@ -151,7 +152,23 @@ def _claim(
         isinstance(c, Condition) for c in conditions
     ):
         raise TypeError("bcs must be a list of conditions, such as Velocity, NoSlip and Pressure")
-    defaults = [_label(condition) for condition in conditions if condition.on is None]
+    rules = [condition.rule() for condition in conditions]
+    joins = {n: rule.image for n, rule in enumerate(rules) if rule.image is not None}
+    named, images, rest = claim(spaces, regions, conditions, joins)
+    if len(named) == len(conditions) and anywhere(spaces.comm, rest.size > 0):
+        raise ValueError(
+            f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for the rest"
+        )
+    claims = [(label(c), rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
+    pairs = [(claims[n][0], claims[n][2], image) for n, image in images.items()]
+    return [one for n, one in enumerate(claims) if n not in images], pairs
+
+
+def claim(
+    spaces: Spaces, regions: Regions, conditions: Sequence[Placed], joins: Mapping[int, Region]
+) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], np.ndarray]:
+    """By number, the sides that conditions name and those that they join; then the rest."""
+    defaults = [label(condition) for condition in conditions if condition.on is None]
     if len(defaults) > 1:
         raise ValueError(
             f"the rest of the boundary is claimed twice, by {' and '.join(defaults)}; "
@@ -165,25 +182,18 @@ def _claim(
         if anywhere(spaces.comm, taken.size > 0):
             rival = conditions[max(spaces.comm.allgather(owner[taken].max(initial=0)))]
             raise ValueError(
-                f"{regions.describe(taken)}, are claimed twice, by {_label(rival)} and "
-                f"{_label(conditions[number])}; give each facet one condition"
+                f"{regions.describe(taken)}, are claimed twice, by {label(rival)} and "
+                f"{label(conditions[number])}; give each facet one condition"
             )
         owner[sides] = number
         return sides
 
-    rules = [condition.rule() for condition in conditions]
     named = {n: take(n, c.on) for n, c in enumerate(conditions) if c.on is not None}
-    images = {n: take(n, rule.image) for n, rule in enumerate(rules) if rule.image is not None}
-    rest = spaces.facets.exterior[owner[spaces.facets.exterior] < 0]
-    if not defaults and anywhere(spaces.comm, rest.size > 0):
-        raise ValueError(
-            f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for the rest"
-        )
-    claims = [(_label(c), rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
-    pairs = [(claims[n][0], claims[n][2], image) for n, image in images.items()]
-    return [claim for n, claim in enumerate(claims) if n not in images], pairs
+    images = {n: take(n, region) for n, region in joins.items()}
+    return named, images, spaces.facets.exterior[owner[spaces.facets.exterior] < 0]
 
 
-def _label(condition: Condition) -> str:
+def label(condition: Placed) -> str:
+    """A condition as error messages name it."""
     where = getattr(condition.on, "__name__", None) or repr(condition.on)
     return f"{type(condition).__name__}({'' if condition.on is None else f'on={where}'})"

@@ -48,8 +48,8 @@ class Rule:
     image: Region | None = None
 
 
-class Condition:
-    """A boundary condition.
+class Placed:
+    """A boundary condition, of the flow or of a scalar.
 
     Attributes:
         on: Where it holds. By default, on all the boundary that no other condition claims.
@@ -57,14 +57,18 @@ class Condition:
 
     on: Region | None
 
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is None and getattr(type(self), name, 0) is not None:
+                raise TypeError(f"the {name} of {type(self).__name__} cannot be None")
+
+
+class Condition(Placed):
+    """A boundary condition of the flow."""
+
     def rule(self) -> Rule:
         """Its meaning for the method."""
         raise TypeError(f"{type(self).__name__} is not a condition that wgstokes knows")
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is None and name not in ("on", "initial_pressure"):
-                raise TypeError(f"the {name} of {type(self).__name__} cannot be None")
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,8 +51,7 @@ class Field:
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
-        same = not callable(self._value) or isinstance(self._value, Expr)
-        same = same and len(self._seen) == len(self._inputs)
+        same = not self.is_python and len(self._seen) == len(self._inputs)
         if anywhere(
             self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))
         ):
@@ -73,6 +72,11 @@ class Field:
     def is_fixed(self) -> bool:
         """Whether the datum is plain numbers, which cannot change."""
         return isinstance(self._value, np.ndarray)
+
+    @property
+    def is_python(self) -> bool:
+        """Whether the datum is a Python callable, whose values may depend on anything."""
+        return callable(self._value) and not isinstance(self._value, Expr)
 
     @property
     def is_zero(self) -> bool:
@@ -157,9 +161,15 @@ class Field:
         variables = [v.x.array for v in self.captured().values() if isinstance(v, fem.Function)]
         return any(np.may_share_memory(array, other) for other in self._inputs + variables)
 
+    def reads(self, function: fem.Function) -> bool:
+        """Whether the datum's values depend on a function's, in UFL or in Python."""
+        return anywhere(self._cells.comm, self.holds(function.x.array)) or self.calls_on(
+            function.x.array
+        )
+
     def calls_on(self, array: np.ndarray) -> bool:
         """Whether the datum is a Python callable whose values change with an array's."""
-        if not callable(self._value) or isinstance(self._value, Expr):
+        if not self.is_python:
             return False
         points = simplex.quadrature(self._cells.dim - (self._sides is not None), 2)[0]
 

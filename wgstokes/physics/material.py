@@ -56,8 +56,10 @@ class Material:
         return replace(self, resistance=self.resistance + amount)
 
 
-def sample(spaces: Spaces, datum: Field, zero_allowed: bool = False) -> np.ndarray:
-    """The values of a positive coefficient, in the shape that `Material` holds."""
+def sample(
+    spaces: Spaces, datum: Field, zero_allowed: bool = False, points: np.ndarray | None = None
+) -> np.ndarray:
+    """The values of a positive coefficient, as `Material` holds them, or else at other points."""
 
     def compress(_: np.ndarray, values: np.ndarray) -> np.ndarray:
         constant = (np.abs(values - values[:, :1]) <= _LEVEL * np.abs(values[:, :1])).all()
@@ -66,7 +68,9 @@ def sample(spaces: Spaces, datum: Field, zero_allowed: bool = False) -> np.ndarr
     if (uniform := datum.uniform) is not None:
         values = np.full((spaces.cells.count, 1), uniform)
     else:
-        parts = datum.in_cells(spaces.elements.material_rule[0], compress)
+        parts = datum.in_cells(
+            spaces.elements.material_rule[0] if points is None else points, compress
+        )
         width = max(part.shape[1] for part in parts)
         values = np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
     check_sign(spaces, datum.name, values, zero_allowed)
