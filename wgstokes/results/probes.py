@@ -3,18 +3,11 @@
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
-from wgstokes.geometry import simplex
-from wgstokes.geometry.cells import Cells, adjugates
+from wgstokes.geometry.cells import Cells
+from wgstokes.geometry.locate import locate
 from wgstokes.support.arguments import as_points, whole_number
 from wgstokes.support.parallel import shared_errors
-
-# Distances from a cell, as fractions of its height.
-_TOUCHING = 1e-9
-_NEAR = 1e-2  # lets points on a round wall count as inside the cells that approximate it
-_BULGE = 0.25  # of a curved cell's size, by which it may reach beyond its nodes
-_NEWTON_STEPS, _CONVERGED = 12, 1e-7  # the step after one so small is round-off
 
 
 def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
@@ -65,18 +58,7 @@ def _dimension(function: fem.Function) -> int:
 def _values(function: fem.Function, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values at x, and whether each point is in the mesh."""
     cells = Cells(function.function_space.mesh)
-    comm = cells.comm
-    if any(other.shape != x.shape or (other != x).any() for other in comm.allgather(x)):
-        raise ValueError("every rank must pass the same points")
-    point, cell = _candidates(cells, x)
-    X, distance = _pull_back(cells, x[point], cell)
-
-    nearest = np.full(len(x), np.inf)
-    np.minimum.at(nearest, point, distance)
-    nearest = np.min(comm.allgather(nearest), axis=0)
-    chosen = distance <= np.minimum(nearest[point] + _TOUCHING, _NEAR)
-    point, cell, X = point[chosen], cell[chosen], X[chosen]
-
+    comm, (point, cell, X) = cells.comm, locate(cells, x)
     sums = np.zeros((len(x), function.function_space.value_size))
     np.add.at(sums, point, values_at(function, cells, cell, X))
     counts = comm.allreduce(np.bincount(point, minlength=len(x)))
@@ -111,33 +93,3 @@ def values_at(function: fem.Function, cells: Cells, cell: np.ndarray, X: np.ndar
         return basis.push_forward(
             values, np.ascontiguousarray(J), np.linalg.det(J), np.linalg.inv(J)
         ).reshape(len(cell), -1)
-
-
-def _candidates(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and an owned cell whose bounding box, a little enlarged, holds it."""
-    nodes = cells.nodes[:, :, : cells.dim]
-    centres, reach = (nodes.max(axis=1) + nodes.min(axis=1)) / 2, np.ptp(nodes, axis=1) / 2
-    reach *= 1 + 2 * cells.dim * _NEAR
-    reach += _BULGE * cells.curved[:, None] * reach.max(axis=1, keepdims=True)
-    tree, radii = KDTree(x), reach.max(axis=1)
-    near = np.flatnonzero(tree.query(centres, p=np.inf)[0] <= radii)
-    found = tree.query_ball_point(centres[near], radii[near], p=np.inf) if near.size else []
-    point, cell = np.concatenate([[], *found]).astype(int), np.repeat(near, list(map(len, found)))
-    inside = (np.abs(x[point] - centres[cell]) <= reach[cell]).all(axis=1)
-    return point[inside], cell[inside]
-
-
-def _pull_back(cells: Cells, x: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point in its cell's reference cell, by Newton's method, and how far outside it lies."""
-    X, moving = np.full(x.shape, 1 / (cells.dim + 1)), np.arange(len(x))
-    offsets = x - cells.nodes[cell, 0, : cells.dim]
-    for _ in range(_NEWTON_STEPS):
-        images, jacobians = cells.map(X[moving, None], cell[moving], relative=True)
-        adjugate, determinant = adjugates(jacobians[:, 0])
-        step = np.einsum("nja,na->nj", adjugate, offsets[moving] - images[:, 0])
-        step /= np.where(determinant == 0, 1, determinant)[:, None]
-        X[moving] = np.clip(X[moving] + step, -1, 2)
-        moving = moving[cells.curved[cell[moving]] & (np.abs(step).max(axis=1) > _CONVERGED)]
-    outside = np.maximum(-simplex.barycentric(X).min(axis=1), 0)
-    outside[moving] = np.inf
-    return X, outside
