@@ -1,0 +1,1 @@
+"""What the flow carries: scalars, particles and statistics."""

@@ -1,0 +1,279 @@
+"""What the user has stated of a scalar, and the linear equation that it makes at any moment."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.physics.boundary import claim, joined, label
+from wgstokes.physics.field import Field
+from wgstokes.physics.material import check_sign, sample
+from wgstokes.physics.regions import Regions
+from wgstokes.support.parallel import anywhere, first_row, largest
+from wgstokes.transport.conditions import Influx, ScalarCondition, Transfer, Value
+from wgstokes.transport.operator import Diffusion, Operator, Walls
+from wgstokes.transport.space import ScalarSpace
+from wgstokes.transport.wind import Wind
+
+_ROUND_OFF = 1e-9  # of the bounds' size, by which data may exceed them
+
+
+type _Piece = tuple[type, np.ndarray, dict[str, Field]]
+"""A condition's kind, its sides and its data."""
+
+
+class _OnBoundary(NamedTuple):
+    """On all exterior sides: `Walls.transfer`, `Balance.outside`, and the moments of two fluxes."""
+
+    transfer: np.ndarray
+    outside: np.ndarray
+    influx: np.ndarray
+    ambient: np.ndarray
+
+
+@dataclass(frozen=True)
+class Balance:
+    """A c = b. Every method is collective.
+
+    Attributes:
+        load: (cells, modes), the part of b from sources, given fluxes and earlier steps.
+        outside: (exterior sides, facet modes), the given values.
+        influx: (sides,), the flux into the domain through each that does not depend on c.
+        supply: This rank's sources and given fluxes together.
+    """
+
+    operator: Operator
+    load: np.ndarray
+    outside: np.ndarray
+    influx: np.ndarray
+    supply: float
+
+    def residual(self, c: np.ndarray) -> np.ndarray:
+        """b − A c."""
+        self.operator.apply(c, image := np.empty_like(c), self.outside)
+        return np.subtract(self.load, image, out=image)
+
+    def flux(self, c: np.ndarray, sides: np.ndarray) -> float:
+        """What leaves through the sides of all ranks in unit time."""
+        outflows = self.operator.outflows(c, self.outside, sides) - self.influx[sides]
+        return self.operator.space.comm.allreduce(float(outflows.sum()))
+
+
+class Equation:
+    """One set of a scalar's data. The methods read their current values, and are collective.
+
+    Args:
+        space: The scalar's space.
+        regions: The named parts of the boundary.
+        name: The scalar's name.
+        given: The values of `diffusivity`, `source`, `decay`, `bcs` and `bounds`.
+    """
+
+    def __init__(
+        self, space: ScalarSpace, regions: Regions, name: str, given: Mapping[str, Any]
+    ) -> None:
+        self.space, self.name, self.given, cells = space, name, dict(given), space.spaces.cells
+        self.bounds = _as_bounds(given["bounds"])
+        self._diffusivity, self.source, self._decay = (
+            Field(given[key], f"the {key} of {name}", cells)
+            for key in ("diffusivity", "source", "decay")
+        )
+        self._conditions = self._place(regions, given["bcs"])
+        self._held = joined([sides for kind, sides, _ in self._conditions if kind is Value])
+        self._loose = np.setdiff1d(space.spaces.facets.exterior, self._held)
+        self._last: Operator | None = None
+        for field in (self._diffusivity, self._decay):
+            if field.is_fixed:
+                self._sample(field)
+        self._read_conditions(
+            [c for c in self._conditions if all(f.is_fixed for f in c[2].values())]
+        )
+
+    def _place(self, regions: Regions, bcs: Any) -> list[_Piece]:
+        spaces, found = self.space.spaces, list[_Piece]()
+        if not isinstance(bcs, list | tuple) or not all(
+            isinstance(c, ScalarCondition) for c in bcs
+        ):
+            raise TypeError(f"the bcs of {self.name} must be a list of Value, Influx and Transfer")
+        self.given["bcs"], (named, _, rest) = tuple(bcs), claim(spaces.home, regions, bcs, {})
+        for number, condition in enumerate(bcs):
+            sides = named.get(number, rest)
+            inside = ~spaces.among(sides, spaces.facets.exterior)
+            if number in named and anywhere(spaces.comm, inside):
+                raise ValueError(
+                    f"{label(condition)} lies on a periodic boundary, where {self.name} is "
+                    "periodic too; leave it out"
+                )
+            data = {
+                key: Field(value, f"the {key} of {label(condition)}", spaces.cells)
+                for key, value in vars(condition).items()
+                if key != "on"
+            }
+            found.append(
+                (
+                    next(k for k in (Value, Influx, Transfer) if isinstance(condition, k)),
+                    sides[~inside],
+                    data,
+                )
+            )
+        return found
+
+    def fields(self) -> list[Field]:
+        """All the data."""
+        return [
+            self._diffusivity,
+            self.source,
+            self._decay,
+            *(f for *_, data in self._conditions for f in data.values()),
+        ]
+
+    def balance(self, wind: Wind, rate: float = 0.0, past: np.ndarray | None = None) -> Balance:
+        """The steady equation, or that in which ∂c/∂t = rate · c − past."""
+        space = self.space
+        reference = self.space.reference
+        sides = self.space.spaces.facets.exterior
+        read = self._read_conditions(self._conditions)
+        operator = self._operator(wind, rate, read.transfer[np.searchsorted(sides, self._loose)])
+        load = self.source.remember("moments", self._read_source).copy()
+        constant = reference.facet_values[0, 0]
+        supply = load[:, 0].sum() * reference.one[0] + read.influx[:, 0].sum() / constant
+        influx, totals = read.influx + read.ambient, np.zeros(len(space.kinds))
+        if influx.any():
+            moments = np.einsum("sij,sj->si", reference.trace[space.kinds[sides]], influx)
+            np.add.at(load, space.spaces.split(sides)[0], moments)
+            totals[sides] = influx[:, 0] / constant
+        if past is not None:
+            load += space.mass(past)
+        return Balance(operator, load, read.outside, totals, float(supply))
+
+    def _operator(self, wind: Wind, rate: float, transfer: np.ndarray) -> Operator:
+        """The last one, if nothing in it has changed."""
+        space, last, absorption = self.space, self._last, self._sample(self._decay) + rate
+        diffusion = self._diffusivity.remember(
+            "term", lambda: Diffusion(space, self._sample(self._diffusivity), self._held)
+        )
+        same = (
+            last
+            and last.wind is wind
+            and last.diffusion is diffusion
+            and np.array_equal(last.absorption, absorption)
+            and np.array_equal(last.walls.transfer, transfer)
+        )
+        if anywhere(space.comm, not same) or not last:
+            walls = Walls(self._held, self._loose, transfer)
+            self._last = last = Operator(space, diffusion, walls, wind, absorption)
+        return last
+
+    def why_undetermined(self, operator: Operator) -> str:
+        """The reason, if a steady operator is singular; else nothing."""
+        space, spaces, diffusive = self.space, self.space.spaces, operator.diffusion.means > 0
+        inflows = operator.upwind.sum(axis=1)
+        stirred = inflows > _ROUND_OFF * largest(space.comm, inflows)
+        absorbs = operator.absorption.any(axis=1)
+        idle = ~(diffusive | absorbs | stirred.reshape(-1, spaces.dim + 1).any(axis=1))
+        if anywhere(space.comm, idle):
+            where = first_row(space.comm, spaces.cells.nodes[idle].mean(axis=1))[0, : spaces.dim]
+            return (
+                f"nothing determines a steady {self.name} near {where}, where no flow, diffusion "
+                "or decay acts; solve for the flow first, or give it some diffusivity"
+            )
+        held = stirred[self._held] | diffusive[spaces.split(self._held)[0]]
+        if anywhere(space.comm, absorbs.any() or held.any() or operator.walls.transfer.any()):
+            return ""
+        return (
+            f"nothing determines the level of a steady {self.name}; give it a Value where it "
+            "enters or diffuses, a Transfer or a decay, or follow it with wg.TimeStepper"
+        )
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it has a given value anywhere."""
+        return any(kind is Value for kind, *_ in self._conditions)
+
+    def project(self, datum: Field) -> np.ndarray:
+        """The coefficients nearest to a datum, which must lie within the bounds."""
+        space = self.space
+        rule = simplex.quadrature(
+            self.space.spaces.dim,
+            max(self.space.spaces.elements.data_degree, 2 * self.space.reference.degree + 2),
+        )
+        if (uniform := datum.uniform) is not None:
+            self.check_bounds(datum.name, uniform)
+            return np.tile(uniform * space.reference.one, (space.shape[0], 1))
+        parts = datum.in_cells(
+            rule[0],
+            lambda cells, v: (space.moments(rule, cells, v), [v.min(), v.max()] if v.size else []),
+        )
+        self.check_bounds(datum.name, np.concatenate([ends for _, ends in parts]))
+        return space.from_moments(np.concatenate([moments for moments, _ in parts]))
+
+    def check_bounds(self, name: str, values: np.ndarray) -> None:
+        """Raise if any rank has values outside the bounds."""
+        if self.bounds:
+            (low, high), comm = self.bounds, self.space.comm
+            slack = _ROUND_OFF * max(
+                *(abs(b) for b in self.bounds if math.isfinite(b)), largest(comm, np.abs(values))
+            )
+            if anywhere(comm, (values < low - slack) | (values > high + slack)):
+                least, most = np.array(
+                    comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)])
+                ).T
+                raise ValueError(
+                    f"{name} ranges from {least.min():.6g} to {most.max():.6g}, outside the bounds "
+                    f"({low:g}, {high:g}) of {self.name}; correct it, or widen them"
+                )
+
+    def _sample(self, field: Field) -> np.ndarray:
+        return field.remember(
+            "values", lambda: sample(self.space.spaces, field, True, self.space.reference.rule[0])
+        )
+
+    def _read_source(self) -> np.ndarray:
+        space, rule = self.space, self.space.reference.rule
+        if (uniform := self.source.uniform) is not None:
+            return uniform * space.integrals
+        return np.concatenate(
+            self.source.in_cells(rule[0], lambda cells, values: space.moments(rule, cells, values))
+        )
+
+    def _read_conditions(self, conditions: list[_Piece]) -> _OnBoundary:
+        space, exterior = self.space, self.space.spaces.facets.exterior
+        points, weights = space.reference.facet_rule
+        tested = weights[:, None] * space.reference.facet_values
+        read = _OnBoundary(
+            np.zeros((len(exterior), len(points))), *np.zeros((3, len(exterior), tested.shape[1]))
+        )
+        for kind, sides, data in conditions:
+            rows = np.searchsorted(exterior, sides)
+            values = {key: field.on_sides(sides, points) for key, field in data.items()}
+            if kind is Value:
+                self.check_bounds(data["value"].name, values["value"])
+                read.outside[rows] = values["value"] @ tested
+            elif kind is Influx:
+                read.influx[rows] = (values["value"] * space.side_measure(sides)) @ tested
+            else:
+                self.check_bounds(data["ambient"].name, values["ambient"])
+                check_sign(space.spaces, data["coefficient"].name, values["coefficient"], True)
+                read.transfer[rows] = values["coefficient"] * space.side_measure(sides)
+                read.ambient[rows] = (read.transfer[rows] * values["ambient"]) @ tested
+        return read
+
+
+def _as_bounds(bounds: Any) -> tuple[float, float] | None:
+    if bounds is None:
+        return None
+    try:
+        low, high = (
+            limit if b is None else float(b)
+            for b, limit in zip(bounds, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"bounds must be two numbers (low, high), or None for either; got {bounds!r}"
+        ) from None
+    if not low < high:
+        raise ValueError(f"the lower bound must lie below the upper one, but they are {bounds!r}")
+    return None if math.isinf(low) and math.isinf(high) else (low, high)

@@ -1,0 +1,190 @@
+"""The operator of a scalar: (κ∇_w c, ∇_w φ) + (u·∇c + σc, φ) + upwinding and transfer on facets.
+
+The weak gradient is lifted in reference coordinates, and mapped as a gradient is. So a cell's shape
+enters only through the *metric* κ |det J| J⁻¹J⁻ᵀ.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from wgstokes.geometry.cells import adjugates
+from wgstokes.lift.frame import LANES
+from wgstokes.transport.space import ScalarSpace, padded
+from wgstokes.transport.wind import Wind
+
+
+class Diffusion:
+    """The diffusive term, for κ at the rule's points, (cells, q or 1). Making one is collective.
+
+    Attributes:
+        means, metric: Each cell's mean κ, and its metric for that at the centroid.
+        share: (sides,), the factor from the jump to the gap. The facet's value leans to the side
+            that conducts better, so that nothing diffuses into a cell with κ = 0.
+    """
+
+    def __init__(self, space: ScalarSpace, diffusivity: np.ndarray, held: np.ndarray) -> None:
+        spaces, cells, (points, weights) = space.spaces, space.spaces.cells, space.reference.rule
+        varies = (diffusivity != diffusivity[:, :1]).any(axis=1)
+        self.means = np.where(
+            varies, (diffusivity * weights).sum(axis=1) / weights.sum(), diffusivity[:, 0]
+        )
+        self.metric = self.means[:, None, None] * _metric(*cells.own_frame)
+
+        own = np.repeat(self.means, spaces.dim + 1)
+        other = spaces.facets.across(own)
+        self.share = other / np.where(own + other > 0, own + other, 1)
+        self.share[spaces.facets.exterior], self.share[held] = 0, 1
+
+        uneven = np.flatnonzero(varies | cells.curved)
+        place = np.full(cells.count, -1, dtype=np.intc)
+        place[uneven] = np.arange(len(uneven))
+        jacobians = cells.jacobians(points, uneven)
+        metrics = _metric(*adjugates(jacobians.reshape(-1, cells.dim, cells.dim))).reshape(
+            jacobians.shape
+        )
+        metrics *= (diffusivity[uneven] * weights)[:, :, None, None]
+        self.arguments = self.share, self.metric, place, padded(np.moveaxis(metrics, 1, 3))
+
+
+def _metric(adjugate: np.ndarray, determinant: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(adjugate @ adjugate.mT / np.abs(determinant)[:, None, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Walls:
+    """What the conditions add to the operator.
+
+    Attributes:
+        held: The sides with a given value.
+        loose: All other exterior sides.
+        transfer: (loose sides, q), the coefficient times area over reference area.
+    """
+
+    held: np.ndarray
+    loose: np.ndarray
+    transfer: np.ndarray
+
+
+class Operator:
+    """The operator at one moment, with σ at the rule's points, (cells, q or 1).
+
+    Attributes:
+        local: (cells, modes, modes), the transposed matrices of all that stays inside a cell.
+        upwind: (sides, q), the quadrature's weights on minus the jump.
+    """
+
+    def __init__(
+        self,
+        space: ScalarSpace,
+        diffusion: Diffusion,
+        walls: Walls,
+        wind: Wind,
+        absorption: np.ndarray,
+    ) -> None:
+        self.space = space
+        self.diffusion = diffusion
+        self.walls = walls
+        self.wind = wind
+        self.absorption = absorption
+        reference = space.reference
+        count, modes = space.shape
+        points, weights = space.reference.facet_rule
+        self.local = _with_tail(count, modes, modes)
+        self.upwind = _with_tail(len(space.kinds), len(weights))
+        np.matmul(
+            wind.modes.reshape(count, len(reference.convection)),
+            reference.convection,
+            out=self.local.reshape(count, modes**2),
+        )
+        space.add_masses(self.local, absorption)
+        np.minimum(wind.fluxes(points), 0, out=self.upwind)
+        self.upwind *= -weights
+        self._backflow = self._steady_backflow()
+        np.add.at(self.local, space.spaces.split(self._backflow[0])[0], self._backflow[1].mT)
+        self.upwind[walls.loose] = walls.transfer * weights
+
+        shared = count, reference.packed, space.kinds
+        self._passes = (
+            space.kernels.bind("traces", *shared, space.traces),
+            space.kernels.bind(
+                "cell_terms",
+                *shared,
+                space.across,
+                space.traces,
+                space.push,
+                space.pull,
+                *diffusion.arguments,
+                self.local,
+                self.upwind,
+            ),
+            space.kernels.bind("facet_terms", *shared, space.across, space.push, space.pull),
+        )
+
+    def _steady_backflow(self) -> tuple[np.ndarray, np.ndarray]:
+        """The loose sides where fluid enters faster than diffusion can follow, and their matrices.
+
+        It brings the cell's mean there. The trace itself would extrapolate the polynomial upstream,
+        which grows without bound; any given value would spoil a uniform c.
+        """
+        space, reference, spaces = self.space, self.space.reference, self.space.spaces
+        sides, cells = self.walls.loose, spaces.split(self.walls.loose)[0]
+        heights = 1 / np.linalg.norm(spaces.side_gradients(sides), axis=1)
+        conductance = (
+            (reference.degree + 1) ** 2
+            * self.diffusion.means[cells]
+            * spaces.side_areas(sides)
+            / heights
+        )
+        excess = (inflow := self.upwind[sides].sum(axis=1)) - conductance
+        sides = sides[excess > 0]
+        cells = cells[excess > 0]
+        shares = excess[excess > 0] / inflow[excess > 0]
+        values = reference.facet_values @ reference.trace[space.kinds[sides]].mT
+        means = space.integrals[cells] / space.volumes[cells, None]
+        return sides, (values * (shares[:, None] * self.upwind[sides])[:, :, None]).mT @ (
+            values - means[:, None]
+        )
+
+    def apply(self, c: np.ndarray, y: np.ndarray, outside: np.ndarray | float = 0.0) -> None:
+        """Set y to the image of c, given the facet modes outside each exterior side. Collective."""
+        space, first = self.space, len(self.space.traces) - len(self.space.spaces.facets.exterior)
+        self._passes[0](c)
+        space.traces[first:, : space.reference.lift.shape[2]] = outside
+        space.exchange.fetch(space.traces, space.traces)
+        self._passes[1](c, y)
+        space.exchange.fetch(space.push, space.push)
+        self._passes[2](y)
+
+    @functools.cached_property
+    def loss_of_one(self) -> float:
+        """The rate at which a uniform c = 1 is lost, if all data are zero. Collective."""
+        one = self.space.reference.one
+        self.apply(np.tile(one, (self.space.shape[0], 1)), y := np.empty(self.space.shape))
+        return self.space.comm.allreduce(float((y @ one).sum()))
+
+    def outflows(self, c: np.ndarray, outside: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """What is carried and diffuses out through each of some sides. Collective."""
+        space = self.space
+        reference = self.space.reference
+        points, weights = self.space.reference.facet_rule
+        self.apply(c, np.empty_like(c), outside)
+        traces = space.traces[sides, : reference.lift.shape[2]] @ reference.facet_values.T
+        result = (self.wind.fluxes(points)[sides] * traces) @ weights
+        result += (
+            space.push[space.across[sides], 0] - space.pull[sides, 0]
+        ) / reference.facet_values[0, 0]
+        entering, matrices = self._backflow
+        further = np.zeros(len(space.kinds))
+        further[entering] = np.einsum(
+            "i,sij,sj->s", reference.one, matrices, c[space.spaces.split(entering)[0]]
+        )
+        return result + further[sides]
+
+
+def _with_tail(*shape: int) -> np.ndarray:
+    """An empty array beyond whose end a vector may be read."""
+    memory = np.empty(int(np.prod(shape)) + LANES)
+    memory[-LANES:] = 0
+    return memory[:-LANES].reshape(shape)

@@ -1,0 +1,87 @@
+"""The velocity as transport sees it: in each cell's own reference coordinates X.
+
+Under the Piola map, ∫(u·∇c)φ dx = ∫(w·∇_X c)φ dX and dX/dt = w / |det J|, for one polynomial w. So
+a curved cell is carried through as exactly as a straight one.
+"""
+
+import functools
+import weakref
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.lift.frame import frame_of
+from wgstokes.problems.state import State
+from wgstokes.support.memo import remembered
+from wgstokes.support.parallel import anywhere, total
+
+
+class Wind:
+    """A copy of a velocity. Making one is collective.
+
+    Attributes:
+        modes: (cells, modes, d), the coefficients of w in `simplex.modes`.
+    """
+
+    def __init__(self, spaces: Spaces, u: np.ndarray) -> None:
+        self.spaces, self.source = spaces, u.copy()
+        self._u = spaces.velocity_from(spaces.home, self.source)
+        frame = frame_of(spaces.elements.velocity)
+        modes = spaces.reference_dofs(self._u) @ frame.to_modes.T
+        modes *= np.sign(spaces.cells.own_frame[1])[:, None]
+        self.modes = modes.reshape(-1, frame.modes, spaces.dim)
+
+    @functools.cached_property
+    def speed(self) -> float:
+        """About the root of the mean of |u|². Collective."""
+        cells = self.spaces.cells
+        u = self.modes @ cells.jacobians(simplex.even_points(cells.dim, 0))[:, 0].mT
+        squares = np.einsum("cma,cma->c", u, u) / np.abs(cells.determinant)
+        return float(np.sqrt(total(cells.comm, squares) / cells.whole_volume))
+
+    @remembered
+    def fluxes(self, points: np.ndarray) -> np.ndarray:
+        """u·n times area over reference area, at points of the reference facet, (sides, q)."""
+        return self._normal_dofs @ _facet_tables(self.spaces, points)[0]
+
+    @functools.cached_property
+    def _normal_dofs(self) -> np.ndarray:
+        dofs, signs = _outward(self.spaces)
+        return self._u[dofs] * signs
+
+
+@remembered
+def _facet_tables(spaces: Spaces, points: np.ndarray) -> np.ndarray:
+    """The outward flux of each facet's own basis functions, (d + 1, moments, q)."""
+    d, element = spaces.dim, spaces.elements.velocity.basix_element
+    inside = simplex.barycentric(points) @ simplex.vertices(d)[simplex.facet_vertices(d)]
+    facets = zip(inside, spaces.facet_columns, simplex.barycentric_gradients(d), strict=True)
+    return np.array([-(element.tabulate(0, X)[0][:, own] @ slope).T for X, own, slope in facets])
+
+
+@remembered
+def _outward(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:
+    """Each side's normal dofs, and the sign that makes them like those of facet 0."""
+    sides = np.arange(spaces.facets.index.size)
+    tables = _facet_tables(spaces, simplex.vertices(spaces.dim - 1))
+    cell, facet = spaces.sorted_facets(sides)
+    signs = np.sign((tables * tables[0]).sum(axis=(1, 2)))[facet] * np.sign(
+        spaces.cells.determinant[cell]
+    )
+    return spaces.normal_dofs(sides), signs[:, None]
+
+
+_latest = weakref.WeakKeyDictionary[State, Wind]()
+
+
+def wind_of(state: State) -> Wind:
+    """That of a problem's present `u`; the same object while that is unchanged. Collective."""
+    spaces, u, wind = state.equations.discretisation.spaces, state.u.x.array, _latest.get(state)
+    changed = not wind or wind.spaces is not spaces or not np.array_equal(wind.source, u)
+    if anywhere(spaces.comm, changed) or not wind:
+        state.equations.setting.check_mesh()
+        if anywhere(spaces.comm, not np.isfinite(u.sum())):
+            raise ValueError("the problem's u contains NaN or infinity; set it to finite values")
+        wind = _latest[state] = Wind(spaces, u)
+    return wind
