@@ -46,6 +46,12 @@ def write_rows(path: Path, comm: MPI.Intracomm, rows: np.ndarray) -> None:
         file.write(rows.tobytes())
 
 
+def shape_of(path: Path, name: str) -> tuple[int, ...]:
+    """An array's shape."""
+    with _opened(path, name) as (_, shape, _):
+        return shape
+
+
 def read_in_chunks(path: Path, name: str, count: int) -> Iterator[np.ndarray]:
     """An array, `count` rows at a time."""
     with _opened(path, name) as (file, shape, dtype):

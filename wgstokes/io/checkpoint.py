@@ -5,7 +5,6 @@ not depend on how the mesh was made, numbered or partitioned.
 """
 
 import zipfile
-from collections.abc import Iterator
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
@@ -17,11 +16,11 @@ from scipy.spatial import KDTree
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.io import archive, format1
-from wgstokes.io.snapshot import Run, Snapshot
+from wgstokes.io.snapshot import Record, Run, Snapshot
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere, shared_errors
 
-__all__ = ["Run", "Snapshot", "load", "save"]
+__all__ = ["Record", "Run", "Snapshot", "load", "save"]
 
 FORMAT_VERSION = 3
 _SINCE_FORMAT_3 = ("capacitor_places", "port_places", "speeds")
@@ -33,7 +32,7 @@ _SAME_PLACE, _ROUNDING = 1e-7, 1e-14  # of a cell's least height, and of its coo
 def save(path: str | PathLike[str], spaces: Spaces, snapshot: Snapshot) -> None:
     """Write a checkpoint. Collective."""
     cells, comm = spaces.cells, spaces.comm
-    points = _lattice(spaces.dim, spaces.degree)
+    points = simplex.even_points(spaces.dim, spaces.degree)
     piola, basis = _piola(spaces, points), _basis(spaces, points)
     values = np.stack(
         [
@@ -48,6 +47,13 @@ def save(path: str | PathLike[str], spaces: Spaces, snapshot: Snapshot) -> None:
         "pressure": snapshot.pressure,
     }
     header = {"format_version": FORMAT_VERSION, "sizes": _sizes(spaces), **vars(snapshot.run)}
+    for number, record in enumerate(snapshot.carried):
+        header[f"carried_{number}_numbers"] = record.numbers
+        if record.values is not None:
+            rows[f"carried_{number}_values"] = record.values
+    if snapshot.carried:
+        header["carried"] = [record.label for record in snapshot.carried]
+        header["carried_degrees"] = [-1 if r.values is None else r.degree for r in snapshot.carried]
     with replacing(comm, Path(path)) as file:
         folder = file.with_name(f"{file.name}.parts")
         on_root(comm, folder.mkdir)
@@ -75,19 +81,37 @@ def load(path: str | PathLike[str], spaces: Spaces) -> Snapshot:
         return format1.load(file, spaces, header)
     numbers: dict[str, Any] = {f.name: header[f.name] for f in fields(Run) if f.name in header}
     run = Run(**{name: value if value.ndim else value.item() for name, value in numbers.items()})
+    points = simplex.even_points(spaces.dim, spaces.degree)
+    degrees = header.get("carried_degrees", np.zeros(0))
+    wanted = {
+        "velocities": (points, 2),
+        "pressure": (spaces.elements.pressure.basix_element.points, 1),
+    }
+    wanted |= {
+        f"carried_{n}_values": (simplex.even_points(spaces.dim, q), 2)
+        for n, q in enumerate(degrees)
+        if q >= 0
+    }
     with shared_errors(spaces.comm):
-        values, pressure = _read_cells(file, spaces, len(run.step_sizes))
-    if anywhere(spaces.comm, np.isnan(pressure)):
+        found, arrays = _read_cells(file, spaces, wanted)
+    if anywhere(spaces.comm, ~found):
         raise ValueError(f"{file} belongs to another mesh; read or create the mesh as before")
 
-    points = _lattice(spaces.dim, spaces.degree)
+    values = arrays["velocities"]
+    carried = [
+        Record(
+            str(header["carried"][n]),
+            header[f"carried_{n}_numbers"],
+            int(degree),
+            arrays.get(f"carried_{n}_values"),
+        )
+        for n, degree in enumerate(degrees)
+    ]
     pulled = np.einsum("cqab,clqb->lcqa", np.linalg.inv(_piola(spaces, points)), values)
     to_dofs = np.linalg.inv(_basis(spaces, points).swapaxes(0, 1).reshape(points.size, -1))
-    return Snapshot([u.reshape(-1, points.size) @ to_dofs for u in pulled], pressure, run)
-
-
-def _lattice(dim: int, degree: int) -> np.ndarray:
-    return simplex.lattice(dim, degree)[:, 1:] / degree
+    return Snapshot(
+        [u.reshape(-1, points.size) @ to_dofs for u in pulled], arrays["pressure"], run, carried
+    )
 
 
 def _basis(spaces: Spaces, points: np.ndarray) -> np.ndarray:
@@ -101,45 +125,40 @@ def _piola(spaces: Spaces, points: np.ndarray) -> np.ndarray:
     return jacobians / np.linalg.det(jacobians)[:, :, None, None]
 
 
-def _read_cells(file: Path, spaces: Spaces, levels: int) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's velocities and pressures, in its cells' own orders; NaN for cells not found."""
-    cells, d = spaces.cells, spaces.dim
-    node_points = cells.element.basix_element.points
-    lattice, pressure_points = (
-        _lattice(d, spaces.degree),
-        spaces.elements.pressure.basix_element.points,
-    )
-    velocities = np.zeros((cells.count, levels, len(lattice), d))
-    pressure = np.full((cells.count, len(pressure_points)), np.nan)
+def _read_cells(
+    file: Path, spaces: Spaces, wanted: dict[str, tuple[np.ndarray, int]]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Which of this rank's cells the file has, and their rows of arrays, in their own orders.
+
+    Each wanted array comes with its reference points, and the axis that runs along those.
+    """
+    cells, d, node_points = spaces.cells, spaces.dim, spaces.cells.element.basix_element.points
+    found = np.zeros(cells.count, dtype=bool)
+    arrays = {name: np.zeros((cells.count, *archive.shape_of(file, name)[1:])) for name in wanted}
     mine = cells.nodes[:, :, :d]
     allowed = _SAME_PLACE / np.linalg.norm(cells.barycentric_gradients, axis=2).max(axis=1)
     allowed += _ROUNDING * np.abs(mine).max(axis=(1, 2))
     tree = KDTree(mine[:, : d + 1].mean(axis=1))
-    for nodes, u, p in _chunks(file) if cells.count else ():
+    chunks = (archive.read_in_chunks(file, name, _CELLS_AT_ONCE) for name in ("nodes", *wanted))
+    for nodes, *parts in zip(*chunks, strict=True) if cells.count else ():
         if nodes.shape[1] != len(node_points):
             break
         distance, cell = tree.query(nodes[:, : d + 1].mean(axis=1))
-        nodes, u, p, cell = (a[distance <= allowed[cell]] for a in (nodes, u, p, cell))
+        nodes, cell, *parts = (a[distance <= allowed[cell]] for a in (nodes, cell, *parts))
         # Our vertex i is the stored cell's vertex order[i].
         order = np.linalg.norm(mine[cell, : d + 1, None] - nodes[:, None, : d + 1], axis=3).argmin(
             axis=2
         )
-        turn, row = (
-            simplex.order_numbers(order).clip(max=len(simplex.vertex_orders(d)) - 1),
-            np.arange(len(cell))[:, None],
-        )
+        turn = simplex.order_numbers(order).clip(max=len(simplex.vertex_orders(d)) - 1)
+        row = np.arange(len(cell))[:, None]
         misfit = np.abs(nodes[row, simplex.node_orders(node_points)[turn]] - mine[cell]).max(
             axis=(1, 2)
         )
-        velocities[cell] = u[row, :, simplex.node_orders(lattice)[turn]].swapaxes(1, 2)
-        pressure[cell] = p[row, simplex.node_orders(pressure_points)[turn]]
-        pressure[cell[misfit > allowed[cell]]] = np.nan
-    return velocities, pressure
-
-
-def _chunks(file: Path) -> Iterator[tuple[np.ndarray, ...]]:
-    names = ("nodes", "velocities", "pressure")
-    return zip(*(archive.read_in_chunks(file, name, _CELLS_AT_ONCE) for name in names), strict=True)
+        found[cell] = misfit <= allowed[cell]
+        for (name, (points, axis)), part in zip(wanted.items(), parts, strict=True):
+            turned = np.moveaxis(part, axis, 1)[row, simplex.node_orders(points)[turn]]
+            arrays[name][cell] = np.moveaxis(turned, 1, axis)
+    return found, arrays
 
 
 def _read_header(file: Path) -> dict[str, np.ndarray]:
@@ -154,6 +173,7 @@ def _read_header(file: Path) -> dict[str, np.ndarray]:
                 raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
             names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
             names = [name for name in names if version > 2 or name not in _SINCE_FORMAT_3]
+            names += [n for n in arrays if n.startswith("carried") and not n.endswith("_values")]
             return {name: arrays[name] for name in ("format_version", "sizes", *names)}
     except (zipfile.BadZipFile, KeyError) as error:
         raise ValueError(f"{file} is not a whole wgstokes checkpoint: {error}") from None

@@ -34,9 +34,26 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Record:
+    """One thing that a run carries.
+
+    Attributes:
+        label: Its kind and its name.
+        numbers: An array that is the same on all ranks.
+        degree, values: Polynomials on the cells, (cells, n, points), at `simplex.even_points`.
+    """
+
+    label: str
+    numbers: np.ndarray
+    degree: int = 0
+    values: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """Each level's `Spaces.reference_dofs`, and the newest pressure, (cells, dofs)."""
 
     velocities: list[np.ndarray]
     pressure: np.ndarray
     run: Run
+    carried: list[Record] = field(default_factory=list)
