@@ -1,6 +1,7 @@
 """The one owner of what a problem, its steppers and its results share."""
 
 import weakref
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -59,6 +60,26 @@ class State:
     def assign(self, name: str, value: object) -> None:
         """Replace a datum, or raise and change nothing."""
         self.equations = self.equations.with_datum(name, value)
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that brings the present solution back, after trial ones."""
+        names = (
+            "solution",
+            "capacitors",
+            "steady_capacitors",
+            "_port_unknowns",
+            "_stored",
+            "version",
+        )
+        kept = {name: vars(self)[name] for name in names}
+        u = self.u.x.array.copy()
+        p = self.p.x.array.copy()
+
+        def bring_back() -> None:
+            vars(self).update(kept)
+            self.u.x.array[:], self.p.x.array[:] = u, p
+
+        return bring_back
 
     def note_result(self, function: fem.Function) -> fem.Function:
         """Remember that a function comes from the solution, and return it."""
@@ -131,11 +152,9 @@ class State:
         if (solution := self.solution) is None:
             raise RuntimeError("there is no solution yet; call solve(), or take a time step, first")
         self.equations.setting.check_mesh()
-        x, last, comm = (
-            self.vector(solution.task),
-            solution.iterate,
-            solution.task.discretisation.comm,
-        )
+        x = self.vector(solution.task)
+        last = solution.iterate
+        comm = solution.task.discretisation.comm
         collect_garbage(comm)
         if last is None or anywhere(comm, not np.array_equal(last.x.array_r, x.array_r)):
             solution.iterate = last = Iterate(solution.task, x, solution.solver.system_for)
@@ -152,4 +171,6 @@ def attach(problem: object, state: State) -> None:
 
 def state_of(problem: object) -> State:
     """The state that was attached to a problem."""
+    if not isinstance(problem, Hashable) or problem not in _states:
+        raise TypeError("problem must be a StokesProblem or a NavierStokesProblem")
     return _states[problem]

@@ -20,14 +20,15 @@ class Steady:
         equations = state.equations
         return equations.new_solver("newton" if equations.setting.convects else "stokes")
 
-    def _solver(self) -> LinearSolver:
+    def solver(self) -> LinearSolver:
+        """The one for the present conditions."""
         if self._linear.structure is not self._state.equations.structure:
             self._linear = self._new_solver(self._state)
         return self._linear
 
     def solve(self) -> None:
         """Solve with the data's current values, from the last solution if there is one."""
-        state, linear = self._state, self._solver()
+        state, linear = self._state, self.solver()
         state.check_lagging()
         task, state.residuals = state.equations.task(), ()
         solve = self._solve_nonlinear if task.transport or task.rheology else self._solve_linear
@@ -45,7 +46,7 @@ class Steady:
         """The last solution or, without one, the linear problem of the current data."""
         if self._state.solution:
             return self._state.solution
-        task, linear = self._state.equations.task(), self._solver()
+        task, linear = self._state.equations.task(), self.solver()
         iterate = Iterate(task, task.discretisation.vector(), linear.system_for)
         return Solution(task, linear, iterate.system, iterate.right_side)
 

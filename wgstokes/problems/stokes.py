@@ -19,6 +19,7 @@ from wgstokes.physics.field import Data, Field
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law
 from wgstokes.problems import adjoint
+from wgstokes.problems.cargo import cargo_of
 from wgstokes.problems.equations import Equations, Setting
 from wgstokes.problems.state import State, attach
 from wgstokes.problems.steady import Steady
@@ -128,14 +129,20 @@ class StokesProblem:
             )
 
     @one_blas_thread()
-    def solve(self) -> tuple[fem.Function, fem.Function]:
+    def solve(self, carry: Sequence[object] = ()) -> tuple[fem.Function, fem.Function]:
         """Solve with the data's current values, and return `u` and `p`.
+
+        Args:
+            carry: Scalars, whose steady state is found together with the flow's.
 
         Raises:
             ValueError: If the data are not valid, or allow no solution.
             ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
         """
-        self._steady.solve()
+        if cargo := cargo_of(carry, self._state):
+            cargo[0].solve_with_flow(cargo, self._steady)
+        else:
+            self._steady.solve()
         return self.u, self.p
 
     @property

@@ -1,0 +1,59 @@
+"""What a problem and its steppers know of the things that the flow carries."""
+
+from collections.abc import Sequence
+
+from wgstokes.io.snapshot import Record
+from wgstokes.problems.state import State
+from wgstokes.problems.steady import Steady
+
+
+class Cargo:
+    """The state behind a scalar, particles or statistics. Every method is collective.
+
+    The user's object keeps it in its attribute `_cargo`.
+
+    Attributes:
+        label: Its kind and its name, by which a checkpoint finds it again.
+    """
+
+    label: str
+
+    def belongs_to(self, state: State) -> bool:
+        """Whether it was made for this problem."""
+        raise NotImplementedError
+
+    def prepare(self, t: float) -> None:
+        """Look at the flow before a step from t."""
+
+    def advance(self, start: float, end: float) -> None:
+        """Follow a step that the flow has taken."""
+
+    def record(self) -> Record:
+        """All that a restart needs."""
+        raise NotImplementedError
+
+    def restore(self, record: Record) -> None:
+        """Go back to a record."""
+        raise NotImplementedError
+
+    def check(self, record: Record) -> None:
+        """Raise if a record does not fit."""
+
+    def solve_with_flow(self, cargo: Sequence["Cargo"], steady: Steady) -> None:
+        """Find the steady state of the flow and of all the cargo, of which this is the first."""
+        raise TypeError(f"{self.label} has no steady state; carry it in a TimeStepper")
+
+
+def cargo_of(carry: object, state: State) -> list[Cargo]:
+    """The states behind the argument `carry`."""
+    if not isinstance(carry, list | tuple) or not all(
+        isinstance(getattr(item, "_cargo", None), Cargo) for item in carry
+    ):
+        raise TypeError("carry must be a list of scalars, particles or statistics, such as [heat]")
+    found: list[Cargo] = [item._cargo for item in carry]
+    for cargo in found:
+        if not cargo.belongs_to(state):
+            raise ValueError(f"{cargo.label} belongs to another problem; create it for this one")
+        if found.count(cargo) > 1:
+            raise ValueError(f"{cargo.label} is carried twice; list it once")
+    return found

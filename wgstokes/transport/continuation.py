@@ -1,0 +1,232 @@
+"""Scalars that depend on one another or drive the flow: Newton's method, in pseudo-time.
+
+Each step is one of backward Euler, linearised, with a *shift* of one over its length. The shift
+rises where the linearisation fails, or where the step would lead to an unstable state, such as
+conduction in a fluid that is heated from below. Otherwise it falls, until the steps are Newton's.
+
+A step's equation is reduced to the scalars, as δc − T′δc = T(0). There T solves for the flow's
+change and then for each scalar's, with its own solver. Finite differences give T′, so that the data
+may hold the scalars in any way, and GMRES solves that equation.
+"""
+
+import math
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from wgstokes.problems.steady import Steady
+from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.support.operators import Shell
+from wgstokes.support.parallel import collect_garbage, total
+from wgstokes.transport.driven import DrivenFlow, NoFlow
+from wgstokes.transport.unknown import Unknown
+from wgstokes.transport.wind import wind_of
+
+_MOST_STEPS, _MOST_REFUSALS = 200, 18  # the second in a row
+_TOLERANCE = 1e-8  # of each size, for the last step; what that leaves is `_OUTER` times less
+_INNER, _OUTER, _MOST_ITERATIONS = 1e-5, 1e-3, 60  # the accuracy of T, and of GMRES; its limit
+_NUDGE = 1e-7  # of each size, for finite differences
+# What a step leaves of its own nonlinear equation's residual: the share to aim at, and the most.
+_AIM, _MOST_LEFT = 0.3, 0.9
+# The factor on the shift after a refusal. After n steps without one, it may fall by `_FALL`ⁿ.
+_RISE, _FALL = 3.0, 1.6
+_LEAST_SHIFT = 1e-3  # of the slowest rate; below that it is zero, unless an operator is singular
+
+type Scalars = list[np.ndarray]
+"""An array (cells, modes) for each scalar."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What to solve for a scalar: the steady equation, or that with ∂c/∂t = rate · c − past."""
+
+    guess: np.ndarray
+    rate: float = 0.0
+    past: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The scalars and the flow's block vector, each with its residual."""
+
+    c: Scalars
+    residuals: Scalars
+    x: np.ndarray
+    forces: np.ndarray
+
+
+class Continuation:
+    """One solve. Every method is collective."""
+
+    def __init__(self, goals: dict[Unknown, Goal], steady: Steady | None) -> None:
+        self._goals, self._unknowns = goals, list(goals)
+        self._state, self._cells = self._unknowns[0].state, self._unknowns[0].space.spaces.cells
+        self._flow = DrivenFlow(self._state, steady) if steady else NoFlow()
+        self._reacting = [
+            a for a in goals if any(b.is_read_by([a.equation().source]) for b in goals)
+        ]
+        self._sizes = [1.0] * len(goals)
+
+    def solve(self) -> None:
+        """Iterate to the solution, and show it."""
+        point = self._go_to([goal.guess for goal in self._goals.values()], None)
+        self._check_levels(flow_is_final=isinstance(self._flow, NoFlow))
+        history, refusals, shift, fall = list[float](), 0, 0.0, _FALL
+        while len(history) < _MOST_STEPS and refusals < _MOST_REFUSALS:
+            collect_garbage(self._cells.comm)
+            self._rate = self._slowest_rate()
+            if shift < _LEAST_SHIFT * self._rate:
+                shift = _LEAST_SHIFT * self._rate * any(map(self._fault, self._unknowns))
+            try:
+                new, size, left = self._step(point, shift)
+            except (ConvergenceError, ValueError):  # a trial may leave the range of the data
+                if refusals == _MOST_REFUSALS - 1:
+                    raise
+                left = math.inf
+            if not left < _MOST_LEFT:
+                self._show(point.c, point.x)
+                refusals, shift, fall = refusals + 1, max(_RISE * shift, self._rate), _FALL
+                continue
+            point, refusals = new, 0
+            history.append(size * (1 + shift / self._rate))
+            if history[-1] < _TOLERANCE:
+                return self._finish(point)
+            shift, fall = shift * max(left / _AIM, 1 / fall), fall * _FALL
+        advice = "there may be no steady state, so follow it with wg.TimeStepper"
+        if any(goal.rate for goal in self._goals.values()):
+            advice = "take shorter steps"
+        names = " and ".join(unknown.name for unknown in self._unknowns)
+        raise ConvergenceError(f"the iteration for {names} did not converge; {advice}", history)
+
+    def _finish(self, point: _Point) -> None:
+        self._flow.finish()
+        self._check_levels(flow_is_final=True)
+        balances = [u.balance(goal.rate, goal.past) for u, goal in self._goals.items()]
+        for unknown, balance, c in zip(self._unknowns, balances, point.c, strict=True):
+            unknown.accept(balance, c)
+
+    def _fault(self, unknown: Unknown) -> str:
+        if self._goals[unknown].rate:
+            return ""
+        return unknown.equation().why_undetermined(unknown.balance().operator)
+
+    def _check_levels(self, flow_is_final: bool) -> None:
+        """Raise for a scalar that nothing determines, unless its reaction or a later flow may."""
+        for unknown in self._unknowns:
+            hopeful = unknown in self._reacting or (
+                unknown.equation().is_held and not flow_is_final
+            )
+            if not hopeful and (fault := self._fault(unknown)):
+                raise ValueError(fault)
+
+    def _slowest_rate(self) -> float:
+        """About that at which the scalars cross the domain, or change in time."""
+        cells, rates = self._cells, []
+        for unknown, goal in self._goals.items():
+            means = unknown.balance(goal.rate).operator.diffusion.means
+            diffusivity = float(total(cells.comm, cells.volumes @ means)) / cells.whole_volume
+            rates.append(goal.rate + (math.pi / cells.length) ** 2 * diffusivity)
+        return max(rates) + wind_of(self._state).speed / cells.length or 1.0
+
+    def _show(self, c: Scalars, x: np.ndarray | None = None) -> None:
+        """Let the data see these scalars, and perhaps this flow."""
+        for unknown, values in zip(self._unknowns, c, strict=True):
+            unknown.show(unknown.limited(values))
+        if x is not None:
+            self._flow.show(x)
+
+    def _residuals(self, c: Scalars) -> Scalars:
+        pairs = zip(self._goals.items(), c, strict=True)
+        return [u.balance(goal.rate, goal.past).residual(values) for (u, goal), values in pairs]
+
+    def _go_to(self, c: Scalars, x: np.ndarray | None) -> _Point:
+        self._show(c)
+        x, forces = self._flow.go_to(x)
+        return _Point(c, self._residuals(c), x, forces)
+
+    def _step(self, start: _Point, shift: float) -> tuple[_Point, float, float]:
+        """The new point, the step's size, and the share of its residual that it has left."""
+        self._operators = [u.balance(goal.rate + shift).operator for u, goal in self._goals.items()]
+        self._flow.linearise(start.x, shift)
+        self._speed = self._rate * self._cells.length
+        first, moved = self._sweep(start, None, start.residuals, start.forces)
+        self._sizes = [
+            max(u.space.rms(c), u.space.rms(c + change)) or 1.0
+            for u, c, change in zip(self._unknowns, start.c, first, strict=True)
+        ]
+        if (change := self._solve_reduced(start, first)) is None:
+            return start, math.inf, math.inf
+        step = moved + self._flow.respond(self._push(start, change))
+        new = self._go_to([a + b for a, b in zip(start.c, change, strict=True)], start.x + step)
+
+        pairs = zip(self._unknowns, new.residuals, change, strict=True)
+        residuals = [residual - shift * u.space.mass(c) for u, residual, c in pairs]
+        missed, slipped = self._sweep(new, None, residuals, new.forces - self._flow.inertia(step))
+        self._show(new.c, new.x)
+        speeds = [self._flow.speed(x) / self._speed for x in (moved, step, slipped)]
+        size = max(self._norm(change), speeds[1])
+        left = max(self._norm(missed), speeds[2]) / max(self._norm(first), *speeds[:2], _TOLERANCE)
+        return new, size, left
+
+    def _push(self, point: _Point, change: Scalars) -> np.ndarray:
+        """The derivative of the flow's residual along a change of the scalars."""
+        nudge = _NUDGE / (self._norm(change) or 1)
+        self._show([c + nudge * part for c, part in zip(point.c, change, strict=True)], point.x)
+        return (self._flow.residual(point.x) - point.forces) / nudge
+
+    def _sweep(
+        self, point: _Point, change: Scalars | None, residuals: Scalars, forces: np.ndarray
+    ) -> tuple[Scalars, np.ndarray]:
+        """T: the flow's response to forces, and the scalars' to that, a change, and residuals."""
+        step, change = self._flow.respond(forces), change or [0 * c for c in point.c]
+        if size := max(self._norm(change), self._flow.speed(step) / self._speed):
+            nudge = _NUDGE / size
+            nudged = [c + nudge * part for c, part in zip(point.c, change, strict=True)]
+            self._show(nudged, point.x + nudge * step)
+            triples = zip(residuals, self._residuals(point.c), point.residuals, strict=True)
+            residuals = [given + (after - before) / nudge for given, after, before in triples]
+        tasks = zip(self._unknowns, self._operators, residuals, strict=True)
+        return [u.solver.solve(operator, r, _INNER) for u, operator, r in tasks], step
+
+    def _solve_reduced(self, point: _Point, first: Scalars) -> Scalars | None:
+        """The scalars' change; None if GMRES fails, or meets a mode that grows without waves."""
+        comm, nothing = self._cells.comm, [0 * c for c in point.c]
+
+        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            change = self._unpacked(x.array_r)
+            image = self._sweep(point, change, nothing, self._push(point, change))[0]
+            y.array_w[:] = x.array_r - self._packed(image)
+
+        size = sum(c.size for c in first)
+        matrix = Shell("WGCoupling", multiply).matrix(comm, size, size)
+        ksp, (x, b) = PETSc.KSP().create(comm), matrix.createVecs()
+        ksp.setOperators(matrix)
+        ksp.pc.setType(PETSc.PC.Type.NONE)
+        ksp.setGMRESRestart(_MOST_ITERATIONS + 1)
+        ksp.setTolerances(_OUTER, 0.0, max_it=_MOST_ITERATIONS)
+        ksp.setComputeEigenvalues(True)
+        b.array_w[:] = self._packed(first)
+        try:
+            ksp.solve(b, x)
+        except PETSc.Error as error:  # it wraps what a callback has raised
+            raise error.__cause__ or error from None
+        values = ksp.computeEigenvalues() if ksp.its else np.zeros(0)
+        unstable = ((values.real < 0) & (values.imag == 0)).any() and self._norm(first) > _TOLERANCE
+        return self._unpacked(x.array_r) if ksp.is_converged and not unstable else None
+
+    def _weights(self) -> Scalars:
+        roots = np.sqrt(np.abs(self._cells.determinant) / self._cells.whole_volume)[:, None]
+        return [roots / size for size in self._sizes]
+
+    def _packed(self, c: Scalars) -> np.ndarray:
+        return np.hstack([w * part for w, part in zip(self._weights(), c, strict=True)]).ravel()
+
+    def _unpacked(self, array: np.ndarray) -> Scalars:
+        ends = np.cumsum([unknown.space.shape[1] for unknown in self._unknowns])
+        parts = np.split(array.reshape(-1, ends[-1]), ends[:-1], axis=1)
+        return [part / w for w, part in zip(self._weights(), parts, strict=True)]
+
+    def _norm(self, c: Scalars) -> float:
+        return math.sqrt(total(self._cells.comm, (packed := self._packed(c)) @ packed))

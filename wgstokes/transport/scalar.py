@@ -1,0 +1,107 @@
+"""A scalar that the flow carries."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from dolfinx import fem
+
+from wgstokes.physics.conditions import Region
+from wgstokes.physics.field import Data
+from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.state import state_of
+from wgstokes.problems.steady import Steady
+from wgstokes.problems.stokes import StokesProblem
+from wgstokes.support.arguments import whole_number
+from wgstokes.support.parallel import one_blas_thread
+from wgstokes.transport import coupling
+from wgstokes.transport.conditions import ScalarCondition
+from wgstokes.transport.unknown import Unknown
+
+_DATA = ("diffusivity", "source", "decay", "bcs", "bounds")
+
+
+class Scalar:
+    """∂c/∂t + u·∇c − div(κ∇c) + decay · c = source, in discontinuous polynomials.
+
+    `diffusivity`, `source`, `decay`, `bcs` and `bounds` are also attributes, which may be assigned.
+    Every method is collective.
+
+    Args:
+        problem: The flow.
+        diffusivity: κ, which may be zero.
+        source, decay: They may hold the `c` of any scalar, this one included.
+        bcs: `Value`, `Influx` and `Transfer` conditions. Elsewhere, nothing diffuses in or out.
+        initial: The first value of `c`.
+        bounds: The least and the greatest value that `c` may take; either may be None.
+        degree: By default, the velocity's.
+        name: That of `c`, in files and in checkpoints.
+    """
+
+    @one_blas_thread()
+    def __init__(
+        self,
+        problem: StokesProblem,
+        *,
+        diffusivity: Data,
+        source: Data = 0,
+        decay: Data = 0,
+        bcs: Sequence[ScalarCondition] = (),
+        initial: Data = 0,
+        bounds: tuple[float | None, float | None] | None = None,
+        degree: int | None = None,
+        name: str = "c",
+    ) -> None:
+        state = state_of(problem)
+        if not isinstance(name, str):
+            raise TypeError(f"name must be a string, not {name!r}")
+        degree = state.equations.setting.spaces.degree if degree is None else degree
+        given = dict(zip(_DATA, (diffusivity, source, decay, bcs, bounds), strict=True))
+        self._cargo = _Carried(state, whole_number("degree", degree), name, given, initial)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _DATA:
+            raise AttributeError(f"'Scalar' object has no attribute {name!r}")
+        return self._cargo.equation().given[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _DATA:
+            self._cargo.assign(name, value)
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def c(self) -> fem.Function:
+        """The values. Each solve or step overwrites this same function, and starts from it."""
+        return self._cargo.function
+
+    @property
+    def iterations(self) -> int:
+        """The number of Krylov iterations in its last linear solve."""
+        return self._cargo.solver.iterations
+
+    @one_blas_thread()
+    def solve(self) -> fem.Function:
+        """Find the steady state in the problem's present `u`, and return `c`.
+
+        Raises:
+            ValueError: If the data are not valid, or determine no steady state.
+            ConvergenceError: If the solver fails. `c` is then unchanged.
+        """
+        coupling.solve_steady([self._cargo], None)
+        return self.c
+
+    def flux(self, on: Region) -> float:
+        """What leaves through a part of the boundary in unit time, carried and diffusing."""
+        return self._cargo.flux(self._cargo.state.equations.setting.regions.select(on))
+
+    def total(self) -> float:
+        """The integral of `c`."""
+        return self._cargo.space.total(self._cargo.values())
+
+
+class _Carried(Unknown):
+    def solve_with_flow(self, cargo: Sequence[Cargo], steady: Steady) -> None:
+        for other in cargo:
+            if not isinstance(other, Unknown):
+                other.solve_with_flow(cargo, steady)
+        coupling.solve_steady([other for other in cargo if isinstance(other, Unknown)], steady)

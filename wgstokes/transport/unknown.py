@@ -1,0 +1,139 @@
+"""The state of one scalar: its equation, its coefficients, and the function that users see."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from wgstokes.geometry import simplex
+from wgstokes.physics.field import Data, Field
+from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.state import State
+from wgstokes.support.parallel import anywhere, total
+from wgstokes.transport.bounds import limit
+from wgstokes.transport.equation import Balance, Equation
+from wgstokes.transport.solver import ScalarSolver
+from wgstokes.transport.space import ScalarSpace
+from wgstokes.transport.wind import wind_of
+
+FULL_ACCURACY = 1e-12
+_ROUND_OFF = 1e-14  # of a scalar's size: the error that no solve can be asked to go below
+_NO_ROOM = 1e-8  # of the total: what may be lost to the bounds before that is an error
+
+
+class Unknown(Cargo):
+    """Every method is collective. No array of coefficients is ever changed in place."""
+
+    def __init__(
+        self, state: State, degree: int, name: str, given: Mapping[str, Any], initial: Data
+    ) -> None:
+        self.state, self.name, self.label, self._degree = state, name, f"Scalar {name}", degree
+        mesh, self._given = state.u.function_space.mesh, given
+        self._equation: Equation | None = None
+        self.function = fem.Function(fem.functionspace(mesh, ("DG", degree)), name=name)
+        self._dofs = self.function.function_space.dofmap.list[
+            : state.equations.setting.spaces.cells.count
+        ]
+        self._to_nodes = simplex.modes(degree, self.function.ufl_element().basix_element.points).T
+        self._solved: tuple[Balance, np.ndarray] | None = None
+        equation = self.equation()
+        first = Field(initial, f"the initial value of {name}", self.space.spaces.cells)
+        self.show(self.limited(equation.project(first)))
+
+    def belongs_to(self, state: State) -> bool:
+        """Whether it was made for this problem."""
+        return state is self.state
+
+    def equation(self) -> Equation:
+        """That of the present data, on the cells as the flow's conditions now join them."""
+        equations = self.state.equations
+        spaces, setting = equations.discretisation.spaces, equations.setting
+        if self._equation is None or self._equation.space.spaces is not spaces:
+            space = ScalarSpace(spaces, self._degree)
+            self._equation = Equation(space, setting.regions, self.name, self._given)
+            self.solver = ScalarSolver(space, setting, self.name)
+        return self._equation
+
+    @property
+    def space(self) -> ScalarSpace:
+        """That of `equation`."""
+        return self.equation().space
+
+    def assign(self, name: str, value: object) -> None:
+        """Replace a datum, or raise and change nothing."""
+        given, regions = self.equation().given | {name: value}, self.state.equations.setting.regions
+        self._equation = Equation(self.space, regions, self.name, given)
+        self._given = self._equation.given
+
+    def is_read_by(self, fields: list[Field]) -> bool:
+        """Whether any of the data depend on this scalar."""
+        return any(field.reads(self.function) for field in fields)
+
+    def values(self) -> np.ndarray:
+        """The coefficients of `function`: the same array while the user has not changed that."""
+        array, comm = self.function.x.array, self.space.comm
+        if anywhere(comm, not np.array_equal(array, self._shown)):
+            if anywhere(comm, not np.isfinite(array.sum())):
+                raise ValueError(f"{self.name} contains NaN or infinity; set it to finite values")
+            self.show(array[self._dofs] @ np.linalg.inv(self._to_nodes))
+        return self._values
+
+    def show(self, c: np.ndarray, solved: tuple[Balance, np.ndarray] | None = None) -> None:
+        """Put coefficients in `function`, with the balance and the solution they came from."""
+        nodes, bounds = c @ self._to_nodes, self.equation().bounds
+        if bounds and solved:  # they stray by round-off at most
+            np.clip(nodes, *bounds, out=nodes)
+        self.function.x.array[self._dofs] = nodes
+        self.function.x.scatter_forward()
+        self._values, self._solved, self._shown = c, solved, self.function.x.array.copy()
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that brings the present values back, after trial ones."""
+        kept = self.values(), self._solved, self._shown
+
+        def bring_back() -> None:
+            self._values, self._solved, self._shown = kept
+            self.function.x.array[:] = self._shown
+
+        return bring_back
+
+    def limited(self, c: np.ndarray) -> np.ndarray:
+        """Coefficients brought within the bounds, if there are any."""
+        bounds = self.equation().bounds
+        return limit(self.space, c, *bounds)[0] if bounds else c
+
+    def balance(self, rate: float = 0.0, past: np.ndarray | None = None) -> Balance:
+        """The linear equation in the present flow, with the data's current values."""
+        return self.equation().balance(wind_of(self.state), rate, past)
+
+    def solve(self, balance: Balance, guess: np.ndarray, accuracy: float) -> np.ndarray:
+        """Reduce a guess's error by a factor. Whatever that is, the total then balances."""
+        operator, one = balance.operator, self.space.reference.one
+        c = guess + self.solver.solve(
+            operator, balance.residual(guess), accuracy, _ROUND_OFF * self.space.rms(guess)
+        )
+        if accuracy > FULL_ACCURACY:
+            missing = total(self.space.comm, balance.residual(c) @ one)
+            c += missing / operator.loss_of_one * one
+        return c
+
+    def accept(self, balance: Balance, c: np.ndarray) -> None:
+        """Show the solution of a balance, within the bounds."""
+        space, bounds, limited = self.space, self.equation().bounds, c
+        if bounds:
+            limited, excess = limit(space, c, *bounds)
+            size = space.rms(c) * space.spaces.cells.whole_volume
+            if abs(excess) > _NO_ROOM * size and excess * total(space.comm, balance.supply) > 0:
+                raise ValueError(
+                    f"the sources and given fluxes drive the mean of {self.name} to "
+                    f"{space.total(c) / space.spaces.cells.whole_volume:.6g}, outside its bounds "
+                    f"({bounds[0]:g}, {bounds[1]:g}); widen them"
+                )
+        self.show(limited, (balance, c))
+
+    def flux(self, sides: np.ndarray) -> float:
+        """Through sides, as the last solve or step had it; or else of the present values."""
+        c = self.values()
+        balance, c = self._solved or (self.balance(), c)
+        return balance.flux(c, sides)
