@@ -23,11 +23,12 @@ class Progress(NamedTuple):
     clock: Clock
     next_dt: float
     speeds: np.ndarray
+    carried: list[checkpoint.Record]
 
 
 def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
     """Write a checkpoint. Collective."""
-    equations, (history, clock, next_dt, speeds) = state.equations, progress
+    equations, (history, clock, next_dt, speeds, carried) = state.equations, progress
     equations.setting.check_mesh()
     discretisation, levels = equations.discretisation, history.levels[:_LEVELS]
     spaces, p = discretisation.spaces, discretisation.split(levels[0].x)[1]
@@ -49,7 +50,7 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
         speeds=speeds,
     )
     checkpoint.save(
-        path, spaces.home, checkpoint.Snapshot(velocities, p[spaces.pressure_dofs], run)
+        path, spaces.home, checkpoint.Snapshot(velocities, p[spaces.pressure_dofs], run, carried)
     )
 
 
@@ -85,4 +86,4 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
         for u, capacitors, dt in zip(snapshot.velocities, stored, run.step_sizes, strict=True)
     )
     clock = Clock(run.start, run.dt, run.equal, run.steps)
-    return Progress(History(levels), clock, run.next_dt, run.speeds), stored[0]
+    return Progress(History(levels), clock, run.next_dt, run.speeds, snapshot.carried), stored[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,9 +48,17 @@ class Clock:
         return Clock(self.t, dt, 1, self.steps + 1)
 
 
+class Estimate(NamedTuple):
+    """A step's error in some quantity, and that quantity's size after the step and before it."""
+
+    error: float
+    size: float
+    size_before: float
+
+
 @dataclass(frozen=True)
 class _Miss:
-    """A step that was refused: its end, its size, its error over the target, and its `_sizes`."""
+    """A step that was refused: its end, its size, its error over the target, and its sizes."""
 
     end: float
     dt: float
@@ -58,7 +67,7 @@ class _Miss:
 
 
 class StepControl:
-    """Chooses a run's steps by their error, in the velocity and in the capacitors' pressures.
+    """Chooses a run's steps by their error.
 
     Attributes:
         pulses: They bound the steps, unless `max_dt` does.
@@ -77,10 +86,14 @@ class StepControl:
         dt = min(dt, longest)
         return left if left <= min(_STRETCH * dt, longest * (1 + _ROUND_OFF)) else min(dt, left / 2)
 
-    def review(self, step: Step, history: History, t: float) -> tuple[bool, float]:
-        """Whether a step from t is accepted, and the size to try next. Collective."""
-        dt, self._misses = step.level.dt, [miss for miss in self._misses if miss.end > t]
-        errors, sizes, speed = _errors(step, history)
+    def review(self, t: float, dt: float, estimates: list[Estimate]) -> tuple[bool, float]:
+        """Whether a step from t is accepted, and the size to try next.
+
+        The first estimate is that of the quantity whose pulses count.
+        """
+        self._misses = [miss for miss in self._misses if miss.end > t]
+        errors, *ends = np.reshape(estimates or Estimate(0, 0, 0), (-1, 3)).T
+        sizes, speed = np.max(ends, axis=0), ends[0][0]
         # From rest, a shorter try has less of a velocity than the flow that is about to start.
         scales = np.max([sizes, *(miss.sizes for miss in self._misses)], axis=0)
         error = float(np.max(errors / np.where(errors > 0, self._target * scales, 1)))
@@ -96,11 +109,9 @@ class StepControl:
                 )
         self._misses.append(_Miss(t + dt, dt, error, sizes))
         if self._jumps > _MOST_JUMPS or dt * factor < _ROUND_OFF * max(abs(t), self._misses[0].dt):
-            history_of_errors, self._misses, self._jumps = (
-                [miss.error for miss in self._misses],
-                [],
-                0,
-            )
+            history_of_errors = [miss.error for miss in self._misses]
+            self._misses = []
+            self._jumps = 0
             raise ConvergenceError(
                 f"no step after t = {t:.6g} meets the tolerance, down to dt = {dt:.3g}; "
                 "raise the tolerance, or smooth the data in time",
@@ -116,8 +127,8 @@ class StepControl:
         return error > longer[-1].error * (dt / longer[-1].dt) ** _SMOOTH_ORDER
 
 
-def _errors(step: Step, history: History) -> tuple[np.ndarray, np.ndarray, float]:
-    """The errors and the sizes, each for the velocity and for the capacitors; and ‖u‖."""
+def flow_errors(step: Step, history: History) -> list[Estimate]:
+    """Those of the velocity and of the capacitors' pressures. Collective."""
     task, system, new, old = step.solution.task, step.solution.system, step.level, history.levels[0]
     discretisation, (error, in_capacitors) = task.discretisation, history.local_error(new)
     miss, speed, before = (
@@ -130,4 +141,4 @@ def _errors(step: Step, history: History) -> tuple[np.ndarray, np.ndarray, float
     charge = np.abs(pressures - task.loads.circuits.distal_pressure).max(initial=0)
     leak = np.abs(in_capacitors * task.loads.circuits.stores).max(initial=0)
     leak *= leak > _ROUND_OFF * np.abs(pressures).max(initial=0)
-    return np.array([miss, leak]), np.array([max(speed, before), charge]), speed
+    return [Estimate(miss, speed, before), Estimate(leak, charge, charge)]

@@ -1,7 +1,7 @@
 """Second-order time stepping."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 
@@ -13,10 +13,11 @@ from wgstokes.physics.field import Data, Field
 from wgstokes.problems.state import Solution, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.stepping import restart, scheme
+from wgstokes.stepping.carrier import Carrier
 from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.scheme import Step
 from wgstokes.stepping.solver import StepSolver
-from wgstokes.stepping.step_size import Clock, StepControl
+from wgstokes.stepping.step_size import Clock, StepControl, flow_errors
 from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number
 from wgstokes.support.parallel import collect_garbage, largest, one_blas_thread
@@ -42,9 +43,12 @@ class TimeStepper:
         convection: "explicit", which has a Courant limit; "implicit", which has none; or "auto"
             for the first wherever it is stable.
         tolerance: If given, steps are chosen so that each one's error is below this share of the
-            velocity, and of the Windkessels' pressures.
+            velocity, of the Windkessels' pressures, and of each scalar.
         max_dt: The longest step that a tolerance may choose. By default, half the width of the
             shortest pulse that the run has met.
+        carry: Scalars, particles and statistics. They advance with each step, and go into
+            checkpoints.
+        frozen: Whether only they advance, in the problem's present `u`.
     """
 
     @one_blas_thread()
@@ -59,12 +63,15 @@ class TimeStepper:
         convection: str = "auto",
         tolerance: float | None = None,
         max_dt: float | None = None,
+        carry: Sequence[object] = (),
+        frozen: bool = False,
     ) -> None:
-        if not isinstance(problem, StokesProblem):
-            raise TypeError("problem must be a StokesProblem or a NavierStokesProblem")
         if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar dolfinx.fem.Constant")
         self.dt, self._state, self._time = dt, state_of(problem), time
+        self._carrier, self._frozen = Carrier(carry, self._state), bool(frozen)
+        if frozen and not carry:
+            raise ValueError("in a frozen flow only what it carries advances; pass carry=[...]")
         self._clock = Clock(real_number("start", start), self._dt)
         self._convection = one_of("convection", convection, ("auto", "explicit", "implicit"))
         if max_dt is not None and max_dt != math.inf:
@@ -78,9 +85,17 @@ class TimeStepper:
         self._solver = StepSolver(self._state.equations)
         self._blow_up = BlowUpWatch()
         self._version, self._structure = self._state.version, self._state.equations.structure
-        self._watch = TimeWatch(self._state.equations, self.t) if time is None else None
+        self._watch = (
+            TimeWatch(self._state.equations, self._carrier.fields(), self.t)
+            if time is None
+            else None
+        )
         self._set_time(self.t)
-        self._start(None if initial is self._state.u else initial)
+        initial = None if initial is self._state.u else initial
+        if frozen and initial is None:
+            self._history = History(())
+        else:
+            self._start(initial)
 
     @property
     def dt(self) -> float:
@@ -143,20 +158,34 @@ class TimeStepper:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. It replaces an earlier one only when it is whole."""
         self._follow_changes()
+        if self._frozen:
+            state = self._state
+            capacitors = starting_pressures(
+                state.equations.discretisation.boundary, state.capacitors, new_run=False
+            )
+            self._history = History((Level(state.vector().array_r.copy(), capacitors, self._dt),))
         speeds = self._control.pulses.samples if self._control else np.zeros((0, 2))
         restart.save(
-            path, self._state, restart.Progress(self._history, self._clock, self._dt, speeds)
+            path,
+            self._state,
+            restart.Progress(self._history, self._clock, self._dt, speeds, self._carrier.records()),
         )
 
     @one_blas_thread()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
         equations = self._state.equations
-        (history, clock, next_dt, speeds), capacitors = restart.load(path, equations)
+        (history, clock, next_dt, speeds, carried), capacitors = restart.load(path, equations)
+        pairs = self._carrier.matched(carried, path)
         self._follow_conditions()
         now, solution, linear = history.levels[0], None, self._solver.coupled
+        if self._frozen and self._state.solution:
+            solution = self._state.solution
         self._set_time(clock.t)
+        bring_back = self._carrier.snapshot()
         try:
+            for cargo, record in pairs:  # first, as the flow's data may hold them
+                cargo.restore(record)
             if len(history.levels) > 2:  # so that results work at once
                 task = scheme.equations_of(equations, History(history.levels[1:]), now.dt)
                 iterate = Iterate(task, task.discretisation.vector_of(now.x), linear.system_for)
@@ -164,6 +193,7 @@ class TimeStepper:
                 history = History(tuple(replace(old, load=task.applied) for old in history.levels))
         except BaseException:
             self._set_time(self.t)
+            bring_back()
             raise
         collect_garbage(equations.discretisation.comm)
         self._clock, self._blow_up, self._watch = clock, BlowUpWatch(), None
@@ -220,6 +250,8 @@ class TimeStepper:
     def _follow_changes(self) -> None:
         """Start afresh from `u` if it or the conditions have changed behind the stepper's back."""
         state, equations = self._state, self._state.equations
+        if self._frozen:
+            return
         edited = state.version != self._version or state.is_edited()
         if edited or self._structure is not equations.structure:
             self._follow_conditions()
@@ -237,44 +269,53 @@ class TimeStepper:
     @one_blas_thread()
     def _advance(self, until: float) -> None:
         """Take a step; with a tolerance, the longest that meets it and stops at `until`."""
-        state = self._state
+        state, start, bring_back = self._state, self.t, self._carrier.snapshot()
         try:
-            self._set_time(self.t)
+            self._set_time(start)
             self._follow_changes()
             state.check_lagging()
             if self._watch:
-                self._watch.check(self.t, self.steps)
-            history, step, next_dt = (
-                self._controlled(self._control, until)
-                if self._control
-                else (*self._try(self._dt), self._dt)
-            )
-            if self._convection == "explicit":
-                self._blow_up.check(step, history, self.t, lambda: self.courant)
+                self._watch.check(start, self.steps)
+            self._carrier.prepare(start)
+            trial, dt, next_dt = self._accepted_trial(until, bring_back)
+            if trial and self._convection == "explicit":
+                self._blow_up.check(trial[1], trial[0], start, lambda: self.courant)
         except BaseException:
-            self._set_time(self.t)
+            self._set_time(start)
+            bring_back()
             raise
         finally:
-            state.iterations = self._solver.coupled.iterations
-        self._clock, self._dt = self._clock.after(step.level.dt, until), next_dt
+            if not self._frozen:
+                state.iterations = self._solver.coupled.iterations
+        self._clock, self._dt = self._clock.after(dt, until), next_dt
         self._set_time(self.t)
-        self._accept(history.after(step.level), step.solution)
+        jumped = bool(self._control and self._control.jumped)
+        if trial:
+            history, step = trial
+            self._accept((History(()) if jumped else history).after(step.level), step.solution)
+        self._carrier.accept(start, self.t, afresh=jumped)
 
-    def _controlled(self, control: StepControl, until: float) -> tuple[History, Step, float]:
-        """The history, the first step that is accepted, and the size for the next."""
-        dt = wanted = self._dt
+    def _accepted_trial(
+        self, until: float, bring_back: Callable[[], None]
+    ) -> tuple[tuple[History, Step] | None, float, float]:
+        """The flow's part of the first step that is accepted, its size, and that for the next."""
+        control, wanted = self._control, self._dt
+        proposed = wanted
         while True:
-            history, step = self._try(control.fit(dt, self.t, until))
-            accepted, next_dt = control.review(step, history, self.t)
+            dt = control.fit(proposed, self.t, until) if control else wanted
+            trial = None if self._frozen else self._try(dt)
+            self._set_time(self._clock.after(dt).t)
+            self._carrier.attempt(dt, trial and trial[1])
+            if not control:
+                return trial, dt, dt
+            estimates = flow_errors(trial[1], trial[0]) if trial else []
+            accepted, next_dt = control.review(self.t, dt, estimates + self._carrier.errors())
             if accepted:
-                if dt == wanted and step.level.dt < wanted and next_dt >= step.level.dt:
-                    next_dt = min(wanted, 2 * step.level.dt)  # it was only cut short
-                return (
-                    History(()) if control.jumped else history,
-                    step,
-                    control.fit(next_dt, self.t + step.level.dt, math.inf),
-                )
-            dt = next_dt
+                if proposed == wanted and dt < wanted and next_dt >= dt:
+                    next_dt = min(wanted, 2 * dt)  # it was only cut short
+                return trial, dt, control.fit(next_dt, self.t + dt, math.inf)
+            bring_back()
+            proposed = next_dt
 
     def _try(self, dt: float) -> tuple[History, Step]:
         """The history that a step needs, and the step."""
@@ -296,6 +337,7 @@ class TimeStepper:
 
     def _solve(self, history: History, dt: float, t: float) -> Step:
         self._set_time(t)
+        self._carrier.predict(t - self.t)
         task = scheme.equations_of(self._state.equations, history, dt)
         return self._solver.coupled.attempt(
             lambda: scheme.take_step(task, history, dt, self._solver, self._convection)

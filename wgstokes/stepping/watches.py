@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from wgstokes.physics.field import Field
 from wgstokes.problems.equations import Equations
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.stepping.history import History
@@ -46,14 +47,15 @@ class BlowUpWatch:
 class TimeWatch:
     """For a stepper without `time`: warns of a constant in the data that seems meant for it."""
 
-    def __init__(self, equations: Equations, start: float) -> None:
-        self._advice, self._comm, self._start = (
-            equations.setting.advice,
-            equations.discretisation.comm,
-            start,
-        )
+    def __init__(self, equations: Equations, further: list[Field], start: float) -> None:
+        self._advice = equations.setting.advice
+        self._comm = equations.discretisation.comm
+        self._start = start
         self._suspects = [
-            c for field in equations.stated_fields() for c in field.clocks() if float(c) == start
+            c
+            for field in equations.stated_fields() + further
+            for c in field.clocks()
+            if float(c) == start
         ]
 
     def check(self, t: float, steps: int) -> None:

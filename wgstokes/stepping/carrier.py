@@ -1,0 +1,109 @@
+"""What a run carries, and its part in each step.
+
+The flow's data see the scalars as extrapolated to the end of a step. The scalars are then solved in
+the new flow, and their errors count. Particles and statistics follow once the step is accepted.
+"""
+
+from collections.abc import Callable
+from os import PathLike
+
+from wgstokes.io.snapshot import Record
+from wgstokes.physics.field import Field
+from wgstokes.problems.cargo import Cargo, cargo_of
+from wgstokes.problems.state import State
+from wgstokes.solvers.choice import may_split
+from wgstokes.stepping.scalars import ScalarSteps
+from wgstokes.stepping.scheme import Step
+from wgstokes.stepping.step_size import Estimate
+from wgstokes.transport import coupling
+from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
+
+# In a run that is large enough to be split, a scalar's solve reduces the error of its guess by this
+# much. That guess is about five times BDF2's own error from the step, except at the start.
+_ACCURACY, _AT_THE_START = 5e-3, 1e-4
+
+
+class Carrier:
+    """Every method is collective."""
+
+    def __init__(self, carry: object, state: State) -> None:
+        cargo, self._state, setting = cargo_of(carry, state), state, state.equations.setting
+        self._cargo = [ScalarSteps(c) if isinstance(c, Unknown) else c for c in cargo]
+        self._scalars = [c for c in self._cargo if isinstance(c, ScalarSteps)]
+        self._is_large = may_split(setting.method, setting.spaces, setting.options)
+        self._equations: list[object] = []
+        self._dt = 0.0
+
+    def fields(self) -> list[Field]:
+        """The scalars' data."""
+        return [field for scalar in self._scalars for field in scalar.unknown.equation().fields()]
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that undoes `predict` and `attempt`."""
+        parts = [scalar.unknown.snapshot() for scalar in self._scalars]
+        parts += [self._state.snapshot()] if parts else []
+
+        def bring_back() -> None:
+            for part in parts:
+                part()
+
+        return bring_back
+
+    def prepare(self, t: float) -> None:
+        """Get ready for a step from t."""
+        for cargo in self._cargo:
+            cargo.prepare(t)
+        unknowns = [scalar.unknown for scalar in self._scalars]
+        equations = [self._state.equations, *(unknown.equation() for unknown in unknowns)]
+        if equations != self._equations:
+            self._equations, self._order = equations, coupling.order_of(unknowns)
+            flow = self._state.equations.fields()
+            # A Python function may begin to read a scalar at any time.
+            unsure = any(field.is_python for field in flow)
+            self._driving = [s for s in self._scalars if unsure or s.unknown.is_read_by(flow)]
+
+    def predict(self, dt: float) -> None:
+        """Show the flow its scalars, a time dt ahead."""
+        for scalar in self._driving:
+            scalar.predict(dt)
+
+    def attempt(self, dt: float, step: Step | None) -> None:
+        """Take the scalars' step, in the flow at its end."""
+        if not self._scalars:
+            return
+        if step:
+            self._state.store(step.level.x, step.level.capacitors, step.solution)
+        starting, self._dt = any(scalar.is_starting for scalar in self._scalars), dt
+        accuracy = (_AT_THE_START if starting else _ACCURACY) if self._is_large else FULL_ACCURACY
+        coupling.solve(self._order, {s.unknown: s.goal(dt) for s in self._scalars}, accuracy)
+
+    def errors(self) -> list[Estimate]:
+        """Those of the last attempt."""
+        return [scalar.error(self._dt) for scalar in self._scalars]
+
+    def accept(self, start: float, end: float, afresh: bool) -> None:
+        """Keep the last attempt, and let the rest follow. After a jump, start `afresh`."""
+        for scalar in self._scalars:
+            scalar.accept(self._dt, afresh)
+        for cargo in self._cargo:
+            cargo.advance(start, end)
+
+    def records(self) -> list[Record]:
+        """For a checkpoint."""
+        return [cargo.record() for cargo in self._cargo]
+
+    def matched(
+        self, records: list[Record], path: str | PathLike[str]
+    ) -> list[tuple[Cargo, Record]]:
+        """Each cargo that a checkpoint holds, with its record. Like labels go by their order."""
+        left, pairs = list(records), []
+        for cargo in self._cargo:
+            if cargo.label in (labels := [record.label for record in left]):
+                pairs.append((cargo, left.pop(labels.index(cargo.label))))
+                cargo.check(pairs[-1][1])
+        if left:
+            self._state.equations.setting.advice.warn(
+                f"{path} also holds {', '.join(record.label for record in left)}, which this run "
+                "leaves behind; list it in carry, under the same name"
+            )
+        return pairs

@@ -1,0 +1,97 @@
+"""BDF2 for one scalar of a run. Its first step is one of backward Euler."""
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.io.snapshot import Record
+from wgstokes.problems.cargo import Cargo
+from wgstokes.stepping.history import History, Level
+from wgstokes.stepping.step_size import Estimate
+from wgstokes.transport.continuation import Goal
+from wgstokes.transport.unknown import Unknown
+
+_LEVELS = 3
+_NO_CAPACITORS = np.zeros(0)
+_FOR_AN_ESTIMATE = 1e-6  # the accuracy of a solve
+_NOISE = 1e-11  # of a scalar's size: an error that is only the solver's
+
+
+class ScalarSteps(Cargo):
+    """A scalar's history. Every method is collective."""
+
+    def __init__(self, unknown: Unknown) -> None:
+        self.unknown, self.label = unknown, unknown.label
+        self._newest, self._history = np.zeros(0), History(())
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether too few levels are known for a good guess."""
+        return len(self._history.levels) < _LEVELS
+
+    def prepare(self, t: float) -> None:
+        """Start afresh if the scalar has changed behind the stepper's back."""
+        if self.unknown.values() is not self._newest:
+            self.accept(1.0, afresh=True)
+
+    def accept(self, dt: float, afresh: bool) -> None:
+        """Make the scalar's present values the newest level."""
+        earlier = () if afresh else self._history.levels[: _LEVELS - 1]
+        self._newest, self._history = self.unknown.values(), History((self._level(dt), *earlier))
+
+    def _level(self, dt: float) -> Level:
+        return Level(self.unknown.values().ravel(), _NO_CAPACITORS, dt)
+
+    def _shaped(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(self._newest.shape)
+
+    def predict(self, dt: float) -> None:
+        """Show an extrapolation, for the data that hold the scalar."""
+        self.unknown.show(self.unknown.limited(self._shaped(self._history.extrapolate(dt))))
+
+    def goal(self, dt: float) -> Goal:
+        """The equation of a step."""
+        guess = self._shaped(self._history.extrapolate(dt, 2))
+        if len(self._history.levels) == 1:
+            return Goal(guess, 1 / dt, self._newest / dt)
+        rate, past, _ = self._history.derivative(dt)
+        return Goal(guess, rate, self._shaped(past))
+
+    def error(self, dt: float) -> Estimate:
+        """That of the step whose result is shown."""
+        unknown, space = self.unknown, self.unknown.space
+        if len(self._history.levels) > 1:
+            error = self._shaped(self._history.local_error(self._level(dt))[0])
+        else:  # half the difference from the change in a second such step
+            change, operator = unknown.values() - self._newest, unknown.balance(1 / dt).operator
+            error = (
+                unknown.solver.solve(operator, space.mass(change) / dt, _FOR_AN_ESTIMATE) - change
+            ) / 2
+        miss, size, before = map(space.rms, (error, unknown.values(), self._newest))
+        return Estimate(miss * (miss > _NOISE * size), size, before)
+
+    def record(self) -> Record:
+        """The levels, and the steps that led to them."""
+        self.prepare(0.0)
+        levels, degree = self._history.levels, self.unknown.space.reference.degree
+        values = (
+            np.stack([self._shaped(level.x) for level in levels], axis=1) @ self._table(degree).T
+        )
+        return Record(self.label, np.array([level.dt for level in levels]), degree, values)
+
+    def _table(self, degree: int) -> np.ndarray:
+        return simplex.modes(degree, simplex.even_points(self.unknown.space.spaces.dim, degree))
+
+    def check(self, record: Record) -> None:
+        """Raise if a record has another degree."""
+        if record.degree != self.unknown.space.reference.degree:
+            raise ValueError(
+                f"the stored {self.label} has degree {record.degree}; give it the same"
+            )
+
+    def restore(self, record: Record) -> None:
+        """Go back to a record."""
+        assert record.values is not None
+        levels = np.moveaxis(record.values @ np.linalg.inv(self._table(record.degree)).T, 1, 0)
+        for age in reversed(range(len(levels))):
+            self.unknown.show(levels[age].copy())
+            self.accept(float(record.numbers[age]), afresh=age == len(levels) - 1)
