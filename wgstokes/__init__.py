@@ -28,6 +28,9 @@ from wgstokes.results.probes import evaluate, sample_line
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.stepping.stepper import TimeStepper
 from wgstokes.support.parallel import end_all_ranks_on_uncaught_errors
+from wgstokes.transport.conditions import Influx, Transfer, Value
+from wgstokes.transport.particles import Particles
+from wgstokes.transport.scalar import Scalar
 
 end_all_ranks_on_uncaught_errors()
 
@@ -40,17 +43,22 @@ __all__ = [
     "Carreau",
     "ConvergenceError",
     "FlowRate",
+    "Influx",
     "NavierStokesProblem",
     "NoSlip",
+    "Particles",
     "Periodic",
     "PowerLaw",
     "Pressure",
+    "Scalar",
     "ShearLaw",
     "Slip",
     "StokesProblem",
     "TimeSeries",
     "TimeStepper",
     "Traction",
+    "Transfer",
+    "Value",
     "Velocity",
     "Windkessel",
     "evaluate",

@@ -1,0 +1,177 @@
+"""Particles that the flow carries."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.cloud import Cloud
+from wgstokes.geometry.locate import locate
+from wgstokes.io.snapshot import Record
+from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.state import State, state_of
+from wgstokes.problems.stokes import StokesProblem
+from wgstokes.results.probes import values_at
+from wgstokes.support.arguments import as_points, real_number
+from wgstokes.support.parallel import anywhere
+from wgstokes.transport.tracks import CELL, EXIT, NUMBER, RANK, STOPPED, VELOCITY, WIDTH, Tracks, X
+from wgstokes.transport.wind import wind_of
+
+
+class Particles:
+    """Tracers, or particles with dv/dt = (u − v) / response_time + gravity.
+
+    They move in a `TimeStepper` that carries them, and do not act on the flow. One that leaves the
+    domain stays where it did so, and so does an inertial one that hits a wall.
+
+    Args:
+        problem: The flow.
+        points: (n, d), where they start; the same on all ranks.
+        response_time: Stokes's ρ_p d² / 18μ; zero for tracers. Inertial particles start with the
+            velocity that the fluid has at their first step.
+        gravity: Its acceleration of the particles, less that of buoyancy.
+    """
+
+    def __init__(
+        self,
+        problem: StokesProblem,
+        points: ArrayLike,
+        *,
+        response_time: float = 0,
+        gravity: ArrayLike | None = None,
+    ) -> None:
+        state = state_of(problem)
+        dim = state.equations.setting.spaces.dim
+        if (response_time := real_number("response_time", response_time)) < 0:
+            raise ValueError(f"response_time must be zero or positive, not {response_time:g}")
+        pull = np.zeros(dim) if gravity is None else as_points("gravity", gravity, dim).reshape(dim)
+        if pull.any() and not response_time:
+            raise ValueError("gravity does not act on tracers; give them a response_time")
+        x = np.atleast_2d(as_points("points", points, dim))
+        if not len(x):
+            raise ValueError("points is empty; give at least one")
+        self._cargo = _Swarm(state, x, response_time, pull)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(n, d), in the order of `points`, on all ranks. Collective."""
+        return self._cargo.gathered(self._cargo.positions())
+
+    @property
+    def exit_times(self) -> np.ndarray:
+        """(n,), when each left the domain; infinite until it does. Collective."""
+        return self._cargo.gathered(self._cargo.rows[:, EXIT])
+
+    def _cloud(self) -> Cloud:
+        """This rank's particles, for files and pictures."""
+        rows, u = self._cargo.rows, self._cargo.state.u
+        return Cloud(
+            u.function_space.mesh,
+            self._cargo.positions(),
+            rows[:, NUMBER].astype(int),
+            self._cargo.velocities(),
+            rows[:, EXIT],
+        )
+
+
+class _Swarm(Cargo):
+    """Every method is collective.
+
+    Attributes:
+        rows: This rank's particles, as in tracks.py. Velocities are NaN until the first step.
+    """
+
+    label = "Particles"
+
+    def __init__(
+        self, state: State, x: np.ndarray, response_time: float, gravity: np.ndarray
+    ) -> None:
+        self.state, self._cells, self._count = state, state.equations.setting.spaces.cells, len(x)
+        self._response_time, self._gravity = response_time, gravity
+        self._tracks = Tracks(state.equations.discretisation.boundary)
+        self.rows = self._placed(x)
+
+    def _placed(self, x: np.ndarray) -> np.ndarray:
+        comm, d = self._cells.comm, self._cells.dim
+        point, cell, inside = locate(self._cells, x)
+        point, first = np.unique(point, return_index=True)
+        ranks = np.full(len(x), comm.size)
+        ranks[point] = comm.rank
+        ranks = np.min(comm.allgather(ranks), axis=0)
+        if len(outside := x[ranks == comm.size]):
+            raise ValueError(
+                f"{len(outside)} of the points lie outside the mesh, such as {outside[0]}"
+            )
+        mine = np.flatnonzero(ranks[point] == comm.rank)
+        mine = mine[np.argsort(cell[first[mine]], kind="stable")]  # neighbours share their data
+        weights = simplex.barycentric(inside[first[mine]]).clip(0)
+        rows = np.zeros((len(mine), WIDTH))
+        rows[:, :d] = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+        rows[:, CELL], rows[:, RANK], rows[:, NUMBER] = cell[first[mine]], comm.rank, point[mine]
+        rows[:, VELOCITY], rows[:, EXIT] = np.nan, np.inf
+        return rows
+
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows[:, CELL].astype(int), np.ascontiguousarray(
+            self.rows[:, X][:, : self._cells.dim]
+        )
+
+    def positions(self) -> np.ndarray:
+        """Those of `rows`."""
+        cell, inside = self._places()
+        return self._cells.map(inside[:, None], cell)[0][:, 0]
+
+    def velocities(self) -> np.ndarray:
+        """Those of `rows`: their own, or else the fluid's; zero for the ones that have stopped."""
+        own = self.rows[:, VELOCITY][:, : self._cells.dim]
+        fluid = values_at(self.state.u, self._cells, *self._places())
+        return np.where(np.isnan(own), fluid, own) * (1 - self.rows[:, [STOPPED]])
+
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """Values for all particles in their order, from those for `rows`."""
+        result = np.empty((self._count, *values.shape[1:]))
+        for numbers, part in self._cells.comm.allgather((self.rows[:, NUMBER].astype(int), values)):
+            result[numbers] = part
+        return result
+
+    def belongs_to(self, state: State) -> bool:
+        return state is self.state
+
+    def prepare(self, t: float) -> None:
+        if self._tracks.boundary is not (boundary := self.state.equations.discretisation.boundary):
+            self._tracks = Tracks(boundary)
+        self._wind = wind_of(self.state)
+        if self._response_time and anywhere(self._cells.comm, np.isnan(self.rows[:, VELOCITY])):
+            self.rows[:, VELOCITY] = _in_3d(self.velocities())
+
+    def advance(self, start: float, end: float) -> None:
+        step = np.concatenate(
+            [[start, end - start, self._response_time], _in_3d(self._gravity), np.zeros(6)]
+        )
+        self.rows = self._tracks.move(self.rows, (self._wind, wind_of(self.state)), step)
+
+    def record(self) -> Record:
+        columns = (
+            self.positions(),
+            self.rows[:, VELOCITY][:, : self._cells.dim],
+            self.rows[:, [EXIT, STOPPED]],
+        )
+        return Record(self.label, self.gathered(np.hstack(columns)))
+
+    def check(self, record: Record) -> None:
+        if len(record.numbers) != self._count:
+            raise ValueError(
+                f"the checkpoint has {len(record.numbers)} particles where this run has "
+                f"{self._count}; create them as before, and carry them in the same order"
+            )
+
+    def restore(self, record: Record) -> None:
+        x, velocities, rest = np.split(record.numbers, [self._cells.dim, -2], axis=1)
+        self.rows = self._placed(x)
+        mine = self.rows[:, NUMBER].astype(int)
+        self.rows[:, [EXIT, STOPPED]] = rest[mine]
+        if self._response_time:
+            self.rows[:, VELOCITY] = _in_3d(velocities[mine])
+
+
+def _in_3d(vectors: np.ndarray) -> np.ndarray:
+    return vectors @ np.eye(vectors.shape[-1], 3)

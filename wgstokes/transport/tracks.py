@@ -1,0 +1,124 @@
+"""The mesh and the wind as particles.c takes them, and the traffic of particles between ranks."""
+
+import functools
+import itertools
+from importlib.resources import files
+
+import numpy as np
+
+from wgstokes.geometry import simplex
+from wgstokes.physics.boundary import Boundary
+from wgstokes.support.compiler import Library, build
+from wgstokes.support.memo import remembered
+from wgstokes.support.parallel import Post, anywhere, shared_errors
+from wgstokes.transport.wind import Wind
+
+# The columns of a particle's row, as in `Particle`.
+X, VELOCITY = slice(0, 3), slice(3, 6)
+TIME, EXIT, CELL, RANK, STOPPED, NUMBER, WIDTH = range(6, 13)
+
+_WALL, _OPENING = -1, -2
+# A side with a given velocity is an opening if its net flux is this share of its gross flux, and of
+# the wind in its cell. Less is the error of fitting a wall that slides along itself.
+_OF_GROSS_FLUX, _OF_WIND = 0.5, 1e-9
+
+
+@functools.cache
+def _to_monomials(dim: int, degree: int) -> np.ndarray:
+    """From values at `simplex.even_points` to the coefficients in the order of `monomials`."""
+    powers = [p for p in itertools.product(range(degree + 1), repeat=dim) if sum(p) <= degree]
+    return np.linalg.inv(
+        np.prod(simplex.even_points(dim, degree)[:, None] ** np.array(powers), axis=2)
+    )
+
+
+@functools.cache
+def _kernels(dim: int, wind_degree: int, map_degree: int) -> Library:
+    names = "lift/lanes.h", "transport/particles.c"
+    source = "".join(files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
+    sizes = {"D": dim, "LANES": 4, "WIND": wind_degree, "MAP": map_degree}
+    flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in sizes.items())]
+    return build(source, lambda: source, flags)
+
+
+def _vectors(coefficients: np.ndarray) -> np.ndarray:
+    result = np.zeros((*coefficients.shape[:-1], 4))
+    result[..., : coefficients.shape[-1]] = coefficients
+    return result
+
+
+class Tracks:
+    """The cells of a flow. Every method is collective."""
+
+    def __init__(self, boundary: Boundary) -> None:
+        self.boundary, spaces = boundary, boundary.spaces
+        self._spaces, cells, d, bend = spaces, spaces.cells, spaces.dim, spaces.elements.bend
+        with shared_errors(spaces.comm):
+            self._kernels = _kernels(d, spaces.degree, bend + 1)
+        cell, facet = spaces.split(np.arange(spaces.facets.index.size))
+        own = np.column_stack([cell, 0 * cell + spaces.comm.rank, cells.facet_corners(cell, facet)])
+        other = spaces.facets.across(own)
+        self._sides = np.hstack([other[:, :2], own[:, 2:], other[:, 2:]]).astype(np.intc)
+
+        x = cells.positions(simplex.even_points(d, bend + 1))[:d].transpose(1, 2, 0)
+        jacobians = cells.jacobians(simplex.even_points(d, bend))
+        columns = [_to_monomials(d, bend) @ jacobians[..., j] for j in range(d)]
+        self._maps = _vectors(np.concatenate([_to_monomials(d, bend + 1) @ x, *columns], axis=1))
+        volumes = cells.determinants(simplex.even_points(d, d * bend), cells.all)
+        self._volumes = volumes @ _to_monomials(d, d * bend).T
+
+    def move(self, rows: np.ndarray, winds: tuple[Wind, Wind], step: np.ndarray) -> np.ndarray:
+        """Take particles through a `Step`, and return those that end on this rank."""
+        spaces, comm = self._spaces, self._spaces.comm
+        exterior = spaces.facets.exterior
+        opening = _is_opening(winds[0], self.boundary) | _is_opening(winds[1], self.boundary)
+        self._sides[exterior, 0] = np.where(opening, _OPENING, _WALL)
+        tables = (
+            step,
+            self._sides,
+            *(_coefficients(wind) for wind in winds),
+            self._maps,
+            self._volumes,
+        )
+        rows[:, TIME], moving = 0, rows
+        while True:
+            self._kernels.call("move", *tables, len(moving), moving)
+            if moving is not rows:
+                rows = np.concatenate([rows, moving])
+            away = rows[:, RANK] != comm.rank
+            if not anywhere(comm, away):
+                return rows
+            moving = Post(comm, rows[away, RANK].astype(int)).send(rows[away])
+            rows = _without(rows, np.flatnonzero(away))
+
+
+def _without(rows: np.ndarray, gone: np.ndarray) -> np.ndarray:
+    """The other rows, with the last ones moved into the gaps."""
+    count = len(rows) - len(gone)
+    rows[gone[gone < count]] = rows[np.setdiff1d(np.arange(count, len(rows)), gone)]
+    return rows[:count]
+
+
+@remembered
+def _coefficients(wind: Wind) -> np.ndarray:
+    spaces = wind.spaces
+    table = _to_monomials(spaces.dim, spaces.degree) @ simplex.modes(
+        spaces.degree, simplex.even_points(spaces.dim, spaces.degree)
+    )
+    coefficients = wind.modes.reshape(spaces.cells.count, len(table) * spaces.dim) @ np.kron(
+        table.T, np.eye(spaces.dim, 4)
+    )
+    if not spaces.elements.bend:
+        coefficients /= np.abs(spaces.cells.determinant)[:, None]
+    return coefficients
+
+
+@remembered
+def _is_opening(wind: Wind, boundary: Boundary) -> np.ndarray:
+    """For each exterior side, whether fluid crosses it."""
+    spaces, sides = wind.spaces, wind.spaces.facets.exterior
+    points, weights = simplex.quadrature(spaces.dim - 1, 2 * spaces.degree)
+    fluxes = wind.fluxes(points)[sides]
+    sizes = np.abs(wind.modes[spaces.split(sides)[0]]).max(axis=(1, 2))
+    least = np.maximum(_OF_GROSS_FLUX * np.abs(fluxes) @ weights, _OF_WIND * sizes)
+    return spaces.among(sides, boundary.open) | (np.abs(fluxes @ weights) > least)
