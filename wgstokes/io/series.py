@@ -13,12 +13,15 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from wgstokes.io.vtu import write_vtu
+from wgstokes.geometry.cloud import Cloud, cloud_of
+from wgstokes.geometry.expressions import as_function
+from wgstokes.io.vtu import comm_of, write_vtu
 from wgstokes.io.vtx import Vtx
 from wgstokes.support.arguments import real_number
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere
 
+_SAME_FUNCTIONS = "each time of a series needs the same functions, in the same order"
 _INDEX = (
     '<?xml version="1.0" encoding="utf-8"?>\n<VTKFile type="Collection" version="1.0">\n'
     "  <Collection>\n{}  </Collection>\n</VTKFile>\n"
@@ -37,15 +40,16 @@ def _entry(time: float, name: str) -> _Entry:
     return _Entry(time, name, f'    <DataSet timestep="{time!r}" file={quoteattr(name)} />\n')
 
 
-def write(path: str | PathLike[str], *functions: fem.Function) -> None:
+def write(path: str | PathLike[str], *functions: object) -> None:
     """Write functions on one mesh to a `.bp`, `.pvd` or `.vtu` file, under their names.
 
     They are stored as discontinuous polynomials of their full degree. An earlier file is replaced
-    only once the new one is whole.
+    only once the new one is whole. UFL expressions count as functions. `Particles` take a `.pvd` or
+    `.vtu` file of their own.
     """
     file = _checked(path, (".bp", ".pvd", ".vtu"))
     if file.suffix.lower() == ".vtu":
-        write_vtu(file, _Copies(functions).update(functions))
+        write_vtu(file, _particles(functions, file) or _Copies(functions).update(functions))
     else:
         with TimeSeries(file) as series:
             series.write(0.0, *functions)
@@ -69,20 +73,26 @@ class TimeSeries:
         self._latest = -np.inf
         self._entries: list[_Entry] | None = None
 
-    def write(self, t: float, *functions: fem.Function) -> None:
+    def write(self, t: float, *functions: object) -> None:
         """Add the functions' current values. Pass the same ones, at a later time, on each call."""
         if self._closed:
             raise ValueError(f"{self._path} is closed")
         if (t := real_number("t", t)) <= self._latest:
             raise ValueError(f"times must increase, but {t} follows {self._latest}")
-        self._copies = self._copies or _Copies(functions)
-        copies = self._copies.update(functions)
-        if self._path.suffix.lower() == ".pvd":
-            self._write_pvd(t, copies)
-        elif self._vtx is not None:
-            self._vtx.write(t)
+        cloud = _particles(functions, self._path)
+        if self._latest > -np.inf and bool(cloud) == bool(self._copies):
+            raise ValueError(_SAME_FUNCTIONS)
+        if cloud:
+            self._write_pvd(t, cloud)
         else:
-            self._vtx = Vtx(self._path, t, copies)
+            self._copies = self._copies or _Copies(functions)
+            copies = self._copies.update(functions)
+            if self._path.suffix.lower() == ".pvd":
+                self._write_pvd(t, copies)
+            elif self._vtx is not None:
+                self._vtx.write(t)
+            else:
+                self._vtx = Vtx(self._path, t, copies)
         self._latest = t
 
     def close(self) -> None:
@@ -99,16 +109,16 @@ class TimeSeries:
             self._vtx = None
         self.close()
 
-    def _write_pvd(self, t: float, copies: list[fem.Function]) -> None:
+    def _write_pvd(self, t: float, content: list[fem.Function] | Cloud) -> None:
         """Write a piece under a new name, then the index, then drop the pieces that it left out."""
-        comm, path = copies[0].function_space.mesh.comm, self._path
+        comm, path = comm_of(content), self._path
         earlier = self._entries
         if earlier is None:
             earlier = on_root(comm, lambda: _read_index(path, self._append))
         entries = earlier if self._entries else [e for e in earlier if self._append and e.time < t]
         folder = Path(f"{path.stem}_steps")
         piece = folder / f"{len(entries):06}_{comm.bcast(uuid.uuid4().hex[:8])}.vtu"
-        write_vtu(path.parent / piece, copies)
+        write_vtu(path.parent / piece, content)
         listed = [*entries, _entry(t, piece.as_posix())]
         with replacing(comm, path) as file:
             on_root(
@@ -125,14 +135,13 @@ class TimeSeries:
 class _Copies:
     """Functions in one discontinuous Lagrange space, with the evenly spaced nodes of VTK."""
 
-    def __init__(self, functions: Sequence[fem.Function]) -> None:
+    def __init__(self, items: Sequence[object]) -> None:
+        functions = _functions(items)
         self._layout = _layout(functions)
         mesh = functions[0].function_space.mesh
         degrees = [function.ufl_element().embedded_superdegree for function in functions]
-        degree, variant = (
-            max(mesh.geometry.cmaps[0].degree, *degrees),
-            basix.LagrangeVariant.equispaced,
-        )
+        degree = max(mesh.geometry.cmaps[0].degree, *degrees)
+        variant = basix.LagrangeVariant.equispaced
         self._copies: list[fem.Function] = []
         for function in functions:
             element = basix.ufl.element(
@@ -152,9 +161,10 @@ class _Copies:
                 )
             )
 
-    def update(self, functions: Sequence[fem.Function]) -> list[fem.Function]:
+    def update(self, items: Sequence[object]) -> list[fem.Function]:
+        functions = _functions(items)
         if _layout(functions) != self._layout:
-            raise ValueError("each time of a series needs the same functions, in the same order")
+            raise ValueError(_SAME_FUNCTIONS)
         for copy, function in zip(self._copies, functions, strict=True):
             copy.interpolate(function)
             copy.x.scatter_forward()
@@ -180,9 +190,20 @@ _RESERVED = (
 )
 
 
-def _layout(functions: Sequence[fem.Function]) -> list[tuple[Any, ...]]:
-    if not functions or not all(isinstance(function, fem.Function) for function in functions):
+def _particles(items: Sequence[object], path: Path) -> Cloud | None:
+    clouds = [cloud for item in items if (cloud := cloud_of(item))]
+    if clouds and (len(items) > 1 or path.suffix.lower() == ".bp"):
+        raise ValueError("particles need a .pvd or .vtu file of their own")
+    return clouds[0] if clouds else None
+
+
+def _functions(items: Sequence[object]) -> list[fem.Function]:
+    if not items:
         raise TypeError("give one or more dolfinx.fem.Function to write, such as u, p")
+    return [as_function(item) for item in items]
+
+
+def _layout(functions: Sequence[fem.Function]) -> list[tuple[Any, ...]]:
     if any(f.function_space.mesh is not functions[0].function_space.mesh for f in functions):
         raise ValueError("the functions are on different meshes; write them to separate files")
     if bad := [function.name for function in functions if not function.name.isprintable()]:

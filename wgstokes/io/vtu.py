@@ -9,9 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, plot
 
+from wgstokes.geometry.cloud import Cloud
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import shared_errors
 
@@ -20,14 +23,16 @@ _HEAD = (
     b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
 )
 _TAIL = b"</UnstructuredGrid>\n</VTKFile>\n"
+_VERTEX = 1  # VTK's number for that kind of cell
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
 
 
-def write_vtu(path: Path, functions: Sequence[fem.Function]) -> None:
-    """Write functions that share one discontinuous Lagrange element. Collective."""
-    comm = functions[0].function_space.mesh.comm
+def write_vtu(path: Path, content: Sequence[fem.Function] | Cloud) -> None:
+    """Write particles, or functions that share one discontinuous Lagrange element. Collective."""
+    comm = comm_of(content)
     with shared_errors(comm):
-        text = _HEAD * (comm.rank == 0) + _piece(functions) + _TAIL * (comm.rank == comm.size - 1)
+        piece = _of_particles(content) if isinstance(content, Cloud) else _of_functions(content)
+        text = _HEAD * (comm.rank == 0) + piece + _TAIL * (comm.rank == comm.size - 1)
     offset = comm.exscan(len(text)) or 0
     with replacing(comm, path) as temporary:
         on_root(comm, temporary.touch)
@@ -36,7 +41,25 @@ def write_vtu(path: Path, functions: Sequence[fem.Function]) -> None:
             file.write(text)
 
 
-def _piece(functions: Sequence[fem.Function]) -> bytes:
+def comm_of(content: Sequence[fem.Function] | Cloud) -> MPI.Intracomm:
+    """The ranks that write it."""
+    return (content.mesh if isinstance(content, Cloud) else content[0].function_space.mesh).comm
+
+
+def _of_particles(cloud: Cloud) -> bytes:
+    if not (count := len(cloud.numbers)):
+        return b""
+    to_3d, left = np.eye(cloud.positions.shape[1], 3), np.isfinite(cloud.exit_times)
+    fields = [
+        _array("number", "Int64", cloud.numbers),
+        _array("velocity", "Float64", cloud.velocities @ to_3d),
+        _array("has_left", "UInt8", left),
+        _array("exit_time", "Float64", np.where(left, cloud.exit_times, 0)),
+    ]
+    return _piece(cloud.positions @ to_3d, np.full(count, _VERTEX), fields)
+
+
+def _of_functions(functions: Sequence[fem.Function]) -> bytes:
     space = functions[0].function_space
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     if not count:
@@ -54,11 +77,17 @@ def _piece(functions: Sequence[fem.Function]) -> bytes:
         ]
         padding = [(0, 0), *((0, max(3 - size, 0)) for size in function.ufl_shape)]
         fields.append(_array(function.name, "Float64", np.pad(values, padding)))
+    return _piece(x[nodes.ravel()], types, fields)
+
+
+def _piece(x: np.ndarray, types: np.ndarray, fields: list[str]) -> bytes:
+    """Cells of one size that share no points."""
+    count = len(types)
     return (
-        f'<Piece NumberOfPoints="{nodes.size}" NumberOfCells="{count}">\n'
-        f"<Points>\n{_array('points', 'Float64', x[nodes.ravel()])}</Points>\n<Cells>\n"
-        f"{_array('connectivity', 'Int64', np.arange(nodes.size))}"
-        f"{_array('offsets', 'Int64', nodes.shape[1] * np.arange(1, count + 1))}"
+        f'<Piece NumberOfPoints="{len(x)}" NumberOfCells="{count}">\n'
+        f"<Points>\n{_array('points', 'Float64', x)}</Points>\n<Cells>\n"
+        f"{_array('connectivity', 'Int64', np.arange(len(x)))}"
+        f"{_array('offsets', 'Int64', len(x) // count * np.arange(1, count + 1))}"
         f"{_array('types', 'UInt8', types)}"
         f"</Cells>\n<PointData>\n{''.join(fields)}</PointData>\n</Piece>\n"
     ).encode()

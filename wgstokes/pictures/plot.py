@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from wgstokes.geometry.cloud import Cloud, cloud_of
+from wgstokes.geometry.expressions import as_function
 from wgstokes.pictures import views
 from wgstokes.pictures.samples import Samples
 from wgstokes.support.arguments import as_points, real_number
@@ -21,11 +23,12 @@ if TYPE_CHECKING:
 
 _WIDTH, _DOTS_PER_INCH = 8.0, 130
 _MOST_STRETCH = 12  # a mesh that is longer than this, over its height, is drawn out of proportion
+_INK = 2e4  # the area of all particles' dots together, in square points
 _SIGNED = 0.2  # a scalar gets two colours if it reaches this share of its size on both sides
 
 
 def plot(
-    function: fem.Function,
+    function: object,
     path: str | PathLike[str] | None = None,
     *,
     title: str | None = None,
@@ -41,7 +44,8 @@ def plot(
     A 3D mesh is sliced, and a field on a wall is shown on that wall. Every rank gets the figure.
 
     Args:
-        function: Any function on triangles or tetrahedra, or on their boundary.
+        function: Any function or UFL expression on triangles or tetrahedra, or on their boundary;
+            or `Particles`, which are coloured by their number.
         path: A file to save it in, such as a `.png` or `.pdf`.
         title: By default, the function's name.
         limits, cmap: The range of the colours, and the name of matplotlib's map for them.
@@ -49,9 +53,8 @@ def plot(
         normal, origin: The plane of a slice. For a wall, `normal` points to the viewer.
         ax: The axes to draw in, for a figure with several panels.
     """
-    if not isinstance(function, fem.Function):
-        raise TypeError(f"plot draws a dolfinx.fem.Function, not {type(function).__name__}")
-    comm = function.function_space.mesh.comm
+    content = cloud_of(function) or as_function(function)
+    comm = (content.mesh if isinstance(content, Cloud) else content.function_space.mesh).comm
     with shared_errors(comm):
         _check_matplotlib(path)
     normal, origin = (
@@ -60,6 +63,29 @@ def plot(
     )
     if normal is not None and not normal.any():
         raise ValueError("normal must not be zero")
+    if isinstance(content, Cloud):
+        name, (ax, colours) = "particles", _draw_particles(ax, content, limits, cmap, normal)
+    else:
+        name = content.name.replace("_", " ")
+        ax, colours = _draw_function(ax, content, limits, cmap, (normal, origin), streamlines)
+    ax.set_title(name if title is None else title, parse_math=title is not None)
+    figure = ax.get_figure(root=True)
+    figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
+    if path is not None:
+        with replacing(comm, Path(path)) as file:
+            on_root(comm, lambda: figure.savefig(file, dpi=_DOTS_PER_INCH, bbox_inches="tight"))
+    return figure
+
+
+def _draw_function(
+    ax: "Axes | None",
+    function: fem.Function,
+    limits: tuple[float, float] | None,
+    cmap: str | None,
+    plane: tuple[np.ndarray | None, np.ndarray | None],
+    streamlines: bool | fem.Function,
+) -> tuple["Axes", Any]:
+    comm, (normal, origin) = function.function_space.mesh.comm, plane
     samples, scalar = Samples(function), not function.ufl_shape
     flat = function.function_space.mesh.geometry.dim < 3
 
@@ -91,15 +117,28 @@ def plot(
             _draw_streamlines(ax, views.plane(Samples(streamlines)))
         elif flat and streamlines and function.ufl_shape == (2,):
             _draw_streamlines(ax, view)
-    ax.set_title(
-        function.name.replace("_", " ") if title is None else title, parse_math=title is not None
+    return ax, colours
+
+
+def _draw_particles(
+    ax: "Axes | None",
+    cloud: Cloud,
+    limits: tuple[float, float] | None,
+    cmap: str | None,
+    normal: np.ndarray | None,
+) -> tuple["Axes", Any]:
+    """Dots on the mesh's shadow."""
+    view, axes = views.shadow(
+        Samples(fem.Function(fem.functionspace(cloud.mesh, ("DG", 0)))), normal
     )
-    figure = ax.get_figure(root=True)
-    figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
-    if path is not None:
-        with replacing(comm, Path(path)) as file:
-            on_root(comm, lambda: figure.savefig(file, dpi=_DOTS_PER_INCH, bbox_inches="tight"))
-    return figure
+    x, numbers = (
+        np.concatenate(cloud.mesh.comm.allgather(a)) for a in (cloud.positions, cloud.numbers)
+    )
+    colours, order = _colours(numbers, limits, cmap), np.argsort(numbers)
+    ax = _draw_view(ax, view, _shaded(view, _rgba(colours, view.values[:, :, 0])))
+    dots = axes[:, : x.shape[1]] @ x[order].T
+    ax.scatter(*dots, np.clip(_INK / len(x), 0.3, 20), _rgba(colours, numbers[order]), linewidths=0)
+    return ax, colours
 
 
 def _check_matplotlib(path: str | PathLike[str] | None) -> None:

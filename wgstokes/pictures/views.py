@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +50,7 @@ def plane(samples: Samples) -> View:
 def cut(samples: Samples, normal: np.ndarray | None, origin: np.ndarray | None) -> View:
     """A slice; by default through the centre, and across the mesh's thinnest direction."""
     centre, frame = _frame(samples, normal)
-    raster = Raster(samples.comm, samples.nodes @ frame[:2].T)
+    raster = (view := _outlined(samples, frame)).raster
     origin = centre if origin is None else origin
     for side in (1, -1):  # the plane may be the boundary itself
         pieces = samples.slice(origin + side * _OFF_CENTRE * np.ptp(raster.x) * frame[2], frame[2])
@@ -58,10 +58,22 @@ def cut(samples: Samples, normal: np.ndarray | None, origin: np.ndarray | None) 
             break
     else:
         raise ValueError(f"the plane through {origin} misses the mesh; give another `origin`")
-    faces = samples.nodes[:, [[0, 1, 2], [0, 1, 3], [0, 2, 3]]].reshape(-1, 3, 3) @ frame.T
-    labels = tuple("xyz"[axis.argmax()] if axis.max() == 1 else "" for axis in frame[:2])
-    values = raster.draw(pieces[:, :, :3] @ frame.T, pieces[:, :, 3:])
-    return View(raster, values, labels, np.isfinite(raster.draw(faces, faces[:, :, :1])[:, :, 0]))  # type: ignore[arg-type]
+    return replace(view, values=raster.draw(pieces[:, :, :3] @ frame.T, pieces[:, :, 3:]))
+
+
+def shadow(samples: Samples, normal: np.ndarray | None) -> tuple[View, np.ndarray]:
+    """The mesh's outline with no values, and the rows right and up."""
+    frame = _frame(samples, normal)[1] if samples.dim == 3 else np.eye(3)
+    return _outlined(samples, frame), frame[:2]
+
+
+def _outlined(samples: Samples, frame: np.ndarray) -> View:
+    raster = Raster(samples.comm, samples.nodes @ frame[:2].T)
+    triples = [[0, 1, 2], [0, 1, 3], [0, 2, 3]][: 2 * samples.dim - 3]
+    faces = samples.nodes[:, triples].reshape(-1, 3, 3) @ frame.T
+    right, up = ("xyz"[axis.argmax()] if axis.max() == 1 else "" for axis in frame[:2])
+    drawn = raster.draw(faces, faces[:, :, :1])
+    return View(raster, np.nan * drawn, (right, up), np.isfinite(drawn[:, :, 0]))
 
 
 def wall(samples: Samples, normal: np.ndarray | None) -> View:
