@@ -219,3 +219,16 @@ def difference(a, b):
     """The largest difference of two functions' or arrays' values, over the largest of b."""
     a, b = (f.x.array if isinstance(f, fem.Function) else f for f in (a, b))
     return largest(a - b) / largest(b)
+
+
+def read_vtu(path):
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def point_array(grid, name):
+    return np.array(grid.GetPointData().GetArray(name))

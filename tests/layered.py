@@ -68,3 +68,14 @@ def pipe(around, slices, aspect=1, stretch=1):
     if first:
         base = np.vstack([base, stack(ring, points[: first + around].reshape(-1, around, 2))[1]])
     return extruded(points, base, stretch * h * np.arange(slices + 1))
+
+
+def onto_cylinder(around):
+    """What bends the wall of a `pipe` of second order."""
+
+    def bend(x):
+        radius = np.hypot(x[:, 0], x[:, 1])
+        x[:, :2] /= np.where(radius > np.cos(np.pi / around) - 1e-9, radius, 1)[:, None]
+        return x
+
+    return bend

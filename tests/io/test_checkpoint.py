@@ -220,3 +220,64 @@ def test_a_run_killed_while_writing_leaves_the_last_checkpoint(folder):
     _, stepper = start(2)
     stepper.restore(folder / "state.npz")
     assert stepper.steps == 1
+
+
+def start_with_cargo(dim, comm=comm, names=("heat", "dye"), **options):
+    """A flow that heat drives, with two scalars and two kinds of particles."""
+    problem = start(dim, comm)[0]
+    bcs = [wg.Value(1, plane(0, 0)), wg.Transfer(2.0)]
+    heat = wg.Scalar(problem, diffusivity=0.05, bcs=bcs, name=names[0])
+    dye = wg.Scalar(
+        problem,
+        diffusivity=0,
+        initial=lambda x: x[0] * x[1],
+        bounds=(0, 1),
+        degree=1,
+        name=names[1],
+    )
+    problem.f, problem.bcs = (0, 30 * heat.c, 0)[:dim], [wg.Traction(on=plane(1, 1)), wg.NoSlip()]
+    swarms = [
+        wg.Particles(problem, PROBES[:, :dim]),
+        wg.Particles(problem, PROBES[:4, :dim], response_time=0.1, gravity=(0, 500, 0)[:dim]),
+    ]
+    stepper = wg.TimeStepper(
+        problem, 0.01, initial=stirring(dim), carry=[heat, dye, *swarms], **options
+    )
+
+    def results():
+        flow = finish(problem, stepper)
+        scalars = [wg.evaluate(s.c, PROBES[:, :dim]) for s in (heat, dye)]
+        particles = [a for s in swarms for a in (s.positions, s.exit_times)]
+        return np.concatenate([np.ravel(a) for a in (flow, *scalars, *particles)])
+
+    return stepper, results
+
+
+@pytest.mark.parametrize("options", [{}, {"frozen": True}, {"tolerance": 3e-2}], ids=str)
+def test_what_is_carried_restarts_on_other_ranks(dim, options, folder):
+    stepper, results = start_with_cargo(dim, **options)
+    list(stepper.run(0.03))
+    stepper.save(folder / "state.npz")
+    stepper, restarted = start_with_cargo(dim, MPI.COMM_SELF, **options)
+    stepper.restore(folder / "state.npz")
+    assert restarted() == pytest.approx(results(), abs=1e-7)
+
+
+def test_format_3_with_cargo_stays_readable(dim):
+    """The files were saved after three steps, and must never be regenerated."""
+    stepper, results = start_with_cargo(dim)
+    stepper.restore(DATA / f"checkpoint_format3_carried_{dim}d.npz")
+    assert stepper.steps == 3 and results() == pytest.approx(start_with_cargo(dim)[1](), abs=1e-6)
+
+
+def test_cargo_that_does_not_match_the_checkpoint():
+    path = DATA / "checkpoint_format3_carried_2d.npz"
+    with pytest.warns(UserWarning, match="also holds Scalar dye, which this run leaves behind"):
+        start_with_cargo(2, names=("heat", "ink"))[0].restore(path)
+    stepper, _ = start_with_cargo(2, names=("dye", "heat"))
+    with pytest.raises(ValueError, match="stored Scalar dye has degree 1"):
+        stepper.restore(path)
+    problem = start(2)[0]
+    with pytest.raises(ValueError, match="10 particles where this run has 1"):
+        wg.TimeStepper(problem, 1, carry=[wg.Particles(problem, [0.5, 0.5])]).restore(path)
+    assert stepper.steps == 0

@@ -10,10 +10,19 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.mesh import create_unit_square
-from helpers import comm, distorted_mesh, norm, plane, run, stirring, unit_mesh
+from helpers import (
+    comm,
+    distorted_mesh,
+    norm,
+    plane,
+    point_array,
+    read_vtu,
+    run,
+    stirring,
+    unit_mesh,
+)
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
-from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import wgstokes as wg
 
@@ -31,20 +40,9 @@ print(json.dumps(steps))
 """
 
 
-def read_vtu(path):
-    reader = vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(path))
-    reader.Update()
-    return reader.GetOutput()
-
-
 def read_pvd(path):
     entries = ElementTree.parse(path).iter("DataSet")
     return {float(e.get("timestep")): read_vtu(path.parent / e.get("file")) for e in entries}
-
-
-def array(grid, name):
-    return vtk_to_numpy(grid.GetPointData().GetArray(name))
 
 
 def read_bp(path):
@@ -64,7 +62,9 @@ def test_vtk_interpolates_the_very_same_polynomials(dim, k, folder):
     wg.write(folder / "new" / "flow.vtu", problem.u, problem.p)
     grid, points, values = read_vtu(folder / "new" / "flow.vtu"), [], []
     assert grid.GetNumberOfCells() == problem.V.mesh.topology.index_map(dim).size_global
-    fields = np.column_stack([array(grid, "velocity")[:, :dim], array(grid, "pressure")])
+    fields = np.column_stack(
+        [point_array(grid, "velocity")[:, :dim], point_array(grid, "pressure")]
+    )
     for number in range(grid.GetNumberOfCells()):
         cell, x = grid.GetCell(number), [0.0] * 3
         weights = [0.0] * cell.GetNumberOfPoints()
@@ -109,7 +109,7 @@ def test_a_pvd_series_can_be_continued_or_replaced(folder):
             for t in times:
                 field.x.array[:] = t
                 series.write(t, field)
-    assert {t: array(grid, name)[0] for t, grid in read_pvd(path).items()} == {
+    assert {t: point_array(grid, name)[0] for t, grid in read_pvd(path).items()} == {
         0: 0,
         1: 1,
         1.5: 1.5,
@@ -125,7 +125,8 @@ def test_derived_fields_can_be_written(dim, folder):
     problem = solved(dim, 2)
     wg.write(folder / "fields.vtu", problem.weak_gradient(), problem.vorticity())
     grid = read_vtu(folder / "fields.vtu")
-    G, curl = array(grid, "weak_gradient"), array(grid, "vorticity").reshape(-1, 2 * dim - 3)
+    G = point_array(grid, "weak_gradient")
+    curl = point_array(grid, "vorticity").reshape(-1, 2 * dim - 3)
     assert G[:, 3] - G[:, 1] == pytest.approx(curl[:, -1], abs=1e-12)
     wg.write(folder / "wall.vtu", problem.wall_shear_stress(plane(1, 0)))
     assert read_vtu(folder / "wall.vtu").GetBounds()[:4] == pytest.approx((0, 1, 0, 0))
@@ -178,7 +179,7 @@ def test_single_precision(folder):
     wg.write(folder / "single.vtu", field)
     grid = read_vtu(folder / "single.vtu")
     x = vtk_to_numpy(grid.GetPoints().GetData())[:, 0]
-    assert array(grid, "x") == pytest.approx(x, abs=float(np.finfo(np.float32).eps))
+    assert point_array(grid, "x") == pytest.approx(x, abs=float(np.finfo(np.float32).eps))
 
 
 def test_wall_stresses_can_be_summed_and_put_in_a_series(dim, folder):

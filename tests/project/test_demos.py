@@ -95,7 +95,22 @@ def test_sphere(demo):
 
 
 def test_heated_cavity(demo):
-    assert number_after("Nusselt number", demo("heated_cavity")) == pytest.approx(2.243, rel=5e-3)
+    text = demo("heated_cavity", "--rayleigh", 1e6)
+    assert number_after("Nusselt number", text) == pytest.approx(8.825, rel=3e-3)
+
+
+def test_rayleigh_taylor(demo):
+    text = demo("rayleigh_taylor", "--cells", 20, "--until", 230)
+    assert number_after("greatest v_rms", text) == pytest.approx(3.10e-3, rel=0.02)
+    assert number_after("at t =", text) == pytest.approx(210.5, rel=0.02)
+
+
+def test_micromixer(demo):
+    text = demo("micromixer", "--cells", 3, "--degree", 1)
+    expected = number_after("volume over flow rate", text)
+    assert number_after("mean age at the outlet", text) == pytest.approx(expected, rel=1e-3)
+    assert number_after("mean time of the tracers", text) == pytest.approx(expected, rel=0.1)
+    assert 0.3 < number_after("mixing index", text) < 1
 
 
 def test_vortex_shedding_restarts(demo, tmp_path):
@@ -131,7 +146,11 @@ def test_permeability(demo, dim, drag, tolerance):
 
 @pytest.mark.parametrize(
     ("case", "values"),
-    [("1a", (4.884409, 42.864947)), pytest.param("2a", (10.066, 480.4334), marks=pytest.mark.slow)],
+    [
+        ("1a", (4.884409, 42.864947)),
+        pytest.param("1b", (10.534095, 193.21454), marks=pytest.mark.slow),
+        pytest.param("2a", (10.066, 480.4334), marks=pytest.mark.slow),
+    ],
 )
 def test_mantle_convection(demo, case, values):
     text = demo("mantle_convection", "--cases", case)
