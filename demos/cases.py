@@ -40,9 +40,15 @@ def l_shape(dim, n=2):
     corners = np.array([[-1, -1, 0], [1, 1, 1]])[:, :dim]
     create = meshes.create_rectangle if dim == 2 else meshes.create_box
     box = create(MPI.COMM_WORLD, corners, [2 * n, 2 * n, n][:dim])
-    cells = np.arange(box.topology.index_map(dim).size_local, dtype=np.int32)
-    x = meshes.compute_midpoints(box, dim, cells)
-    return meshes.create_submesh(box, dim, cells[(x[:, 0] < 0) | (x[:, 1] > 0)])[0]
+    return part_of(box, lambda x: (x[0] < 0) | (x[1] > 0))
+
+
+def part_of(mesh, holds):
+    """The mesh of the cells at whose centres a function holds."""
+    dim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    x = meshes.compute_midpoints(mesh, dim, cells)
+    return meshes.create_submesh(mesh, dim, cells[holds(x.T)])[0]
 
 
 def corner_flow(x):
