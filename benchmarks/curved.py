@@ -16,15 +16,11 @@ AROUND, SLICES = 24, 24
 LENGTH = 2 * np.pi * SLICES / AROUND
 
 
-def onto_cylinder(x):
-    radius = np.hypot(x[:, 0], x[:, 1])
-    x[:, :2] /= np.where(radius > np.cos(np.pi / AROUND) - 1e-9, radius, 1)[:, None]
-    return x
-
-
 def meshes():
     arrays = layered.pipe(AROUND, SLICES)
-    return helpers.mesh_from(*arrays), helpers.mesh_from(*arrays, order=2, bend=onto_cylinder)
+    return helpers.mesh_from(*arrays), helpers.mesh_from(
+        *arrays, order=2, bend=layered.onto_cylinder(AROUND)
+    )
 
 
 def problem(mesh, kind):
