@@ -173,6 +173,7 @@ def _read_header(file: Path) -> dict[str, np.ndarray]:
                 raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
             names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
             names = [name for name in names if version > 2 or name not in _SINCE_FORMAT_3]
+            names = [name for name in names if name != "refusals" or name in arrays]
             names += [n for n in arrays if n.startswith("carried") and not n.endswith("_values")]
             return {name: arrays[name] for name in ("format_version", "sizes", *names)}
     except (zipfile.BadZipFile, KeyError) as error:

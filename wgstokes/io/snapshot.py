@@ -18,6 +18,7 @@ class Run:
         port_unknowns: (ports,), at the newest level.
         capacitor_places, port_places: (n, d + 2), where each of those lies; None before format 3.
         speeds: (n, 2), the latest times with ‖u‖, if a tolerance chose the steps.
+        refusals: (n, 3 + quantities), the end, length, error and sizes of steps that it refused.
     """
 
     start: float
@@ -31,6 +32,7 @@ class Run:
     capacitor_places: np.ndarray | None = None
     port_places: np.ndarray | None = None
     speeds: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    refusals: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,9 @@ class Carrier:
         self._equations: list[object] = []
         self._dt = 0.0
 
+    def __bool__(self) -> bool:
+        return bool(self._cargo)
+
     def fields(self) -> list[Field]:
         """The scalars' data."""
         return [field for scalar in self._scalars for field in scalar.unknown.equation().fields()]
@@ -41,7 +44,7 @@ class Carrier:
     def snapshot(self) -> Callable[[], None]:
         """A function that undoes `predict` and `attempt`."""
         parts = [scalar.unknown.snapshot() for scalar in self._scalars]
-        parts += [self._state.snapshot()] if parts else []
+        parts += [self._state.snapshot()] if self._cargo else []
 
         def bring_back() -> None:
             for part in parts:

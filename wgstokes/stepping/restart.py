@@ -17,18 +17,18 @@ _LEVELS = 3  # the last step's equations and the next one's error estimate need 
 
 
 class Progress(NamedTuple):
-    """Where a run stands. `speeds` are the samples of `Pulses`."""
+    """Where a run stands. `memory` is that of `StepControl`."""
 
     history: History
     clock: Clock
     next_dt: float
-    speeds: np.ndarray
+    memory: tuple[np.ndarray, np.ndarray]
     carried: list[checkpoint.Record]
 
 
 def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
     """Write a checkpoint. Collective."""
-    equations, (history, clock, next_dt, speeds, carried) = state.equations, progress
+    equations, (history, clock, next_dt, (speeds, refusals), carried) = state.equations, progress
     equations.setting.check_mesh()
     discretisation, levels = equations.discretisation, history.levels[:_LEVELS]
     spaces, p = discretisation.spaces, discretisation.split(levels[0].x)[1]
@@ -48,6 +48,7 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
         capacitor_places=np.reshape(capacitors[0].places, (-1, spaces.dim + 2)),
         port_places=np.reshape(boundary.places, (-1, spaces.dim + 2)),
         speeds=speeds,
+        refusals=refusals,
     )
     checkpoint.save(
         path, spaces.home, checkpoint.Snapshot(velocities, p[spaces.pressure_dofs], run, carried)
@@ -86,4 +87,6 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
         for u, capacitors, dt in zip(snapshot.velocities, stored, run.step_sizes, strict=True)
     )
     clock = Clock(run.start, run.dt, run.equal, run.steps)
-    return Progress(History(levels), clock, run.next_dt, run.speeds, snapshot.carried), stored[0]
+    return Progress(
+        History(levels), clock, run.next_dt, (run.speeds, run.refusals), snapshot.carried
+    ), stored[0]

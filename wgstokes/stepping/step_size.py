@@ -80,6 +80,17 @@ class StepControl:
         self._misses: list[_Miss] = []  # those that end in the future
         self._jumps = self._steps_since_jump = 0
 
+    @property
+    def memory(self) -> tuple[np.ndarray, np.ndarray]:
+        """What a restart needs: the samples of the pulses, and a row for each refused step."""
+        rows = [[miss.end, miss.dt, miss.error, *miss.sizes] for miss in self._misses]
+        return self.pulses.samples, np.array(rows) if rows else np.zeros((0, 3))
+
+    @memory.setter
+    def memory(self, arrays: tuple[np.ndarray, np.ndarray]) -> None:
+        self.pulses.samples = arrays[0]
+        self._misses = [_Miss(row[0], row[1], row[2], row[3:]) for row in arrays[1]]
+
     def fit(self, dt: float, t: float, until: float) -> float:
         """The step to try in place of dt: within the bound, and leaving no sliver at the end."""
         longest, left = self._max_dt or self.pulses.longest_step(t), until - t
@@ -91,9 +102,9 @@ class StepControl:
 
         The first estimate is that of the quantity whose pulses count.
         """
-        self._misses = [miss for miss in self._misses if miss.end > t]
         errors, *ends = np.reshape(estimates or Estimate(0, 0, 0), (-1, 3)).T
         sizes, speed = np.max(ends, axis=0), ends[0][0]
+        self._misses = [m for m in self._misses if m.end > t and len(m.sizes) == len(sizes)]
         # From rest, a shorter try has less of a velocity than the flow that is about to start.
         scales = np.max([sizes, *(miss.sizes for miss in self._misses)], axis=0)
         error = float(np.max(errors / np.where(errors > 0, self._target * scales, 1)))

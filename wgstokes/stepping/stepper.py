@@ -93,7 +93,7 @@ class TimeStepper:
         self._set_time(self.t)
         initial = None if initial is self._state.u else initial
         if frozen and initial is None:
-            self._history = History(())
+            self._history, self._is_shown = History(()), True
         else:
             self._start(initial)
 
@@ -164,18 +164,18 @@ class TimeStepper:
                 state.equations.discretisation.boundary, state.capacitors, new_run=False
             )
             self._history = History((Level(state.vector().array_r.copy(), capacitors, self._dt),))
-        speeds = self._control.pulses.samples if self._control else np.zeros((0, 2))
+        memory = self._control.memory if self._control else (np.zeros((0, 2)), np.zeros((0, 3)))
         restart.save(
             path,
             self._state,
-            restart.Progress(self._history, self._clock, self._dt, speeds, self._carrier.records()),
+            restart.Progress(self._history, self._clock, self._dt, memory, self._carrier.records()),
         )
 
     @one_blas_thread()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
         equations = self._state.equations
-        (history, clock, next_dt, speeds, carried), capacitors = restart.load(path, equations)
+        (history, clock, next_dt, memory, carried), capacitors = restart.load(path, equations)
         pairs = self._carrier.matched(carried, path)
         self._follow_conditions()
         now, solution, linear = history.levels[0], None, self._solver.coupled
@@ -199,7 +199,7 @@ class TimeStepper:
         self._clock, self._blow_up, self._watch = clock, BlowUpWatch(), None
         if self._limits:
             self._dt, self._control = next_dt, StepControl(*self._limits)
-            self._control.pulses.samples = speeds
+            self._control.memory = memory
         self._state.capacitors = capacitors
         self._accept(history, solution)
 
@@ -258,13 +258,13 @@ class TimeStepper:
             boundary = equations.discretisation.boundary
             capacitors = starting_pressures(boundary, state.capacitors, new_run=False)
             self._history = History((self._first_level(None, capacitors),))
-            self._structure = equations.structure
+            self._structure, self._is_shown = equations.structure, False
 
     def _accept(self, history: History, solution: Solution | None) -> None:
         state, now = self._state, history.levels[0]
         state.store(now.x, now.capacitors, solution)
         self._history, self._version = history, state.version
-        self._structure = state.equations.structure
+        self._structure, self._is_shown = state.equations.structure, True
 
     @one_blas_thread()
     def _advance(self, until: float) -> None:
@@ -276,6 +276,8 @@ class TimeStepper:
             state.check_lagging()
             if self._watch:
                 self._watch.check(start, self.steps)
+            if self._carrier and not self._is_shown:  # it starts in the projected flow too
+                state.store(self._history.levels[0].x, self._history.levels[0].capacitors)
             self._carrier.prepare(start)
             trial, dt, next_dt = self._accepted_trial(until, bring_back)
             if trial and self._convection == "explicit":
