@@ -58,6 +58,11 @@ def _resistance(s: Symbols) -> ufl.Form:
 
 
 @LocalForm
+def _tensor(s: Symbols) -> ufl.Form:
+    return forms.mass(s.direction * TrialFunction(s.V), TestFunction(s.V))
+
+
+@LocalForm
 def _friction(s: Symbols) -> ufl.Form:
     return forms.friction(TrialFunction(s.V), TestFunction(s.V), s.boundary_scalar, s.ds)
 
@@ -88,20 +93,16 @@ def viscous_matrices(
         group = cells[start : start + step]
         sides = spaces.sides_of(group).ravel()
         on_jumps = gaps.of(sides, _lift.on_sides(spaces, sides))
-        lift, mass = (
-            join_sides(_lift.on_cells(spaces, group), on_jumps),
-            _scalar_mass.on_cells(spaces, group),
-        )
+        lift = join_sides(_lift.on_cells(spaces, group), on_jumps)
+        mass = _scalar_mass.on_cells(spaces, group)
         moments = lift.reshape(*mass.shape[:2], -1)  # (cells, modes, d² · size)
         gradients = np.linalg.inv(mass) @ moments
         if (viscosity := material.viscosity[group]).shape[1] == 1:
             stress = viscosity[:, :, None] * moments
         else:
             stress = _weighted_mass.on_cells(spaces, group, material=viscosity) @ gradients
-        stress, gradients = (
-            stress.reshape(len(group), -1, d, d, size),
-            gradients.reshape(lift.shape),
-        )
+        stress = stress.reshape(len(group), -1, d, d, size)
+        gradients = gradients.reshape(lift.shape)
         stress = (stress + stress.swapaxes(2, 3) if material.symmetric else stress).reshape(
             lift.shape
         )
@@ -116,6 +117,13 @@ def resistance_matrices(spaces: Spaces, resistance: np.ndarray, cells: np.ndarra
     """(σu, v) on cells."""
     values = at_points(spaces, resistance[cells])
     return CellMatrices(cells, _resistance.on_cells(spaces, cells, material=values))
+
+
+def tensor_matrices(spaces: Spaces, material: Material, cells: np.ndarray) -> CellMatrices:
+    """The same for a material's whole resistance, its tensor included."""
+    assert material.tensor is not None
+    whole = material.tensor[cells] + material.resistance[cells, :, None, None] * np.eye(spaces.dim)
+    return CellMatrices(cells, _tensor.on_cells(spaces, cells, direction=at_points(spaces, whole)))
 
 
 def friction_matrices(spaces: Spaces, friction: np.ndarray, sides: np.ndarray) -> CellMatrices:

@@ -201,6 +201,17 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
   }
 }
 
+/* Add (T u, v) to `forces`, for a tensor T that includes |det J|. */
+void nodal_tensor(long batches, const Nodes *t, const lanes (*T)[D][D], const cell_poly *u,
+                  cell_poly *forces)
+{
+  for (long n = 0; n < batches; n++) {
+    cell_poly moments;
+    APPLY(t->mass, MODES, MODES, D, u[n], moments, 0);
+    FOR(m, MODES) EACH(a, D) EACH(b, D) forces[n][m][a] += T[n][a][b] * moments[m][b];
+  }
+}
+
 /* Pass 3, the transpose of pass 1: add the forces on the dofs to y, and zero `forces` again. */
 void nodal_forces(long batches, const Tables *frame, const Nodes *t, const Batch *batch,
                   const Shape *shape, const long *place, const Bent *bent, long moments,

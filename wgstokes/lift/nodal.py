@@ -111,6 +111,7 @@ class Coefficients:
         gaps: How v̂ − v follows from the jump.
         drag: (sides,), the factor on ⟨−jump, v⟩: friction on a slip wall, or the wind's inflow.
         symmetric: Whether the stress is 2μ sym ∇_w u.
+        tensor: (cells, d, d), what is added to `resistance`, if anything.
     """
 
     viscosity: np.ndarray
@@ -119,6 +120,7 @@ class Coefficients:
     gaps: Gaps
     drag: np.ndarray
     symmetric: bool
+    tensor: np.ndarray | None = None
 
 
 class NodalCells:
@@ -177,6 +179,7 @@ class NodalCells:
         )
         self.unload_straight = bind("nodal_forces", *self.cells, None, None, False, self.forces)
         self._stresses = bind("nodal_stresses", jumps.count, self.basis.tables, self.shapes)
+        self._tensor = bind("nodal_tensor", jumps.count, self.basis.tables)
 
     def vectors(self) -> np.ndarray:
         """As `NodalBasis.vectors`, with the true values on curved cells."""
@@ -193,16 +196,14 @@ class NodalCells:
         cells = self.jumps.spaces.cells
         if not cells.curved.any():
             return None, None
-        batches, place = (
-            np.unique(np.flatnonzero(cells.curved) // LANES),
-            np.full(self.jumps.count, -1),
-        )
+        batches = np.unique(np.flatnonzero(cells.curved) // LANES)
+        place = np.full(self.jumps.count, -1)
         place[batches] = np.arange(len(batches))
         edges = self.vectors()[place[cells.all // LANES] >= 0]
         return place, structs(edges, np.linalg.inv(edges).mT)
 
-    def pack(self, c: Coefficients) -> tuple[np.ndarray, bool, bool, bool, np.ndarray | None]:
-        """The array of `Flow`, and what follows it in the kernels' arguments."""
+    def pack(self, c: Coefficients) -> tuple:
+        """The array of `Flow` and what follows it in the kernels' arguments; last, any tensor."""
         spaces = self.jumps.spaces
         straight, sides = spaces.cells.straight, spaces.sorted_sides
         size = np.abs(straight.determinant)
@@ -218,6 +219,7 @@ class NodalCells:
             bool(windy or c.resistance.any() or c.drag.any()),
             windy,
             c.gaps.normals(),
+            None if c.tensor is None else structs(size[:, None, None] * c.tensor),
         )
 
     def load(self, x: np.ndarray, moments: bool) -> None:
@@ -227,7 +229,9 @@ class NodalCells:
 
     def add_stresses(self, packed: tuple) -> None:
         """Add the operator's image of `values` to `forces`. Collective."""
-        self._stresses(*packed, self.values, self.forces)
+        self._stresses(*packed[:-1], self.values, self.forces)
+        if packed[-1] is not None:
+            self._tensor(packed[-1], self.values, self.forces)
         self.return_forces()
 
     def return_forces(self) -> None:

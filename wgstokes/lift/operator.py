@@ -37,7 +37,7 @@ class VelocityOperator:
 
     Straight cells with constant coefficients go through nodal.c, and otherwise through kernels.c.
     What those cannot do is stored as dense cell matrices: curved cells, friction, and
-    resistance that varies inside cells.
+    resistance that varies inside cells or, beside kernels.c, is a tensor.
 
     Attributes:
         gaps: How v̂ − v follows from the jump.
@@ -52,13 +52,15 @@ class VelocityOperator:
         self.gaps = Gaps(spaces, share, boundary.straight)
         drag = np.zeros(share.size)
         drag[boundary.slip] = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
-        resistance, still = (
-            cell_means(spaces, material.resistance),
-            np.zeros((cells.count, spaces.dim)),
+        resistance = cell_means(spaces, material.resistance)
+        still = np.zeros((cells.count, spaces.dim))
+        tensor = None if material.tensor is None else cell_means(spaces, material.tensor)
+        self.means = Coefficients(
+            viscosity, resistance, still, self.gaps, drag, material.symmetric, tensor
         )
-        self.means = Coefficients(viscosity, resistance, still, self.gaps, drag, material.symmetric)
 
-        varying = material.viscosity.shape[1] > 1 or material.resistance.shape[1] > 1
+        coefficients = material.viscosity, material.resistance, material.tensor
+        varying = any(values is not None and values.shape[1] > 1 for values in coefficients)
         self._general = anywhere(spaces.comm, varying or cells.curved.any())
 
     @functools.cached_property
@@ -87,9 +89,13 @@ class VelocityOperator:
         )
         curved = np.flatnonzero(cells.curved)
         with shared_errors(cells.comm):
-            resistant = cells.all if self.material.resistance.shape[1] > 1 else curved
-            terms = self._cell_matrices(curved, resistant)
+            terms = self._cell_matrices(curved, curved if self._is_plain else cells.all)
         return stresses, [jumps.dense_term(term.cells, term.matrices) for term in terms]
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the resistance is one number in each cell."""
+        return self.material.tensor is None and self.material.resistance.shape[1] == 1
 
     def _general_arguments(self) -> tuple:
         """Those of `stresses`, from `material` to `tangent`."""
@@ -97,7 +103,7 @@ class VelocityOperator:
         size = np.abs(spaces.cells.determinant) * ~spaces.cells.curved
         coefficients = structs(
             size * (material.viscosity[:, 0] if material.viscosity.shape[1] == 1 else 1),
-            size * (material.resistance[:, 0] if material.resistance.shape[1] == 1 else 0),
+            size * (material.resistance[:, 0] if self._is_plain else 0),
             self.gaps.share[spaces.sorted_sides],
         )
         return (
@@ -117,7 +123,9 @@ class VelocityOperator:
         spaces, material, terms = self.jumps.spaces, self.material, []
         if material.viscosity[viscous].any():
             terms.append(condense.viscous_matrices(spaces, material, self.gaps, viscous))
-        if material.resistance[resistant].any():
+        if material.tensor is not None and resistant.size:
+            terms.append(condense.tensor_matrices(spaces, material, resistant))
+        elif material.resistance[resistant].any():
             terms.append(condense.resistance_matrices(spaces, material.resistance, resistant))
         if material.friction.any():
             terms.append(condense.friction_matrices(spaces, material.friction, self._slip))

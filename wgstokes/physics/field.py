@@ -32,12 +32,40 @@ def or_borrowed(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
     return x if x.size else borrowed
 
 
-class Field:
-    """One datum of a problem. Every method reads its current value, and is collective."""
+def _has_parts(value: Data, cells: Cells) -> bool:
+    """Whether a datum has more than one number at a point. Collective."""
+    if isinstance(value, Expr):
+        return bool(value.ufl_shape)
+    if not callable(value):
+        return bool(np.iterable(value))
+    x, size = first_row(cells.comm, cells.nodes[:1].mean(axis=1)).T, 1
+    with suppress(Exception):  # it is reported when the datum is read
+        size = len(_components(value(x)))
+    return anywhere(cells.comm, size == cells.dim**2)
 
-    def __init__(self, value: Data, name: str, cells: Cells, vector: bool = False) -> None:
+
+def _components(tensor: Any) -> list:
+    """The entries of a tensor that comes as rows, or as one list; each a number or an array."""
+    if all(
+        np.iterable(row) and len(tensor) < 4 and len(list(row)) == len(tensor) for row in tensor
+    ):
+        return [entry for row in tensor for entry in row]
+    return list(tensor)
+
+
+class Field:
+    """One datum of a problem. Every method reads its current value, and is collective.
+
+    It is a scalar, a `vector`, or with `or_tensor` a scalar or a tensor, whichever it looks like.
+    """
+
+    def __init__(
+        self, value: Data, name: str, cells: Cells, vector: bool = False, or_tensor: bool = False
+    ) -> None:
         self.name, self._cells = name, cells
-        self.shape = (cells.dim,) if vector else ()
+        self.shape: tuple[int, ...] = (cells.dim,) * (
+            2 if or_tensor and _has_parts(value, cells) else vector
+        )
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
         with shared_errors(cells.comm):
             self._value = value = self._classify(value)
@@ -208,8 +236,9 @@ class Field:
 
     def _classify(self, value: Any) -> Any:
         """Reduce the datum to an array, a UFL expression on this mesh, or a callable."""
-        if isinstance(value, tuple | list) and any(isinstance(part, Expr) for part in value):
-            value = ufl.as_vector(value)
+        if isinstance(value, tuple | list):
+            parts = _components(value) if len(self.shape) == 2 else value
+            value = ufl.as_tensor(value) if any(isinstance(p, Expr) for p in parts) else value
         if isinstance(value, Expr):
             domains = ufl.domain.extract_domains(value)
             if domains:
@@ -244,7 +273,9 @@ class Field:
             result = self._value(points)
             if not isinstance(result, tuple | list):
                 result = self._real(result)
-            if not self.shape:
+            if len(self.shape) == 2:
+                result = _components(result)
+            elif not self.shape:
                 result = self._real(result)
                 result = result if result.shape == (1, count) else [result]
             shapes = [np.shape(part) for part in result] if np.iterable(result) else []
@@ -269,7 +300,9 @@ class Field:
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if tuple(shape) != self.shape:
-            wanted = f"a vector of {self.shape[0]} components" if self.shape else "a scalar"
+            d = self._cells.dim
+            kinds = "a scalar", f"a vector of {d} components", f"a scalar or a {d} by {d} tensor"
+            wanted = kinds[len(self.shape)]
             raise ValueError(f"{self.name} must be {wanted}, but has shape {tuple(shape)}")
 
     def finite(self, values: np.ndarray) -> np.ndarray:

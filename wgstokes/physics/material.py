@@ -1,6 +1,7 @@
 """The coefficients of the velocity operator, sampled at one moment."""
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 import numpy as np
 
@@ -36,6 +37,9 @@ class Material:
         port_resistance: For each port with a pressure to solve for, its rise with the flux.
         smooth: Whether the viscosity comes from a shear law, and so has no true jumps.
         tangent: In a step of Newton's method for such a law.
+        tensor: (cells, q or 1, d, d), what is added to `resistance`, if anything.
+        rotates: Whether that has a skew part, from the Coriolis force.
+        quadratic: As `resistance`, the factor on |u|u. No linear system has one.
     """
 
     viscosity: np.ndarray
@@ -45,35 +49,53 @@ class Material:
     port_resistance: np.ndarray = field(default_factory=lambda: np.zeros(0))
     smooth: bool = False
     tangent: Tangent | None = None
+    tensor: np.ndarray | None = None
+    rotates: bool = False
+    quadratic: np.ndarray | None = None
 
     def differs(self, other: "Material") -> bool:
         """Whether any value differs on this rank."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return not all(a is b or np.array_equal(a, b) for a, b in pairs)
 
-    def with_more_resistance(self, amount: float | np.ndarray) -> "Material":
-        """The same material with σ + amount, as a time step needs."""
-        return replace(self, resistance=self.resistance + amount)
+    def with_more_resistance(
+        self, amount: float | np.ndarray, tensor: np.ndarray | None = None
+    ) -> "Material":
+        """The same material with σ + amount, as a time step needs, and perhaps with a tensor."""
+        tensors = [part for part in (self.tensor, tensor) if part is not None]
+        return replace(
+            self,
+            resistance=self.resistance + amount,
+            tensor=reduce(np.add, tensors) if tensors else None,
+        )
+
+    def greatest_resistance(self, spaces: Spaces) -> np.ndarray:
+        """(cells,), about the mean of σ in the direction in which it is strongest."""
+        means = cell_means(spaces, self.resistance)
+        if self.tensor is None:
+            return means
+        return means + np.abs(cell_means(spaces, self.tensor)).sum(axis=2).max(axis=1)
 
 
-def sample(
-    spaces: Spaces, datum: Field, zero_allowed: bool = False, points: np.ndarray | None = None
-) -> np.ndarray:
-    """The values of a positive coefficient, as `Material` holds them, or else at other points."""
+def sampled(spaces: Spaces, datum: Field, points: np.ndarray | None = None) -> np.ndarray:
+    """A coefficient's values as `Material` holds them, or else at other points."""
 
     def compress(_: np.ndarray, values: np.ndarray) -> np.ndarray:
         constant = (np.abs(values - values[:, :1]) <= _LEVEL * np.abs(values[:, :1])).all()
         return values[:, :1].copy() if constant else values
 
     if (uniform := datum.uniform) is not None:
-        values = np.full((spaces.cells.count, 1), uniform)
-    else:
-        parts = datum.in_cells(
-            spaces.elements.material_rule[0] if points is None else points, compress
-        )
-        width = max(part.shape[1] for part in parts)
-        values = np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts])
-    check_sign(spaces, datum.name, values, zero_allowed)
+        return np.full((spaces.cells.count, 1, *datum.shape), uniform)
+    parts = datum.in_cells(spaces.elements.material_rule[0] if points is None else points, compress)
+    shape = max(part.shape[1:] for part in parts)
+    return np.vstack([np.broadcast_to(part, (len(part), *shape)) for part in parts])
+
+
+def sample(
+    spaces: Spaces, datum: Field, zero_allowed: bool = False, points: np.ndarray | None = None
+) -> np.ndarray:
+    """As `sampled`, for a positive coefficient."""
+    check_sign(spaces, datum.name, values := sampled(spaces, datum, points), zero_allowed)
     return values
 
 
@@ -87,10 +109,16 @@ def check_sign(spaces: Spaces, name: str, values: np.ndarray, zero_allowed: bool
 
 def at_points(spaces: Spaces, values: np.ndarray) -> np.ndarray:
     """A coefficient's values, spelled out at every quadrature point."""
-    return np.broadcast_to(values, (len(values), len(spaces.elements.material_rule[1])))
+    return np.broadcast_to(
+        values, (len(values), len(spaces.elements.material_rule[1]), *values.shape[2:])
+    )
 
 
 def cell_means(spaces: Spaces, values: np.ndarray) -> np.ndarray:
     """A coefficient's mean over each cell."""
     weights = spaces.elements.material_rule[1]
-    return values[:, 0] if values.shape[1] == 1 else values @ (weights / weights.sum())
+    return (
+        values[:, 0]
+        if values.shape[1] == 1
+        else np.moveaxis(values, 1, -1) @ (weights / weights.sum())
+    )

@@ -116,7 +116,7 @@ class ContinuousSpace:
             kernels(self.discretisation).call,
             "continuous",
             *(nodal.jumps.count, nodal.basis.tables, nodal.shapes),
-            *(*nodal.pack(c)[:-1], self._offsets),
+            *(*nodal.pack(c)[:-2], self._offsets),
         )
         shape = layout.comm, layout.size, layout.size
         interior = constrained_operator("WGContinuous", layout, local_map).matrix(*shape)
@@ -136,10 +136,12 @@ class ContinuousSpace:
         d, numbers = self.points.shape[1], self.free_numbers[self.nodes]
         scalar = linear_blocks(cells, c.viscosity, c.resistance)
         scalar += np.einsum("c,cja,ca->cj", cells.volumes / (d + 1), cells.slopes, c.wind)[:, None]
-        if c.symmetric:  # (μ∇uᵀ, ∇v) couples the components: (cells, vertex, a, vertex, b)
-            weighted = cells.slopes * (c.viscosity * cells.volumes)[:, None, None]
-            blocks = np.einsum("cib,cja->ciajb", weighted, cells.slopes)
+        if c.symmetric or c.tensor is not None:  # the components are coupled
+            weighted = cells.slopes * (c.symmetric * c.viscosity * cells.volumes)[:, None, None]
+            blocks = np.einsum("cib,cja->ciajb", weighted, cells.slopes)  # (μ∇uᵀ, ∇v)
             blocks += np.einsum("cij,ab->ciajb", scalar, np.eye(d))
+            if c.tensor is not None:
+                blocks += tensor_blocks(cells, c.tensor)
             size = d * (d + 1)
             matrix = self._assemble(numbers.reshape(-1, size), blocks.reshape(-1, size, size))
         else:
@@ -200,9 +202,19 @@ class ContinuousSpace:
 
 
 def linear_blocks(cells: Simplices, diffusivity: np.ndarray, reaction: np.ndarray) -> np.ndarray:
-    """(κ∇u, ∇v) + (σu, v) for scalar P_1, (cells, d + 1, d + 1)."""
+    """(κ∇u, ∇v) + (σu, v) for scalar P_1, (cells, d + 1, d + 1). κ may be a tensor."""
     corners = cells.slopes.shape[1]
-    stiffness = cells.slopes @ cells.slopes.swapaxes(1, 2).copy()
+    fluxes = (
+        cells.slopes @ diffusivity
+        if diffusivity.ndim > 1
+        else cells.slopes * diffusivity[:, None, None]
+    )
     mass = (1 + np.eye(corners)) / (corners * (corners + 1))
-    blocks = diffusivity[:, None, None] * stiffness + reaction[:, None, None] * mass
+    blocks = fluxes @ cells.slopes.swapaxes(1, 2).copy() + reaction[:, None, None] * mass
     return blocks * cells.volumes[:, None, None]
+
+
+def tensor_blocks(cells: Simplices, tensor: np.ndarray) -> np.ndarray:
+    """(Tu, v) for vector P_1, (cells, vertex, component, vertex, component)."""
+    mass = linear_blocks(cells, np.zeros(len(tensor)), np.ones(len(tensor)))
+    return np.einsum("cij,cab->ciajb", mass, tensor)

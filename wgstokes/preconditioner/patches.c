@@ -36,10 +36,10 @@ void envelope(long elements, long slots, long width, const int *patch, const int
 
 /* Between slots s and t an element has the number sum_m factor[m] * table[s][t][m], or without a
  * table factor[s][t]. If unknowns have vectors, of `width` components, an entry is that times the
- * product of theirs. */
+ * product of theirs; and with a `tensor`, mass[s][t] times their product through that too. */
 void assemble(long elements, long slots, long width, long terms, const int *patch, const int *place,
-              const double *table, const double *factor, const double *vector, const long *end,
-              double *lower, double *upper)
+              const double *table, const double *factor, const double *vector,
+              const double *mass, const double *tensor, const long *end, double *lower, double *upper)
 {
   for (long e = 0; e < elements; e++, patch += slots, place += slots * width, factor += terms)
     FOR(s, slots) if (patch[s] >= 0) FOR(t, slots) if (patch[t] == patch[s]) {
@@ -48,16 +48,18 @@ void assemble(long elements, long slots, long width, long terms, const int *patc
         sums += *(lanes *)(factor + m) * *(lanes *)(table + (s * slots + t) * terms + m);
       double number = table ? 0 : factor[s * slots + t];
       EACH(l, LANES) number += sums[l];
-      if (number != 0) FOR(i, width) FOR(j, width) {
+      const double weight = tensor ? mass[s * slots + t] : 0;
+      if (number != 0 || weight != 0) FOR(i, width) FOR(j, width) {
         const long p = place[s * width + i], q = place[t * width + j];
         if (p < 0 || q < 0 || (p < q && lower == upper)) continue;
-        double product = !vector;
-        if (vector) FOR(a, width)
-          product += vector[((e * slots + s) * width + i) * width + a] *
-                     vector[((e * slots + t) * width + j) * width + a];
+        const long left = ((e * slots + s) * width + i) * width;
+        const long right = ((e * slots + t) * width + j) * width;
+        double entry = vector ? 0 : number;
+        if (vector) FOR(a, width) entry += number * vector[left + a] * vector[right + a];
+        if (weight != 0) FOR(a, width) FOR(b, width)
+          entry += weight * vector[left + a] * tensor[(e * width + a) * width + b] * vector[right + b];
         const long high = p < q ? q : p, distance = p < q ? q - p : p - q;
-        (p < q ? upper : lower)[(end[high / LANES + 1] - 1) * LANES + high % LANES - distance] +=
-            number * product;
+        (p < q ? upper : lower)[(end[high / LANES + 1] - 1) * LANES + high % LANES - distance] += entry;
       }
     }
 }

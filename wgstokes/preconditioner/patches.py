@@ -92,11 +92,9 @@ class Patches:
         # The last entry of each array of unknowns stands for −1.
         unknown_site, unknown_patch = np.zeros((2, count + 1), dtype=np.uint64)
         used = np.zeros(count + 1, dtype=bool)
-        unknown_site[local], unknown_patch[local], used[local] = (
-            sites[:, :, None],
-            names[:, :, None],
-            True,
-        )
+        unknown_site[local] = sites[:, :, None]
+        unknown_patch[local] = names[:, :, None]
+        used[local] = True
         unknowns = np.flatnonzero(used[:-1])
         site, patch = np.full((2, count + 1), -1, dtype=np.intc)
         site[unknowns], patch[unknowns] = (
@@ -198,6 +196,8 @@ class PatchSolver:
             is multiplied by the product of its two.
         symmetric: Whether the matrix is.
         components: The number of interleaved vectors to solve for at once.
+        tensors: A table (slots, slots) and tensors (elements, width, width), for a further term in
+            which the product of the vectors goes through those.
     """
 
     def __init__(
@@ -208,6 +208,7 @@ class PatchSolver:
         vectors: np.ndarray | None = None,
         symmetric: bool = True,
         components: int = 1,
+        tensors: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         self._exchange, call = patches.exchange(components), patches.kernels.call
         factors = patches.with_borrowed(factors)
@@ -218,11 +219,17 @@ class PatchSolver:
         factors = np.ascontiguousarray(factors)
         vectors = None if vectors is None else np.ascontiguousarray(patches.with_borrowed(vectors))
 
+        further = (
+            (None, None)
+            if tensors is None
+            else (tensors[0], np.ascontiguousarray(patches.with_borrowed(tensors[1])))
+        )
+
         triangles = aligned_zeros((2 - symmetric, patches.end[-1], LANES))
         call(
             "assemble",
             *(*patches.place.shape, math.prod(factors.shape[1:]), patches.patch, patches.place),
-            *(tables, factors, vectors, patches.end, triangles[0], triangles[-1]),
+            *(tables, factors, vectors, *further, patches.end, triangles[0], triangles[-1]),
         )
         rows, least = int(patches.start[-1]), np.ones(1)
         inverse = aligned_zeros((rows, LANES))

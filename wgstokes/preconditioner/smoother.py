@@ -82,13 +82,11 @@ class NodalSmoother:
     def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
         """The smoother for these coefficients. It takes the stress as μ∇u in any case."""
         tables, factors = _tables(self._basis), _factors(self._spaces, c)
-        return PatchSolver(
-            self._patches,
-            tables,
-            factors,
-            self._with_neighbours(self._nodal.vectors(), 0),
-            symmetric,
-        )
+        vectors, tensors = self._with_neighbours(self._nodal.vectors(), 0), None
+        if c.tensor is not None:
+            sizes = np.abs(self._spaces.cells.straight.determinant)[:, None, None]
+            tensors = tables[-2 * self._spaces.dim - 2].copy(), sizes * c.tensor  # that of the mass
+        return PatchSolver(self._patches, tables, factors, vectors, symmetric, tensors=tensors)
 
     def lumped_mass(self, weights: np.ndarray) -> PatchSolver:
         """The inverse of Σ weight |det J| u · v over the nodes, with a weight for each cell."""

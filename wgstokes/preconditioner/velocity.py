@@ -110,6 +110,9 @@ class Hierarchy:
         spaces = self._discretisation.spaces
         levels = [self._finest_level(c, windy, exact)]
         without_inflow = self.linear.without_inflow(c)
+        if self._middle and c.tensor is not None:  # its components share one matrix
+            most = c.resistance + np.abs(c.tensor).sum(axis=2).max(axis=1)
+            without_inflow = replace(without_inflow, resistance=most, tensor=None)
         if self._middle:
             levels.append(self._middle_level(self._middle, without_inflow, windy))
         coarsest = self.linear.linear_operator(upwinded(without_inflow, spaces.cells, _UPWINDING))
