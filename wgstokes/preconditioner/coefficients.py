@@ -18,24 +18,42 @@ _BREEZE = 0.3  # convection over the other terms, in the worst cell, that can be
 
 
 def is_windy(system: BlockSystem) -> bool:
-    """Whether convection is too strong to be left out of the preconditioner. Collective."""
-    if not system.convection:
+    """Whether convection or rotation is too strong to be left out of the preconditioner.
+
+    Collective.
+    """
+    if system.is_symmetric:
         return False
     spaces, means = system.discretisation.spaces, system.operator.means
-    speed = np.linalg.norm(system.convection.wind, axis=1)
+    speed = np.linalg.norm((system.convection or means).wind, axis=1)
     # Over all wave numbers κ, speed · κ / (μκ² + σ) is greatest at this one.
     squares = np.clip(means.resistance / means.viscosity, (REACH * spaces.cells.length) ** -2, None)
     squares = np.minimum(squares, spaces.stiffness)
-    return anywhere(
-        spaces.comm,
-        speed * np.sqrt(squares) > _BREEZE * (means.viscosity * squares + means.resistance),
-    )
+    skew = speed * np.sqrt(squares)
+    if system.material.rotates and means.tensor is not None:
+        skew += np.abs(means.tensor - means.tensor.mT).max(axis=(1, 2)) / 2
+    return anywhere(spaces.comm, skew > _BREEZE * (means.viscosity * squares + means.resistance))
+
+
+def without_rotation(c: Coefficients) -> Coefficients:
+    """With only the symmetric part of any tensor."""
+    return c if c.tensor is None else replace(c, tensor=(c.tensor + c.tensor.mT) / 2)
+
+
+def hindered(c: Coefficients, mobility: np.ndarray) -> np.ndarray:
+    """A mobility (cells,) or (cells, d, d), less what the tensor resistance takes from it."""
+    if c.tensor is None:
+        return mobility
+    eye = np.eye(c.tensor.shape[1])
+    free = np.linalg.inv(mobility) if mobility.ndim > 1 else eye / mobility[:, None, None]
+    result = np.linalg.inv(free + c.tensor)
+    return (result + result.mT) / 2
 
 
 def mean_coefficients(system: BlockSystem, windy: bool) -> Coefficients:
     """The coefficients of a system, with a little resistance if it has free rigid motions."""
-    spaces, means = system.discretisation.spaces, system.operator.means
-    if system.nullspace.motions:
+    spaces, means = system.discretisation.spaces, without_rotation(system.operator.means)
+    if system.nullspace.needs_steadying:
         means = replace(means, resistance=means.resistance + steadying_resistance(system))
     if windy and system.convection:
         slopes, wind = spaces.cells.straight.slopes, system.convection.wind

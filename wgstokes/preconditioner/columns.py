@@ -22,6 +22,7 @@ from wgstokes.geometry.spaces import Elements
 from wgstokes.lift.frame import Frame
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.clusters import Clusters, scramble
+from wgstokes.preconditioner.coefficients import hindered
 from wgstokes.preconditioner.diffusion import diffusion_factors, diffusion_tables, jump_matrices
 from wgstokes.preconditioner.patches import PRIVATE, Patches, PatchSolver, Slots
 from wgstokes.support.parallel import global_indices
@@ -130,6 +131,7 @@ class Columns:
         gamma = _SMOOTH_FLOW * (k + 1) * (k + d) * (mobility - own) * self._steepness + leak
         masses = np.abs(cells.determinant)[:, None] * np.column_stack([leak, gamma])
         tensor = own[:, None, None] * np.eye(d) + (mobility - own)[:, None, None] * self._across
+        tensor = hindered(c, tensor)
         viscous = c.viscosity * spaces.stiffness * _CELL_WAVE
         viscous /= viscous + c.resistance
         tensor *= (1 + (_OVERLAP - 1) * viscous * (1 - needles))[:, None, None]

@@ -6,6 +6,7 @@ first, and the block-triangular preconditioner takes the residual that it leaves
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -101,19 +102,18 @@ class CoupledLevel:
 
 def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -> PETSc.Mat:
     """[[A, Bᵀ], [B, −τL]], with each rank's velocities before its pressures."""
-    assert system.convection is not None
     cells, c = system.discretisation.spaces.cells, mean_coefficients(system, windy=True)
     straight, d, comm = cells.straight, cells.dim, cells.comm
     numbers = linear.free_numbers[linear.nodes].reshape(-1, d * (d + 1))
     sizes = linear.layout.size, cells.vertex_map.size_local
 
-    A = linear.linear_operator(upwinded(linear.without_inflow(c), cells, _UPWINDING))
-    if system.convection.exact:
+    tensor = system.operator.means.tensor
+    if system.convection and system.convection.exact:
         gradient = _wind_gradient(cells, c)
         gradient = gradient.mT if system.convection.transposed else gradient
-        mass = linear_blocks(straight, np.zeros(cells.count), np.ones(cells.count))
-        blocks = np.einsum("cij,cab->ciajb", mass, gradient).reshape(-1, *[d * (d + 1)] * 2)
-        A.axpy(1.0, assemble_blocks(comm, (sizes[0],) * 2, numbers, numbers, blocks, d))
+        tensor = gradient if tensor is None else gradient + tensor
+    whole = replace(linear.without_inflow(c), tensor=tensor)
+    A = linear.linear_operator(upwinded(whole, cells, _UPWINDING))
     divergence = -straight.volumes[:, None] / (d + 1) * straight.slopes.reshape(numbers.shape)
     blocks = np.repeat(divergence[:, None], d + 1, axis=1)
     B = assemble_blocks(comm, sizes[::-1], corners, numbers, blocks)
@@ -121,7 +121,9 @@ def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -
 
     convective = np.abs(np.einsum("cva,ca->cv", straight.slopes, c.wind)).sum(axis=1)
     viscous = 4 * c.viscosity * (straight.slopes**2).sum(axis=(1, 2))
-    tau = _STABILISATION / np.hypot(convective, viscous)
+    tau = _STABILISATION / np.hypot(
+        convective, viscous + system.material.greatest_resistance(system.discretisation.spaces)
+    )
     blocks = -linear_blocks(straight, tau, _LEAK * tau / cells.length**2)
     C = assemble_blocks(comm, (sizes[1],) * 2, corners, corners, blocks)
     return PETSc.Mat().createNest([[A, G], [B, C]], comm=comm).convert(PETSc.Mat.Type.AIJ)

@@ -19,7 +19,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.clusters import needle_share
-from wgstokes.preconditioner.coefficients import upwinded
+from wgstokes.preconditioner.coefficients import hindered, upwinded
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.response import Response
 from wgstokes.support.operators import assemble_blocks, fill_empty_rows
@@ -61,7 +61,7 @@ class Schur:
         self._at_ports = (1 / (response.ports + response.conductance))[: discretisation.ports.owned]
         mobility = response.mobility
         needles = needle_share(spaces.cells)
-        self._mass = self._inverse_mass(upwinded(c, spaces.cells, _UPWINDING), needles)
+        self._mass = inverse_mass(discretisation, c)
         self._columns = columns and columns.factorise(c, mobility, needles)
         self._in_columns = np.zeros(discretisation.sizes[1])
 
@@ -70,7 +70,9 @@ class Schur:
         if windy:
             drift = np.einsum("c,cva,ca->cv", mobility, cells.slopes, c.wind)
             self._source = self._from_vertices(-drift)
-        blocks = linear_blocks(cells, mobility, _LEAK * mobility / spaces.cells.length**2)
+        blocks = linear_blocks(
+            cells, hindered(c, mobility), _LEAK * mobility / spaces.cells.length**2
+        )
         count = self._inclusion.local_size[1]
         darcy = assemble_blocks(spaces.comm, (count, count), self._corners, self._corners, blocks)
         darcy.axpy(1.0, self._for_ports((count, count), self._port_vertices, response.conductance))
@@ -96,16 +98,6 @@ class Schur:
             self._columns.solve(r.array_r, self._in_columns)
             p.array_w[:] += self._in_columns
 
-    def _inverse_mass(self, c: Coefficients, needles: float) -> PETSc.Mat:
-        """μM⁻¹."""
-        spaces, size = self._discretisation.spaces, self._discretisation.sizes[1]
-        values = np.linalg.inv(spaces.elements.pressure_modes)
-        factors = _MASS_FACTOR + needles * (_NEEDLE_FACTOR - _MASS_FACTOR)
-        factors *= (1 + c.symmetric) * c.viscosity / np.abs(spaces.cells.determinant)
-        blocks = factors[:, None, None] * (values @ values.T)
-        rows = _pressure_numbers(spaces)
-        return assemble_blocks(spaces.comm, (size, size), rows, rows, blocks)
-
     def _from_vertices(self, constants: np.ndarray) -> PETSc.Mat:
         """The inclusion of P_1, with `constants` (cells, d + 1) added to its basis functions."""
         spaces = self._discretisation.spaces
@@ -119,6 +111,17 @@ class Schur:
         mine = slice(self._discretisation.ports.owned)
         entries = rows[mine, None], self._port_vertices[mine, None], values[mine, None, None]
         return assemble_blocks(self._discretisation.comm, sizes, *entries)
+
+
+def inverse_mass(discretisation: Discretisation, c: Coefficients) -> PETSc.Mat:
+    """μM⁻¹."""
+    spaces, size = discretisation.spaces, discretisation.sizes[1]
+    values = np.linalg.inv(spaces.elements.pressure_modes)
+    viscosity = upwinded(c, spaces.cells, _UPWINDING).viscosity
+    factors = _MASS_FACTOR + needle_share(spaces.cells) * (_NEEDLE_FACTOR - _MASS_FACTOR)
+    factors *= (1 + c.symmetric) * viscosity / np.abs(spaces.cells.determinant)
+    blocks, rows = factors[:, None, None] * (values @ values.T), _pressure_numbers(spaces)
+    return assemble_blocks(spaces.comm, (size, size), rows, rows, blocks)
 
 
 def pressure_inclusion(
@@ -153,7 +156,7 @@ def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndar
     numbers, shared, given = global_indices(vertex_map), [], boundary.open
     taken = np.zeros(len(numbers), dtype=bool)
     for port in boundary.ports:
-        on_port = touching(port.sides) & ~taken
+        on_port = touching(port.sides) & ~taken & (not boundary.driven)
         shared.append(max(spaces.comm.allgather(numbers[on_port].max(initial=-1))))
         numbers[on_port], given = shared[-1], np.setdiff1d(given, port.sides)
         taken |= on_port

@@ -9,7 +9,7 @@ import numpy as np
 
 from wgstokes.geometry.quality import is_distorted
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.preconditioner import algebraic, velocity
+from wgstokes.preconditioner import algebraic, darcy, velocity
 from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
 from wgstokes.preconditioner.columns import Columns
@@ -29,6 +29,7 @@ def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
         **{f"velocity_{name}": v for name, v in velocity.preset(spaces.cells, windy).items()},
         **algebraic.preset("velocity_mg_coarse_", windy, given),
         **algebraic.preset("pressure_", False, given),
+        **darcy.preset(system),
     }
 
 
@@ -69,7 +70,8 @@ class Structure:
     def columns(self, c: Coefficients) -> Columns | None:
         """The columns of cells, unless the pressure can do without them. Collective."""
         spaces = self.discretisation.spaces
-        if not anywhere(spaces.comm, c.resistance) and not self.clusters.found:
+        resists = c.resistance.any() or (c.tensor is not None and c.tensor.any())
+        if not anywhere(spaces.comm, resists) and not self.clusters.found:
             return None
         resistant = c.resistance > c.viscosity * spaces.stiffness
         if self._columns is None or anywhere(spaces.comm, resistant != self._columns[0]):
@@ -99,6 +101,10 @@ class Triangular:
 
         self._respond = with_singular_cells(system, cycle)
         mobility = measure_mobility(discretisation, c, self._respond)
+        self._schur: Schur | darcy.Darcy
+        if darcy.serves(system, c):
+            self._schur = darcy.Darcy(system, c, mobility, f"{prefix}darcy_")
+            return
         columns = structure.columns(c)
         response = Response(
             mobility, measure_ports(discretisation, self._respond), system.scaling.conductance
