@@ -177,6 +177,20 @@ class Spaces:
         result[curved] = np.einsum("cqab,cqb->cqa", piola, values[curved])
         return result
 
+    def pressure_points(self) -> np.ndarray:
+        """The points of `as_pressure`, (d, cells, q)."""
+        return self.cells.positions(self._to_pressure[0])[: self.dim]
+
+    def as_pressure(self, values: np.ndarray) -> np.ndarray:
+        """(cells, dofs), the pressure that does the work of a quadratic with these values."""
+        return values @ self._to_pressure[1] @ np.linalg.inv(self.elements.pressure_modes).T
+
+    @property
+    def _to_pressure(self) -> tuple[np.ndarray, np.ndarray]:
+        return simplex.projection(
+            self.dim, self.degree - 1, self.degree + 2 * self.elements.bend + 1
+        )
+
     @functools.cached_property
     def constants(self) -> fem.FunctionSpace:
         """The space of one value in each cell."""
@@ -227,10 +241,8 @@ class Spaces:
     @functools.cached_property
     def stiffness(self) -> np.ndarray:
         """(cells,), the typical ratio ‖∇_w v‖² / ‖v‖² of a basis function."""
-        slopes, layers = (
-            self.cells.barycentric_gradients,
-            (self.degree + 1) * (self.degree + self.dim),
-        )
+        slopes = self.cells.barycentric_gradients
+        layers = (self.degree + 1) * (self.degree + self.dim)
         return np.einsum("cfa,cfa->c", slopes, slopes) * (layers / 2) ** 2
 
     def add_to_velocity(self, y: np.ndarray, cells: np.ndarray, values: np.ndarray) -> None:

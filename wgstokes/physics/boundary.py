@@ -9,12 +9,15 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.periodic import glue
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Condition, NoSlip, Placed, Region, Rule
-from wgstokes.physics.field import Field
+from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import check_sign
 from wgstokes.physics.port_values import PortValues, place_of
 from wgstokes.physics.regions import Regions
 from wgstokes.support.parallel import accumulate, anywhere
 
+_SQUARE = 1e-4  # the cosine of a right angle in a mesh file
+
+type _Pair = tuple[str, np.ndarray, np.ndarray]
 type Pieces = list[tuple[np.ndarray, Field]]
 """Sides, and the datum that holds on them."""
 
@@ -23,7 +26,9 @@ type Pieces = list[tuple[np.ndarray, Field]]
 class Port:
     """Sides with one flux, which is either given as `inflow` or drives the `circuit`.
 
-    Its `place` tells it from other ports, whatever their order or the mesh's numbering.
+    Its `place` tells it from other ports, whatever their order or the mesh's numbering. For the
+    flow rate of a period, the sides are where the fluid enters, and `slope` is the gradient of the
+    linear function that rises by 1 along that period, and by nothing along any other.
     """
 
     sides: np.ndarray
@@ -31,6 +36,7 @@ class Port:
     profile: str
     circuit: dict[str, Field]
     place: np.ndarray
+    slope: np.ndarray | None = None
 
 
 class Boundary:
@@ -43,6 +49,7 @@ class Boundary:
             part, only its tangential part, and neither.
         open: The sides with a free normal velocity: `straight` and `free`.
         closed: Whether nothing sets the level of the pressure.
+        driven: Whether periods have flow rates. They are then the only `ports`.
         fixed: The local velocity dofs that conditions fix, ghosts included.
         share: (sides,), the factor from the jump to v̂ − v, or on `straight` sides from its
             tangential part.
@@ -55,7 +62,9 @@ class Boundary:
     def __init__(
         self, home: Spaces, regions: Regions, conditions: Sequence[Condition] | None
     ) -> None:
-        claims, pairs = _rules(home, regions, [NoSlip()] if conditions is None else conditions)
+        claims, pairs, rates = _rules(
+            home, regions, [NoSlip()] if conditions is None else conditions
+        )
         self.spaces, self.periods = glue(home, pairs)
         self.velocities: Pieces = []
         self.tractions: Pieces = []
@@ -78,8 +87,31 @@ class Boundary:
         self.open = np.concatenate([self.straight, self.free])
         levelled = [s for _, rule, s in claims if not rule.holds_normal and rule.inflow is None]
         self.closed = not anywhere(home.comm, joined(levelled).size > 0)
+        self.driven = any(rate is not None for rate in rates)
+        if self.driven:
+            self._drive(pairs, rates)
         normal = self.spaces.normal_dofs(np.concatenate([self.held, self.slip]))
         self.fixed = np.flatnonzero(accumulate(self.spaces.V.dofmap.index_map, normal, 1.0))
+
+    def _drive(self, pairs: list[_Pair], rates: list[Data | None]) -> None:
+        cells, given = self.spaces.cells, np.array([rate is not None for rate in rates])
+        if anywhere(cells.comm, self.open.size > 0):
+            raise ValueError(
+                "a periodic flow_rate needs the same flux through every cross-section, but fluid "
+                "may leave through an open boundary here; close that, or drive the flow with f"
+            )
+        directions = self.periods / np.linalg.norm(self.periods, axis=1, keepdims=True)
+        if np.abs(directions[given] @ directions[~given].T).max(initial=0) > _SQUARE:
+            raise ValueError(
+                "a period with a flow_rate is not at right angles to one without; give that a "
+                "flow_rate too, such as 0"
+            )
+        for (name, sides, _), rate, slope in zip(
+            pairs, rates, np.linalg.pinv(self.periods).T, strict=True
+        ):
+            if rate is not None:
+                inflow = Field(rate, f"the flow_rate of {name}", cells)
+                self.ports.append(Port(sides, inflow, "free", {}, place_of(cells, sides), slope))
 
     def _take_data(self, name: str, rule: Rule, sides: np.ndarray) -> None:
         cells = self.spaces.cells
@@ -146,8 +178,8 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
 
 def _rules(
     spaces: Spaces, regions: Regions, conditions: Sequence[Condition]
-) -> tuple[list[tuple[str, Rule, np.ndarray]], list[tuple[str, np.ndarray, np.ndarray]]]:
-    """Each condition's name, rule and sides; apart from those, the names and sides of pairs."""
+) -> tuple[list[tuple[str, Rule, np.ndarray]], list[_Pair], list[Data | None]]:
+    """Each condition's name, rule and sides; apart from those, the pairs and their flow rates."""
     if not isinstance(conditions, Sequence) or not all(
         isinstance(c, Condition) for c in conditions
     ):
@@ -161,7 +193,11 @@ def _rules(
         )
     claims = [(label(c), rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
     pairs = [(claims[n][0], claims[n][2], image) for n, image in images.items()]
-    return [one for n, one in enumerate(claims) if n not in images], pairs
+    return (
+        [one for n, one in enumerate(claims) if n not in images],
+        pairs,
+        [rules[n].inflow for n in images],
+    )
 
 
 def claim(

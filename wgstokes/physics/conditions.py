@@ -32,7 +32,7 @@ class Rule:
         traction, pressure: Loads on the free parts.
         friction: The factor on the tangential velocity in a traction against it.
         circuit: The parameters of a Windkessel that sets a uniform pressure, by name.
-        image: The boundary that this one is joined to.
+        image: The boundary that this one is joined to. An `inflow` then leaves through that.
     """
 
     holds_normal: bool
@@ -59,7 +59,7 @@ class Placed:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is None and getattr(type(self), name, 0) is not None:
+            if value is None and name != "on" and getattr(type(self), name, 0) is not None:
                 raise TypeError(f"the {name} of {type(self).__name__} cannot be None")
 
 
@@ -186,10 +186,15 @@ class FlowRate(Condition):
 
 @dataclass(frozen=True, eq=False)
 class Periodic(Condition):
-    """Joins the boundary `on` to the boundary `to`, whose facets match it under a translation."""
+    """Joins the boundary `on` to the boundary `to`, whose facets match it under a translation.
+
+    Attributes:
+        flow_rate: If given, a uniform force along the period sends this flux out through `to`.
+    """
 
     on: Region
     to: Region
+    flow_rate: Data | None = None
 
     def rule(self) -> Rule:
-        return Rule(holds_normal=False, holds_tangent=False, image=self.to)
+        return Rule(holds_normal=False, holds_tangent=False, inflow=self.flow_rate, image=self.to)

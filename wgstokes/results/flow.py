@@ -21,7 +21,7 @@ class Flow:
         self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
         self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())
         self.u = discretisation.velocity.spread(self._owned).copy()
-        self.p = self._pressures[self.spaces.pressure_dofs]
+        self.p = self._pressures[self.spaces.pressure_dofs] + self.loads.borne
 
     @property
     def system(self) -> BlockSystem:
@@ -44,11 +44,23 @@ class Flow:
         """The pressure P of each port that has one to solve for."""
         return self.loads.circuits.pressure + self.discretisation.ports.unknowns(self._pressures)
 
+    def driving_force(self) -> np.ndarray:
+        """The uniform force that gives the periods their flow rates."""
+        if not self.boundary.driven:
+            raise ValueError("no force drives this flow; give a Periodic condition a flow_rate")
+        return self.port_pressures() @ np.array([port.slope for port in self.boundary.ports])
+
     def reactions(self) -> np.ndarray:
         """The momentum residual at each local dof, zero unless it is fixed."""
         layout, residual = self.discretisation.velocity, -self.iterate.work()
         self.system.operator.apply(self.u, residual)
         self.discretisation.add_gradient(self._pressures, residual)
+        if self.boundary.driven:  # on walls, the ports' rows differ from the force they stand for
+            self.discretisation.ports.push(-self.port_pressures(), residual)
+            integrals = self.discretisation.velocity_integrals
+            self.spaces.add_to_velocity(
+                residual, self.spaces.cells.all, -self.driving_force() @ integrals
+            )
         return layout.spread(layout.collect(residual) + self.iterate.right_side.lifted).copy()
 
     def dissipation(self) -> float:

@@ -42,7 +42,9 @@ class Projection:
         self._average = structure.smoother.lumped_mass(weights)
         boundary = discretisation.boundary
         in_ports = sum(port.sides.size for port in boundary.ports)
-        self._sealed = not total(discretisation.comm, boundary.open.size - in_ports)
+        self._sealed = not boundary.driven and not total(
+            discretisation.comm, boundary.open.size - in_ports
+        )
 
     def potential(self, force: np.ndarray, atol: float) -> np.ndarray:
         """The pressure array whose gradient is nearest to a force.
@@ -58,10 +60,8 @@ class Projection:
             share = dot(comm, jumps, last[0]) / square
             traces, jumps = share * last[0], jumps - share * last[1]
         traces += self._poisson.solve(jumps, 0, atol)
-        self._last_force, p = (
-            (traces, self._poisson.multiply(traces)),
-            np.zeros(self._discretisation.sizes[1]),
-        )
+        self._last_force = (traces, self._poisson.multiply(traces))
+        p = np.zeros(self._discretisation.sizes[1])
         self.elements.solve(local, None, self._poisson.layout.free(traces), None, None, p, None)
         return p
 
@@ -153,7 +153,7 @@ class Projection:
         matrix, shares = (fluxes - pressures * conductance).T, np.zeros_like(missing)
         if self._sealed:  # the fluxes add up to zero, and their round-off must not hide the rest
             matrix[0], missing[0] = -pressures @ conductance, missing.sum()
-        free = slice(int(self._discretisation.boundary.closed), None)
+        free = slice(int(self._sealed and self._discretisation.boundary.closed), None)
         sizes = np.abs(matrix[free]).max(axis=1)
         shares[free] = np.linalg.solve(matrix[free, free] / sizes[:, None], missing[free] / sizes)
         return shares

@@ -45,10 +45,8 @@ def _rules(basis: NodalBasis) -> tuple[np.ndarray, tuple[tuple[str, int], ...]]:
     points, weights = simplex.quadrature(d, 3 * k - 1)
     # Upwinding is no polynomial, so this must be the rule that FFCx takes for the form.
     on_facet, areas = map(np.asarray, basix.make_quadrature(simplex.SIMPLEX[d - 1], 3 * k))
-    values, facet_values = (
-        simplex.modes(k, points) @ basis.modes,
-        simplex.modes(k, on_facet) @ basis.facet_modes,
-    )
+    values = simplex.modes(k, points) @ basis.modes
+    facet_values = simplex.modes(k, on_facet) @ basis.facet_modes
     tables = [values, simplex.modes(k - 1, points), weights[:, None] * values]
     tables += [facet_values, areas[:, None] * facet_values]
     sizes = ("POINTS", len(points)), ("FACET_POINTS", len(on_facet))
@@ -97,7 +95,7 @@ class Convection:
         self._spaces, nodal = self._discretisation.spaces, self._discretisation.nodal
         self._u, d = self._discretisation.velocity.spread(u).copy(), self._spaces.dim
         self.brake = None
-        if np.isinf(loads.circuits.resistance).any():
+        if np.isinf(loads.circuits.resistance).any() and not self._discretisation.boundary.driven:
             self.brake = JetBrake(self._discretisation.boundary, loads, transport.density, self._u)
         sides, velocity = loads.given
         self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
@@ -124,11 +122,9 @@ class Convection:
 
     def forces(self) -> np.ndarray:
         """The term, over this rank's cells, for each local dof."""
-        result, nodal, slow = (
-            np.zeros_like(self._u),
-            self._discretisation.nodal,
-            self._transport.slow,
-        )
+        result = np.zeros_like(self._u)
+        nodal = self._discretisation.nodal
+        slow = self._transport.slow
         self._convect(False, None)
         nodal.unload(result, moments=True)
         if self.brake:

@@ -61,9 +61,9 @@ class Discretisation:
         self.jumps, self.assemble = Jumps(spaces), Assembler(spaces)
         self.nodal = NodalCells(self.jumps)
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
-        self.ports = Ports(boundary, len(self.velocity.zeros()))
-        self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
         self.divergence = Divergence(self.jumps)
+        self.ports = Ports(boundary, len(self.velocity.zeros()), self.divergence.add_transposed)
+        self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
         self._shapes: tuple[np.ndarray, list[np.ndarray]] | None = None
 
     def constrain(self, u: np.ndarray, y: np.ndarray) -> None:
@@ -160,6 +160,10 @@ class Discretisation:
     def velocity_integrals(self) -> np.ndarray:
         """∫v over each cell for its basis functions, (cells, d, dofs)."""
         return _velocity_integral.on_cells(self.spaces, self.spaces.cells.all)
+
+    def uniform_pressure(self) -> np.ndarray:
+        """The array of p = 1, in the cells and at the ports."""
+        return self.pressure_array(1.0, not self.boundary.driven)
 
     def pressure_array(
         self, values: np.ndarray | float, at_ports: np.ndarray | float = 0.0

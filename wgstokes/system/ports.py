@@ -3,6 +3,9 @@
 Each adds one unknown π = P − P₀ and the equation Q − π/R = Q₀, for the flux Q out through it. So it
 acts as one more pressure cell, with the compliance 1/R. The unknowns follow the last rank's
 pressure dofs.
+
+The flow rate of a period is such a port too. With ξ = slope · x, its row is Q + (ξ, div u), which
+between walls is −(slope, u). So the system stays symmetric, and π · slope is a uniform force.
 """
 
 from dataclasses import dataclass
@@ -13,11 +16,14 @@ import numpy as np
 import ufl
 from scipy.sparse import csr_array
 
+from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.physics.boundary import Boundary, Port
 from wgstokes.physics.port_values import PortValues
-from wgstokes.support.operators import assemble_blocks
+from wgstokes.support.operators import LocalMap, assemble_blocks
 from wgstokes.support.parallel import total
+
+_NEAR = 1e-6  # of a period's flow rate
 
 _flux = LocalForm(lambda s: ufl.dot(ufl.TestFunction(s.V), s.n) * s.ds)
 
@@ -29,18 +35,27 @@ def flux_weights(boundary: Boundary, sides: np.ndarray) -> np.ndarray:
     return np.take_along_axis(_flux.on_sides(spaces, sides), columns, axis=1)
 
 
+def _linear_pressure(spaces: Spaces, slope: np.ndarray) -> np.ndarray:
+    """The pressure dofs that stand for slope · x, measured from the mesh's centre."""
+    cells, p = spaces.cells, np.empty(spaces.pressure_dofs.size)
+    x = spaces.pressure_points()
+    p[spaces.pressure_dofs] = spaces.as_pressure(np.tensordot(slope, x, 1) - slope @ cells.centre)
+    return p
+
+
 class Ports:
     """The coupling of the ports' unknowns to the velocity.
 
     Attributes:
         count: Their number; `owned` is that on the last rank, and zero on the others.
-        fluxes: (count, local velocity dofs), sparse: this rank's part of each Q.
+        fluxes: (count, local velocity dofs), sparse: this rank's part of each row.
         volumes: (count,), of the cells beside each port.
     """
 
-    def __init__(self, boundary: Boundary, local_size: int) -> None:
+    def __init__(self, boundary: Boundary, local_size: int, add_gradient: LocalMap) -> None:
         spaces, self._comm, self.count = boundary.spaces, boundary.spaces.comm, len(boundary.ports)
         self.owned = self.count * (self._comm.rank == self._comm.size - 1)
+        self._driven = boundary.driven
         rows = np.zeros((self.count, local_size))
         self.volumes = np.zeros(self.count)
         for number, port in enumerate(boundary.ports):
@@ -48,6 +63,11 @@ class Ports:
             self.volumes[number] = total(
                 self._comm, spaces.cells.volumes[spaces.split(port.sides)[0]]
             )
+        self._crossed = np.flatnonzero(rows.any(axis=0))
+        self._on_crossed = rows[:, self._crossed]
+        for row, port in zip(rows, boundary.ports, strict=True):
+            if port.slope is not None:
+                add_gradient(-_linear_pressure(spaces, port.slope), row)
         self.fluxes = csr_array(rows)
         self._dofs = np.unique(self.fluxes.indices)
         self._weights = rows[:, self._dofs]
@@ -61,8 +81,21 @@ class Ports:
         return self._comm.bcast(self.tail(p).copy(), self._comm.size - 1) if self.count else p[:0]
 
     def flux(self, u: np.ndarray) -> np.ndarray:
-        """Each Q, for a local velocity. Collective."""
+        """The rows times a local velocity: each Q, if that is divergence-free. Collective."""
         return self._comm.allreduce(self._weights @ u[self._dofs]) if self.count else u[:0]
+
+    def plug(self, u: np.ndarray, wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """The least change of a local velocity's normal dofs that makes `given` fluxes exact."""
+        rows, change = self._on_crossed, np.zeros_like(u)
+        found, squares = self._comm.allreduce(
+            np.array([rows @ u[self._crossed], (rows**2).sum(axis=1)])
+        )
+        if self._driven:  # a rough guess gains nothing from a plug, which is far from solenoidal
+            given = given & (
+                np.abs(wanted - found).max() <= _NEAR * np.abs(wanted).max() or not wanted.any()
+            )
+        change[self._crossed] = given * (wanted - found) / squares @ rows
+        return change
 
     def matrix(self, sizes: tuple[int, int], first_row: int, columns: np.ndarray) -> PETSc.Mat:
         """`fluxes` as the last rows of a matrix, given the dofs' global numbers. Collective."""
