@@ -67,7 +67,7 @@ def test_bad_arguments_leave_the_earlier_picture(folder):
     with pytest.raises(ValueError, match=r"end its name in \.png"):
         wg.plot(field, folder / "a.vtu")
     with pytest.raises(TypeError, match="Function"):
-        wg.plot(2 * field, path)
+        wg.plot(field.x.array, path)
     field.interpolate(lambda x: np.where(x[0] + x[1] < 0.1, np.nan, 0))
     with pytest.raises(ValueError, match="NaN"):
         wg.plot(field, path)

@@ -8,6 +8,7 @@ from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
 
 from wgstokes.lift import gradient
+from wgstokes.lift.condense import tensor_matrices
 from wgstokes.physics.control import Control
 from wgstokes.problems.state import State
 from wgstokes.results.flow import Flow
@@ -49,7 +50,7 @@ def derivative(
     system.nullspace.project_residual(slope)
     on_velocity = flow.discretisation.split(slope)[0]
     Sensitivity(flow, system, adjoint, on_velocity, dissipation).add_to(
-        control, state.equations.data
+        control, state.equations.data, state.equations.terms, state.equations.density()
     )
     return control.result()
 
@@ -128,6 +129,17 @@ def _slope_of_dissipation(flow: Flow, system: BlockSystem, lifted: np.ndarray) -
         thinning = replace(system.material, viscosity=0 * system.material.viscosity[:, :1])
         stress = linearised_stress(flow, thinning, cells, G)
         gradient.add_stress_work(operator.jumps, operator.gaps, cells, stress, forces)
+    if system.material.tensor is not None:  # one of the two factors u meets the derivative's
+        own = flow.system.material.tensor
+        further = replace(
+            system.material,
+            resistance=0 * system.material.resistance[:, :1],
+            tensor=system.material.tensor - (0 if own is None else own),
+        )
+        matrices = tensor_matrices(spaces, further, spaces.cells.all).matrices
+        spaces.add_to_velocity(
+            forces, spaces.cells.all, matrices @ flow.u[spaces.velocity_dofs, None]
+        )
     on_velocity = flow.discretisation.velocity.collect(forces) + 2 * lifted
     return np.concatenate([on_velocity, np.zeros(flow.discretisation.sizes[1])])
 
@@ -135,7 +147,12 @@ def _slope_of_dissipation(flow: Flow, system: BlockSystem, lifted: np.ndarray) -
 def _without_solving(flow: Flow, iterate: Iterate) -> np.ndarray | None:
     """Stokes dissipation has the adjoint (0, −2p) with no load, and (2u, 0) with only loads."""
     discretisation, comm = flow.discretisation, flow.spaces.comm
-    if iterate.shear or iterate.convection or discretisation.ports.count:
+    if (
+        iterate.task.has_laws
+        or iterate.convection
+        or iterate.task.material.rotates
+        or discretisation.ports.count
+    ):
         return None
     adjoint = 2 * iterate.x.array_r
     w, q = discretisation.split(adjoint)

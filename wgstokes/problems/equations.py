@@ -10,6 +10,7 @@ import numpy as np
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
+from wgstokes.physics.body_terms import Forchheimer, Resistance, Rotation
 from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means, sample
@@ -25,6 +26,7 @@ from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
 from wgstokes.system.nonlinear import Task
 from wgstokes.system.ports import read_circuits
+from wgstokes.system.potential import Potential, quadratic_potential
 
 _WALL_RATE = 7.0  # Poiseuille flow's, times a port's size over its mean speed
 
@@ -51,7 +53,7 @@ class Equations:
 
     Args:
         setting: The mesh and the solver's settings.
-        given: The values of `viscosity`, `f`, `resistance`, `density`, `stress` and `bcs`.
+        given: The values of the problem's data, by name.
         structure: That of other equations with the same conditions, if there are any.
     """
 
@@ -65,15 +67,25 @@ class Equations:
         self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
         self._f = Field(0 if given["f"] is None else given["f"], "f", spaces.cells, vector=True)
         self._viscosity = Field(1 if self.rheology else law, "viscosity", spaces.cells)
-        self._resistance = Field(given["resistance"], "resistance", spaces.cells)
+        self.rotation = Rotation(given["rotation"], spaces)
+        self.terms = (
+            Resistance(given["resistance"], spaces),
+            Forchheimer(given["forchheimer"], spaces),
+            self.rotation,
+        )
         self._density = Field(given["density"], "density", spaces.cells)
         self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
         self._transport = functools.lru_cache(1)(functools.partial(Transport, self.discretisation))
 
+        self._centrifugal = np.zeros((spaces.dim, spaces.dim)), Potential()
+
         self.density()
-        for field in (self._viscosity, self._resistance):
-            if field.is_fixed:
-                self._sample(field)
+        self.rotation.vector()
+        if self._viscosity.is_fixed:
+            self._sample_viscosity()
+        for term in self.terms:
+            if term.field.is_fixed:
+                term.added_to(self._plain_material(np.ones((1, 1))), 1.0)
         setting.advice.check_slip(
             self.discretisation.boundary, stress is None and not self.rheology
         )
@@ -105,8 +117,8 @@ class Equations:
     @property
     def data(self) -> dict[str, Field]:
         """The data that hold inside the domain."""
-        fields = self._f, self._viscosity, self._resistance, self._density
-        return dict(zip(("f", "viscosity", "resistance", "density"), fields, strict=True))
+        fields = self._f, self._viscosity, self._density, *(term.field for term in self.terms)
+        return {field.name: field for field in fields}
 
     def fields(self) -> list[Field]:
         """All the data."""
@@ -134,18 +146,19 @@ class Equations:
         self.setting.check_mesh()
         discretisation, density = self.discretisation, self.density()
         circuits = read_circuits(discretisation.boundary, rate, past_pressures)
-        material = Material(
-            self._sample(self._viscosity),
-            self._sample(self._resistance),
-            discretisation.boundary.friction(),
-            self.symmetric,
-            circuits.resistance,
-            smooth=bool(self.rheology),
+        material = replace(
+            self._plain_material(self._sample_viscosity()),
+            friction=discretisation.boundary.friction(),
+            port_resistance=circuits.resistance,
         )
+        for term in self.terms:
+            material = term.added_to(material, density)
         rheology = self.rheology.now() if self.rheology else None
         if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
         loads = read_loads(discretisation, self._f, circuits, self._grip(material, rheology))
+        if (potential := self.centrifugal()).work is not None:
+            loads = replace(loads, work=loads.work + potential.work, borne=potential.pressure)
         applied = loads.work
         if past is not None:
             material = material.with_more_resistance(density * rate)
@@ -175,9 +188,20 @@ class Equations:
         friction = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
         return friction / cell_means(spaces, viscosity)[spaces.split(boundary.slip)[0]]
 
-    def _sample(self, field: Field) -> np.ndarray:
-        spaces, zero_allowed = self.discretisation.spaces, field is self._resistance
-        return field.remember("values", lambda: sample(spaces, field, zero_allowed))
+    def _plain_material(self, viscosity: np.ndarray) -> Material:
+        nothing = np.zeros((self.discretisation.spaces.cells.count, 1))
+        return Material(viscosity, nothing, nothing[:0], self.symmetric, smooth=bool(self.rheology))
+
+    def _sample_viscosity(self) -> np.ndarray:
+        spaces = self.discretisation.spaces
+        return self._viscosity.remember("values", lambda: sample(spaces, self._viscosity))
+
+    def centrifugal(self) -> Potential:
+        """That of the present rotation and density."""
+        matrix = self.rotation.potential(self.density())
+        if not np.array_equal(matrix, self._centrifugal[0]):
+            self._centrifugal = matrix, quadratic_potential(self.discretisation, matrix)
+        return self._centrifugal[1]
 
 
 def _frozen(value: Any) -> Any:

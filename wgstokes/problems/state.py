@@ -53,6 +53,7 @@ class State:
         self.u, self.p = equations.setting.spaces.new_functions()
         self.capacitors = self.steady_capacitors = self._port_unknowns = PortValues()
         self._results: list[weakref.ref[fem.Function]] = []
+        self._borne: np.ndarray | float = 0.0
         self._checked: Equations | None = None
         self._stored, self.version = self.u.x.array.copy(), 0
         self.iterations, self.residuals = 0, tuple[float, ...]()
@@ -63,17 +64,9 @@ class State:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present solution back, after trial ones."""
-        names = (
-            "solution",
-            "capacitors",
-            "steady_capacitors",
-            "_port_unknowns",
-            "_stored",
-            "version",
-        )
-        kept = {name: vars(self)[name] for name in names}
-        u = self.u.x.array.copy()
-        p = self.p.x.array.copy()
+        kept, u, p = dict(vars(self)), self.u.x.array.copy(), self.p.x.array.copy()
+        for name in ("iterations", "residuals", "_results"):
+            del kept[name]
 
         def bring_back() -> None:
             vars(self).update(kept)
@@ -114,7 +107,9 @@ class State:
         spaces = discretisation.spaces
         u = spaces.velocity_from(spaces.home, self.u.x.array)[: discretisation.sizes[0]]
         at_ports = self._port_unknowns.at(discretisation.boundary.places)
-        p = discretisation.pressure_array(self.p.x.array[spaces.home.pressure_dofs], at_ports)
+        p = discretisation.pressure_array(
+            self.p.x.array[spaces.home.pressure_dofs] - self._borne, at_ports
+        )
         if anywhere(spaces.comm, not np.isfinite(u.sum() + p.sum())):
             raise ValueError(
                 "the problem's u or p contains NaN or infinity; set them to finite values"
@@ -133,7 +128,10 @@ class State:
         discretisation = self.equations.discretisation
         spaces, (u, p) = discretisation.spaces, discretisation.split(x)
         self.u.x.array[:] = spaces.home.velocity_from(spaces, discretisation.velocity.spread(u))
-        self.p.x.array[spaces.home.pressure_dofs] = p[spaces.pressure_dofs]
+        self._borne = (
+            solution.task.loads.borne if solution else self.equations.centrifugal().pressure
+        )
+        self.p.x.array[spaces.home.pressure_dofs] = p[spaces.pressure_dofs] + self._borne
         self.u.x.scatter_forward()
         self.p.x.scatter_forward()
         boundary, self.solution, self._stored = (

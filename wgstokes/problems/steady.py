@@ -31,7 +31,7 @@ class Steady:
         state, linear = self._state, self.solver()
         state.check_lagging()
         task, state.residuals = state.equations.task(), ()
-        solve = self._solve_nonlinear if task.transport or task.rheology else self._solve_linear
+        solve = self._solve_nonlinear if task.transport or task.has_laws else self._solve_linear
         try:
             with showing_progress(task.discretisation.comm):
                 solution = linear.attempt(lambda: solve(task))
@@ -61,7 +61,7 @@ class Steady:
     def _solve_nonlinear(self, task: Task) -> Solution:
         state, x, newton = self._state, self._state.vector(), Newton(task, self._linear)
         if not state.solution or (
-            task.rheology and not task.discretisation.norm(task.discretisation.split(x.array_r)[0])
+            task.has_laws and not task.discretisation.norm(task.discretisation.split(x.array_r)[0])
         ):
             start_from_rest(task, self._linear.system_for, rough_solve(self._linear), x)
         try:

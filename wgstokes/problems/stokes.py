@@ -29,7 +29,7 @@ from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import as_points, one_of, whole_number
 from wgstokes.support.parallel import one_blas_thread
 
-_DATA = ("viscosity", "f", "resistance", "density", "stress", "bcs")
+_DATA = ("viscosity", "f", "resistance", "density", "stress", "bcs", "rotation", "forchheimer")
 _FIXED = (
     "mesh",
     "degree",
@@ -48,21 +48,24 @@ class StokesProblem:
     """−div(μ∇u) + σu + ∇p = f and div u = 0, with u in BDM_k and p in discontinuous P_{k-1}.
 
     Data are numbers, tuples, `Constant`s, `Function`s, UFL expressions, or callables of x as in
-    `Function.interpolate`. `viscosity`, `f`, `resistance`, `density`, `stress` and `bcs` are also
-    attributes, which may be assigned. Every method is collective, with one result for all ranks.
+    `Function.interpolate`. They, `stress` and `bcs` are also attributes, which may be assigned.
+    Every method is collective, with one result for all ranks.
 
     Args:
         mesh: Triangles or tetrahedra, straight or curved, alone or with their tags.
         degree: k, at least 1.
         viscosity: μ, or a shear law.
-        density: ρ, a number or a `Constant`. Only inertia depends on it.
+        density: ρ, a number or a `Constant`. Only inertia and the terms below depend on it.
         f: The body force.
         bcs: One condition for each part of the boundary. By default, no slip everywhere.
         facet_tags: The tags that conditions refer to. By default, those of the `MeshData`.
         method: "direct", "iterative", or "auto" for the faster of them.
         stress: "gradient" for μ∇u, or "symmetric" for μ(∇u + ∇uᵀ). By default the first, or
             with a shear law the second.
-        resistance: σ.
+        resistance: σ, a number or a symmetric tensor.
+        forchheimer: β, which adds ρβ|u|u.
+        rotation: The angular velocity Ω of the frame about the origin: a number in 2D, a vector in
+            3D. It adds 2ρΩ×u + ρΩ×(Ω×x); with a periodic condition, only the first part.
         quadrature_degree: For the data. By default, k + 10.
         petsc_options: They override the solver's preset.
         petsc_options_prefix: The solver's prefix. By default, one that is unique.
@@ -88,6 +91,8 @@ class StokesProblem:
         method: str = "auto",
         stress: str | None = None,
         resistance: Data = 0.0,
+        forchheimer: Data = 0.0,
+        rotation: Data = 0.0,
         quadrature_degree: int | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
@@ -105,7 +110,13 @@ class StokesProblem:
         self._regions = Regions(spaces, facet_tags, groups)
         setting = Setting(spaces, self._regions, method, options, self._CONVECTS, Advice())
         setting.advice.check_cells(spaces.cells)
-        given = dict(zip(_DATA, (viscosity, f, resistance, density, stress, bcs), strict=True))
+        given = dict(
+            zip(
+                _DATA,
+                (viscosity, f, resistance, density, stress, bcs, rotation, forchheimer),
+                strict=True,
+            )
+        )
         self.V, self.Q, state = spaces.V, spaces.Q, State(Equations(setting, given))
         self.u, self.p = state.u, state.p
         self._steady, self._state = Steady(state), state
@@ -190,6 +201,10 @@ class StokesProblem:
     def mean_pressure(self, on: Region) -> float:
         """The mean of p over a part of the boundary."""
         return forces.mean_pressure(self._flow, self._regions.select(on))
+
+    def driving_force(self) -> np.ndarray:
+        """The uniform body force that gives the `Periodic` conditions their flow rates, (d,)."""
+        return self._flow.driving_force()
 
     def dissipation(self) -> float:
         """The power lost to viscosity, resistance and friction."""

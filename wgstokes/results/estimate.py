@@ -70,6 +70,7 @@ def _bubble(s: Symbols, kind: type = ufl.TestFunction) -> ufl.Argument:
 _force = LocalForm(lambda s: ufl.inner(s.vector, _bubble(s)) * s.dx)
 _viscous = LocalForm(lambda s: ufl.inner(ufl.div(s.tensor), _bubble(s)) * s.dx)
 _resisted = LocalForm(lambda s: s.material * ufl.inner(s.u, _bubble(s)) * s.dx)
+_turned = LocalForm(lambda s: ufl.inner(s.direction * s.u, _bubble(s)) * s.dx)
 _convected = LocalForm(lambda s: ufl.inner(ufl.grad(s.u) * s.u, _bubble(s)) * s.dx)
 _mass = LocalForm(lambda s: ufl.inner(_bubble(s, ufl.TrialFunction), _bubble(s)) * s.dx)
 
@@ -100,9 +101,13 @@ def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray
         table = force_rule(spaces.elements)[1]
         for some in np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE):
             moments[some] += _force.on_cells(spaces, some, vector=table @ f[some])
-    if task.material.resistance.any():
-        resistance = at_points(spaces, task.material.resistance)
+    if (material := flow.system.material).resistance.any():
+        resistance = at_points(spaces, material.resistance)
         moments -= _resisted.on_cells(spaces, cells, u=u, material=resistance)
+    if material.tensor is not None:
+        moments -= _turned.on_cells(
+            spaces, cells, u=u, direction=at_points(spaces, material.tensor)
+        )
     if task.past is not None:
         past = flow.discretisation.velocity.spread(task.past)[spaces.velocity_dofs]
         ones = at_points(spaces, np.ones((len(cells), 1)))

@@ -6,6 +6,7 @@ velocity operator tested with u, so it enters as a further test function.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -16,6 +17,7 @@ from wgstokes.lift import gradient
 from wgstokes.lift.condense import solve_mass
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.operator import share_slopes
+from wgstokes.physics.body_terms import BodyTerm, Tested
 from wgstokes.physics.boundary import sides_in
 from wgstokes.physics.control import Control
 from wgstokes.physics.field import Field
@@ -71,8 +73,10 @@ class Sensitivity:
         self._w = flow.discretisation.velocity.spread(w).copy()
         self._test = dissipation * flow.u - self._w
 
-    def add_to(self, control: Control, data: dict[str, Field]) -> None:
-        """Add all parts, given the fields `f`, `viscosity`, `resistance` and `density`."""
+    def add_to(
+        self, control: Control, data: dict[str, Field], terms: Sequence[BodyTerm], density: float
+    ) -> None:
+        """Add all parts, given the fields that hold inside the domain."""
         flow, spaces, elements = self._flow, self._spaces, self._spaces.elements
         self._check_profiles(control, data)
         if control.enters(data["f"]):
@@ -81,11 +85,7 @@ class Sensitivity:
                 data["f"], points, volumes[:, :, None] * spaces.values(self._w, points)
             )
         points, volumes = self._volumes(elements.material_rule)
-        if control.enters(data["resistance"]):
-            products = (spaces.values(flow.u, points) * spaces.values(self._test, points)).sum(
-                axis=2
-            )
-            control.add_in_cells(data["resistance"], points, volumes * products)
+        self._add_body_terms(control, data["density"], terms, density)
         if control.enters(data["viscosity"]):
             weights = volumes * self._strain_products() + self._through_averages()
             control.add_in_cells(data["viscosity"], points, weights)
@@ -100,6 +100,24 @@ class Sensitivity:
         self._add_loads_on_the_boundary(control)
         self._add_given_velocities(control)
         self._add_ports(control)
+
+    def _add_body_terms(
+        self, control: Control, density: Field, terms: Sequence[BodyTerm], rho: float
+    ) -> None:
+        points, volumes = self._volumes(self._spaces.elements.material_rule)
+        in_density = control.enters(density)
+        for term in terms:
+            in_datum = control.enters(term.field)
+            if in_datum or (in_density and not term.field.is_zero):
+                u, w, test = (
+                    self._spaces.values(v, points) for v in (self._flow.u, self._w, self._test)
+                )
+                at = Tested(u, -volumes[:, :, None] * w, volumes[:, :, None] * test)
+                slopes, for_density = term.slopes(at, rho)
+                if in_datum:
+                    control.add_in_cells(term.field, points, slopes)
+                if in_density:
+                    control.add_number(for_density)
 
     def _volumes(self, rule: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         return rule[0], self._spaces.cells.determinants(rule[0], self._spaces.cells.all) * rule[1]
@@ -211,9 +229,11 @@ class Sensitivity:
         if not ports.count:
             return
         # A given flux also acts through a closed domain's balance, and through the jets' brake.
-        in_flux = ports.unknowns(self._q) - balance_slope(
-            flow.discretisation, flow.loads, self._normal_slopes()
-        )
+        in_flux = ports.unknowns(self._q)
+        if not flow.boundary.driven:
+            in_flux = in_flux - balance_slope(
+                flow.discretisation, flow.loads, self._normal_slopes()
+            )
         if (convection := flow.iterate.convection) and convection.brake:
             in_flux = in_flux - flow.spaces.comm.allreduce(convection.brake.flux_slopes(self._w))
         rows = ports.flux(flow.u), ports.flux(self._w), in_flux

@@ -34,7 +34,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
     return {
         # GMRES would solve once more for its answer, with round-off that calls for a restart.
         "ksp_type": "fgmres",
-        "pc_type": "lu" if system.convection else "cholesky",
+        "pc_type": "cholesky" if system.is_symmetric else "lu",
         **mumps_options(system.discretisation.comm),
         "mat_mumps_cntl_1": 0.0,
         "ksp_rtol": 1e-13,
@@ -48,13 +48,14 @@ def configure(
     """Give the KSP the weighted operator, and the matrix to factorise."""
     discretisation, spaces = system.discretisation, system.discretisation.spaces
     velocity = system.velocity_matrix()
-    if system.nullspace.motions:
+    if system.nullspace.needs_steadying:
         steadying = np.full((spaces.cells.count, 1), steadying_resistance(system))
         velocity = velocity + system.assemble(
             [resistance_matrices(spaces, steadying, spaces.cells.all)]
         )
 
-    viscosity, resistance = system.operator.means.viscosity, system.operator.means.resistance
+    viscosity = system.operator.means.viscosity
+    resistance = system.material.greatest_resistance(spaces)
     stiffness = viscosity + resistance * (REACH * spaces.cells.length) ** 2
     least = spaces.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
     bulk = np.maximum(_BULK * least, _LOCAL_BULK * stiffness)
@@ -70,5 +71,5 @@ def configure(
     diagonal = matrix.getDiagonal()
     diagonal.array_w[discretisation.velocity.owned_fixed] = 1
     matrix.setDiagonal(diagonal)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, not system.convection)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
     ksp.setOperators(operator, matrix)

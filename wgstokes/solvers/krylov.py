@@ -19,7 +19,7 @@ PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 
 _LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
 _FEW_CELLS, _FAR = 0.03, 10.0  # this share of the cells may drift further, but none by this factor
-_WIND_DRIFT = 0.25  # the rms change in the convecting velocity that a preconditioner bears
+_WIND_DRIFT = 0.25  # the rms change in the wind, or in a tensor, that a preconditioner bears
 _SCATTER = 1.25  # runs with a new preconditioner differ by this much among themselves
 
 
@@ -107,12 +107,13 @@ class Krylov:
         """Turn to a system if the preconditioner will serve it, and say whether it will."""
         if system is self._weighted.system:
             return True
-        comm, (kind, wind, *old) = system.discretisation.comm, self._built_for
-        new_kind, new_wind, *new = _signature(system)
+        comm, (kind, fields, *old) = system.discretisation.comm, self._built_for
+        new_kind, new_fields, *new = _signature(system)
         if kind != new_kind or self._waste > self._method.SET_UP:
             return False
-        if total(comm, (new_wind - wind) ** 2) > _WIND_DRIFT**2 * total(comm, wind**2):
-            return False
+        for a, b in zip(fields, new_fields, strict=True):
+            if total(comm, (b - a) ** 2) > _WIND_DRIFT**2 * total(comm, a**2):
+                return False
         for a, b in zip(old, new, strict=True):
             high, low = np.maximum(a, b), np.minimum(a, b)
             drifted = total(comm, high > self._method.DRIFT * low)
@@ -144,12 +145,17 @@ class Krylov:
 
 
 def _signature(system: BlockSystem) -> tuple:
-    """What a preconditioner depends on: what must stay the same, a wind, and coefficients."""
+    """What a preconditioner depends on: what must stay, a wind and a tensor, and coefficients."""
     means, convection = system.operator.means, system.convection
     kind, wind = (means.symmetric, len(system.nullspace.motions), system.assembled), np.zeros(0)
     variant: tuple[bool, ...] = (bool(convection and convection.transposed and system.assembled),)
     if convection and not system.assembled and is_windy(system):
         # Newton's operator takes twice the iterations of Picard's, which would look like waste.
         variant, wind = (convection.transposed, convection.exact), convection.wind.ravel()
+    tensor, variant = np.zeros(0), (*variant, system.material.rotates)
+    if means.tensor is not None:
+        tensor = (
+            means.tensor + means.resistance[:, None, None] * np.eye(means.tensor.shape[1])
+        ).ravel()
     coefficients = means.viscosity, means.resistance, means.drag, system.scaling.conductance
-    return (*kind, variant), wind, *coefficients
+    return (*kind, variant, means.tensor is None), (wind, tensor), *coefficients

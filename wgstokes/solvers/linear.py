@@ -30,6 +30,7 @@ from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
 
 _IN_TIME = ("projection", "coupled step")
+_ALL_FREE = 1e-14  # a load that is all along free motions keeps this share, as round-off
 _NO_ATOL = 1e-50  # PETSc's default
 
 type Solve = Callable[[BlockSystem, RightSide, PETSc.Vec], bool]
@@ -130,10 +131,8 @@ class LinearSolver:
         else:
             preset = (direct if self.is_direct else iterative).preset(system, self.options)
             given = self.options.get("ksp_rtol")
-            rtol, atol = (
-                preset["ksp_rtol"] if given is None else given,
-                self.options.get("ksp_atol") or 0,
-            )
+            rtol = preset["ksp_rtol"] if given is None else given
+            atol = self.options.get("ksp_atol") or 0
         return float(rtol), float(atol) * (float(atol) > _NO_ATOL)
 
     def solve(
@@ -155,6 +154,10 @@ class LinearSolver:
         usual, atol = self.tolerances(system)
         residual, step, b = x.duplicate(), x.duplicate(), right_side.b.array_r.copy()
         system.nullspace.project_residual(b)  # once, or its round-off would differ each time
+        if system.nullspace.motions and system.norm(b) < _ALL_FREE * system.norm(
+            right_side.b.array_r
+        ):
+            b[:] = x.array_w[:] = 0
 
         def check() -> ConvergenceCheck:
             system.admit(x, right_side)
@@ -186,13 +189,13 @@ class LinearSolver:
         """Solve `Iterate.transposed` for the array b, with zero for the fixed dofs."""
         discretisation, forward = system.discretisation, self._krylov
         right_side = system.plain_right_side(like, b)
-        if system.convection and forward and system.assembled:
+        if not system.is_symmetric and forward and system.assembled:
             self._krylov = forward.transposed(system, self.options, self.structure)
         x, self.iterations, self.residuals = discretisation.vector(), 0, []
         try:
             self.solve(system, right_side, x)
         finally:
-            if system.convection:  # keep the preconditioner that the next solve will want
+            if not system.is_symmetric:  # keep the preconditioner that the next solve will want
                 self._krylov = forward
         return x.array_r.copy()
 
@@ -228,7 +231,7 @@ class LinearSolver:
 
     def _may_smooth_more(self, system: BlockSystem) -> bool:
         """Whether stronger options are the best way out; a factorisation is a better one."""
-        tried = self.is_direct or self._stronger_options or not system.convection
+        tried = self.is_direct or self._stronger_options or system.is_symmetric
         return not tried and not may_fall_back(*self._choice) and is_windy(system)
 
     def _failure(self, check: ConvergenceCheck, iterations: int) -> ConvergenceError:

@@ -108,7 +108,7 @@ class Newton:
     def correct(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> None:
         """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
 
-        With a shear law, do so again while that changes x much. `exact` is as for
+        With a shear law or Forchheimer's, do so again while that changes x much. `exact` is as for
         `Iterate.linearised`.
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
@@ -124,11 +124,16 @@ class Newton:
             self.right_side = replace(iterate.right_side, b=b)
             at_rest = solve(system, self.right_side, x)
             step = x - iterate.x
-            if not iterate.shear or at_rest or self._size(step) < _SMALL_CORRECTION * self._size(x):
+            if (
+                not self.task.has_laws
+                or at_rest
+                or self._size(step) < _SMALL_CORRECTION * self._size(x)
+            ):
                 return
             self.residuals.append(system.norm(residual := iterate.residual()))
-            self._cut(iterate, tangent, residual, step)
-            self._review(iterate, step)
+            if iterate.shear:
+                self._cut(iterate, tangent, residual, step)
+                self._review(iterate, step)
             x.waxpy(1.0, iterate.x, step)
             if self._rests:
                 self._come_to_rest(x)
@@ -185,6 +190,7 @@ class Newton:
         residual.array_w[:] = self._remainder
         progress = self.residuals[-1] / self.residuals[-2] if len(self.residuals) > 1 else np.inf
         exact = progress < 1 and self._change < _NEWTON_RADIUS
+        exact |= not (iterate.convection or iterate.shear)  # Forchheimer's term alone is convex
         tangent = self._tangent(iterate) if self._stress is not None else None
         self.system = iterate.linearised(exact, tangent)
         deserved = float(np.clip(progress**2, *_NEWTON_ACCURACY)) if exact else _PICARD_ACCURACY

@@ -1,6 +1,7 @@
-"""Where a nonlinear solve starts from rest: the Stokes flow of a uniform viscosity."""
+"""Where a nonlinear solve starts from rest: the Stokes flow of uniform coefficients."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from petsc4py import PETSc
@@ -10,42 +11,81 @@ import numpy as np
 from wgstokes.physics.material import Material
 from wgstokes.solvers.guess import parts_of
 from wgstokes.solvers.linear import LinearSolver, Solve
+from wgstokes.support.parallel import largest, total
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.nonlinear import SystemFor, Task, contract
 
 _ACCURACY = 1e-3  # enough for a start
-_AGREEMENT, _MOST_TRIES = 0.3, 12  # between the logarithms of the viscosity and of the law's
+_AGREEMENT, _MOST_TRIES = 0.3, 12  # between the logarithms of a coefficient and of its law's value
 _STEEPEST = 0.1  # the least slope that the secant method believes, which bounds its steps
 
 
 def start_from_rest(task: Task, system_for: SystemFor, solve: Solve, x: PETSc.Vec) -> None:
-    """Put that flow in x. With a shear law, find the viscosity that the flow's own rate gives."""
+    """Put that flow in x. Where laws give the coefficients, find those that suit that very flow."""
+    discretisation = task.discretisation
+    cells = task.discretisation.spaces.cells
+    rheology = task.rheology
+    material, quadratic = replace(task.material, quadratic=None), task.material.quadratic
 
-    def is_at_rest(material: Material) -> bool:
+    def flow_in(material: Material) -> np.ndarray | None:
+        """The owned velocity dofs; None if the fluid is at rest."""
         system = system_for(material)
         system.admit(x, right_side := system.right_side(task.loads))
         at_rest = solve(system, right_side, x)
         system.check_balance(x, task.loads.work)
-        return at_rest
+        if at_rest and task.has_laws:
+            discretisation.split(x.array_w)[0][:] = 0  # a law would magnify the round-off
+        return None if at_rest else discretisation.split(x.array_r)[0]
 
-    if task.rheology is None:
-        is_at_rest(task.material)
-        return
-    rheology, earlier = task.rheology, None
-    ones = np.ones(rheology.volumes.shape)
-    guess = rheology.mean(np.log(rheology.viscosity(rheology.regularised(0 * ones))))
+    if rheology:
+        ones = np.ones(rheology.volumes.shape)
+        viscosity = math.exp(
+            rheology.mean(np.log(rheology.viscosity(rheology.regularised(0 * ones))))
+        )
+        material = replace(material, viscosity=viscosity * ones[:, :1])
+
+    if quadratic is not None and (most := largest(cells.comm, quadratic)):
+        weights = (
+            cells.volumes[:, None] * quadratic * discretisation.spaces.elements.material_rule[1]
+        )
+
+        def speed_at(speed: float) -> float:
+            if (u := flow_in(material.with_more_resistance(speed * quadratic))) is None:
+                return 0.0
+            squares = (task.velocities(u) ** 2).sum(axis=2)
+            return math.sqrt(
+                total(cells.comm, np.vdot(weights, squares)) / total(cells.comm, weights.sum())
+            )
+
+        slowest = largest(cells.comm, material.viscosity) / (most * cells.length**2)
+        material = material.with_more_resistance(_agreed(speed_at, slowest) * quadratic)
+    elif not rheology:
+        flow_in(material)
+
+    if rheology:
+
+        def viscosity_at(viscosity: float) -> float:
+            if (u := flow_in(replace(material, viscosity=viscosity * ones[:, :1]))) is None:
+                return 0.0
+            D = task.strain_rates(u)
+            rate = rheology.regularised(2 * rheology.mean(contract(D, D)) * ones)
+            return math.exp(rheology.mean(np.log(rheology.viscosity(rate))))
+
+        _agreed(viscosity_at, viscosity)
+
+
+def _agreed(follows: Callable[[float], float], value: float) -> float:
+    """About the value that follows from itself, by secants in its logarithm. Zero ends that."""
+    guess, earlier = math.log(value), None
     for _ in range(_MOST_TRIES):
-        uniform = replace(task.material, viscosity=math.exp(guess) * ones[:, :1])
-        if is_at_rest(uniform):
-            task.discretisation.split(x.array_w)[0][:] = 0  # a law would magnify the round-off
-            return
-        D = task.strain_rates(task.discretisation.split(x.array_r)[0])
-        rate = rheology.regularised(2 * rheology.mean(contract(D, D)) * ones)
-        miss = rheology.mean(np.log(rheology.viscosity(rate))) - guess
-        if abs(miss) < _AGREEMENT:
-            return
+        if (
+            not (found := follows(math.exp(guess)))
+            or abs(miss := math.log(found) - guess) < _AGREEMENT
+        ):
+            break
         slope = 1.0 if earlier is None else (earlier[1] - miss) / (guess - earlier[0])
         earlier, guess = (guess, miss), guess + miss / max(slope, _STEEPEST)
+    return math.exp(guess)
 
 
 def rough_solve(linear: LinearSolver) -> Solve:

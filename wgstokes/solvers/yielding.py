@@ -75,7 +75,9 @@ def at_rest(iterate: Iterate) -> tuple[Task, PETSc.Vec]:
     """A linear task whose solution is the fluid at rest with its stress, and a guess for that."""
     task, x = iterate.task, iterate.x.copy()
     task.discretisation.split(x.array_w)[0][:] *= _STILL
-    material = replace(task.material, viscosity=iterate.system.material.viscosity / _STILL)
+    material = replace(
+        task.material, viscosity=iterate.system.material.viscosity / _STILL, quadratic=None
+    )
     return replace(task, material=material, rheology=None, transport=None), x
 
 

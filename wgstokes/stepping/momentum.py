@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wgstokes.preconditioner.coefficients import without_rotation
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.stepping.iterations import conjugate_gradients, gmres
 from wgstokes.support.parallel import total
@@ -30,7 +31,8 @@ class Momentum:
         """Turn to a system's velocity block."""
         spaces, c = self._discretisation.spaces, system.operator.means
         self._packed, self._convection = system.operator.packed_means, system.convection
-        diagonal = c.resistance + c.viscosity * spaces.stiffness
+        self._is_symmetric = system.is_symmetric
+        diagonal = system.material.greatest_resistance(spaces) + c.viscosity * spaces.stiffness
         if system.convection:
             # The symmetric part of upwinded convection is half the flux times the squared jump.
             slopes = spaces.cells.straight.slopes
@@ -45,7 +47,10 @@ class Momentum:
             c = replace(c, drag=c.drag.copy())
             c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
         vars(self).pop("_smoother", None)  # to free its memory first
-        self._diagonal, self._smoother = diagonal, self._structure.smoother.factorise(c, True)
+        self._diagonal, self._smoother = (
+            diagonal,
+            self._structure.smoother.factorise(without_rotation(c), True),
+        )
 
     def precondition(self, force: np.ndarray) -> np.ndarray:
         """Exact solves on each node, or line of nodes."""
@@ -54,7 +59,9 @@ class Momentum:
 
     def solve(self, force: np.ndarray, smoothed: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
         """The velocity and the iterations, given `smoothed` = `precondition`(force)."""
-        method, most = (gmres, _MOST_GMRES) if self._convection else (conjugate_gradients, _MOST_CG)
+        method, most = (
+            (conjugate_gradients, _MOST_CG) if self._is_symmetric else (gmres, _MOST_GMRES)
+        )
         comm = self._discretisation.comm
         return method(comm, self._multiply, self.precondition, force, smoothed, rtol, 0, most)
 

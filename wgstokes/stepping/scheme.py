@@ -46,7 +46,7 @@ def take_step(task: Task, history: History, dt: float, solver: StepSolver, conve
     """Solve a step's equations. Collective."""
     discretisation, linear = task.discretisation, solver.coupled
     x = discretisation.vector_of(history.extrapolate(dt))
-    if task.rheology and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
+    if task.has_laws and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
         start_from_rest(
             task, linear.system_for, solver.for_step(task, history, dt, task.applied), x
         )
@@ -73,6 +73,9 @@ def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSo
         task.material,
         viscosity=0 * ones,
         resistance=ones,
+        tensor=None,
+        rotates=False,
+        quadratic=None,
         friction=0 * task.material.friction,
         port_resistance=np.where(np.isinf(task.material.port_resistance), np.inf, 0),
     )

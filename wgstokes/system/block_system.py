@@ -48,20 +48,24 @@ class Nullspace:
 
     The projections solve the system with a Lagrange multiplier for each c, which is also well
     posed where z is only nearly free.
+
+    Attributes:
+        motions: The free rigid motions.
+        needs_steadying: Whether viscosity, friction and a scalar resistance alone leave any.
     """
 
     def __init__(self, discretisation: Discretisation, material: Material) -> None:
         self._comm = discretisation.comm
-        self.motions = free_motions(discretisation, material)
+        self.motions, self.needs_steadying = free_motions(discretisation, material)
         self._first = 0 if self.motions else discretisation.sizes[0]  # no vector reaches before it
-        no_velocity, no_pressure = (
-            np.zeros(discretisation.sizes[0] - self._first),
-            np.zeros(discretisation.sizes[1]),
-        )
+        no_velocity = np.zeros(discretisation.sizes[0] - self._first)
+        no_pressure = np.zeros(discretisation.sizes[1])
         pairs = [((r.dofs, no_pressure), (r.moments, no_pressure)) for r in self.motions]
         if discretisation.boundary.closed:
             integrals = discretisation.pressure_integrals
-            pairs.append(((no_velocity, no_pressure + 1), (no_velocity, integrals)))
+            pairs.append(
+                ((no_velocity, discretisation.uniform_pressure()), (no_velocity, integrals))
+            )
         shape = (len(pairs), len(no_velocity) + len(no_pressure))
         self._free = np.reshape([np.concatenate(z) for z, _ in pairs], shape)
         zeroed = np.reshape([np.concatenate(c) for _, c in pairs], shape)
@@ -99,6 +103,11 @@ class BlockSystem:
         self.convection: Linearised | None = None
         self._stokes_block: list[PETSc.Mat] = []  # once assembled; copies share it
         self._last_lift: tuple[Loads, np.ndarray, np.ndarray, float] | None = None
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether it has neither convection nor a Coriolis force."""
+        return not (self.convection or self.material.rotates)
 
     def with_convection(self, convection: Linearised | None) -> "BlockSystem":
         """The system with linearised convection added."""
@@ -173,7 +182,7 @@ class BlockSystem:
         corner = self.pressure_matrix(0.0) if discretisation.ports.count else None
         A = PETSc.Mat().createNest([[velocity, gradient], [B, corner]], comm=layout.comm)
         if discretisation.boundary.closed:
-            constant = discretisation.vector(p=1.0)
+            constant = discretisation.vector(p=discretisation.uniform_pressure())
             constant.normalize()
             nullspace = PETSc.NullSpace().create(vectors=[constant], comm=layout.comm)
             A.setNullSpace(nullspace)
@@ -194,7 +203,7 @@ class BlockSystem:
             _, part, lifted, power = self._last_lift
             b.array_w[:] += factor * part
             lifted, power = factor * lifted, factor**2 * power
-        discretisation.ports.tail(sources)[:] = loads.circuits.flux[: discretisation.ports.owned]
+        discretisation.ports.tail(sources)[:] += loads.circuits.flux[: discretisation.ports.owned]
         forces[layout.owned_fixed] = loads.normal[layout.owned_fixed]
         return RightSide(loads, b, lifted, power)
 
@@ -202,11 +211,9 @@ class BlockSystem:
         """The given velocities' part of b, and `lifted` and `lifted_power` of `RightSide`."""
         discretisation, spaces = self.discretisation, self.discretisation.spaces
         layout, part = discretisation.velocity, np.empty(sum(discretisation.sizes))
-        cells, work, lifted = (
-            np.unique(spaces.split(loads.given[0])[0]),
-            layout.zeros(),
-            layout.zeros(),
-        )
+        cells = np.unique(spaces.split(loads.given[0])[0])
+        work = layout.zeros()
+        lifted = layout.zeros()
         moments = gradient.facet_moments(spaces, cells, *loads.given)
         stress = gradient.stress(spaces, self.material, cells, solve_mass(spaces, cells, moments))
         gradient.add_stress_work(discretisation.jumps, self.operator.gaps, cells, stress, lifted)

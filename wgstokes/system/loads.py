@@ -75,6 +75,7 @@ class Loads:
         circuits: The data of the other ports.
         f: The body force as polynomials, (cells, modes, d), unless it is zero; see `force_rule`.
         unit_inflows: Each inlet's velocity at a unit flow rate.
+        borne: (cells, dofs), the pressure of a `Potential`, which block vectors leave out.
     """
 
     work: np.ndarray
@@ -85,6 +86,7 @@ class Loads:
     circuits: Circuits
     f: np.ndarray | None
     unit_inflows: list[np.ndarray]
+    borne: np.ndarray | float = 0.0
 
 
 def read_loads(
@@ -105,9 +107,7 @@ def read_loads(
         )
     pushed, P = sides_in(pressures), boundary.project(pressures)
     if pressures:
-        spaces.add_to_velocity(
-            work, spaces.split(pushed)[0], _pressure.on_sides(spaces, pushed, boundary_scalar=P)
-        )
+        add_pressure(spaces, pushed, P, work)
     discretisation.ports.push(-circuits.pressure, work)
 
     moving = np.concatenate([sides_in(velocities), *(port.sides for port in boundary.inlets)])
@@ -124,10 +124,22 @@ def read_loads(
         sizes = np.linalg.norm(g, axis=(1, 2)) * spaces.side_areas(moving)
         moments[np.linalg.norm(moments, axis=1) < _ROUND_OFF * sizes] = 0
         if boundary.closed:
-            _balance(discretisation, velocities, (moving, g), moments, circuits.flux)
+            _balance(
+                discretisation,
+                velocities,
+                (moving, g),
+                moments,
+                circuits.flux * (not boundary.driven),
+            )
         normal[spaces.normal_dofs(moving)] = dofs_with_moments(spaces, moving, moments)
         normal = discretisation.velocity.spread(discretisation.velocity.collect(normal)).copy()
     return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits, polynomials, units)
+
+
+def add_pressure(spaces: Spaces, sides: np.ndarray, P: np.ndarray, work: np.ndarray) -> None:
+    """Add −⟨P, v·n⟩ to a local vector, for facet polynomials P."""
+    values = _pressure.on_sides(spaces, sides, boundary_scalar=P)
+    spaces.add_to_velocity(work, spaces.split(sides)[0], values)
 
 
 def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
@@ -151,11 +163,7 @@ def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
     layout, ports = discretisation.velocity, discretisation.ports
     x[layout.owned_fixed] = loads.normal[layout.owned_fixed]
     if (given := np.isinf(loads.circuits.resistance)).any():
-        missing = given * (loads.circuits.flux - ports.flux(layout.spread(x[: layout.size])))
-        ports.push(
-            missing / discretisation.comm.allreduce((ports.fluxes**2).sum(axis=1)),
-            plug := layout.zeros(),
-        )
+        plug = ports.plug(layout.spread(x[: layout.size]), loads.circuits.flux, given)
         x[: layout.size] += layout.collect(plug)
 
 

@@ -1,4 +1,4 @@
-"""The full equations, with convection and a shear law, and their linearisation at one velocity."""
+"""The full equations, with their nonlinear terms, and their linearisation at one velocity."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import numpy as np
 
 from wgstokes.lift import gradient
 from wgstokes.lift.gaps import Gaps
+from wgstokes.physics.body_terms import Forchheimer
 from wgstokes.physics.material import Material, Tangent
 from wgstokes.physics.rheology import Rheology
 from wgstokes.system.block_system import BlockSystem, RightSide
@@ -43,6 +44,18 @@ class Task:
     inertia: float = 0.0
     past: np.ndarray | None = None
 
+    @property
+    def has_laws(self) -> bool:
+        """Whether the viscosity or the resistance depends on the flow."""
+        return bool(self.rheology) or self.material.quadratic is not None
+
+    def velocities(self, u: np.ndarray) -> np.ndarray:
+        """Those of owned dofs at the material rule's points, (cells, q, d). Collective."""
+        spaces = self.discretisation.spaces
+        return spaces.values(
+            self.discretisation.velocity.spread(u), spaces.elements.material_rule[0]
+        )
+
     def capacitor_pressures(self, u: np.ndarray) -> np.ndarray:
         """Each port's P_c, for the owned dofs of a solution. Collective."""
         if not self.discretisation.ports.count:
@@ -53,10 +66,8 @@ class Task:
     def strain_rates(self, u: np.ndarray, given: bool = True) -> np.ndarray:
         """D of owned dofs, (cells, q, d, d); for a change of u, without the `given` velocities."""
         spaces, boundary = self.discretisation.spaces, self.discretisation.boundary
-        gaps, local = (
-            Gaps(spaces, boundary.share, boundary.straight),
-            self.discretisation.velocity.spread(u),
-        )
+        gaps = Gaps(spaces, boundary.share, boundary.straight)
+        local = self.discretisation.velocity.spread(u)
         values = self.loads.given if given else (self.loads.given[0][:0], self.loads.given[1][:0])
         return gradient.strain_rates_at_rule(self.discretisation.jumps, gaps, local, values)
 
@@ -118,9 +129,15 @@ class Iterate:
         return Convection(task.transport, self._u, task.loads) if task.transport else None
 
     @cached_property
+    def _velocities(self) -> np.ndarray:
+        return self.task.velocities(self._u)
+
+    @cached_property
     def system(self) -> BlockSystem:
-        """The linear part, with the viscosity of this velocity."""
+        """The linear part, with the viscosity and the resistance of this velocity."""
         material, shear = self.task.material, self.shear
+        if material.quadratic is not None:
+            material = Forchheimer.frozen(material, self._velocities)
         return self._system_for(replace(material, viscosity=shear.viscosity) if shear else material)
 
     @cached_property
@@ -156,20 +173,27 @@ class Iterate:
 
     def linearised(self, exact: bool | None, tangent: Tangent | None) -> BlockSystem:
         """The operator of a step: with the wind frozen unless `exact`, or for None without any."""
-        system = self.system
-        if tangent:
-            system = self._system_for(replace(system.material, tangent=tangent))
-        return (
-            system.with_convection(self.convection.linearised(exact))
-            if self.convection and exact is not None
-            else system
-        )
+        system = self._with_derivatives(tangent, transposed=False)
+        if self.convection and exact is not None:
+            return system.with_convection(self.convection.linearised(exact))
+        return system
 
     def transposed(self) -> BlockSystem:
         """The transpose of the equations' derivative."""
-        system = self.linearised(None, self.shear.tangent(None) if self.shear else None)
-        return (
-            system.with_convection(self.convection.linearised(True, True))
-            if self.convection
-            else system
-        )
+        system = self._with_derivatives(self.shear.tangent(None) if self.shear else None, True)
+        if self.convection:
+            return system.with_convection(self.convection.linearised(True, True))
+        return system
+
+    def _with_derivatives(self, tangent: Tangent | None, transposed: bool) -> BlockSystem:
+        """`system`, with what the laws' derivatives add to it."""
+        material = self.system.material
+        if tangent:
+            material = replace(material, tangent=tangent)
+        if self.task.material.quadratic is not None:
+            material = material.with_more_resistance(
+                0.0, Forchheimer.tangent(self.task.material, self._velocities)
+            )
+        if transposed and material.tensor is not None:
+            material = replace(material, tensor=material.tensor.mT)
+        return self.system if material is self.system.material else self._system_for(material)

@@ -8,7 +8,7 @@ import scipy.linalg
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Field
-from wgstokes.physics.material import Material
+from wgstokes.physics.material import Material, cell_means
 from wgstokes.support.parallel import accumulate, anywhere, total
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import body_force
@@ -42,18 +42,19 @@ class FreeMotion:
     misfit: float
 
 
-def free_motions(discretisation: Discretisation, material: Material) -> list[FreeMotion]:
-    """A basis of the rigid motions that neither a wall nor a resistance holds back."""
-    spaces, layout, cells = (
-        discretisation.spaces,
-        discretisation.velocity,
-        discretisation.spaces.cells,
-    )
+def free_motions(
+    discretisation: Discretisation, material: Material
+) -> tuple[list[FreeMotion], bool]:
+    """A basis of the rigid motions that nothing holds back; and `Nullspace.needs_steadying`."""
+    spaces = discretisation.spaces
+    layout = discretisation.velocity
+    cells = discretisation.spaces.cells
     held = discretisation.boundary.held.size or material.resistance.any() or material.friction.any()
     if anywhere(spaces.comm, bool(held)):
-        return []
+        return [], False
     d, motions = spaces.dim, []
-    for weights, misfit in _tangential(discretisation, _candidates(discretisation, material)):
+    loose = _tangential(discretisation, _candidates(discretisation, material))
+    for weights, misfit in _unhindered(discretisation, material, loose):
 
         def motion(x: np.ndarray, weights: np.ndarray = weights) -> np.ndarray:
             return (weights @ rigid_motions((x[:d].T - cells.centre) / cells.length)).T
@@ -64,7 +65,7 @@ def free_motions(discretisation: Discretisation, material: Material) -> list[Fre
         moments = layout.collect(body_force(spaces, Field(motion, "r", cells, vector=True)))
         dofs[layout.owned_fixed] = moments[layout.owned_fixed] = 0
         motions.append(FreeMotion(dofs, moments, misfit))
-    return motions
+    return motions, bool(loose)
 
 
 def _candidates(discretisation: Discretisation, material: Material) -> np.ndarray:
@@ -76,6 +77,35 @@ def _candidates(discretisation: Discretisation, material: Material) -> np.ndarra
     rotations = np.eye(count)[count if material.symmetric else d :]
     held = np.vstack([np.zeros(count), gaps.reshape(-1, count), rotations])
     return scipy.linalg.null_space(held, _EXACTLY)
+
+
+def _unhindered(
+    discretisation: Discretisation, material: Material, free: list[tuple[np.ndarray, float]]
+) -> list[tuple[np.ndarray, float]]:
+    """The mixtures of some motions that meet no tensor resistance and no period's flow rate."""
+    spaces = discretisation.spaces
+    cells = discretisation.spaces.cells
+    boundary = discretisation.boundary
+    if not free or (material.tensor is None and not boundary.driven):
+        return free
+    basis, (points, weights) = np.array([w for w, _ in free]), simplex.quadrature(spaces.dim, 2)
+    x = cells.positions(points)[: spaces.dim].transpose(1, 2, 0)
+    r = basis @ rigid_motions((x - cells.centre) / cells.length)  # (cells, q, motions, d)
+    shares = cells.volumes[:, None] * weights / (weights.sum() * cells.whole_volume)
+    means = total(spaces.comm, np.einsum("cq,cqma->cma", shares, r))
+    held = [
+        means @ port.slope / np.linalg.norm(port.slope)
+        for port in boundary.ports
+        if port.slope is not None
+    ]
+    if material.tensor is not None:
+        tensor = cell_means(spaces, material.tensor)
+        work = total(spaces.comm, np.einsum("cq,cqma,cab,cqnb->cmn", shares, r, tensor, r))
+        size = total(spaces.comm, shares.sum(axis=1) * np.abs(tensor).max(axis=(1, 2)))
+        held += list(work / (size or 1))
+    _, values, mixtures = np.linalg.svd(np.array(held))
+    misfit = max(misfit for _, misfit in free)
+    return [(mixture @ basis, misfit) for mixture in mixtures[(values > _EXACTLY).sum() :]]
 
 
 def _tangential(

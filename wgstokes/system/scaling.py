@@ -24,7 +24,7 @@ class Scaling:
         self._discretisation, spaces = discretisation, discretisation.spaces
         cells, self.pressure_mass = spaces.cells, discretisation.pressure_mass
         viscosity = cell_means(spaces, material.viscosity)
-        resistance = cell_means(spaces, material.resistance)
+        resistance = material.greatest_resistance(spaces)
 
         # With resistance, div u is weighed against u over the domain's length, not a cell's.
         self._local = viscosity + resistance / spaces.stiffness

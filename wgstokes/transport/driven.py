@@ -68,7 +68,7 @@ class DrivenFlow(NoFlow):
         state = self._state
         if self._convects and x is None:
             task, start = state.equations.task(), state.vector()
-            if task.rheology and not state.solution:
+            if task.has_laws and not state.solution:
                 start_from_rest(task, self._linear.system_for, rough_solve(self._linear), start)
             impose(self._discretisation, task.loads, start.array_w)
             x = start.array_r.copy()

@@ -144,8 +144,10 @@ class _Swarm(Cargo):
             self.rows[:, VELOCITY] = _in_3d(self.velocities())
 
     def advance(self, start: float, end: float) -> None:
+        rotation = self.state.equations.rotation
+        spins = rotation.vector(), rotation.flings * rotation.vector()
         step = np.concatenate(
-            [[start, end - start, self._response_time], _in_3d(self._gravity), np.zeros(6)]
+            [[start, end - start, self._response_time], _in_3d(self._gravity), *spins]
         )
         self.rows = self._tracks.move(self.rows, (self._wind, wind_of(self.state)), step)
 
