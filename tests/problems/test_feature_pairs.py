@@ -13,12 +13,14 @@ from helpers import box_arrays, integral, mesh_from, plane, stirring
 
 import wgstokes as wg
 
-# A feature is one more entry here, and a line in `Model.build`. The first four cannot be assigned.
+# A feature is one more entry here, and a line in `Model.build`. The first five cannot be assigned.
 FEATURES = {
     "mesh": ["straight", "curved", "periodic", "refined"],
     "kind": [wg.StokesProblem, wg.NavierStokesProblem],
     "method": ["direct", "iterative"],
     "tolerance": [None, 1e-2],
+    "cargo": [False, True],
+    "terms": ["none", "rotation", "porous"],
     "inlet": ["pressure", "total", "developed", "free"],
     "outlet": ["pressure", "open", "circuit"],
     "wall": ["no slip", "slip", "friction"],
@@ -96,7 +98,7 @@ class Model:
             walls[self.values["wall"]],
         ]
         bcs.append(wg.NoSlip(top) if top else wg.Periodic(plane(0, 0), plane(0, 1)))
-        mu = numbers["viscosity"]
+        mu, porous = numbers["viscosity"], self.values["terms"] == "porous"
         laws = {"newtonian": mu, "carreau": wg.Carreau(mu, 0.2, 0.5, 0.6)}
         laws["formula"] = wg.ShearLaw(
             lambda rate: self.as_constant(mesh, mu) * (1 + 1 / (1 + rate))
@@ -106,7 +108,11 @@ class Model:
             "viscosity": laws[self.values["law"]],
             "f": lambda x: self.values["push"] * stirring(self.dim)(x),
             "density": numbers["density"],
-            "resistance": numbers["resistance"],
+            "resistance": numbers["resistance"]
+            * (ufl.as_matrix((np.eye(self.dim) + 2).tolist()) if porous else 1),
+            "forchheimer": 3 * porous,
+            "rotation": (self.values["terms"] == "rotation")
+            * np.array([2, [1, 0, 2]][self.dim - 2]),
         }
 
     @staticmethod
@@ -122,19 +128,25 @@ class Model:
         return self.build(self.other_mesh, self.values | changes, order=-1)
 
     def change(self, rng):
-        name = str(rng.choice([*NUMBERS, *list(FEATURES)[4:]]))
+        name = str(rng.choice([*NUMBERS, *list(FEATURES)[5:]]))
         if name in NUMBERS:
             self.values[name] = self.constants[name].value = float(rng.choice([0.6, 1, 2]))
             return
         self.values[name] = str(rng.choice(FEATURES[name]))
         data = self.data(self.mesh, self.constants)
-        self.problem.viscosity, self.problem.bcs = (
-            data["viscosity"],
-            list(rng.permutation(data["bcs"])),
-        )
+        self.problem.bcs = list(rng.permutation(data["bcs"]))
+        for name in ("viscosity", "resistance", "forchheimer", "rotation"):
+            setattr(self.problem, name, data[name])
+
+    def cargo(self, problem):
+        """Nothing, or heat and then tracers."""
+        if not self.values["cargo"]:
+            return []
+        heat = wg.Scalar(problem, diffusivity=0.1, source=1, bcs=[wg.Transfer(2)])
+        return [heat, wg.Particles(problem, POINTS[:, : self.dim])]
 
 
-def results(problem):
+def results(problem, cargo):
     dim, side = problem.V.mesh.geometry.dim, plane(1, 1)
     points, estimate = POINTS[:, :dim], problem.estimate()
     fields = problem.u, problem.p, problem.vorticity(), problem.shear_rate()
@@ -148,6 +160,8 @@ def results(problem):
     owned = estimate.x.array[: estimate.function_space.dofmap.index_map.size_local]
     numbers += [problem.dissipation(), problem.V.mesh.comm.allreduce(owned @ owned) ** 0.5]
     numbers.append(integral(shear.function_space.mesh, shear[0] * ufl.dx))
+    for heat in cargo[:1]:
+        numbers += [heat.total(), heat.flux(side), wg.evaluate(heat.c, points)]
     return np.concatenate(
         [np.ravel(a) for a in (*numbers, *(wg.evaluate(f, points) for f in fields))]
     )
@@ -177,15 +191,15 @@ def test_any_history_gives_the_answer_of_a_new_problem(seed, folder):
     problem, options, saved = model.problem, {"tolerance": model.values["tolerance"]}, []
     problem.solve()
     check_derivative(model)
-    stepper = wg.TimeStepper(problem, 0.05, **options)
+    stepper = wg.TimeStepper(problem, 0.05, carry=(cargo := model.cargo(problem)), **options)
     for number, action in enumerate(
         ["step", *rng.permutation(["solve", "step", "edit", "restore"])]
     ):
         for _ in range(rng.integers(3) * bool(number)):
             model.change(rng)
-        fresh = model.fresh()
+        its_cargo = model.cargo(fresh := model.fresh())
         if action == "solve":
-            problem.solve(), fresh.solve()
+            problem.solve(cargo[:1]), fresh.solve(its_cargo[:1])
         else:
             problem.u.x.array[:] *= 0.5 if action == "edit" else 1
             if action == "restore":
@@ -193,10 +207,16 @@ def test_any_history_gives_the_answer_of_a_new_problem(seed, folder):
             saved.append(folder / f"{number}.npz")
             stepper.dt = float(rng.choice([0.05, 0.03]))
             stepper.save(saved[-1])
-            (other := wg.TimeStepper(fresh, stepper.dt, **options)).restore(saved[-1])
+            (other := wg.TimeStepper(fresh, stepper.dt, carry=its_cargo, **options)).restore(
+                saved[-1]
+            )
             stepper.step(), other.step()
             assert stepper.t == pytest.approx(other.t, rel=1e-5)
-        assert results(problem) == pytest.approx(results(fresh), rel=2e-6, abs=2e-6), (
+            if cargo:
+                assert cargo[1].positions == pytest.approx(its_cargo[1].positions, abs=1e-5)
+        assert results(problem, cargo) == pytest.approx(
+            results(fresh, its_cargo), rel=2e-6, abs=2e-6
+        ), (
             action,
             model.values,
         )
