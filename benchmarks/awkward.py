@@ -56,3 +56,30 @@ for dim, n, numbers in [(2, 32, (100, 1000, 5000)), (2, 64, (5000,)), (3, 8, (10
         seconds, _ = timed(problem.solve)
         steps = len(problem.residuals) - 1
         row(f"{dim}D, n = {n}", reynolds, steps, problem.iterations // steps, seconds)
+
+table("Stokes cavity", "at rest", "Ekman number 1e-2", "1e-3", "1e-4")
+for dim, n in [(2, 64), (3, 6), (3, 12)]:
+    counts = []
+    for spin in (0, 1e2, 1e3, 1e4):
+        rotation, limit = spin if dim == 2 else (0, 0, spin), {"ksp_max_it": 400}
+        problem = cases.cavity(
+            unit_mesh(dim, n),
+            wg.StokesProblem,
+            method="iterative",
+            rotation=rotation,
+            petsc_options=limit,
+        )
+        try:
+            counts.append(problem.solve() and problem.iterations)
+        except wg.ConvergenceError:
+            counts.append("over 400")
+    row(f"{dim}D, n = {n}", *counts)
+
+table("tilted layers, ratio 1e4", "least resistance 0.1", "10", "1e3", "1e6")
+for dim, n in [(2, 64), (3, 8)]:
+    normal = np.array([0.5, 1, 0.3][:dim]) / np.linalg.norm([0.5, 1, 0.3][:dim])
+    tensor = np.eye(dim) + 1e4 * np.outer(normal, normal)
+    row(
+        f"{dim}D, n = {n}",
+        *(stirred(unit_mesh(dim, n), resistance=s * tensor) for s in (0.1, 10, 1e3, 1e6)),
+    )

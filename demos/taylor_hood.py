@@ -8,18 +8,19 @@ from dolfinx.mesh import exterior_facet_indices
 from ufl import div, dx, grad, inner
 
 
-def solve(mesh, degree, viscosity, f):
-    """The velocity and the pressure, which is zero at the origin."""
+def solve(mesh, degree, viscosity, f, rotation=0.0):
+    """The velocity, and the pressure: it is zero at the origin and holds any centrifugal part."""
     V = fem.functionspace(mesh, ("Lagrange", degree, (2,)))
     Q = fem.functionspace(mesh, ("Lagrange", degree - 1))
     (u, v), (p, q) = ((ufl.TrialFunction(W), ufl.TestFunction(W)) for W in (V, Q))
     mesh.topology.create_connectivity(1, 2)
     wall = fem.locate_dofs_topological(V, 1, exterior_facet_indices(mesh.topology))
     origin = fem.locate_dofs_geometrical(Q, lambda x: np.isclose(x[0] + x[1], 0))
+    coriolis = fem.Constant(mesh, 2 * rotation / viscosity) * inner(ufl.perp(u), v)
     # Solving for μu keeps the matrix well scaled at any viscosity.
     scaled, pressure = LinearProblem(
         [
-            [inner(grad(u), grad(v)) * dx, -p * div(v) * dx],
+            [(inner(grad(u), grad(v)) + coriolis) * dx, -p * div(v) * dx],
             [-div(u) * q * dx, fem.Constant(mesh, 0.0) * p * q * dx],
         ],
         [inner(f, v) * dx, ufl.ZeroBaseForm((q,))],

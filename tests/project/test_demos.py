@@ -99,6 +99,14 @@ def test_heated_cavity(demo):
     assert number_after("Nusselt number", text) == pytest.approx(8.825, rel=3e-3)
 
 
+def test_rotation(demo, tmp_path):
+    demo("rotation")
+    ours, theirs = (
+        column(tmp_path / "rotation.csv", name)[-1] for name in ("wgstokes", "Taylor–Hood")
+    )
+    assert ours < 1e-6 and theirs > 0.1
+
+
 def test_rayleigh_taylor(demo):
     text = demo("rayleigh_taylor", "--cells", 20, "--until", 230)
     assert number_after("greatest v_rms", text) == pytest.approx(3.10e-3, rel=0.02)
