@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from wgstokes.lift.frame import LANES
+from wgstokes.lift.frame import LANES, lanes_of
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
@@ -16,11 +16,13 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarra
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def interleave(values: np.ndarray, padding: np.ndarray | float = 0) -> np.ndarray:
-    """(cells, ...) → (batches, ..., LANES), with the last batch filled by `padding`."""
-    batches = aligned_zeros((-(-len(values) // LANES), *values.shape[1:], LANES), values.dtype)
-    by_cell, (whole, rest) = np.moveaxis(batches, -1, 1), divmod(len(values), LANES)
-    by_cell[:whole] = values[: whole * LANES].reshape(whole, LANES, *values.shape[1:])
+def interleave(
+    values: np.ndarray, padding: np.ndarray | float = 0, lanes: int = LANES
+) -> np.ndarray:
+    """(cells, ...) → (batches, ..., lanes), with the last batch filled by `padding`."""
+    batches = aligned_zeros((-(-len(values) // lanes), *values.shape[1:], lanes), values.dtype)
+    by_cell, (whole, rest) = np.moveaxis(batches, -1, 1), divmod(len(values), lanes)
+    by_cell[:whole] = values[: whole * lanes].reshape(whole, lanes, *values.shape[1:])
     if rest:
         by_cell[-1, :rest], by_cell[-1, rest:] = values[-rest:], padding
     return batches
@@ -31,10 +33,13 @@ def deinterleave(batches: np.ndarray, count: int) -> np.ndarray:
     return np.moveaxis(batches, -1, 1).reshape(len(batches) * LANES, *batches.shape[1:-1])[:count]
 
 
-def structs(*members: np.ndarray) -> np.ndarray:
+def structs(*members: np.ndarray, real: type = float) -> np.ndarray:
     """One C struct for each batch, padded as C does, from its members, each (cells, ...)."""
-    types = [np.float64 if m.dtype.kind == "f" else np.intc for m in members]
-    parts = [interleave(m.astype(t, copy=False)) for m, t in zip(members, types, strict=True)]
+    types = [real if m.dtype.kind == "f" else np.intc for m in members]
+    parts = [
+        interleave(m.astype(t, copy=False), lanes=lanes_of(real))
+        for m, t in zip(members, types, strict=True)
+    ]
     rows = [part.reshape(len(part), math.prod(part.shape[1:])).view(np.uint8) for part in parts]
     width = sum(row.shape[1] for row in rows)
     result = aligned_zeros((len(rows[0]), width + -width % (8 * LANES)), np.uint8)

@@ -18,6 +18,11 @@ from wgstokes.support.compiler import Library, build, vector_lanes
 LANES = vector_lanes()
 
 
+def lanes_of(real: type) -> int:
+    """How many numbers of a type fill a SIMD register."""
+    return 8 * LANES // np.dtype(real).itemsize
+
+
 class Frame:
     """Reference matrices for one BDM element. `Tables` in kernels.c gives their shapes."""
 
@@ -65,13 +70,16 @@ class Frame:
         return (self._bdm.interpolation_matrix @ pulled.reshape(-1, self._bdm.dim))[first:, first:]
 
     @functools.cache  # noqa: B019 - frames live as long as the process
-    def compile(self, *further: str, sizes: tuple[tuple[str, int], ...] = ()) -> Library:
+    def compile(
+        self, *further: str, sizes: tuple[tuple[str, int], ...] = (), real: type = float
+    ) -> Library:
         """This element's kernels; or those of the last of `further` C files, with `sizes`.
 
         That one may use the types and helpers of the files before it, whose kernels are left out.
         """
         macros = {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
-        macros |= {"FACET": self.facet_modes, "LANES": LANES} | dict(sizes)
+        macros |= {"FACET": self.facet_modes, "LANES": lanes_of(real)} | dict(sizes)
+        macros |= {} if real is float else {"SINGLE": 1}
         names = ("lift/lanes.h", "lift/kernels.c", *further)
         *earlier, last = (files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
         source = "".join(earlier).replace("\nvoid ", "\nstatic void ") + last

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.lift.batches import interleave
+from wgstokes.lift.batches import structs
 from wgstokes.support.memo import remembered
 
 
@@ -32,18 +32,18 @@ class Gaps:
         share[self.straight] = 0
         return share
 
-    def normals(self) -> np.ndarray | None:
+    def normals(self, real: type = float) -> np.ndarray | None:
         """For the kernels: the unit normals of `straight` sides, and zero on all others."""
         if not self.straight.size:
             return None
-        return _normals(self.spaces, self.straight)
+        return _normals(self.spaces, self.straight, real)
 
 
 @remembered
-def _normals(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
+def _normals(spaces: Spaces, sides: np.ndarray, real: type) -> np.ndarray:
     normals = np.zeros((spaces.facets.index.size, spaces.dim))
     normals[sides] = spaces.unit_normals(sides)
-    return interleave(normals[spaces.sorted_sides])
+    return structs(normals[spaces.sorted_sides], real=real)
 
 
 def scale_parts(

@@ -60,7 +60,7 @@ class Jumps:
         self.modes = aligned_zeros((self.count, spaces.velocity_dofs.shape[1], LANES))
         self.traces = aligned_zeros((zero // LANES + 1, self.size, LANES))
         self.fluxes = aligned_zeros(self.traces.shape)
-        self.batches = self._lay_out()
+        self.batches = self.lay_out(float)
 
         own, copies = (self._places(slots) for slots in (self._slot[facets.shared], self._halo))
         self._exchange = facets.exchange(self.traces.size, own, copies)
@@ -72,13 +72,15 @@ class Jumps:
         ]
         self._curved = np.flatnonzero(cells.curved)
 
-    def _lay_out(self) -> np.ndarray:
-        """The array of `Batch`."""
+    def lay_out(self, real: type) -> np.ndarray:
+        """The array of `Batch`. In single precision only its `dofs` are of use."""
         spaces, cells = self.spaces, self.spaces.cells
         group, lane = np.divmod(self._partner[spaces.sorted_sides], LANES)
         piola = cells.jacobian * (~cells.curved / cells.determinant)[:, None, None]
         partner = group * self.size * LANES + lane
-        return structs(piola, cells.inverse, spaces.sorted_dofs, partner, cells.order_index)
+        return structs(
+            piola, cells.inverse, spaces.sorted_dofs, partner, cells.order_index, real=real
+        )
 
     def _places(self, slots: np.ndarray) -> np.ndarray:
         """Where the coefficients of slots lie in the flat `traces`, (*slots.shape, size)."""

@@ -22,9 +22,9 @@ typedef lanes cell_tensor[HIGH][D][D];
 
 /* The reference matrices. `turn` comes last, as there is one for each vertex order. */
 typedef struct {
-  double to_modes[DOFS][DOFS];        /* BDM dofs -> reference field */
-  double derivative[D][LOW][MODES];   /* d/dX_j */
-  double lift[SIDES][HIGH][FACET];    /* facet integral of cell mode times facet mode */
+  real to_modes[DOFS][DOFS];          /* BDM dofs -> reference field */
+  real derivative[D][LOW][MODES];     /* d/dX_j */
+  real lift[SIDES][HIGH][FACET];      /* facet integral of cell mode times facet mode */
   lanes turn[][2][2][INNER][TURN_ROWS]; /* interior dofs, own -> sorted: [back][transposed] */
 } Tables;
 
@@ -35,7 +35,7 @@ typedef struct {
   indices dofs[DOFS];
   indices partner[SIDES];             /* where the trace from across the facet begins */
   indices order;                      /* row of `turn` */
-} __attribute__((aligned(8 * LANES))) Batch;
+} __attribute__((aligned(sizeof(lanes)))) Batch;
 
 /* The coefficients of one batch. Each includes |det J|, except `share`. */
 typedef struct {
@@ -44,7 +44,7 @@ typedef struct {
 } Material;
 
 /* out[m][c] (+)= sum_k A[m * row + k * column] * in[k][c], for ROWS rows held in registers. */
-INLINE void rows(int ROWS, int K, int C, const double *A, int row, int column,
+INLINE void rows(int ROWS, int K, int C, const real *A, int row, int column,
                  const lanes *restrict in, lanes *restrict out, int add)
 {
   lanes sum[12];
@@ -53,7 +53,7 @@ INLINE void rows(int ROWS, int K, int C, const double *A, int row, int column,
   EACH(i, ROWS * C) out[i] = sum[i];
 }
 
-INLINE void product(int M, int K, int C, const double *A, int row, int column, const void *in,
+INLINE void product(int M, int K, int C, const real *A, int row, int column, const void *in,
                     void *out, int add)
 {
   const int block = 12 / C, whole = M - M % block;
@@ -96,12 +96,12 @@ INLINE void turn(const Tables *t, const Batch *b, int back, int transposed, lane
   }
 }
 
-INLINE void read_dofs(const Batch *b, const double *x, lanes dofs[DOFS])
+INLINE void read_dofs(const Batch *b, const real *x, lanes dofs[DOFS])
 {
   FOR(i, DOFS) dofs[i] = gather(x, b->dofs[i], 0);
 }
 
-INLINE void add_dofs(const Batch *b, const lanes dofs[DOFS], double *y)
+INLINE void add_dofs(const Batch *b, const lanes dofs[DOFS], real *y)
 {
   FOR(i, DOFS) scatter(dofs[i], y, b->dofs[i], 0);
 }
@@ -173,9 +173,9 @@ INLINE void weigh(int symmetric, long groups, const lanes *table, const lanes *p
   lanes at[groups][D][D];
   FOR(q, groups) {
     lanes value[D][D] = {0}, along = {0};
-    FOR(m, HIGH) ENTRIES value[a][c] += table[m * groups + q] * ((double *)&S[m][a][c])[l];
+    FOR(m, HIGH) ENTRIES value[a][c] += table[m * groups + q] * ((real *)&S[m][a][c])[l];
 #define DIRECTION points[(2 + a * D + c) * groups + q]
-    if (tangent) ENTRIES along += (symmetric && a < c ? 2.0 : 1.0) * DIRECTION * value[a][c];
+    if (tangent) ENTRIES along += (real)(symmetric && a < c ? 2 : 1) * DIRECTION * value[a][c];
     ENTRIES at[q][a][c] = points[q] * value[a][c];
     if (tangent) ENTRIES at[q][a][c] += points[groups + q] * along * DIRECTION;
   }
@@ -183,10 +183,10 @@ INLINE void weigh(int symmetric, long groups, const lanes *table, const lanes *p
     lanes sums[D][D] = {0};
     FOR(q, groups) ENTRIES sums[a][c] += table[m * groups + q] * at[q][a][c];
     ENTRIES {
-      double sum = 0;
+      real sum = 0;
       EACH(i, LANES) sum += sums[a][c][i];
-      ((double *)&S[m][a][c])[l] = sum;
-      if (symmetric) ((double *)&S[m][c][a])[l] = sum;
+      ((real *)&S[m][a][c])[l] = sum;
+      if (symmetric) ((real *)&S[m][c][a])[l] = sum;
     }
   }
 }
@@ -194,7 +194,7 @@ INLINE void weigh(int symmetric, long groups, const lanes *table, const lanes *p
 /* ---- The viscous operator, in three passes. Ranks trade facet values between them. ---- */
 
 /* Pass 1: the velocity x as polynomials u, and their traces. */
-void traces(long batches, const Tables *t, const Batch *batch, const double *x, cell_poly *u,
+void traces(long batches, const Tables *t, const Batch *batch, const real *x, cell_poly *u,
             side_poly (*trace)[SIDES])
 {
   for (long n = 0; n < batches; n++) {
@@ -221,7 +221,7 @@ void stresses(long batches, const Tables *t, const Batch *batch, const Material 
     cell_tensor G, S;
     lift(t, batch + n, c->share, normal, u[n], trace, trace[n], G);
     FOR(m, HIGH) EACH(a, D) EACH(e, D)
-      S[m][a][e] = c->viscosity * (G[m][a][e] + (double)symmetric * G[m][e][a]);
+      S[m][a][e] = c->viscosity * (G[m][a][e] + (real)symmetric * G[m][e][a]);
     if (groups) FOR(l, LANES) {
       const lanes *modes = table + batch[n].order[l] * HIGH * groups;
       const lanes *values = points + (n * LANES + l) * (tangent ? 2 + D * D : 1) * groups;
@@ -244,7 +244,7 @@ void gradients(long batches, const Tables *t, const Batch *batch, const lanes (*
 
 /* The symmetric part of those at each cell's quadrature points. `table` is as for `weigh`. */
 void strains(long cells, const Batch *batch, long points, const lanes *table, const cell_tensor *G,
-             double (*strain)[D][D])
+             real (*strain)[D][D])
 {
   const long groups = (points + LANES - 1) / LANES;
   for (long cell = 0; cell < cells; cell++, strain += points) {
@@ -262,7 +262,7 @@ void strains(long cells, const Batch *batch, long points, const lanes *table, co
 
 /* Pass 3, the transpose of pass 1 and of the jumps: add the forces on the dofs to y. */
 void forces(long batches, const Tables *t, const Batch *batch, cell_poly *u,
-            const side_poly (*flux)[SIDES], double *y)
+            const side_poly (*flux)[SIDES], real *y)
 {
   for (long n = 0; n < batches; n++) {
     FOR(f, SIDES) {
@@ -287,10 +287,10 @@ typedef struct {
   int dofs[DOFS], own[SIDES], partner[SIDES];
 } Dense;
 
-INLINE double inner_product(long count, const double *a, const double *b)
+INLINE real inner_product(long count, const real *a, const real *b)
 {
   lanes sums = {0};
-  double sum = 0;
+  real sum = 0;
   long i = 0;
   for (; i + LANES <= count; i += LANES) sums += *(lanes *)(a + i) * *(lanes *)(b + i);
   for (; i < count; i++) sum += a[i] * b[i];
@@ -298,11 +298,11 @@ INLINE double inner_product(long count, const double *a, const double *b)
   return sum;
 }
 
-void dense_traces(long cells, const Dense *cell, const double (*matrix)[SIDES][TRACE][DOFS],
-                  const double *x, double *trace)
+void dense_traces(long cells, const Dense *cell, const real (*matrix)[SIDES][TRACE][DOFS],
+                  const real *x, real *trace)
 {
   for (long c = 0; c < cells; c++) {
-    double z[DOFS];
+    real z[DOFS];
     FOR(j, DOFS) z[j] = x[cell[c].dofs[j]];
     FOR(f, SIDES) FOR(i, TRACE)
       trace[cell[c].own[f] + i * LANES] = inner_product(DOFS, matrix[c][f][i], z);
@@ -310,11 +310,11 @@ void dense_traces(long cells, const Dense *cell, const double (*matrix)[SIDES][T
 }
 
 /* Rows and columns beyond the dofs stand for the jumps. */
-void dense_term(long cells, const Dense *cell, const double *matrix, long rows, long columns,
-                const double *trace, double *flux, const double *x, double *y)
+void dense_term(long cells, const Dense *cell, const real *matrix, long rows, long columns,
+                const real *trace, real *flux, const real *x, real *y)
 {
   for (const Dense *c = cell; c < cell + cells; c++) {
-    double z[DOFS + SIDES * TRACE];
+    real z[DOFS + SIDES * TRACE];
     FOR(j, DOFS) z[j] = x[c->dofs[j]];
     if (columns > DOFS) FOR(f, SIDES) FOR(i, TRACE)
       z[DOFS + f * TRACE + i] = trace[c->partner[f] + i * LANES] - trace[c->own[f] + i * LANES];
@@ -324,13 +324,13 @@ void dense_term(long cells, const Dense *cell, const double *matrix, long rows, 
   }
 }
 
-void dense_forces(long cells, const Dense *cell, const double (*matrix)[SIDES][TRACE][DOFS],
-                  const double *flux, double *y)
+void dense_forces(long cells, const Dense *cell, const real (*matrix)[SIDES][TRACE][DOFS],
+                  const real *flux, real *y)
 {
   for (long c = 0; c < cells; c++) {
-    double sum[DOFS] = {0};
+    real sum[DOFS] = {0};
     FOR(f, SIDES) FOR(i, TRACE) {
-      const double force = flux[cell[c].partner[f] + i * LANES] - flux[cell[c].own[f] + i * LANES];
+      const real force = flux[cell[c].partner[f] + i * LANES] - flux[cell[c].own[f] + i * LANES];
       FOR(j, DOFS) sum[j] += force * matrix[c][f][i][j];
     }
     FOR(j, DOFS) y[cell[c].dofs[j]] += sum[j];
@@ -339,8 +339,8 @@ void dense_forces(long cells, const Dense *cell, const double (*matrix)[SIDES][T
 
 /* ---- The mass matrix. `size` is |det J|. ---- */
 
-void mass(long batches, const Tables *t, const Batch *batch, const lanes *size, const double *x,
-          double *y)
+void mass(long batches, const Tables *t, const Batch *batch, const lanes *size, const real *x,
+          real *y)
 {
   for (long n = 0; n < batches; n++) {
     lanes dofs[DOFS];
@@ -359,8 +359,8 @@ void mass(long batches, const Tables *t, const Batch *batch, const lanes *size, 
 /* ---- The divergence. Under the Piola map it is the same on every cell, curved or not, up to the
  * sign of det J. `table` is -(div v, q) on the reference cell, and `nodes` the pressure's dofs. ---- */
 
-void divergence(long batches, const Tables *t, const Batch *batch, const double table[LOW][DOFS],
-                const lanes *sign, const indices (*nodes)[LOW], const double *x, double *y)
+void divergence(long batches, const Tables *t, const Batch *batch, const real table[LOW][DOFS],
+                const lanes *sign, const indices (*nodes)[LOW], const real *x, real *y)
 {
   for (long n = 0; n < batches; n++) {
     lanes dofs[DOFS], p[LOW];
@@ -371,8 +371,8 @@ void divergence(long batches, const Tables *t, const Batch *batch, const double 
   }
 }
 
-void gradient(long batches, const Tables *t, const Batch *batch, const double table[LOW][DOFS],
-              const lanes *sign, const indices (*nodes)[LOW], const double *x, double *y)
+void gradient(long batches, const Tables *t, const Batch *batch, const real table[LOW][DOFS],
+              const lanes *sign, const indices (*nodes)[LOW], const real *x, real *y)
 {
   for (long n = 0; n < batches; n++) {
     lanes dofs[DOFS], p[LOW];

@@ -9,19 +9,19 @@
 
 /* A change between two bases in which each facet's dofs depend on that facet's alone. */
 typedef struct {
-  double facet[FACET][FACET], inner[INNER][DOFS];
+  real facet[FACET][FACET], inner[INNER][DOFS];
 } Change;
 
 typedef struct {
   Change to_nodal, to_moments;
-  double gradient[D * LOW][MODES];    /* values -> modes of d/dX_j */
-  double modes[MODES][MODES];         /* values -> modes */
-  double mass[MODES][MODES];
-  double facet_mass[FACET][FACET];
-  double lift[SIDES][LOW][FACET];     /* gap -> low modes of its lift */
-  double high[SIDES][FACET][NORMAL];  /* inner products of the lifts' other modes */
-  double weight[MODES][SIDES];        /* barycentric coordinates of the nodes */
-  double sign[SIDES];
+  real gradient[D * LOW][MODES];      /* values -> modes of d/dX_j */
+  real modes[MODES][MODES];           /* values -> modes */
+  real mass[MODES][MODES];
+  real facet_mass[FACET][FACET];
+  real lift[SIDES][LOW][FACET];       /* gap -> low modes of its lift */
+  real high[SIDES][FACET][NORMAL];    /* inner products of the lifts' other modes */
+  real weight[MODES][SIDES];          /* barycentric coordinates of the nodes */
+  real sign[SIDES];
   int origin[MODES];                  /* a node's basis vectors run from this vertex ... */
   int target[MODES][D];               /* ... to these, */
   int dof[MODES][D];                  /* and have these numbers in the cell */
@@ -34,7 +34,7 @@ typedef struct {
   lanes determinant;
   lanes part[SIDES + 1];              /* 1 over the number of cells on each facet; then 1 */
   indices across[SIDES][FACET];       /* where the neighbour keeps its value at each node */
-} __attribute__((aligned(8 * LANES))) Shape;
+} __attribute__((aligned(sizeof(lanes)))) Shape;
 
 /* On a curved cell the Piola map differs from node to node. `edge` has the basis functions' true
  * values at their nodes, and `dual` gives the dofs of a value. Only batches with such a cell have
@@ -113,7 +113,7 @@ INLINE void transport(const Nodes *t, const Shape *s, const Flow *c, long windy,
 /* Pass 1: the values at the nodes. With `moments`, x has DOLFINx's dofs, and else nodal ones. */
 void nodal_values(long batches, const Tables *frame, const Nodes *t, const Batch *batch,
                   const Shape *shape, const long *place, const Bent *bent, long moments,
-                  const double *x, cell_poly *u)
+                  const real *x, cell_poly *u)
 {
   for (long n = 0; n < batches; n++) {
     lanes read[DOFS], changed[DOFS], edge[SIDES][SIDES][D];
@@ -154,7 +154,7 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
 
     FOR(f, SIDES) {
       FOR(i, FACET) EACH(a, D)
-        gap[f][i][a] = gather((double *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
+        gap[f][i][a] = gather((real *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
       if (lower_order) {
         APPLY(t->facet_mass, FACET, FACET, D, gap[f], pull[f], 0);
         FOR(i, FACET) EACH(a, D) force[t->node[f][i]][a] -= c->drag[f] * pull[f][i][a];
@@ -194,7 +194,7 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
       FOR(i, FACET) EACH(a, D) {
         lanes value = c->share[f] * pull[f][i][a];
         force[t->node[f][i]][a] += value;
-        scatter(-value, (double *)forces, s->across[f][i], a * LANES);
+        scatter(-value, (real *)forces, s->across[f][i], a * LANES);
       }
     }
     FOR(m, MODES) EACH(a, D) forces[n][m][a] += force[m][a];
@@ -215,7 +215,7 @@ void nodal_tensor(long batches, const Nodes *t, const lanes (*T)[D][D], const ce
 /* Pass 3, the transpose of pass 1: add the forces on the dofs to y, and zero `forces` again. */
 void nodal_forces(long batches, const Tables *frame, const Nodes *t, const Batch *batch,
                   const Shape *shape, const long *place, const Bent *bent, long moments,
-                  cell_poly *forces, double *y)
+                  cell_poly *forces, real *y)
 {
   for (long n = 0; n < batches; n++) {
     lanes dofs[DOFS], changed[DOFS], edge[SIDES][SIDES][D];

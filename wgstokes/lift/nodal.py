@@ -15,7 +15,7 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Simplices
 from wgstokes.lift.batches import aligned_zeros, structs
-from wgstokes.lift.frame import LANES, Frame
+from wgstokes.lift.frame import Frame, lanes_of
 from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.jumps import Jumps
 from wgstokes.support.parallel import shared_errors
@@ -49,7 +49,8 @@ class NodalBasis:
         self.gradient = frame.derivative @ self.modes
         self.lift = frame.lift @ self.facet_modes
         self.to_moments = self._to_moments(frame)
-        self.tables = self._pack(frame)
+        self._frame = frame
+        self.tables = self.pack(float)
 
     def vectors(self, cells: Simplices) -> np.ndarray:
         """The basis functions' values at their own nodes, (cells, nodes, d, components)."""
@@ -80,7 +81,9 @@ class NodalBasis:
         matrix[:, self.dof] *= self.sign[self.target]
         return matrix
 
-    def _pack(self, frame: Frame) -> np.ndarray:
+    def pack(self, real: type) -> np.ndarray:
+        """The struct `Nodes`."""
+        frame = self._frame
         to_moments, facet, low = self.to_moments, frame.facet_modes, frame.low
         changes = [
             part
@@ -95,7 +98,8 @@ class NodalBasis:
             *(self.lattice / frame.degree, self.sign),
         )
         numbers = [a.astype(np.intc) for a in (self.origin, self.target, self.dof, self.node)]
-        return np.concatenate([a.ravel().view(np.uint8) for a in (*reals, *numbers)])
+        members: list[np.ndarray] = [*(a.astype(real) for a in reals), *numbers]
+        return np.concatenate([a.ravel().view(np.uint8) for a in members])
 
 
 basis_of = functools.cache(NodalBasis)
@@ -132,29 +136,38 @@ class NodalCells:
     Values live in one array: those of the cells, batch by batch, then those that other ranks hold
     across shared facets, then zeros for the boundary. The `forces` on them are laid out alike.
 
+    Args:
+        jumps: The cells.
+        real: The kernels' type of number.
+        unit: The length that they take as one.
+
     Attributes:
         cells: The first arguments of the kernels that read or write dofs.
         bent: The arguments `place` and `bent` that follow them.
         unload_straight: As `unload` to nodal dofs, as if no cell were curved.
     """
 
-    def __init__(self, jumps: Jumps) -> None:
+    def __init__(self, jumps: Jumps, real: type = float, unit: float = 1.0) -> None:
         self.jumps, self.basis, spaces = jumps, basis_of(jumps.frame), jumps.spaces
         cells, facets, d = spaces.cells, spaces.facets, spaces.dim
         nodes, on_facet = len(self.basis.lattice), self.basis.node.shape[1]
+        self._real, self._unit, lanes = real, unit, lanes_of(real)
+        count, tables = -(-cells.count // lanes), self.basis.pack(real)
 
         def place(row: np.ndarray, node: np.ndarray | int) -> np.ndarray:
-            return (row // LANES * nodes + node) * d * LANES + row % LANES
+            return (row // lanes * nodes + node) * d * lanes + row % lanes
 
         cell, facet = spaces.sorted_facets(np.arange(facets.index.size))
         own = place(cell[:, None], self.basis.node[facet])
-        beyond = jumps.count * LANES + np.arange(len(facets.shared) + 1)
+        beyond = count * lanes + np.arange(len(facets.shared) + 1)
         across = own[facets.partner]
         across[facets.shared] = place(beyond[:-1, None], np.arange(on_facet))
         across[facets.exterior] = place(beyond[-1], 0)
-        components = LANES * np.arange(d)
-        self.values, self.forces = aligned_zeros((2, (beyond[-1] // LANES + 1) * nodes * d * LANES))
-        self._first_copy = jumps.count * nodes * d * LANES
+        components = lanes * np.arange(d)
+        self.values, self.forces = aligned_zeros(
+            (2, (beyond[-1] // lanes + 1) * nodes * d * lanes), real
+        )
+        self._first_copy = count * nodes * d * lanes
         shared = (
             (a[facets.shared, :, None] + components).reshape(-1, on_facet * d)
             for a in (own, across - self._first_copy)
@@ -165,21 +178,24 @@ class NodalCells:
         part[facets.exterior] = 1
         corners = straight.corners - straight.corners[:, :1]
         self.shapes = structs(
-            corners / straight.determinant[:, None, None],
-            *(straight.slopes, straight.determinant),
+            corners / straight.determinant[:, None, None] * unit ** (d - 1),
+            straight.slopes * unit,
+            straight.determinant / unit**d,
             np.column_stack([part[spaces.sorted_sides], np.ones(cells.count)]),
             across[spaces.sorted_sides],
+            real=real,
         )
-        self.cells = jumps.count, jumps.frame.tables, self.basis.tables, jumps.batches, self.shapes
+        batches = jumps.batches if real is float else jumps.lay_out(real)
+        self.cells = count, jumps.frame.tables, tables, batches, self.shapes
         with shared_errors(spaces.comm):
-            bind = jumps.frame.compile("lift/nodal.c").bind
+            bind = jumps.frame.compile("lift/nodal.c", real=real).bind
         self.bent = self._lay_out_curved()
         self._load, self._unload = (
             bind(name, *self.cells, *self.bent) for name in ("nodal_values", "nodal_forces")
         )
         self.unload_straight = bind("nodal_forces", *self.cells, None, None, False, self.forces)
-        self._stresses = bind("nodal_stresses", jumps.count, self.basis.tables, self.shapes)
-        self._tensor = bind("nodal_tensor", jumps.count, self.basis.tables)
+        self._stresses = bind("nodal_stresses", count, tables, self.shapes)
+        self._tensor = bind("nodal_tensor", count, tables)
 
     def vectors(self) -> np.ndarray:
         """As `NodalBasis.vectors`, with the true values on curved cells."""
@@ -196,21 +212,28 @@ class NodalCells:
         cells = self.jumps.spaces.cells
         if not cells.curved.any():
             return None, None
-        batches = np.unique(np.flatnonzero(cells.curved) // LANES)
-        place = np.full(self.jumps.count, -1)
+        lanes = lanes_of(self._real)
+        batches = np.unique(np.flatnonzero(cells.curved) // lanes)
+        place = np.full(self.cells[0], -1)
         place[batches] = np.arange(len(batches))
-        edges = self.vectors()[place[cells.all // LANES] >= 0]
-        return place, structs(edges, np.linalg.inv(edges).mT)
+        edges = self.vectors()[place[cells.all // lanes] >= 0] * self._unit ** (cells.dim - 1)
+        return place, structs(edges, np.linalg.inv(edges).mT, real=self._real)
 
-    def pack(self, c: Coefficients) -> tuple:
-        """The array of `Flow` and what follows it in the kernels' arguments; last, any tensor."""
-        spaces = self.jumps.spaces
+    def pack(self, c: Coefficients, factor: float = 1.0) -> tuple:
+        """The array of `Flow` and what follows it in the kernels' arguments; last, any tensor.
+
+        The operator is multiplied by `factor`.
+        """
+        spaces, real = self.jumps.spaces, self._real
         straight, sides = spaces.cells.straight, spaces.sorted_sides
-        size = np.abs(straight.determinant)
-        areas = size[:, None] * straight.steepness
+        size = factor * np.abs(straight.determinant)
         flows = structs(
-            *(size * c.viscosity, size * c.resistance, size[:, None] * c.wind),
-            *(c.gaps.share[sides], areas * c.drag[sides]),
+            size * c.viscosity / self._unit**2,
+            size * c.resistance,
+            size[:, None] * c.wind / self._unit,
+            c.gaps.share[sides],
+            size[:, None] * straight.steepness * c.drag[sides],
+            real=real,
         )
         windy = bool(c.wind.any())
         return (
@@ -218,8 +241,8 @@ class NodalCells:
             c.symmetric,
             bool(windy or c.resistance.any() or c.drag.any()),
             windy,
-            c.gaps.normals(),
-            None if c.tensor is None else structs(size[:, None, None] * c.tensor),
+            c.gaps.normals(real),
+            None if c.tensor is None else structs(size[:, None, None] * c.tensor, real=real),
         )
 
     def load(self, x: np.ndarray, moments: bool) -> None:

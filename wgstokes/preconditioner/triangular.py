@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.geometry.quality import is_distorted
+from wgstokes.lift import single
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner import algebraic, darcy, velocity
 from wgstokes.preconditioner.clusters import Clusters
@@ -26,6 +27,12 @@ def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
     """The default PETSc options, beside those whose names are `given`."""
     spaces, windy = system.discretisation.spaces, is_windy(system)
     return {
+        # Round-off in single precision would cost plain GMRES a restart.
+        **(
+            {"ksp_type": "fgmres"}
+            if single.suffices(spaces, mean_coefficients(system, windy))
+            else {}
+        ),
         **{f"velocity_{name}": v for name, v in velocity.preset(spaces.cells, windy).items()},
         **algebraic.preset("velocity_mg_coarse_", windy, given),
         **algebraic.preset("pressure_", False, given),
@@ -89,7 +96,10 @@ class Triangular:
         c = mean_coefficients(system, windy := is_windy(system))
         distorted = not windy and is_distorted(discretisation.spaces.cells)
         exact, change = system.operator.apply if distorted else None, structure.to_moments.matrix()
-        multigrid = structure.hierarchy.multigrid(c, windy, f"{prefix}velocity_", exact)
+        flexible = PETSc.Options(prefix).getString("ksp_type") == "fgmres"
+        rounded = flexible and single.suffices(discretisation.spaces, c)
+        operator = structure.hierarchy.operator(c, exact, rounded)
+        multigrid = structure.hierarchy.multigrid(c, operator, windy, f"{prefix}velocity_")
         nodal_force, nodal_velocity = change.createVecs()
         self._u, self._r_u = change.createVecs()
         self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))

@@ -10,6 +10,7 @@ import numpy as np
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.quality import is_distorted
+from wgstokes.lift import single
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, kernels
 from wgstokes.preconditioner.clusters import Clusters, needle_share
@@ -100,15 +101,34 @@ class Hierarchy:
             self._middle_smoother = ContinuousSmoother(discretisation, clusters, numbers, size)
             self._interpolation = space.interpolation(self.linear)
 
-    def multigrid(
-        self, c: Coefficients, windy: bool, prefix: str, exact: LocalMap | None
-    ) -> PETSc.PC:
-        """The cycle on nodal dofs, set up. It leaves the fixed ones at zero.
+    def operator(self, c: Coefficients, exact: LocalMap | None, rounded: bool) -> Shell:
+        """The finest level's, on nodal dofs.
 
-        Its finest level has the operator of the coefficients, or else `exact`, on DOLFINx's dofs.
+        It is `exact`, given on DOLFINx's dofs; or else that of the coefficients, which may be
+        `rounded` to single precision.
         """
-        spaces = self._discretisation.spaces
-        levels = [self._finest_level(c, windy, exact)]
+        layout, nodal = self._discretisation.velocity, self._discretisation.nodal
+        if not exact:
+            local = (
+                self._single.operator(c)
+                if rounded
+                else functools.partial(nodal.apply, nodal.pack(c))
+            )
+            return constrained_operator("WGNodal", layout, local)
+        change = BasisChange(self._discretisation)
+
+        def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            layout.apply(exact, layout, change.forward(x.array_r), y.array_w)
+            y.array_w[:] = change.transposed(y.array_r)
+            y.array_w[layout.owned_fixed] = x.array_r[layout.owned_fixed]
+
+        return Shell("WGNodal", multiply)
+
+    def multigrid(self, c: Coefficients, finest: Shell, windy: bool, prefix: str) -> PETSc.PC:
+        """The cycle for an operator on nodal dofs, set up. It leaves the fixed ones at zero."""
+        spaces, layout = self._discretisation.spaces, self._discretisation.velocity
+        smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
+        levels = [(finest.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding)]
         without_inflow = self.linear.without_inflow(c)
         if self._middle and c.tensor is not None:  # its components share one matrix
             most = c.resistance + np.abs(c.tensor).sum(axis=2).max(axis=1)
@@ -139,22 +159,9 @@ class Hierarchy:
         pc.setUpOnBlocks()
         return pc
 
-    def _finest_level(self, c: Coefficients, windy: bool, exact: LocalMap | None) -> Level:
-        layout, nodal = self._discretisation.velocity, self._discretisation.nodal
-        shell = constrained_operator(
-            "WGNodal", layout, functools.partial(nodal.apply, nodal.pack(c))
-        )
-        if exact:
-            change = BasisChange(self._discretisation)
-
-            def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-                layout.apply(exact, layout, change.forward(x.array_r), y.array_w)
-                y.array_w[:] = change.transposed(y.array_r)
-                y.array_w[layout.owned_fixed] = x.array_r[layout.owned_fixed]
-
-            shell = Shell("WGNodal", multiply)
-        smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
-        return shell.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding
+    @functools.cached_property
+    def _single(self) -> single.SingleCells:
+        return single.SingleCells(self._discretisation.jumps)
 
     def _middle_level(self, space: ContinuousSpace, c: Coefficients, windy: bool) -> Level:
         spaces = self._discretisation.spaces

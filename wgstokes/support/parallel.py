@@ -162,7 +162,7 @@ class Post:
 
 
 class Exchange:
-    """Copies between fixed entries of different ranks' arrays of doubles. All is collective.
+    """Copies between fixed entries of different ranks' arrays of reals. All is collective.
 
     Args:
         comm: The ranks.
@@ -189,14 +189,16 @@ class Exchange:
     def fetch(self, originals: np.ndarray, copies: np.ndarray) -> None:
         """Bring the copies up to date."""
         if self._graph is not None:
-            self._graph.bcastBegin(MPI.DOUBLE, originals, copies, MPI.REPLACE)
-            self._graph.bcastEnd(MPI.DOUBLE, originals, copies, MPI.REPLACE)
+            real = MPI.Datatype.fromcode(copies.dtype.char)
+            self._graph.bcastBegin(real, originals, copies, MPI.REPLACE)
+            self._graph.bcastEnd(real, originals, copies, MPI.REPLACE)
 
     def give_back(self, copies: np.ndarray, originals: np.ndarray, how: MPI.Op = MPI.SUM) -> None:
         """Add the copies to their originals, or with `MPI.REPLACE` overwrite these."""
         if self._graph is not None:
-            self._graph.reduceBegin(MPI.DOUBLE, copies, originals, how)
-            self._graph.reduceEnd(MPI.DOUBLE, copies, originals, how)
+            real = MPI.Datatype.fromcode(copies.dtype.char)
+            self._graph.reduceBegin(real, copies, originals, how)
+            self._graph.reduceEnd(real, copies, originals, how)
 
 
 type Runs = list[tuple[int, slice]]
