@@ -1,0 +1,161 @@
+"""A table of times and values, as people and their programs save it."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from wgstokes.io.meshes.source import as_text, as_utf8
+
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
+_MISSING = re.compile(
+    r"|[+-]?(nan|inf|infinity|na|n/a|null|none)|[-?]+|#[a-z/0]+[!?]?", re.IGNORECASE
+)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # a thousand and more, or one and a bit?
+_COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]?\s*$)|%|//|!).*|^\s*#.*")
+_ODD_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\xa0": " ", "\u202f": " "})
+
+
+@dataclass(frozen=True)
+class Table:
+    """Times and values, (rows,), with the name that an error gives each row.
+
+    Attributes:
+        is_closed: Whether the last row is known to begin the next period.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    places: list[str]
+    is_closed: bool = False
+
+
+def read_table(path: Path) -> Table:
+    """The two columns of a text file. Titles, headers and comments are left out."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no table {path}")
+    data = path.read_bytes()
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook; save its sheet as CSV")
+    text = as_text(as_utf8(data).replace(b"\t", b" \v")).translate(_ODD_SIGNS)
+    lines = {
+        number: _COMMENT.sub("", line).strip(" ") for number, line in enumerate(text.split("\n"), 1)
+    }
+    readings = [_rows(lines, separator) for separator in (";", "|", "\v", " ", ",")]
+    # The separator that finds the most pairs of numbers, or else the most numbers.
+    rows = max(
+        readings,
+        key=lambda rows: (
+            sum(len(_numbers(r)) > 1 for r in rows.values()),
+            sum(len(_numbers(r)) for r in rows.values()),
+        ),
+    )
+    rows = _body(rows)
+    places = [f"line {number} of {path}" for number in rows]
+    cells = list(rows.values())
+    is_closed = bool(cells) and _is_count(cells, path)
+    cells, places = cells[is_closed:], places[is_closed:]
+    if len(cells) < 2:
+        raise ValueError(f"{path} has no table; it needs two or more lines with a time and a value")
+    for row, place in zip(cells, places, strict=True):
+        _check_row(row, place)
+    mark = _decimal_mark(cells, places)
+    numbers = [
+        [_value(cell, mark, place) for cell in row]
+        for row, place in zip(cells, places, strict=True)
+    ]
+    times, values = np.transpose(numbers)
+    return Table(times, values, places, is_closed or path.suffix.lower() == ".flow")
+
+
+def _rows(lines: dict[int, str], separator: str) -> dict[int, list[str]]:
+    """The cells of each line that has any, without empty ones at its end."""
+    rows = {}
+    for number, line in lines.items():
+        if separator == " ":
+            cells = [cell.rstrip(",") for cell in line.split()]
+        else:
+            cells = next(
+                csv.reader([line.replace("\0", "")], delimiter=separator, skipinitialspace=True), []
+            )
+        cells = [cell.strip().strip("\"'") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows[number] = cells
+    return rows
+
+
+def _numbers(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if _NUMBER.fullmatch(cell)]
+
+
+def _body(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """The rows from the first that is all numbers, without lines of words and empty columns."""
+    body: dict[int, list[str]] = {}
+    for number, cells in rows.items():
+        plain = all(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in cells)
+        if (plain and _numbers(cells)) or (body and (_numbers(cells) or cells[0][:1].isdigit())):
+            body[number] = cells
+        elif len(body) == 1 and len(*body.values()) == 1:  # that was a title, such as a year
+            body.clear()
+    used = sorted({column for cells in body.values() for column, cell in enumerate(cells) if cell})
+    return {number: [cells[c] for c in used if c < len(cells)] for number, cells in body.items()}
+
+
+def _is_count(cells: list[list[str]], path: Path) -> bool:
+    """Whether the first row gives the number of the others, and perhaps that of Fourier modes."""
+    if not all(cell.isdecimal() for cell in cells[0]) or not 1 < int(cells[0][0]) == len(cells) - 1:
+        return False
+    in_order = _NUMBER.fullmatch(cells[1][0]) and _value(
+        cells[1][0].replace(",", "."), ".", str(path)
+    ) > int(cells[0][0])
+    return len(cells[0]) == 1 or path.suffix.lower() == ".flow" or not in_order
+
+
+def _check_row(cells: list[str], place: str) -> None:
+    if len(cells) > 2:
+        raise ValueError(
+            f"{place} has {len(cells)} columns, which is ambiguous; keep only the time and the "
+            "value, and put a semicolon between them if they have decimal commas"
+        )
+    for cell, word in zip([*cells, ""], ("time", "value"), strict=False):
+        if _MISSING.fullmatch(cell):
+            raise ValueError(
+                f"{place} has a gap in place of its {word}; fill it, or delete the line"
+            )
+        if not _NUMBER.fullmatch(cell):
+            raise ValueError(f"{place} has {cell!r} as its {word}; write a plain number")
+
+
+def _decimal_mark(cells: list[list[str]], places: list[str]) -> str:
+    marked = [
+        (cell, place)
+        for row, place in zip(cells, places, strict=True)
+        for cell in row
+        if {*cell} & {*".,"}
+    ]
+    for cell, _ in marked:
+        if "," in cell and "." in cell:  # the other one groups thousands
+            return max(",.", key=cell.rindex)
+    commas, points = ([pair for pair in marked if mark in pair[0]] for mark in ",.")
+    if commas and (points or all(_GROUPED.fullmatch(cell) for cell, _ in commas)):
+        cell, place = min(commas, points or commas, key=len)[0]
+        raise ValueError(
+            f"{cell!r} in {place} is ambiguous, as its mark may group thousands or begin the "
+            "decimals; write all numbers with a decimal point and no other mark"
+        )
+    return "," if commas else "."
+
+
+def _value(cell: str, mark: str, place: str) -> float:
+    whole, *decimals = cell.split(mark)
+    first, *groups = whole.split("," if mark == "." else ".")
+    try:
+        if any(len(group) != 3 for group in groups):
+            raise ValueError
+        return float(".".join(["".join([first, *groups]), *decimals]).lower().replace("d", "e"))
+    except ValueError:
+        raise ValueError(f"{place} has {cell!r}, which is no number; correct it") from None
