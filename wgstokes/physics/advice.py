@@ -1,9 +1,5 @@
 """Warnings about choices that give a valid answer, but hardly the one that was meant."""
 
-import contextlib
-import warnings
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
@@ -12,12 +8,12 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.quality import NEARLY_SINGULAR, worst_cell
 from wgstokes.physics.boundary import Boundary
+from wgstokes.support.arguments import warn
 from wgstokes.support.parallel import accumulate, anywhere, largest, total
 
 _FLAT, _CORNER = 1e-8, 0.07  # 1 − |mean normal|: round-off, and a turn of about 40°
 _FEWEST_KINKS = 4  # fewer are bends that the wall really has
 _SAME_VISCOSITY = 1e-9
-_LIBRARY = f"{Path(__file__).parent.parent}/", contextlib.__file__.removesuffix(".py")
 
 
 class Advice:
@@ -30,7 +26,7 @@ class Advice:
         """Warn at the user's line."""
         if message not in self._given:
             self._given.add(message)
-            warnings.warn(message, skip_file_prefixes=_LIBRARY)
+            warn(message)
 
     def check_cells(self, cells: Cells) -> None:
         """Collective."""

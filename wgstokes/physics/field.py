@@ -16,11 +16,14 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
+from wgstokes.physics.waveform import Waveform
+from wgstokes.support.arguments import warn
 from wgstokes.support.parallel import anywhere, first_row, largest, shared_errors, total
 
-type Data = float | Sequence[Any] | np.ndarray | Expr | Callable[[np.ndarray], Any]
-"""A number, tuple, `Constant`, `Function`, UFL expression, or callable of x (3, points)."""
+type Data = float | Sequence[Any] | np.ndarray | Expr | Waveform | Callable[[np.ndarray], Any]
+"""A number, tuple, `Constant`, `Function`, UFL expression, `Waveform`, or callable of x."""
 
+_IN_TIME = "for data that follow the time, use wg.Waveform(times, values) or wg.Waveform(path)"
 _POINTS_AT_ONCE = 1 << 15  # keeps the temporaries of a user's function in cache
 _DEGREE_FOR_MEANS = 6
 _NUDGE = 1e-4  # of an array's values, to see whether a callable reads them
@@ -34,6 +37,8 @@ def or_borrowed(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
 
 def _has_parts(value: Data, cells: Cells) -> bool:
     """Whether a datum has more than one number at a point. Collective."""
+    if isinstance(value, Waveform):
+        return _has_parts(value.scale, cells)
     if isinstance(value, Expr):
         return bool(value.ufl_shape)
     if not callable(value):
@@ -53,6 +58,26 @@ def _components(tensor: Any) -> list:
     return list(tensor)
 
 
+def _times(factor: float, values: Any) -> Any:
+    """What a callable has returned, times a factor."""
+    if isinstance(values, tuple | list):
+        return [_times(factor, part) for part in values]
+    return factor * values
+
+
+def _first_parameter(function: Callable) -> str:
+    with suppress(TypeError, ValueError):
+        return next(iter(inspect.signature(function).parameters), "")
+    return ""
+
+
+def _takes_a_time(function: Callable) -> bool:
+    """Whether a callable that has failed on points works on one number."""
+    with suppress(Exception):
+        return bool(np.isfinite(function(0.0)).all())
+    return False
+
+
 class Field:
     """One datum of a problem. Every method reads its current value, and is collective.
 
@@ -67,8 +92,12 @@ class Field:
             2 if or_tensor and _has_parts(value, cells) else vector
         )
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
+        self._followers: list[tuple[Waveform, fem.Constant, np.ndarray | float]] = []
         with shared_errors(cells.comm):
-            self._value = value = self._classify(value)
+            self._value = value = self._classify(self._without_waveforms(value))
+        self.set_time(None)
+        if self.is_python and _first_parameter(value) in ("t", "time"):
+            warn(f"{name} is called with the points x, and not with the time; {_IN_TIME}")
         self._inputs: list[np.ndarray] = []
         if isinstance(value, Expr):
             self._inputs += [function.x.array for function in extract_coefficients(value)]
@@ -76,6 +105,33 @@ class Field:
         self._seen: list[np.ndarray] = []
         self._results: dict[str, Any] = {}
         self._sides: np.ndarray | None = None  # where it holds, if that is on the boundary
+
+    def set_time(self, t: float | None) -> None:
+        """Give any waveforms their value at a time, or else their first. Not collective."""
+        for waveform, constant, scale in self._followers:
+            constant.value = scale * waveform._unscaled(t)
+
+    def _without_waveforms(self, value: Any) -> Any:
+        """The datum with a `Constant` for each waveform, which `set_time` keeps up to date."""
+        if isinstance(value, tuple | list):
+            return (
+                type(value)(map(self._without_waveforms, value))
+                if type(value) in (tuple, list)
+                else value
+            )
+        if not isinstance(value, Waveform):
+            return value
+        scale, mesh = value.scale, self._cells.mesh
+        if isinstance(scale, tuple | list) and any(isinstance(part, Expr) for part in scale):
+            scale = ufl.as_vector(scale)
+        if not callable(scale):  # nor UFL
+            scale = self.finite(self._real(scale))
+            self._followers.append((value, constant := fem.Constant(mesh, scale.copy()), scale))
+            return constant
+        self._followers.append((value, constant := fem.Constant(mesh, 0.0), 1.0))
+        if isinstance(scale, Expr):
+            return constant * scale
+        return lambda x: _times(float(constant), scale(x))
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
@@ -227,7 +283,8 @@ class Field:
         found = [value for name, value in self.captured().items() if name in ("t", "time")]
         if isinstance(self._value, Expr) and not isinstance(self._value, fem.Constant):
             found = extract_constants(self._value)
-        return [c for c in found if isinstance(c, fem.Constant) and not c.ufl_shape]
+        scalars = [c for c in found if isinstance(c, fem.Constant) and not c.ufl_shape]
+        return [c for c in scalars if not any(c is own for _, own, _ in self._followers)]
 
     def project(self, sides: np.ndarray, degree: int, quadrature_degree: int) -> np.ndarray:
         """Coefficients of the projection on each side's polynomials, (sides, modes, *shape)."""
@@ -270,7 +327,14 @@ class Field:
         count = points.shape[1]
         values = np.empty((count, int(np.prod(self.shape))))
         if count:
-            result = self._value(points)
+            try:
+                result = self._value(points)
+            except (TypeError, ValueError) as error:
+                if not _takes_a_time(self._value):
+                    raise
+                raise TypeError(
+                    f"{self.name} is a callable that fails on the points x; {_IN_TIME}"
+                ) from error
             if not isinstance(result, tuple | list):
                 result = self._real(result)
             if len(self.shape) == 2:
@@ -284,6 +348,8 @@ class Field:
                 raise ValueError(
                     f"{self.name} must return shape {(*self.shape, count)} for x of shape "
                     f"(3, {count}), but returned {found if self.shape else found[1:]}"
+                    + f"; {_IN_TIME}"
+                    * (max(shapes, default=()) == points.shape or shapes == [(count,)] * 3)
                 )
             for column, part in zip(values.T, result, strict=True):
                 column[:] = self._real(part)
@@ -295,15 +361,15 @@ class Field:
         except (TypeError, ValueError):
             raise TypeError(
                 f"{self.name} must be real, and given as a number, tuple, Constant, Function, "
-                f"UFL expression or callable of x; got {value!r:.60}"
+                f"UFL expression, callable of x or wg.Waveform; got {value!r:.60}"
             ) from None
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if tuple(shape) != self.shape:
             d = self._cells.dim
             kinds = "a scalar", f"a vector of {d} components", f"a scalar or a {d} by {d} tensor"
-            wanted = kinds[len(self.shape)]
-            raise ValueError(f"{self.name} must be {wanted}, but has shape {tuple(shape)}")
+            wanted, hint = kinds[len(self.shape)], f"; {_IN_TIME}" * (max(shape, default=0) > 3)
+            raise ValueError(f"{self.name} must be {wanted}, but has shape {tuple(shape)}{hint}")
 
     def finite(self, values: np.ndarray) -> np.ndarray:
         """The values, if none is NaN or infinite. Not collective."""

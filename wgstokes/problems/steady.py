@@ -30,6 +30,8 @@ class Steady:
         """Solve with the data's current values, from the last solution if there is one."""
         state, linear = self._state, self.solver()
         state.check_lagging()
+        for field in state.equations.fields():
+            field.set_time(None)
         task, state.residuals = state.equations.task(), ()
         solve = self._solve_nonlinear if task.transport or task.has_laws else self._solve_linear
         try:

@@ -1,11 +1,21 @@
 """Checks of users' plain arguments."""
 
+import contextlib
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+_LIBRARY = f"{Path(__file__).parent.parent}/", contextlib.__file__.removesuffix(".py")
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line."""
+    warnings.warn(message, skip_file_prefixes=_LIBRARY)
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:

@@ -31,6 +31,9 @@ def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
     """Bring scalars to their steady state, with the flow if that is given. Collective."""
     state = unknowns[0].state
     snapshots = [state.snapshot(), *(unknown.snapshot() for unknown in unknowns)]
+    fields = [field for unknown in unknowns for field in unknown.equation().fields()]
+    for field in fields + (state.equations.fields() if flow else []):
+        field.set_time(None)
     goals = {unknown: Goal(unknown.values()) for unknown in unknowns}
     try:
         with showing_progress(unknowns[0].space.comm):

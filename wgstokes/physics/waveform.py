@@ -1,0 +1,150 @@
+"""A datum that follows a table in time."""
+
+import copy
+import numbers
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+from wgstokes.io.table import Table, read_table
+from wgstokes.support.arguments import positive_number
+
+_SAME_VALUE = 1e-3  # of the range: a last value this near the first closes the period
+_MOST_JUMP = 3.0  # from the last value back to the first, over the table's greatest step
+_GAP, _EVEN, _FEWEST_EVEN = 2.5, 0.1, 8  # a step this much longer than so many even ones is a gap
+
+
+class Waveform:
+    """A datum that follows a `TimeStepper`'s time. A steady solve takes its first value.
+
+    It passes through the table as a cubic spline, which does not overshoot at steps and plateaus.
+    Calling it with times gives its values.
+
+    Args:
+        times: A text file with a time and a value on each line, or else the times.
+        values: The value at each of those times.
+        periodic: Whether it repeats. If not, it keeps its end values beyond the table.
+        scale: A factor: a number, or any datum, such as a velocity profile.
+        period: By default the table's span if it ends on its first value; else one step more.
+
+    Attributes:
+        period: None if it does not repeat.
+    """
+
+    __array_ufunc__ = None  # so that an array times a waveform scales it
+
+    def __init__(
+        self,
+        times: str | PathLike[str] | ArrayLike,
+        values: ArrayLike | None = None,
+        *,
+        periodic: bool = True,
+        scale: Any = 1.0,
+        period: float | None = None,
+    ) -> None:
+        table = _table(times, values)
+        _check(table)
+        t, y, self.period, self.scale = table.times, table.values, None, scale
+        if periodic:
+            t, y = _closed(table, period)
+            self.period = float(t[-1] - t[0])
+        elif period is not None:
+            raise ValueError("a Waveform with periodic=False has no period; leave one of them out")
+        self._spline, self._ends = _spline(t, y, bool(periodic)), (t[0], t[-1])
+        self._gain = 1.0  # the numbers that it has been multiplied by
+
+    def __call__(self, t: ArrayLike) -> np.ndarray:
+        """The values at times, if `scale` is a number or an array."""
+        return np.multiply.outer(self._unscaled(t), self.scale)
+
+    def _unscaled(self, t: ArrayLike | None) -> np.ndarray:
+        t = self._ends[0] if t is None else t
+        return self._gain * self._spline(t if self.period else np.clip(t, *self._ends))[()]
+
+    def __mul__(self, factor: Any) -> "Waveform":
+        result = copy.copy(self)
+        if isinstance(factor, numbers.Real):
+            result._gain = self._gain * float(factor)
+        elif isinstance(self.scale, numbers.Real) and not isinstance(factor, Waveform):
+            result._gain, result.scale = self._gain * float(self.scale), factor
+        else:
+            return NotImplemented
+        return result
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Waveform":
+        return self * -1
+
+
+def _table(times: Any, values: ArrayLike | None) -> Table:
+    if isinstance(times, str | PathLike) != (values is None):
+        raise TypeError("a Waveform takes the path of a table, or else times and values")
+    if values is None:
+        return read_table(Path(times))
+    t, y = (np.array(a, dtype=float) for a in (times, values))
+    if t.ndim != 1 or t.shape != y.shape or len(t) < 2:
+        raise ValueError(
+            f"a Waveform needs two or more times and one value for each, not shapes {t.shape} and "
+            f"{y.shape}; give a vector's direction as scale"
+        )
+    return Table(t, y, [f"row {number} of the Waveform" for number in range(len(t))])
+
+
+def _check(table: Table) -> None:
+    t, steps = table.times, np.diff(table.times)
+    if (bad := ~np.isfinite(t + table.values)).any():
+        raise ValueError(
+            f"{table.places[bad.argmax()]} has a gap, NaN or infinity; fill it, or drop it"
+        )
+    if (steps <= 0).any():
+        row = (steps <= 0).argmax() + 1
+        raise ValueError(
+            f"times must increase, but {table.places[row]} has {t[row]:g} after {t[row - 1]:g}; "
+            "sort the rows, or if the first line counts them, correct its number"
+        )
+    usual = np.median(steps)
+    long, even = steps > _GAP * usual, np.abs(steps / usual - 1) < _EVEN
+    gaps = long & (np.diff(table.values) != 0)
+    if gaps.any() and (long | even).all() and even.sum() >= _FEWEST_EVEN * long.sum():
+        row = gaps.argmax() + 1
+        raise ValueError(
+            f"there is a gap from t = {t[row - 1]:g} to {t[row]:g} before {table.places[row]}, "
+            f"where other rows are {usual:g} apart; fill in the missing rows"
+        )
+
+
+def _closed(table: Table, period: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of one whole period."""
+    t, y = table.times, table.values
+    span, jump = t[-1] - t[0], abs(y[-1] - y[0])
+    if period is None:
+        period = (
+            span if table.is_closed or jump <= _SAME_VALUE * np.ptp(y) else span + t[-1] - t[-2]
+        )
+        if jump > _MOST_JUMP * np.abs(np.diff(y)).max():
+            raise ValueError(
+                f"{table.places[-1]} ends on {y[-1]:g}, far from the first value {y[0]:g}; "
+                "give one whole period, or pass periodic=False"
+            )
+    if (period := positive_number("period", period)) < span * (1 - 1e-9):
+        raise ValueError(f"the table spans {span:g}, which is more than the period {period:g}")
+    kept = slice(None if period > span * (1 + 1e-9) else -1)
+    return np.append(t[kept], t[0] + period), np.append(y[kept], y[0])
+
+
+def _spline(t: np.ndarray, y: np.ndarray, periodic: bool) -> CubicHermiteSpline:
+    """A spline's slopes, cut to Hyman's monotone ones except where the table bends one way."""
+    slopes = CubicSpline(t, y, bc_type="periodic" if periodic else "not-a-knot")(t, 1)
+    secants = np.pad(np.diff(y) / np.diff(t), 2, "wrap" if periodic else "edge")
+    bends, left, right = np.sign(np.diff(secants)), secants[1:-2], secants[2:-1]
+    smooth = np.abs(bends[:-2] + bends[1:-1] + bends[2:]) == 3
+    most = 3 * np.minimum(np.abs(left), np.abs(right)) * (left * right > 0)
+    limited = np.sign(left) * (np.sign(left) * slopes).clip(0, most)
+    return CubicHermiteSpline(
+        t, y, np.where(smooth, slopes, limited), extrapolate="periodic" if periodic else None
+    )
