@@ -12,6 +12,7 @@ from tqdm import tqdm
 from wgstokes.physics.field import Data, Field
 from wgstokes.problems.state import Solution, state_of
 from wgstokes.problems.stokes import StokesProblem
+from wgstokes.results.transfer import on_this_mesh
 from wgstokes.stepping import restart, scheme
 from wgstokes.stepping.carrier import Carrier
 from wgstokes.stepping.history import History, Level
@@ -37,7 +38,8 @@ class TimeStepper:
         problem: The equations and conditions. Its `force`, `flux` and so on follow the steps.
         dt: The step; with `tolerance`, only a first guess.
         initial: The velocity at the start, which is projected on the divergence-free velocities
-            that meet the conditions. By default, the problem's `u`: zero, or its last solution.
+            that meet the conditions. It may be a `Function` on another mesh. By default, it is the
+            problem's `u`: zero, or its last solution.
         start: The time at the start.
         time: A `Constant` for data to depend on. It is set before they are read.
         convection: "explicit", which has a Courant limit; "implicit", which has none; or "auto"
@@ -157,6 +159,7 @@ class TimeStepper:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. It replaces an earlier one only when it is whole."""
+        self._set_time(self.t)
         self._follow_changes()
         if self._frozen:
             state = self._state
@@ -206,6 +209,8 @@ class TimeStepper:
     def _set_time(self, t: float) -> None:
         if self._time is not None:
             self._time.value = t
+        for field in self._state.equations.fields() + self._carrier.fields():
+            field.set_time(t)
 
     def _start(self, initial: Data | None) -> None:
         """Begin a new run. It carries the capacitors on only if it carries the velocity on."""
@@ -239,7 +244,9 @@ class TimeStepper:
         if initial is None:
             work = discretisation.momentum(discretisation.split(x.array_r)[0])
         else:
-            work = body_force(spaces, Field(initial, "initial", spaces.cells, vector=True))
+            work = body_force(
+                spaces, Field(on_this_mesh(initial, spaces), "initial", spaces.cells, vector=True)
+            )
         u = scheme.project(equations, work, x, self._solver)
         return Level(np.append(u, np.zeros(discretisation.sizes[1])), capacitors, self._dt)
 
