@@ -1,6 +1,9 @@
 """Find points in the cells of a distributed mesh."""
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from wgstokes.geometry import simplex
@@ -20,16 +23,52 @@ def locate(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
         Their numbers, their cells, and their reference points. A point where cells meet is listed
         for each, and one outside the mesh for none.
     """
-    comm = cells.comm
-    if any(other.shape != x.shape or (other != x).any() for other in comm.allgather(x)):
-        raise ValueError("every rank must pass the same points")
+    _check_alike(cells.comm, x)
     point, cell = _candidates(cells, x)
     X, distance = _pull_back(cells, x[point], cell)
-    nearest = np.full(len(x), np.inf)
-    np.minimum.at(nearest, point, distance)
-    nearest = np.min(comm.allgather(nearest), axis=0)
-    chosen = distance <= np.minimum(nearest[point] + _TOUCHING, _NEAR)
+    nearest = _nearest(cells.comm, len(x), point, distance)
+    chosen = distance <= np.minimum(nearest + _TOUCHING, _NEAR)
     return point[chosen], cell[chosen], X[chosen]
+
+
+def locate_on_wall(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `locate`, for the nearest points on a mesh of facets."""
+    _check_alike(mesh.comm, x)
+    d, element = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().basix_element
+    count = mesh.topology.index_map(d).size_local
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : x.shape[1]]
+    sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    found = KDTree(x).query_ball_point(nodes.mean(axis=1), sizes)
+    point = np.concatenate([[], *found]).astype(int)
+    cell = np.repeat(np.arange(count), list(map(len, found)))
+
+    X, offsets = np.full((len(cell), d), 1 / (d + 1)), nodes[cell] - x[point, None]
+    for _ in range(_NEWTON_STEPS if element.degree > 1 else 1):  # Gauss and Newton's
+        miss, *tangents = np.einsum("jni,nia->jna", element.tabulate(1, X)[..., 0], offsets)
+        X = np.clip(
+            X - np.einsum("nja,na->nj", np.linalg.pinv(np.stack(tangents, axis=2)), miss), -1, 2
+        )
+    weights = simplex.barycentric(X).clip(0)
+    X = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+    distance = np.linalg.norm(
+        np.einsum("ni,nia->na", element.tabulate(0, X)[0, :, :, 0], offsets), axis=1
+    )
+    nearest = _nearest(mesh.comm, len(x), point, distance)
+    chosen = distance <= np.minimum(nearest + _TOUCHING * sizes[cell], _BULGE * sizes[cell])
+    return point[chosen], cell[chosen], X[chosen]
+
+
+def _check_alike(comm: MPI.Comm, x: np.ndarray) -> None:
+    if any(other.shape != x.shape or (other != x).any() for other in comm.allgather(x)):
+        raise ValueError("every rank must pass the same points")
+
+
+def _nearest(comm: MPI.Comm, count: int, point: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """For each listed point, the least of its distances on all ranks."""
+    nearest = np.full(count, np.inf)
+    np.minimum.at(nearest, point, distance)
+    comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
+    return nearest[point]
 
 
 def _candidates(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,18 +5,20 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.geometry.locate import locate
+from wgstokes.geometry.expressions import as_function
+from wgstokes.geometry.locate import locate, locate_on_wall
 from wgstokes.support.arguments import as_points, whole_number
 from wgstokes.support.parallel import shared_errors
 
 
-def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
+def evaluate(function: object, points: ArrayLike) -> np.ndarray:
     """The values at points that every rank passes alike; every rank gets them all.
 
     Where cells meet, the result is the mean of their values.
 
     Args:
-        function: Any function on a mesh of triangles or tetrahedra.
+        function: Any function or UFL expression on a mesh of triangles or tetrahedra, or on a wall.
+            There a point is taken to the nearest one on the wall.
         points: One point (d,), or several (n, d).
 
     Returns:
@@ -25,8 +27,9 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
     Raises:
         ValueError: If a point lies outside the mesh.
     """
-    x = as_points("points", points, _dimension(function))
-    values, inside = _values(function, np.atleast_2d(x))
+    field = as_function(function)
+    x = as_points("points", points, field.function_space.mesh.geometry.dim)
+    values, inside = _values(field, np.atleast_2d(x))
     if not inside.all():
         outside = np.atleast_2d(x)[~inside]
         raise ValueError(f"{len(outside)} of the points lie outside the mesh, such as {outside[0]}")
@@ -34,33 +37,35 @@ def evaluate(function: fem.Function, points: ArrayLike) -> np.ndarray:
 
 
 def sample_line(
-    function: fem.Function, start: ArrayLike, end: ArrayLike, count: int = 101
+    function: object, start: ArrayLike, end: ArrayLike, count: int = 101
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evenly spaced points from start to end, (n, d), and the values there, as in `evaluate`.
 
     Points outside the mesh, such as those in an obstacle, are left out.
     """
-    d = _dimension(function)
+    field = as_function(function)
+    d = field.function_space.mesh.geometry.dim
     ends = as_points("start", start, d).reshape(d), as_points("end", end, d).reshape(d)
     x = np.linspace(*ends, whole_number("count", count, least=2))
-    values, inside = _values(function, x)
+    values, inside = _values(field, x)
     if not inside.any():
         raise ValueError(f"the line from {x[0]} to {x[-1]} lies outside the mesh")
     return x[inside], values[inside]
 
 
-def _dimension(function: fem.Function) -> int:
-    if not isinstance(function, fem.Function):
-        raise TypeError(f"expected a dolfinx.fem.Function, not {type(function).__name__}")
-    return function.function_space.mesh.geometry.dim
-
-
 def _values(function: fem.Function, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values at x, and whether each point is in the mesh."""
-    cells = Cells(function.function_space.mesh)
-    comm, (point, cell, X) = cells.comm, locate(cells, x)
-    sums = np.zeros((len(x), function.function_space.value_size))
-    np.add.at(sums, point, values_at(function, cells, cell, X))
+    space, mesh = function.function_space, function.function_space.mesh
+    if mesh.topology.dim < mesh.geometry.dim:
+        point, cell, X = locate_on_wall(mesh, x)
+        table = function.ufl_element().basix_element.tabulate(0, X)[0, :, :, 0]
+        dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cell]]
+        values = np.einsum("ni,nia->na", table, dofs)
+    else:
+        point, cell, X = locate(cells := Cells(mesh), x)
+        values = values_at(function, cells, cell, X)
+    comm, sums = mesh.comm, np.zeros((len(x), space.value_size))
+    np.add.at(sums, point, values)
     counts = comm.allreduce(np.bincount(point, minlength=len(x)))
     means = comm.allreduce(sums) / np.maximum(counts, 1)[:, None]
     return means.reshape(len(x), *function.ufl_shape), counts > 0

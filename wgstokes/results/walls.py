@@ -1,7 +1,8 @@
 """The wall shear stress, on a mesh of the wall."""
 
+import functools
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import basix.ufl
 import numpy as np
@@ -12,63 +13,101 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.gradient import stress
 from wgstokes.results.flow import Flow
+from wgstokes.support.parallel import accumulate
 
 
-@dataclass(frozen=True)
-class _Wall:
-    """Discontinuous P_{k+1} vectors on a mesh of some sides.
+def wall_of(spaces: Spaces, sides: np.ndarray) -> "Wall":
+    """The same sides always give the same wall, and so the same function spaces. Collective."""
+    key = tuple(spaces.comm.allgather(hashlib.sha256(sides.tobytes()).digest()))
+    wall = spaces.home.walls.get(key)
+    if not isinstance(wall, Wall):
+        wall = spaces.home.walls[key] = Wall(spaces.home, sides)
+    return wall
+
+
+class Wall:
+    """A mesh of some sides. Every method is collective.
 
     Attributes:
-        blank: A function there.
-        sides: The side of each of its owned cells.
-        table: (sides, nodes, modes), the modes of each side's cell at its nodes.
-        normals: (sides, nodes, d), the unit normals there.
+        sides: The side of each of its owned facets.
+        cells: Their cells.
+        corners: (sides, d), each cell's own numbers for the facet's vertices.
     """
 
-    blank: fem.Function
-    sides: np.ndarray
-    table: np.ndarray
-    normals: np.ndarray
+    def __init__(self, spaces: Spaces, sides: np.ndarray) -> None:
+        d, facets = spaces.dim, np.sort(spaces.facets.index[sides]).astype(np.int32)
+        self._mesh, to_parent, _, _ = create_submesh(spaces.mesh, d - 1, facets)
+        count = self._mesh.topology.index_map(d - 1).size_local
+        parents = to_parent.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
+        self.sides = sides[np.argsort(spaces.facets.index[sides])][np.searchsorted(facets, parents)]
+        self._spaces, (self.cells, self._facets) = spaces, spaces.split(self.sides)
+        x = self._mesh.geometry.x[self._mesh.geometry.dofmaps[0][:count, :d]]
+        distances = x[:, :, None] - spaces.cells.nodes[self.cells, None, : d + 1]
+        self.corners = np.linalg.norm(distances, axis=3).argmin(axis=2)
 
+        self._element = basix.ufl.element(
+            "DG", self._mesh.basix_cell(), spaces.degree + 1, shape=(d,)
+        )
+        points = self._in_cells(self._element.basix_element.points)
+        table = simplex.modes(spaces.degree + 1, points.reshape(-1, d))
+        self._table = table.reshape(*points.shape[:2], table.shape[1])
+        self._normals = spaces.cells.normals(points, self.cells, self._facets)
+        self._normals /= np.linalg.norm(self._normals, axis=2, keepdims=True)
+        self._blanks: dict[object, fem.Function] = {}
 
-def wall_shear_stress(flow: Flow, sides: np.ndarray) -> fem.Function:
-    """The tangential part of −μ(∇_w u + ∇_w uᵀ)n. The same sides always give the same space."""
-    spaces, d, home = flow.spaces, flow.spaces.dim, flow.spaces.home
-    key = tuple(spaces.comm.allgather(hashlib.sha256(sides.tobytes()).digest()))
-    wall = home.walls.get(key)
-    if not isinstance(wall, _Wall):
-        wall = home.walls[key] = _mesh_of(home, sides)
-    cells = spaces.split(wall.sides)[0]
+    def _in_cells(self, points: np.ndarray) -> np.ndarray:
+        return simplex.barycentric(points) @ simplex.vertices(self._spaces.dim)[self.corners]
 
-    material = replace(flow.system.material, symmetric=True)
-    tensors = stress(spaces, material, cells, flow.gradient_beside(wall.sides))
-    tensors, n = tensors.reshape(len(cells), wall.table.shape[2], d * d), wall.normals
-    traction = -((wall.table @ tensors).reshape(*n.shape, d) @ n[..., None])[..., 0]
+    def _new_function(self, element: object, name: str) -> fem.Function:
+        """Copies share their communicators, of which MPI has few."""
+        if element not in self._blanks:
+            self._blanks[element] = fem.Function(fem.functionspace(self._mesh, element))
+        function = self._blanks[element].copy()
+        function.name = name
+        return function
 
-    shear = wall.blank.copy()
-    dofs = shear.function_space.dofmap.list[: len(cells)]
-    shear.x.array.reshape(-1, d)[dofs] = traction - n * (traction * n).sum(axis=2, keepdims=True)
-    shear.x.scatter_forward()
-    return shear
+    def _stress(self, flow: Flow) -> np.ndarray:
+        """The tangential part of −μ(∇_w u + ∇_w uᵀ)n at the nodes of P_{k+1}, (sides, nodes, d)."""
+        d = self._spaces.dim
+        n = self._normals
+        material = replace(flow.system.material, symmetric=True)
+        tensors = stress(flow.spaces, material, self.cells, flow.gradient_beside(self.sides))
+        tensors = self._table @ tensors.reshape(len(n), self._table.shape[2], d * d)
+        traction = -np.einsum("snab,snb->sna", tensors.reshape(*n.shape, d), n)
+        return traction - n * np.einsum("sna,sna->sn", traction, n)[:, :, None]
 
+    def raw_stress(self, flow: Flow) -> fem.Function:
+        """The wall shear stress τ, in discontinuous P_{k+1}."""
+        shear = self._new_function(self._element, "wall_shear_stress")
+        dofs = shear.function_space.dofmap.list[: len(self.sides)]
+        shear.x.array.reshape(-1, self._spaces.dim)[dofs] = self._stress(flow)
+        shear.x.scatter_forward()
+        return shear
 
-def _mesh_of(spaces: Spaces, sides: np.ndarray) -> _Wall:
-    d, facets = spaces.dim, np.sort(spaces.facets.index[sides]).astype(np.int32)
-    mesh, to_parent, _, _ = create_submesh(spaces.mesh, d - 1, facets)
-    space = fem.functionspace(
-        mesh, basix.ufl.element("DG", mesh.basix_cell(), spaces.degree + 1, shape=(d,))
-    )
-    count = mesh.topology.index_map(d - 1).size_local
-    parents = to_parent.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
-    sides = sides[np.argsort(spaces.facets.index[sides])][np.searchsorted(facets, parents)]
+    def smooth_stress(self, flow: Flow) -> np.ndarray:
+        """∫τφ / ∫φ for the hat function φ of each facet's vertices, (sides, d, d)."""
+        cells = flow.spaces.cells  # on a periodic wall, their vertices are joined
+        integrals = self._hats @ np.insert(self._stress(flow), 0, 1, axis=2)
+        vertices = cells.entities(0)[self.cells[:, None], self.corners]
+        sums = accumulate(cells.vertex_map, vertices, integrals, width=cells.dim + 1)[vertices]
+        return sums[:, :, 1:] / sums[:, :, :1]
 
-    # Match the vertices of each facet of the new mesh to those of its cell.
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:count, :d]]
-    distances = corners[:, :, None] - spaces.cells.nodes[spaces.split(sides)[0], None, : d + 1]
-    vertices = np.linalg.norm(distances, axis=3).argmin(axis=2)
-    points = simplex.barycentric(space.element.interpolation_points) @ simplex.vertices(d)[vertices]
-    table = simplex.modes(spaces.degree + 1, points.reshape(-1, d))
-    table = table.reshape(*points.shape[:2], table.shape[1])
-    n = spaces.cells.normals(points, *spaces.split(sides))
-    n /= np.linalg.norm(n, axis=2, keepdims=True)
-    return _Wall(fem.Function(space, name="wall_shear_stress"), sides, table, n)
+    @functools.cached_property
+    def _hats(self) -> np.ndarray:
+        """(sides, d, nodes), the integrals of each hat function times each node's polynomial."""
+        spaces = self._spaces
+        degree = spaces.elements.boundary_degree + 9  # a curved facet's measure is no polynomial
+        points, weights = simplex.quadrature(spaces.dim - 1, degree)
+        normals = spaces.cells.normals(self._in_cells(points), self.cells, self._facets)
+        hats = (np.linalg.norm(normals, axis=2) * weights)[:, None] * simplex.barycentric(points).T
+        return hats @ self._element.basix_element.tabulate(0, points)[0, :, :, 0]
+
+    def continuous(self, values: np.ndarray, name: str) -> fem.Function:
+        """The function in continuous P_1 with values (sides, d, ...) at the facets' vertices."""
+        function = self._new_function(("Lagrange", 1, values.shape[2:] or None), name)
+        dofmap = function.function_space.dofmap
+        dofs = dofmap.list[: len(self.sides)]
+        counted = np.insert(values.reshape(*dofs.shape, dofmap.bs), 0, 1, axis=2)
+        sums = accumulate(dofmap.index_map, dofs, counted, width=dofmap.bs + 1)
+        function.x.array[:] = (sums[:, 1:] / sums[:, :1]).ravel()
+        return function

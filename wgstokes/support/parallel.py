@@ -113,13 +113,21 @@ def first_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(rows[:1]))[:1]
 
 
-def accumulate(index_map: IndexMap, indices: np.ndarray, values: np.ndarray | float) -> np.ndarray:
-    """Add every rank's values at its local indices; return the sums, ghosts included."""
-    sums = la.vector(index_map)
-    np.add.at(sums.array, indices.ravel(), np.broadcast_to(values, indices.shape).ravel())
+def accumulate(
+    index_map: IndexMap, indices: np.ndarray, values: np.ndarray | float, width: int = 1
+) -> np.ndarray:
+    """Add every rank's values at its local indices; return the sums, ghosts included.
+
+    With a `width` above one, the values and the sums have a last axis of that length.
+    """
+    sums, tail = la.vector(index_map, width), (width,) * (width > 1)
+    array = sums.array.reshape(-1, *tail)
+    np.add.at(
+        array, indices.ravel(), np.broadcast_to(values, (*indices.shape, *tail)).reshape(-1, *tail)
+    )
     sums.scatter_reverse(la.InsertMode.add)
     sums.scatter_forward()
-    return sums.array.copy()
+    return array.copy()
 
 
 def global_indices(index_map: IndexMap) -> np.ndarray:
