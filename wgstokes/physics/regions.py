@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx.mesh import MeshTags
@@ -11,6 +12,17 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Locator, Region
 from wgstokes.physics.field import or_borrowed
 from wgstokes.support.parallel import accumulate, anywhere, first_row, shared_errors
+
+_EDGE_ON = (
+    0.2  # the cosine between a facet's normal and a surface's, below which its way is unclear
+)
+
+
+@dataclass(frozen=True)
+class Sides:
+    """A region that has been found already."""
+
+    numbers: np.ndarray
 
 
 class Regions:
@@ -41,14 +53,37 @@ class Regions:
         }
         self.origin = getattr(tags, "origin", "")
 
-    def select(self, on: Region) -> np.ndarray:
-        """This rank's sides in a region, ascending. Collective."""
+    def select(self, on: Region | Sides, inside: bool = False) -> np.ndarray:
+        """This rank's sides in a region, ascending. Collective.
+
+        With `inside`, tags may hold interior facets, and these give both their sides.
+        """
+        if isinstance(on, Sides):
+            return on.numbers
         several = isinstance(on, list | tuple | range | np.ndarray)
         parts = list(on) if several else [on]  # type: ignore[arg-type]
         if not parts:
             raise ValueError("`on` is empty; give a tag, a name or a locator function")
-        found = [self._locate(part) if callable(part) else self._find(part) for part in parts]
+        found = [
+            self._locate(part) if callable(part) else self._find(part, inside) for part in parts
+        ]
         return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
+
+    def one_way(self, sides: np.ndarray) -> np.ndarray:
+        """Those on the boundary, or else the one of each facet that faces the common way."""
+        spaces, comm = self._spaces, self._spaces.comm
+        if not anywhere(comm, interior := ~spaces.among(sides, spaces.facets.exterior)):
+            return sides
+        normals = spaces.unit_normals(sides)
+        spread = comm.allreduce(normals.T @ (spaces.side_areas(sides)[:, None] * normals))
+        way = np.linalg.eigh(spread)[1][:, -1]
+        cosines = normals @ way * np.sign(way[np.abs(way).round(6).argmax()])
+        if anywhere(comm, ~interior | (np.abs(cosines) < _EDGE_ON)):
+            raise ValueError(
+                "these facets have no common direction for a flux; tag one flat interior surface, "
+                "or use wg.Section"
+            )
+        return sides[cosines > 0]
 
     def describe(self, sides: np.ndarray) -> str:
         """Say where the sides of all ranks are, for an error message. Collective."""
@@ -61,7 +96,7 @@ class Regions:
             text += f" (tags: {tags})" if tags else ""
         return text
 
-    def _find(self, key: object) -> np.ndarray:
+    def _find(self, key: object, inside: bool) -> np.ndarray:
         if isinstance(key, bool) or not isinstance(key, str | int | np.integer):
             raise TypeError(f"`on` takes tags, names and locator functions, not {key!r}")
         if self._tags is None:
@@ -79,6 +114,8 @@ class Regions:
             raise ValueError(
                 f"no facet{self.origin} has the tag or name {key!r}; there are: {known or 'none'}"
             )
+        if inside:
+            return np.flatnonzero(tagged)
         sides = facets.exterior[tagged[facets.exterior]]
         if anywhere(comm, len(sides) < tagged.sum()):
             raise ValueError(

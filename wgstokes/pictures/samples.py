@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from wgstokes.geometry import simplex
+from wgstokes.geometry import simplex, slices
 from wgstokes.support.parallel import anywhere
 
 _PIECES, _MOST_SPLITS = 150_000, 24  # in a whole picture; finer ones would be smaller than pixels
@@ -77,15 +77,4 @@ class Samples:
         pieces = self.pieces(
             np.flatnonzero((heights.min(axis=1) <= reach) & (heights.max(axis=1) >= -reach))
         )
-        heights = (pieces[:, :, :3] - origin) @ normal
-        order = np.argsort(heights, axis=1)
-        heights = np.take_along_axis(heights, order, axis=1)
-        below, triangles = (heights < 0).sum(axis=1), []
-        for count, edges in [(1, "01 02 03"), (2, "02 03 13"), (2, "02 13 12"), (3, "03 13 23")]:
-            rows = np.flatnonzero(below == count)[:, None]
-            a, b = np.array([list(map(int, edge)) for edge in edges.split()]).T
-            share = (heights[rows, a] / (heights[rows, a] - heights[rows, b]))[:, :, None]
-            triangles.append(
-                (1 - share) * pieces[rows, order[rows, a]] + share * pieces[rows, order[rows, b]]
-            )
-        return np.concatenate(triangles)
+        return slices.cut(pieces, (pieces[:, :, :3] - origin) @ normal)[0]

@@ -25,6 +25,7 @@ from wgstokes.problems.state import State, attach
 from wgstokes.problems.steady import Steady
 from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
+from wgstokes.results.sections import Section, flux_and_pressure
 from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import as_points, one_of, whole_number
 from wgstokes.support.parallel import one_blas_thread
@@ -194,13 +195,20 @@ class StokesProblem:
         torque = forces.resultants(self._flow, self._regions.select(on), point)[d:]
         return float(torque[0]) if d == 2 else torque
 
-    def flux(self, on: Region) -> float:
-        """The volume that leaves through a part of the boundary in unit time."""
-        return forces.flux(self._flow, self._regions.select(on))
+    def flux(self, on: Region | Section) -> float:
+        """The volume that leaves through a part of the boundary in unit time, or crosses a cut.
 
-    def mean_pressure(self, on: Region) -> float:
-        """The mean of p over a part of the boundary."""
-        return forces.mean_pressure(self._flow, self._regions.select(on))
+        Across interior facets it counts along the axis that their mean normal is nearest to.
+        """
+        if isinstance(on, Section):
+            return flux_and_pressure(self._flow, on)[0]
+        return forces.flux(self._flow, self._regions.one_way(self._regions.select(on, inside=True)))
+
+    def mean_pressure(self, on: Region | Section) -> float:
+        """The mean of p over a part of the boundary, or over a cut."""
+        if isinstance(on, Section):
+            return flux_and_pressure(self._flow, on)[1]
+        return forces.mean_pressure(self._flow, self._regions.select(on, inside=True))
 
     def driving_force(self) -> np.ndarray:
         """The uniform body force that gives the `Periodic` conditions their flow rates, (d,)."""
@@ -214,11 +222,18 @@ class StokesProblem:
         """γ̇ = √(2 D:D) for D = sym ∇_w u, interpolated in discontinuous P_{k+1}."""
         return self._state.note_result(fields.shear_rate(self._flow))
 
-    def wall_shear_stress(self, on: Region) -> fem.Function:
-        """The fluid's tangential force per unit area, as a function on a mesh of those facets."""
-        return self._state.note_result(
-            walls.wall_shear_stress(self._flow, self._regions.select(on))
-        )
+    def wall_shear_stress(self, on: Region, smooth: bool = False) -> fem.Function:
+        """The fluid's tangential force per unit area, as a function on a mesh of those facets.
+
+        With `smooth`, it is ∫τφ / ∫φ in continuous P_1, which hides the facets of a round wall.
+        """
+        flow = self._flow
+        wall = walls.wall_of(flow.spaces, self._regions.select(on))
+        if smooth:
+            return self._state.note_result(
+                wall.continuous(wall.smooth_stress(flow), "wall_shear_stress")
+            )
+        return self._state.note_result(wall.raw_stress(flow))
 
     def weak_gradient(self) -> fem.Function:
         """∇_w u in discontinuous P_{k+1}; entry (i, j) stands for ∂u_i/∂x_j."""

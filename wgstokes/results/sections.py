@@ -1,0 +1,105 @@
+"""Fluxes and mean pressures on plane cuts through the fluid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from wgstokes.geometry import slices
+from wgstokes.geometry.cells import adjugates
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.results.flow import Flow
+from wgstokes.support.arguments import as_points, positive_number
+from wgstokes.support.memo import remembered
+from wgstokes.support.parallel import total
+
+_IN_THE_PLANE = 1e-12  # of the mesh's size and its distance from the origin
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A plane cut, which `flux` and `mean_pressure` take as `on`.
+
+    Attributes:
+        origin, normal: A point of the plane, and the direction in which a flux counts as positive.
+        radius: If given, only the part within this distance of `origin` counts.
+    """
+
+    origin: ArrayLike
+    normal: ArrayLike
+    radius: float | None = None
+
+    def __post_init__(self) -> None:
+        if not np.any(self.normal):
+            raise ValueError("the normal of a Section must not be zero")
+        if self.radius is not None:
+            positive_number("the radius of a Section", self.radius)
+
+
+def flux_and_pressure(flow: Flow, section: Section) -> tuple[float, float]:
+    """∫u·n, and the mean of p. Collective."""
+    u, results = flow.spaces.reference_dofs(flow.u), []
+    for side, (cells, on_u, on_p) in zip((1, -1), rules(flow.spaces, section), strict=True):
+        sums = side * np.vdot(on_u, u[cells]), np.vdot(on_p, flow.p[cells]), on_p.sum()
+        results.append(total(flow.spaces.comm, np.array([sums])))
+    fluxes, forces, areas = np.transpose(results)
+    return float(fluxes[areas.argmax()]), float(forces.sum() / areas.sum())
+
+
+def rules(spaces: Spaces, section: Section) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """`_weights` for the cells on each side, as the plane may run along facets. Collective."""
+    d, radius = spaces.dim, section.radius or np.inf
+    origin, normal = (
+        as_points(f"the {key} of a Section", vars(section)[key], d).reshape(d)
+        for key in ("origin", "normal")
+    )
+    normal = normal / np.linalg.norm(normal)
+    both = [_weights(spaces, origin, side * normal, radius) for side in (1, -1)]
+    area = total(spaces.comm, sum(on_p.sum() for _, _, on_p in both))
+    if not area > _IN_THE_PLANE * min(spaces.cells.length, radius) ** (d - 1):
+        raise ValueError(
+            f"the Section through {origin} misses the mesh; check its origin and radius"
+        )
+    return both
+
+
+@remembered
+def _weights(
+    spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells that are cut, and the integrals of v·n and of q for their own basis functions.
+
+    A curved cell is cut as its straight twin is, in reference coordinates. So the pieces still make
+    one surface, and the Piola map keeps the flux through it.
+    """
+    cells, d = spaces.cells, spaces.dim
+    corners, axes = cells.nodes[:, : d + 1, :d] - origin, scipy.linalg.null_space(normal[None])
+    heights = corners @ normal
+    heights[np.abs(heights) < _IN_THE_PLANE * (cells.length + np.abs(origin).max())] = 0
+    pieces, cell = slices.cut(corners @ axes, heights)
+    piece, points, weights = slices.rule_within(
+        pieces, radius, spaces.degree + d * spaces.elements.bend
+    )
+    cell = cell[piece]
+
+    adjugate, determinant = adjugates((corners[cell, 1:] - corners[cell, :1]).mT)
+    X = np.einsum("qja,qa->qj", adjugate, points @ axes.T - corners[cell, 0]) / determinant[:, None]
+    areas = (
+        weights[:, None]
+        * np.einsum("qaj,a->qj", (corners[cell, 1:] - corners[cell, :1]).mT, normal)
+        / determinant[:, None]
+    )
+    true_areas = np.einsum("qj,qja->qa", areas, adjugates(cells.map(X[:, None], cell)[1][:, 0])[0])
+    u, p = (
+        e.basix_element.tabulate(0, X)[0]
+        for e in (spaces.elements.velocity, spaces.elements.pressure)
+    )
+
+    distinct, row = np.unique(cell, return_inverse=True)
+    on_u, on_p = (np.zeros((len(distinct), table.shape[1])) for table in (u, p))
+    np.add.at(on_u, row, np.einsum("qij,qj->qi", u, areas))
+    np.add.at(
+        on_p, row, (np.sign(weights) * np.linalg.norm(true_areas, axis=1))[:, None] * p[:, :, 0]
+    )
+    return distinct, on_u, on_p
