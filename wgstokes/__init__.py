@@ -20,17 +20,20 @@ from wgstokes.physics.conditions import (
     Windkessel,
 )
 from wgstokes.physics.rheology import Carreau, PowerLaw, ShearLaw
+from wgstokes.physics.waveform import Waveform
 from wgstokes.pictures.plot import plot
 from wgstokes.problems.building_blocks import viscous_matrix, weak_gradient
 from wgstokes.problems.navier_stokes import NavierStokesProblem
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import evaluate, sample_line
+from wgstokes.results.sections import Section
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.stepping.stepper import TimeStepper
 from wgstokes.support.parallel import end_all_ranks_on_uncaught_errors
 from wgstokes.transport.conditions import Influx, Transfer, Value
 from wgstokes.transport.particles import Particles
 from wgstokes.transport.scalar import Scalar
+from wgstokes.transport.statistics import Average, WallStatistics
 
 end_all_ranks_on_uncaught_errors()
 
@@ -40,6 +43,7 @@ except PackageNotFoundError:
     __version__ = "unknown"
 
 __all__ = [
+    "Average",
     "Carreau",
     "ConvergenceError",
     "FlowRate",
@@ -51,6 +55,7 @@ __all__ = [
     "PowerLaw",
     "Pressure",
     "Scalar",
+    "Section",
     "ShearLaw",
     "Slip",
     "StokesProblem",
@@ -60,6 +65,8 @@ __all__ = [
     "Transfer",
     "Value",
     "Velocity",
+    "WallStatistics",
+    "Waveform",
     "Windkessel",
     "evaluate",
     "forms",

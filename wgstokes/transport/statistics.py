@@ -1,0 +1,206 @@
+"""Means over time, by the trapezoidal rule."""
+
+import numpy as np
+from dolfinx import fem
+
+from wgstokes.geometry import simplex
+from wgstokes.geometry.expressions import as_function
+from wgstokes.io.snapshot import Record
+from wgstokes.physics.conditions import Region
+from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.state import State, state_of
+from wgstokes.problems.stokes import StokesProblem
+from wgstokes.results.walls import wall_of
+from wgstokes.support.arguments import real_number
+from wgstokes.support.parallel import anywhere, largest
+
+_ROUND_OFF = 1e-9  # of a step: a part of it after `start` that does not count
+_NO_STRESS = 1e-12  # of the greatest TAWSS; a mean stress below that counts as this much
+
+
+class WallStatistics:
+    """The time-averaged measures of the smooth wall shear stress τ, in a run that carries them.
+
+    Each is a new function in continuous P_1 on the wall. Reading one is collective.
+
+    Args:
+        problem: The flow.
+        on: The wall.
+        start: The time from which to average. By default, from the first step.
+    """
+
+    def __init__(self, problem: StokesProblem, on: Region, *, start: float | None = None) -> None:
+        self._cargo = _OnWall(state_of(problem), on, start)
+
+    @property
+    def tawss(self) -> fem.Function:
+        """The mean of |τ|."""
+        return self._cargo.wall.continuous(self._cargo.sizes()[0], "TAWSS")
+
+    @property
+    def osi(self) -> fem.Function:
+        """The oscillatory shear index ½(1 − |mean of τ| / TAWSS), from 0 to ½."""
+        tawss, of_mean = self._cargo.sizes()
+        return self._cargo.wall.continuous((1 - of_mean / np.maximum(tawss, of_mean)) / 2, "OSI")
+
+    @property
+    def rrt(self) -> fem.Function:
+        """The relative residence time 1 / ((1 − 2 OSI) TAWSS)."""
+        return self._cargo.wall.continuous(1 / self._cargo.sizes()[1], "RRT")
+
+
+class Average:
+    """A function's statistics over time, in a run that carries them.
+
+    Each is a new discontinuous function of the same degree. Reading one is collective.
+
+    Args:
+        function: A `Function` on the problem's mesh, such as its `u`, or a UFL expression.
+        start: The time from which to average. By default, from the first step.
+    """
+
+    def __init__(self, function: object, *, start: float | None = None) -> None:
+        self._cargo = _InCells(function, start)
+
+    @property
+    def mean(self) -> fem.Function:
+        """The mean."""
+        return self._cargo.function(np.split(self._cargo.means(), 2, axis=2)[0], "mean")
+
+    @property
+    def rms(self) -> fem.Function:
+        """The root of the mean square of each component, the mean included."""
+        squares = np.split(self._cargo.means(), 2, axis=2)[1]
+        return self._cargo.function(np.sqrt(squares.clip(0)), "rms")
+
+
+class TimeIntegral(Cargo):
+    """The integrals of some values, (cells or sides, points, n). Every method is collective."""
+
+    def __init__(self, start: float | None, shape: tuple[int, ...]) -> None:
+        self._start = -np.inf if start is None else real_number("start", start)
+        self._sums, self._duration = np.zeros(shape), 0.0
+        self._before: np.ndarray | None = None
+
+    def _sample(self) -> np.ndarray | None:
+        """The present values, if there are any yet."""
+        raise NotImplementedError
+
+    def prepare(self, t: float) -> None:
+        self._before = self._sample()
+
+    def advance(self, start: float, end: float) -> None:
+        share = min((end - self._start) / (end - start), 1)
+        if share > _ROUND_OFF and (after := self._sample()) is not None:
+            before = after if self._before is None else self._before
+            self._sums += share * (end - start) * (after + share / 2 * (before - after))
+            self._duration += share * (end - start)
+
+    def clear(self) -> None:
+        """Forget all steps so far."""
+        self._sums[:], self._duration = 0, 0.0
+
+    def means(self) -> np.ndarray:
+        """The integrals over their time."""
+        if not self._duration:
+            raise RuntimeError(
+                f"{self.label} has seen no step yet; list it in a TimeStepper's carry, and run "
+                "beyond its start"
+            )
+        return self._sums / self._duration
+
+
+class _OnWall(TimeIntegral):
+    """Of |τ| and τ."""
+
+    def __init__(self, state: State, on: Region, start: float | None) -> None:
+        self._state, self._spaces = state, state.equations.setting.spaces
+        self.wall = wall_of(self._spaces, state.equations.setting.regions.select(on))
+        d = self._spaces.dim
+        self.label = f"WallStatistics on {self._spaces.comm.allreduce(len(self.wall.sides))} facets"
+        self._points = simplex.lattice(d, 1).argmax(axis=0)[self.wall.corners]
+        self._last: tuple[int, np.ndarray] | None = None
+        super().__init__(start, (len(self.wall.sides), d, d + 1))
+
+    def belongs_to(self, state: State) -> bool:
+        return state is self._state
+
+    def _sample(self) -> np.ndarray | None:
+        state = self._state
+        if state.solution is None:
+            return None
+        if self._last is None or self._last[0] != state.version or state.is_edited():
+            stress = self.wall.smooth_stress(state.flow())
+            self._last = state.version, np.insert(stress, 0, np.linalg.norm(stress, axis=2), axis=2)
+        return self._last[1]
+
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of |τ|, and the size of the mean of τ."""
+        means = self.means()
+        least = _NO_STRESS * (largest(self._spaces.comm, means[:, :, 0]) or 1)
+        return means[:, :, 0], np.maximum(np.linalg.norm(means[:, :, 1:], axis=2), least)
+
+    def record(self) -> Record:
+        values = np.zeros((self._spaces.cells.count, *[self._spaces.dim + 1] * 2))
+        values[self.wall.cells[:, None], :, self._points] = self._sums
+        return Record(self.label, np.array([self._duration]), 1, values)
+
+    def restore(self, record: Record) -> None:
+        assert record.values is not None
+        self._sums = record.values[self.wall.cells[:, None], :, self._points]
+        self._duration = float(record.numbers[0])
+
+
+class _InCells(TimeIntegral):
+    """Of a function and its square, at the nodes of discontinuous polynomials."""
+
+    def __init__(self, source: object, start: float | None) -> None:
+        self._source, function = source, as_function(source)
+        self._mesh = function.function_space.mesh
+        self._degree = function.ufl_element().embedded_superdegree
+        self._name = function.name if isinstance(source, fem.Function) else "expression"
+        self.label = f"Average of {self._name}"
+        space = fem.functionspace(self._mesh, ("DG", self._degree, function.ufl_shape or None))
+        self._copy, dim = fem.Function(space), self._mesh.topology.dim
+        self._dofs = space.dofmap.list[: self._mesh.topology.index_map(dim).size_local]
+        table = space.ufl_element().basix_element.tabulate(
+            0, simplex.even_points(dim, self._degree)
+        )
+        self._to_even_points = table[0, :, :, 0]
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        super().__init__(start, (*self._dofs.shape, 2 * space.dofmap.bs))
+
+    def belongs_to(self, state: State) -> bool:
+        return state.u.function_space.mesh._cpp_object is self._mesh._cpp_object
+
+    def _sample(self) -> np.ndarray:
+        function, last = as_function(self._source), self._last
+        changed = last is None or not np.array_equal(last[0], function.x.array)
+        if anywhere(self._mesh.comm, changed) or last is None:
+            self._copy.interpolate(function)
+            values = self._copy.x.array.reshape(-1, self._sums.shape[2] // 2)[self._dofs]
+            self._last = last = function.x.array.copy(), np.concatenate([values, values**2], axis=2)
+        return last[1]
+
+    def function(self, values: np.ndarray, word: str) -> fem.Function:
+        """A new one, with values at the nodes."""
+        function = self._copy.copy()
+        function.name = f"{word}_{self._name}"
+        function.x.array.reshape(-1, values.shape[2])[self._dofs] = values
+        function.x.scatter_forward()
+        return function
+
+    def record(self) -> Record:
+        values = (self._to_even_points @ self._sums).mT
+        return Record(self.label, np.array([self._duration]), self._degree, values)
+
+    def check(self, record: Record) -> None:
+        if record.values is None or record.values.mT.shape[1:] != self._sums.shape[1:]:
+            raise ValueError(
+                f"the stored {self.label} has another degree or shape; rename this one"
+            )
+
+    def restore(self, record: Record) -> None:
+        assert record.values is not None
+        self._sums = np.linalg.inv(self._to_even_points) @ record.values.mT
+        self._duration = float(record.numbers[0])
