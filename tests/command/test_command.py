@@ -3,23 +3,14 @@
 import re
 
 import pytest
-from helpers import DATA, comm, run
+from helpers import DATA, run
 
-from wgstokes.command.main import main
+import wgstokes as wg
 
 
 def numbers_after(label, text):
     (line,) = re.findall(rf"^{label} +(.*)", text, re.MULTILINE)
     return [float(word) for word in re.findall(r"-?\d[\d.e+-]*", line)]
-
-
-@pytest.fixture
-def command(capsys):
-    def call(*arguments):
-        status = main(list(map(str, arguments)))
-        return status, comm.bcast("".join(capsys.readouterr()))
-
-    return call
 
 
 def test_a_description(command):
@@ -47,3 +38,18 @@ def test_a_flow_under_mpirun(tmp_path):
     text = run("-m", "wgstokes", *arguments, "--viscosity", 2, ranks=2, cwd=tmp_path).stdout
     assert numbers_after("outflow through outlet", text) == pytest.approx([1 / 24])
     assert sorted(file.suffix for file in (tmp_path / "results").iterdir()) == [".png", ".vtu"]
+
+
+@pytest.mark.serial
+def test_the_flags(command, capsys):
+    mesh = DATA / "meshio_cells.xdmf"
+    assert not command(mesh, "--t", DATA / "meshio_facets.xdmf", "--v", 2)[0]
+    for arguments, status, text in [
+        (["--version"], 0, f"wgstokes {wg.__version__}"),
+        (["--help"], 0, "--template > case.toml"),
+        (["case.toml", "--degree", 1], 2, "--degree is for a mesh"),
+        ([mesh, "--resume"], 2, "--resume is for a case"),
+    ]:
+        with pytest.raises(SystemExit) as stop:
+            command(*arguments)
+        assert stop.value.code == status and text in "".join(capsys.readouterr())

@@ -1,1 +1,1 @@
-"""The command `python -m wgstokes`: a first look at a mesh file."""
+"""The command `python -m wgstokes`: a first look at a mesh, and studies from case files."""

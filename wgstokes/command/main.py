@@ -1,4 +1,4 @@
-"""Describe a mesh file. Given an inlet and an outlet, also solve a Stokes flow through it."""
+"""Run the study in a case file; or describe a mesh, and perhaps solve a Stokes flow through it."""
 
 import argparse
 import contextlib
@@ -10,35 +10,59 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx.io.gmsh import MeshData
+from tqdm import tqdm
 
-from wgstokes.command.summary import summary
+import wgstokes
+from wgstokes.command.case import read_case
+from wgstokes.command.study import Study
+from wgstokes.command.summary import keys_of, read_tagged, summary
+from wgstokes.command.template import template
 from wgstokes.io.meshes.names import NameOrTag
-from wgstokes.io.meshes.patches import tag_boundary
-from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.series import write
 from wgstokes.physics.conditions import FlowRate, NoSlip, Pressure
 from wgstokes.pictures.plot import plot
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.stopping import ConvergenceError
-from wgstokes.support.parallel import anywhere
+
+_EXAMPLE = """example:
+  python -m wgstokes vessel.msh --scale 1e-3                        # look at the mesh
+  python -m wgstokes vessel.msh --scale 1e-3 --template > case.toml # then edit the case
+  mpirun -n 4 python -m wgstokes case.toml                          # run it
+  mpirun -n 4 python -m wgstokes case.toml --resume                 # after an interruption"""
+_FOR_CASES = {"resume", "overwrite"}
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("python -m wgstokes", description=__doc__)
+    parser = argparse.ArgumentParser(
+        "python -m wgstokes",
+        description=__doc__,
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     add = parser.add_argument
-    add("file", type=Path, help="a mesh file, or SimVascular's mesh-complete folder")
+    add("file", type=Path, help="a .toml case, a mesh file, or SimVascular's mesh-complete folder")
+    add("--output", type=Path, help="the folder for results; for a mesh, by default results")
+    add("--version", action="version", version=f"wgstokes {wgstokes.__version__}")
+    add = parser.add_argument_group("for a case").add_mutually_exclusive_group().add_argument
+    add("--resume", action="store_true", help="continue from the last checkpoint, if there is one")
+    add("--overwrite", action="store_true", help="replace an earlier run")
+
+    add = (for_meshes := parser.add_argument_group("for a mesh")).add_argument
+    add("--template", action="store_true", help="print a commented case for it")
     add("--tags", type=Path, nargs="+", help="further files, which hold tags")
     add("--cells", nargs="+", help="the tags or names of the cell groups that hold fluid")
     add("--scale", type=float, default=1.0, help="a factor on the coordinates, such as 1e-3")
     add("--angle", type=float, help="tag the smooth patches instead; without tags, 40 degrees")
     add("--inlet", nargs="+", help="names, or tags; a name comes first")
     add("--outlet", nargs="+", help="tags or names; the rest of the boundary is a wall")
-    drive = parser.add_mutually_exclusive_group().add_argument
+    drive = for_meshes.add_mutually_exclusive_group().add_argument
     drive("--pressure-drop", type=float, default=1.0, help="by default 1")
     drive("--flow-rate", type=float, help="the volume that enters in unit time")
     add("--viscosity", type=float, default=1.0, help="by default 1")
     add("--degree", type=int, default=2, help="of the velocity; by default 2")
-    add("--output", type=Path, default=Path("results"), help="the folder for results")
+    # Scripts may use these abbreviations, which --template and --version would make ambiguous.
+    add("--t", dest="tags", type=Path, nargs="+", help=argparse.SUPPRESS)
+    add("--v", dest="viscosity", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     return parser
 
 
@@ -49,31 +73,36 @@ def main(argv: Sequence[str] | None = None) -> int:
             quiet.enter_context(contextlib.redirect_stdout(io.StringIO()))
             quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
         arguments = (parser := _parser()).parse_args(argv)
+        is_case = arguments.file.suffix.lower() == ".toml"
+        for name, value in vars(arguments).items():
+            given = name not in ("file", "output") and value != parser.get_default(name)
+            if given and (name in _FOR_CASES) != is_case:
+                parser.error(f"--{name.replace('_', '-')} is for a {'mesh' if is_case else 'case'}")
         if bool(arguments.inlet) != bool(arguments.outlet):
             parser.error("a flow needs both --inlet and --outlet")
         try:
-            for line in _report(arguments):
-                print(line, flush=True)
+            for line in _study(arguments) if is_case else _report(arguments):
+                tqdm.write(line)  # above any progress bar
+                sys.stdout.flush()
         except (ValueError, OSError, ImportError, ConvergenceError) as error:
             print(f"error: {error}", file=sys.stderr, flush=True)
             return 1
     return 0
 
 
-def _keys(words: Sequence[str], domain: MeshData) -> list[int | str]:
-    """A word is a boundary's name if there is one like it, and else a tag."""
-    dim = domain.mesh.topology.dim - 1
-    names = [name for name, group in domain.physical_groups.items() if group.dim == dim]
-    return [NameOrTag(word).among(names) for word in words]
+def _study(arguments: argparse.Namespace) -> Iterator[str]:
+    study = Study(read_case(arguments.file, MPI.COMM_WORLD), arguments.output)
+    return study.run(arguments.resume, arguments.overwrite)
 
 
 def _report(arguments: argparse.Namespace) -> Iterator[str]:
     cells = arguments.cells and list(map(NameOrTag, arguments.cells))
-    domain = read_mesh(arguments.file, cells=cells, tags=arguments.tags, scale=arguments.scale)
-    tagged = anywhere(domain.mesh.comm, domain.facet_tags.all_values)
-    if arguments.angle is not None or not tagged:
-        angle = 40.0 if arguments.angle is None else arguments.angle
-        domain = tag_boundary(domain, angle)
+    options = {"cells": cells, "tags": arguments.tags, "scale": arguments.scale}
+    domain, angle = read_tagged(arguments.file, MPI.COMM_WORLD, arguments.angle, **options)
+    if arguments.template:
+        yield from template(domain, angle, arguments)
+        return
+    if angle is not None:
         yield f"The tags are the boundary's smooth patches, from wg.tag_boundary(mesh, {angle:g})."
     yield from summary(domain)
     if arguments.inlet:
@@ -81,7 +110,7 @@ def _report(arguments: argparse.Namespace) -> Iterator[str]:
 
 
 def _flow(domain: MeshData, arguments: argparse.Namespace) -> Iterator[str]:
-    inlets, outlets = (_keys(words, domain) for words in (arguments.inlet, arguments.outlet))
+    inlets, outlets = (keys_of(words, domain) for words in (arguments.inlet, arguments.outlet))
     rate = arguments.flow_rate
     drive = Pressure(arguments.pressure_drop, inlets) if rate is None else FlowRate(rate, inlets)
     bcs = [drive, Pressure(0, outlets), NoSlip()]
@@ -96,7 +125,7 @@ def _flow(domain: MeshData, arguments: argparse.Namespace) -> Iterator[str]:
     if flux := problem.flux(outlets):
         yield f"{'resistance':32} {drop / flux:.8e}"
     name = Path(arguments.file.absolute().name.removesuffix(".gz")).stem
-    result = arguments.output / f"{name}.vtu"
+    result = (arguments.output or Path("results")) / f"{name}.vtu"
     if result.resolve() in [file.resolve() for file in (arguments.file, *(arguments.tags or ()))]:
         result = result.with_stem(f"{name}_flow")
     write(result, u, p)

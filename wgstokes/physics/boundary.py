@@ -93,6 +93,11 @@ class Boundary:
         normal = self.spaces.normal_dofs(np.concatenate([self.held, self.slip]))
         self.fixed = np.flatnonzero(accumulate(self.spaces.V.dofmap.index_map, normal, 1.0))
 
+    def at_rest(self) -> np.ndarray:
+        """The sides of walls with no slip, ascending."""
+        moving = [sides for sides, _ in self.velocities] + [inlet.sides for inlet in self.inlets]
+        return np.setdiff1d(self.held, joined(moving))
+
     def _drive(self, pairs: list[_Pair], rates: list[Data | None]) -> None:
         cells, given = self.spaces.cells, np.array([rate is not None for rate in rates])
         if anywhere(cells.comm, self.open.size > 0):

@@ -5,6 +5,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -72,9 +74,14 @@ def plot(
     figure = ax.get_figure(root=True)
     figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
     if path is not None:
-        with replacing(comm, Path(path)) as file:
-            on_root(comm, lambda: figure.savefig(file, dpi=_DOTS_PER_INCH, bbox_inches="tight"))
+        save(comm, figure, Path(path))
     return figure
+
+
+def save(comm: MPI.Comm, figure: "Figure", path: Path) -> None:
+    """Write rank 0's figure. Collective."""
+    with replacing(comm, path) as file:
+        on_root(comm, lambda: figure.savefig(file, dpi=_DOTS_PER_INCH, bbox_inches="tight"))
 
 
 def _draw_function(

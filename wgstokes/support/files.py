@@ -19,6 +19,12 @@ def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def sync(path: Path) -> None:
+    """Wait until a file is on its disk."""
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+
+
 @contextmanager
 def replacing(comm: MPI.Comm, path: Path) -> Iterator[Path]:
     """Yield a path to write to, and move it to `path` if the block succeeds. Collective."""
@@ -35,8 +41,7 @@ def replacing(comm: MPI.Comm, path: Path) -> Iterator[Path]:
     def finish() -> None:
         new, old = folder / path.name, folder / "replaced"
         if new.is_file():
-            with open(new, "rb") as file:
-                os.fsync(file.fileno())
+            sync(new)
         if new.is_dir() and path.exists():  # a folder cannot replace another in one step
             path.rename(old)
         try:

@@ -1,0 +1,236 @@
+"""Read a case file. docs/cases.md describes the format, which every later release must read."""
+
+import math
+import tomllib
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx.io.gmsh import MeshData
+
+from wgstokes.command import schema
+from wgstokes.command.schema import Place, choice, count, flag, listed, number, positive, table
+from wgstokes.command.summary import boundary_tags, read_tagged
+from wgstokes.io.meshes.names import NameOrTag
+from wgstokes.io.meshes.source import as_text
+from wgstokes.physics.conditions import Condition
+from wgstokes.physics.rheology import Carreau, PowerLaw
+from wgstokes.physics.waveform import Waveform
+from wgstokes.results.sections import Section
+from wgstokes.support.parallel import shared_errors
+from wgstokes.transport.conditions import ScalarCondition
+
+FORMAT = 1
+
+_name_or_tag = schema.plain("a name in quotes, or a tag", str, int)
+_bound = schema.plain("a number, inf or -inf", int, float, holds=lambda v: not math.isnan(v))
+
+
+@dataclass(frozen=True)
+class Case:
+    """The tables of a case file, with conditions, laws and waveforms as Python has them.
+
+    Attributes:
+        time: Empty for a steady study. With `beats`, it has a `period`.
+    """
+
+    place: Place
+    domain: MeshData
+    fluid: dict[str, Any]
+    boundaries: list[Condition] | None
+    scalars: list[dict[str, Any]]
+    time: dict[str, Any]
+    output: dict[str, Any]
+
+
+def read_case(file: Path, comm: MPI.Comm) -> Case:
+    """The case and its mesh. All but its boundaries' names is checked before that is read."""
+    place = Place(file)
+    with shared_errors(comm):
+        content = _parse(place)
+        tables = _Reader(None).tables(content, place)
+    domain = schema.build(read_tagged, place / "mesh", tables["mesh"] | {"comm": comm})[0]
+    tags = boundary_tags(domain)
+    with shared_errors(comm):
+        tables = _Reader(tags).tables(content, place)
+    fluid, time, output = (tables.get(name, {}) for name in ("fluid", "time", "output"))
+    return Case(
+        place, domain, fluid, tables.get("boundaries"), tables.get("scalars", []), time, output
+    )
+
+
+def _parse(place: Place) -> dict[str, Any]:
+    if not place.file.is_file():
+        raise FileNotFoundError(f"there is no case file {place.file}")
+    try:
+        content = tomllib.loads(as_text(place.file.read_bytes()).replace("\xa0", " "))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        place.refuse(
+            f"is no valid TOML: {error}. Put text in straight quotes, write paths with /, and "
+            "write numbers with a decimal point"
+        )
+    if count(content.get("format", FORMAT), place / "format") > FORMAT:
+        place.refuse(f"has format {content['format']}; upgrade wgstokes, which reads {FORMAT}")
+    return content
+
+
+class _Reader:
+    """One pass over a case's tables.
+
+    Args:
+        tags: The mesh's facet tags, each with its names; None while it has not been read.
+    """
+
+    def __init__(self, tags: dict[int, list[str]] | None) -> None:
+        self._tags = tags
+        self._periods: list[float] = []
+
+    def tables(self, content: dict[str, Any], place: Place) -> dict[str, Any]:
+        datum, region = self._datum, self._region
+        others = {"on": region, "to": region, "total": flag, "profile": schema.text}
+        mesh = {
+            "path": schema.path,
+            "tags": listed(schema.path, or_one=True),
+            "cells": listed(_name_or_tag, or_one=True),
+            "scale": positive,
+            "angle": positive,
+        }
+        fluid = {
+            "type": choice("NavierStokesProblem", "StokesProblem"),
+            "degree": count,
+            "viscosity": self._viscosity,
+            "density": positive,
+            **dict.fromkeys(("f", "resistance", "forchheimer", "rotation"), datum),
+            "stress": choice("gradient", "symmetric"),
+            "method": choice("auto", "direct", "iterative"),
+            "quadrature_degree": count,
+        }
+        scalar = {
+            "name": schema.text,
+            **dict.fromkeys(("diffusivity", "source", "decay"), datum),
+            "bcs": listed(schema.instance(_built_in(ScalarCondition), others, datum)),
+            "initial": number,
+            "bounds": _bounds,
+            "degree": count,
+        }
+        time = {
+            **dict.fromkeys(("dt", "tolerance", "max_dt", "period", "beat_tolerance"), positive),
+            **dict.fromkeys(("start", "until"), number),
+            "beats": count,
+            "initial": choice("rest", "steady"),
+            "convection": choice("auto", "explicit", "implicit"),
+            "frozen": flag,
+        }
+        output = {
+            "folder": schema.path,
+            "every": count,
+            "boundaries": listed(self._boundary, or_one=True),
+            "sections": schema.named(self._section),
+            "probes": schema.named(listed(number)),
+            "wall": region,
+            "start": number,
+            "pictures": flag,
+        }
+        kinds = {
+            "format": count,
+            "mesh": table(mesh, ["path"]),
+            "fluid": table(fluid, ["viscosity"]),
+            "boundaries": listed(schema.instance(_built_in(Condition), others, datum)),
+            "scalars": listed(table(scalar, ["diffusivity"])),
+            "time": table(time, ["dt"]),
+            "output": table(output),
+        }
+        tables = table(kinds, ["mesh", "fluid"])(content, place)
+        if "time" in tables:
+            self._settle_time(tables, place / "time")
+        names = [scalar.get("name", "c") for scalar in tables.get("scalars", [])]
+        if len(set(names)) < len(names) or not all(map(str.isprintable, names)):
+            (place / "scalars").refuse("each need a name of their own, on one line")
+        return tables
+
+    def _datum(self, value: Any, place: Place) -> Any:
+        """A number, a waveform, or a vector or tensor of them."""
+        if isinstance(value, list):
+            return tuple(listed(self._datum)(value, place))
+        if isinstance(value, str):
+            place.refuse(
+                'must be a number, not text; for a table in a file, write { path = "..." }'
+            )
+        if not isinstance(value, dict):
+            return number(value, place)
+        kinds = {
+            "path": schema.path,
+            **dict.fromkeys(("times", "values"), listed(number)),
+            "periodic": flag,
+            "period": positive,
+            "scale": lambda v, where: (listed(number) if isinstance(v, list) else number)(v, where),
+        }
+        keys = table(kinds)(value, place)
+        if keys.keys() & {"path", "times", "values"} not in ({"path"}, {"times", "values"}):
+            place.refuse("needs either a path, or times and values")
+        keys["times"] = keys.pop("path", keys.get("times"))
+        waveform = schema.build(Waveform, place, keys)
+        self._periods += [waveform.period] if waveform.period else []
+        return waveform
+
+    def _viscosity(self, value: Any, place: Place) -> Any:
+        if isinstance(value, dict):
+            return schema.instance([Carreau, PowerLaw], {}, number)(value, place)
+        return positive(value, place)
+
+    def _section(self, value: Any, place: Place) -> Any:
+        if not isinstance(value, dict):
+            return self._region(value, place)
+        kinds = {"origin": listed(number), "normal": listed(number), "radius": positive}
+        return schema.build(Section, place, table(kinds, ["origin", "normal"])(value, place))
+
+    def _region(self, value: Any, place: Place) -> list[int | str]:
+        return listed(self._boundary, or_one=True)(value, place) or place.refuse("is empty")
+
+    def _boundary(self, value: Any, place: Place) -> int | str:
+        key, tags = _name_or_tag(value, place), self._tags
+        if tags is None:
+            return key
+        names = [name for some in tags.values() for name in some]
+        if isinstance(key, str):
+            key = NameOrTag(unicodedata.normalize("NFC", key)).among(names)
+        if key not in names and key not in tags:
+            known = [
+                *names,
+                *(str(tag) for tag, some in tags.items() if isinstance(key, int) or not some),
+            ]
+            place.refuse(f"names {key!r}, which the mesh lacks; {schema.nearest(str(key), known)}")
+        return key
+
+    def _settle_time(self, tables: dict[str, Any], place: Place) -> None:
+        """Check the keys against one another, and add the end and the period."""
+        time, start = tables["time"], tables["time"].get("start", 0.0)
+        if ("until" in time) == ("beats" in time):
+            place.refuse("needs either until, the last time, or beats, the most periods to run")
+        if "beats" in time:
+            periods = [time["period"]] if "period" in time else self._periods
+            if not periods or not math.isclose(min(periods), max(periods), rel_tol=1e-6):
+                place.refuse("has beats, but the waveforms have no one period; give the period")
+            time |= {"period": periods[0], "until": start + time["beats"] * periods[0]}
+            if "start" in tables.get("output", {}):
+                place.refuse("has beats, so statistics cover the last of them; drop output.start")
+        elif stray := time.keys() & {"period", "beat_tolerance"}:
+            place.refuse(f"has {min(stray)}, which needs beats in place of until")
+        if "beat_tolerance" in time and time["beats"] < 2:
+            place.refuse("has a beat_tolerance, which needs two or more beats")
+        if time["until"] <= max(start, tables.get("output", {}).get("start", start)):
+            place.refuse("must end after its start, and after that of the output; raise until")
+        if time.get("frozen") and not tables.get("scalars"):
+            place.refuse("is frozen, so only scalars advance; add [[scalars]]")
+
+
+def _built_in(base: type) -> list[type]:
+    classes: list[type] = base.__subclasses__()
+    return [cls for cls in classes if cls.__module__ == base.__module__]
+
+
+def _bounds(value: Any, place: Place) -> tuple[float | None, ...]:
+    return tuple(bound if math.isfinite(bound) else None for bound in listed(_bound)(value, place))

@@ -1,0 +1,188 @@
+"""A run's fluxes, pressures, forces and probes, with one row for each step."""
+
+import csv
+import functools
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from wgstokes.command.case import Case
+from wgstokes.command.schema import build
+from wgstokes.command.summary import boundary_keys
+from wgstokes.problems.state import state_of
+from wgstokes.problems.stokes import StokesProblem
+from wgstokes.results import sections
+from wgstokes.results.probes import evaluate
+from wgstokes.support.files import on_root, replacing, sync
+from wgstokes.support.parallel import anywhere, largest, total
+from wgstokes.transport.scalar import Scalar
+
+_ROUND_OFF = 1e-9  # of a period, in the time at which a beat ends
+_NOISE = 1e-10  # of what the fields could give a quantity
+
+
+class Monitors:
+    """What is measured at each step. All is collective.
+
+    Attributes:
+        headings: Each begins with our word, so that no spreadsheet takes a name for a formula.
+        quantities: For each heading, what it has in common with those of the same unit.
+    """
+
+    def __init__(self, case: Case, problem: StokesProblem, scalars: Sequence[Scalar]) -> None:
+        self.headings: list[str] = []
+        self.quantities: list[str] = []
+        self._problem, self._scalars = problem, scalars
+        self._measures: list[Callable[[], Any]] = []
+        self._axes = [f"_{axis}" for axis in "xyz"[: problem.V.mesh.geometry.dim]]
+        equations, place = state_of(problem).equations, case.place / "output"
+        spaces, regions = equations.discretisation.spaces, equations.setting.regions
+
+        def is_within(key: Any, sides: np.ndarray) -> bool:
+            return not anywhere(spaces.comm, ~np.isin(regions.select(key, inside=True), sides))
+
+        outer = [
+            key for key in boundary_keys(case.domain) if is_within(key, spaces.home.facets.exterior)
+        ]
+        for key in dict.fromkeys(case.output.get("boundaries", outer)):
+            build(regions.select, place / "boundaries", {"on": key})
+            self._add_cut(problem, key, key)
+            if is_within(key, spaces.facets.exterior):  # and so not periodic
+                self._add("force", self._axes, [key], functools.partial(problem.force, key))
+            for scalar in scalars:
+                self._add(
+                    f"flux[{scalar.c.name}]", [""], [key], functools.partial(scalar.flux, key)
+                )
+        for name, cut in case.output.get("sections", {}).items():
+            if isinstance(cut, sections.Section):
+                build(sections.rules, place / "sections" / name, {"spaces": spaces, "section": cut})
+            else:
+                build(
+                    regions.one_way,
+                    place / "sections" / name,
+                    {"sides": regions.select(cut, inside=True)},
+                )
+            self._add_cut(problem, name, cut)
+
+        if probes := case.output.get("probes"):
+            for name, point in probes.items():
+                build(evaluate, place / "probes" / name, {"function": problem.p, "points": point})
+            points = [point[: spaces.dim] for point in probes.values()]
+            fields = {"u": problem.u, "p": problem.p} | {f"c[{s.c.name}]": s.c for s in scalars}
+            for word, field in fields.items():
+                parts = self._axes if field.ufl_shape else [""]
+                self._add(word, parts, list(probes), functools.partial(evaluate, field, points))
+        for scalar in scalars:
+            self._add(f"total[{scalar.c.name}]", [""], ["domain"], scalar.total)
+        if "beats" in case.time and not self.headings:
+            place.refuse("has nothing to compare the beats by; list boundaries, sections or probes")
+        if len(set(self.headings)) < len(self.headings):
+            (place / "sections").refuse("has the name of a boundary; rename that section")
+
+    def _add_cut(self, problem: StokesProblem, name: Any, on: Any) -> None:
+        self._add("flux", [""], [name], functools.partial(problem.flux, on))
+        self._add("mean_pressure", [""], [name], functools.partial(problem.mean_pressure, on))
+
+    def _add(self, word: str, parts: list[str], places: list, measure: Callable[[], Any]) -> None:
+        self.headings += [f"{word}{part}({place})" for place in places for part in parts]
+        self.quantities += [word] * (len(places) * len(parts))
+        self._measures.append(measure)
+
+    def measure(self) -> list[float]:
+        """The present value for each heading."""
+        return [float(value) for measure in self._measures for value in np.ravel(measure())]
+
+    def noise(self) -> np.ndarray:
+        """For each heading, a size below which its values are only the solver's error."""
+        discretisation = state_of(self._problem).equations.discretisation
+        cells = discretisation.spaces.cells
+        velocity = discretisation.split(state_of(self._problem).vector().array_r.copy())[0]
+        u = discretisation.norm(velocity) / total(cells.comm, cells.volumes) ** 0.5
+        p, area = largest(cells.comm, abs(self._problem.p.x.array)), cells.length ** (cells.dim - 1)
+        sizes = {"u": u, "flux": u * area, "p": p, "mean_pressure": p, "force": p * area}
+        for scalar in self._scalars:
+            c = largest(cells.comm, abs(scalar.c.x.array))
+            for word, factor in [("c", 1), ("flux", u * area), ("total", area * cells.length)]:
+                sizes[f"{word}[{scalar.c.name}]"] = c * factor
+        return _NOISE * np.array([sizes[quantity] for quantity in self.quantities])
+
+
+class History:
+    """The rows so far, on all ranks and in a CSV file. All is collective.
+
+    Attributes:
+        rows: Each has the time, and then the monitors' values.
+    """
+
+    def __init__(self, comm: MPI.Comm, path: Path, monitors: Monitors) -> None:
+        self._comm, self.path, self.monitors = comm, path, monitors
+        self._headings = ["t", *monitors.headings]
+        self.rows: list[list[float]] = []
+
+    def stored(self) -> list[list[float]]:
+        """The whole rows in the file. A killed run may have left a part of one more."""
+
+        def read() -> list[list[float]]:
+            text = (
+                self.path.read_bytes().decode("utf-8-sig", "replace") if self.path.exists() else ""
+            )
+            lines = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1], newline="")))
+            if lines and lines[0] != self._headings:
+                raise ValueError(
+                    f"{self.path} has other columns than this case gives; to resume, keep its "
+                    "boundaries, sections, probes and scalars, and the file as it was written"
+                )
+            try:
+                return np.array(lines[1:], dtype=float).reshape(-1, len(self._headings)).tolist()
+            except ValueError:
+                raise ValueError(
+                    f"{self.path} is damaged; restore it, or use --overwrite"
+                ) from None
+
+        return on_root(self._comm, read)
+
+    def begin(self, rows: list[list[float]]) -> None:
+        """Replace the file by one with these rows."""
+        write_csv(self._comm, self.path, [self._headings, *rows])
+        self.rows = rows
+
+    def add(self, t: float) -> None:
+        """Append the present values."""
+        self.rows.append([t, *self.monitors.measure()])
+
+        def append() -> None:
+            with open(self.path, "a", encoding="utf-8", newline="") as file:
+                csv.writer(file, lineterminator="\n").writerow(self.rows[-1])
+
+        on_root(self._comm, append)
+
+    def flush(self) -> None:
+        """Make the rows outlast a power cut, as a checkpoint does."""
+        on_root(self._comm, lambda: sync(self.path))
+
+    def change(self, end: float, period: float) -> float:
+        """The greatest change of a column in the beat up to `end`, from the beat before.
+
+        It is relative to the greatest value, in that beat, of any column of the same quantity.
+        """
+        t, *columns = np.transpose(self.rows)
+        beat = (t > end - period * (1 - _ROUND_OFF)) & (t < end + period * _ROUND_OFF)
+        beat &= t - period > t[0] - period * _ROUND_OFF
+        earlier = CubicSpline(t, columns, axis=1)(t[beat] - period)
+        now, quantities = np.array(columns)[:, beat], np.array(self.monitors.quantities)
+        sizes = np.array([np.abs(now[quantities == quantity]).max() for quantity in quantities])
+        counts = sizes > self.monitors.noise()
+        return float((np.abs(now - earlier)[counts] / sizes[counts, None]).max(initial=0))
+
+
+def write_csv(comm: MPI.Comm, path: Path, rows: Sequence[Sequence[object]]) -> None:
+    """Replace a file once its successor is whole. Collective."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    with replacing(comm, path) as file:
+        on_root(comm, lambda: file.write_text(text.getvalue(), "utf-8", newline=""))

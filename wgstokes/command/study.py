@@ -1,0 +1,229 @@
+"""Run a case, and keep its results in a folder."""
+
+import functools
+import importlib.util
+import itertools
+import shutil
+import tempfile
+import time
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from wgstokes.command import figures
+from wgstokes.command.case import Case
+from wgstokes.command.history import History, Monitors, write_csv
+from wgstokes.command.schema import build
+from wgstokes.io.series import TimeSeries, write
+from wgstokes.physics.regions import Sides
+from wgstokes.problems.navier_stokes import NavierStokesProblem
+from wgstokes.problems.state import state_of
+from wgstokes.problems.stokes import StokesProblem
+from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.stepping.stepper import TimeStepper
+from wgstokes.support.files import on_root
+from wgstokes.support.parallel import anywhere
+from wgstokes.transport.scalar import Scalar
+from wgstokes.transport.statistics import WallStatistics
+
+# All that a run writes. The checkpoint is deleted first, so that it never outlives its history.
+_FILES = (
+    *("checkpoint.npz", "history.csv", "beats.csv", "flow.pvd", "flow_steps", "wall.vtu"),
+    *("fields.png", "history.png"),
+)
+_EVERY = 10  # steps from one frame and checkpoint to the next
+_ROUND_OFF = 1e-6  # of a step, in the time at which a beat ends
+
+
+class Study:
+    """A case's problem, scalars and outputs, all checked. All is collective.
+
+    Args:
+        case: The case.
+        folder: Where its results go, if not where the case says.
+    """
+
+    def __init__(self, case: Case, folder: Path | None) -> None:
+        self._case, self._comm, place = case, case.domain.mesh.comm, case.place
+        default = place.file.with_name(f"{place.file.stem}_results")
+        self._folder: Path = folder or case.output.get("folder", default)
+        fluid = dict(case.fluid)
+        kind = StokesProblem if fluid.pop("type", "") == "StokesProblem" else NavierStokesProblem
+        self._problem = build(
+            functools.partial(kind, case.domain, bcs=case.boundaries), place, fluid
+        )
+        self._scalars = [
+            build(functools.partial(Scalar, self._problem), place / "scalars" / index, keys)
+            for index, keys in enumerate(case.scalars)
+        ]
+        monitors = Monitors(case, self._problem, self._scalars)
+        self._history = History(self._comm, self._folder / "history.csv", monitors)
+        self._fields = [self._problem.u, self._problem.p, *(scalar.c for scalar in self._scalars)]
+        self._wall = self._find_wall()
+        self._draws = on_root(self._comm, lambda: bool(importlib.util.find_spec("matplotlib")))
+        if case.output.get("pictures") and not self._draws:
+            raise ImportError("pictures need matplotlib; install it: pip install matplotlib")
+
+    def _find_wall(self) -> Any:
+        """The given one, or else all that has no slip, if there is any."""
+        equations, wall = state_of(self._problem).equations, self._case.output.get("wall")
+        if wall:
+            build(
+                equations.setting.regions.select, self._case.place / "output" / "wall", {"on": wall}
+            )
+            return wall
+        sides = equations.discretisation.boundary.at_rest()
+        return Sides(sides) if anywhere(self._comm, sides.size > 0) else None
+
+    def run(self, resume: bool, overwrite: bool) -> Iterator[str]:
+        """Do the work, and yield the lines of a report.
+
+        An earlier run is deleted only once this one has its first results.
+        """
+        folder, case, began = self._folder, self._case, time.perf_counter()
+        earlier = on_root(self._comm, self._look_at_folder)
+        if earlier and not (resume or overwrite):
+            raise FileExistsError(
+                f"{folder} holds an earlier run; continue it with --resume, replace it with "
+                "--overwrite, or choose another folder with --output"
+            )
+        unknowns = sum(
+            space.dofmap.index_map.size_global for space in (self._problem.V, self._problem.Q)
+        )
+        yield f"{case.place.file}: {unknowns:,} unknowns for the flow, on {self._comm.size} rank(s)"
+        if case.time:
+            yield from self._unsteady(earlier if resume else [])
+        elif resume and "history.csv" in earlier:
+            yield f"{folder} holds the finished study; --overwrite would repeat it"
+        else:
+            yield from self._steady()
+        yield f"done in {time.perf_counter() - began:.1f} s; the results are in {folder}"
+
+    def _look_at_folder(self) -> list[str]:
+        """The files of an earlier run. This raises if none could be written."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=self._folder).close()
+        return [name for name in _FILES if (self._folder / name).exists()]
+
+    def _clear_folder(self) -> None:
+        def delete() -> None:
+            for path in (self._folder / name for name in _FILES):
+                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+        on_root(self._comm, delete)
+
+    def _steady(self) -> Iterator[str]:
+        self._problem.solve(carry=self._scalars)
+        monitors = self._history.monitors
+        values = monitors.measure()
+        self._clear_folder()
+        write(self._folder / "flow.pvd", *self._fields)
+        self._finish(
+            [self._problem.wall_shear_stress(self._wall, smooth=True)] if self._wall else []
+        )
+        self._history.begin([[0.0, *values]])  # last, as it marks the study as finished
+        for heading, value in zip(monitors.headings, values, strict=True):
+            yield f"{heading:32} {value: .8e}"
+
+    def _unsteady(self, earlier: list[str]) -> Iterator[str]:
+        keys, problem = dict(self._case.time), self._problem
+        until, period = keys.pop("until"), keys.pop("period", None)
+        beats, tolerance = keys.pop("beats", None), keys.pop("beat_tolerance", None)
+        if period and "tolerance" not in keys:
+            keys["dt"] = period / max(round(period / keys["dt"]), 1)
+            yield f"each beat takes {period / keys['dt']:.0f} steps of {keys['dt']:.6g}"
+        stored = self._history.stored() if earlier else []
+        resumes = "checkpoint.npz" in earlier
+        if not resumes and len(stored) > self._case.output.get("every", _EVERY):
+            raise FileNotFoundError(f"{self._folder} has lost its checkpoint; use --overwrite")
+        if (keys.pop("initial", "rest") == "steady" and not resumes) or keys.get("frozen"):
+            problem.solve()
+            yield "found the steady flow"
+        start = self._case.output.get("start")
+        statistics = [WallStatistics(problem, self._wall, start=start)] if self._wall else []
+        stepper = TimeStepper(problem, carry=[*self._scalars, *statistics], **keys)
+
+        with TimeSeries(self._folder / "flow.pvd", append=resumes) as series:
+            if resumes:
+                yield self._resume(stepper, stored, series)
+            if period:
+                ends = keys.get("start", 0.0) + period * np.arange(beats + 1)
+                change = yield from self._beats(
+                    stepper, series, ends.tolist(), tolerance, statistics
+                )
+            else:
+                yield from self._advance(stepper, series, until)
+        self._finish([field for s in statistics for field in (s.tawss, s.osi, s.rrt)])
+        if tolerance and change > tolerance:
+            raise ConvergenceError(
+                f"the last beat still changed by {change:.3g}, which is above the beat_tolerance; "
+                f"raise beats, and go on with --resume. The results so far are in {self._folder}"
+            )
+
+    def _resume(self, stepper: TimeStepper, stored: list[list[float]], series: TimeSeries) -> str:
+        """Go back to the checkpoint, and drop the rows and frames after it."""
+        stepper.restore(self._folder / "checkpoint.npz")
+        rows = stored[: stepper.steps]
+        if len(rows) < stepper.steps or not np.isclose(rows[-1][0], stepper.t, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"{self._history.path} lacks rows up to its checkpoint at t = {stepper.t:g}; "
+                "restore it, or use --overwrite"
+            )
+        self._history.begin(rows)
+        series.write(stepper.t, *self._fields)
+        return f"resumed at t = {stepper.t:.6g}, after {stepper.steps} steps"
+
+    def _beats(
+        self,
+        stepper: TimeStepper,
+        series: TimeSeries,
+        ends: list[float],
+        tolerance: float | None,
+        statistics: list[WallStatistics],
+    ) -> Generator[str, None, float]:
+        """Run until a beat repeats the one before, and return the last change."""
+        changes, slack = [], _ROUND_OFF * stepper.dt
+        for beat, (start, end) in enumerate(itertools.pairwise(ends), start=1):
+            if stepper.t < start + slack:
+                for some in statistics:
+                    some._cargo.clear()
+            yield from self._advance(stepper, series, end)
+            if beat > 1:
+                changes.append([beat, change := self._history.change(end, end - start)])
+                write_csv(self._comm, self._folder / "beats.csv", [["beat", "change"], *changes])
+                yield f"beat {beat} differs from the one before by {change:.3e}"
+                if tolerance and change <= tolerance and stepper.t < end + slack:
+                    break
+        return changes[-1][1] if changes else np.inf
+
+    def _advance(self, stepper: TimeStepper, series: TimeSeries, until: float) -> Iterator[str]:
+        """Step on. A checkpoint comes after its row and its frame, so a kill loses neither."""
+        every, saved = self._case.output.get("every", _EVERY), stepper.steps
+
+        def save() -> str:
+            series.write(stepper.t, *self._fields)
+            self._history.flush()
+            stepper.save(self._folder / "checkpoint.npz")
+            return f"step {stepper.steps:6}  t = {stepper.t:<10.6g} Courant {stepper.courant:.3g}"
+
+        for t in stepper.run(until):
+            if stepper.steps == 1:
+                self._clear_folder()
+                self._history.begin([])
+            self._history.add(t)
+            if stepper.steps % every == 0:
+                saved = stepper.steps
+                yield save()
+        if stepper.steps > saved:
+            yield save()
+
+    def _finish(self, on_wall: list[fem.Function]) -> None:
+        if on_wall:
+            write(self._folder / "wall.vtu", *on_wall)
+        if self._case.output.get("pictures", self._draws):
+            figures.draw_fields([*self._fields, *on_wall[:2]], self._folder / "fields.png")
+            if self._history.rows and self._history.monitors.headings:
+                figures.draw_history(self._comm, self._history, self._folder / "history.png")
