@@ -25,10 +25,18 @@ mesh, outlets, peak = vessel.mesh, outlets_of(vessel), inflow_at(vessel, 300)
 normal, inlet, wall = ufl.FacetNormal(mesh), boundary(vessel, "inlet"), boundary(vessel, "wall")
 
 
+def pulse(phase):
+    """A heartbeat's flow rate over its peak, for phases from 0 to 1. It reverses after the peak."""
+    peak, dip = (
+        np.exp(-(((phase % 1 - at) / width) ** 2)) for at, width in [(0.2, 0.08), (0.42, 0.07)]
+    )
+    return 0.15 + 0.85 * (peak - 0.35 * dip)
+
+
 def ours(steps, until=PERIOD):
     """The greatest inlet pressure, and the mean of the wall shear stress over wall and time."""
     time = fem.Constant(mesh, 0.0)
-    bcs = [wg.FlowRate(lambda _: peak * cases.pulse(float(time) / PERIOD), on="inlet"), wg.NoSlip()]
+    bcs = [wg.FlowRate(lambda _: peak * pulse(float(time) / PERIOD), on="inlet"), wg.NoSlip()]
     bcs += [wg.Windkessel(RESISTANCE, name, CAPACITANCE, PROXIMAL) for name in outlets]
     problem = wg.NavierStokesProblem(vessel, degree=1, viscosity=BLOOD, density=DENSITY, bcs=bcs)
     pressures, magnitudes = [], 0
@@ -74,7 +82,7 @@ def theirs(steps, until=PERIOD):
     profile, rows, (flows, stored) = parabola(peer), [], np.zeros((2, len(ends)))
     for step in range(1, round(until / dt) + 1):
         for part, values in zip(peer.given, profile, strict=True):
-            part.x.array[:] = peak * cases.pulse(step / steps) * values
+            part.x.array[:] = peak * pulse(step / steps) * values
         stored = (CAPACITANCE * stored + dt * flows) / (CAPACITANCE + dt / RESISTANCE)
         try:
             peer.step((stored + PROXIMAL * flows) / DENSITY)

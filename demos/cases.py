@@ -64,16 +64,3 @@ def corner_flow(x):
     )
     sin, cos = np.sin(angle), np.cos(angle)
     return r**power * np.array([a * psi * sin + slope * cos, slope * sin - a * psi * cos])
-
-
-def cylinder_inflow(peak):
-    """The parabola at the inlet of Schäfer and Turek's channel; `peak` gives its greatest speed."""
-    return lambda x: (4 * peak() * x[1] * (0.41 - x[1]) / 0.41**2, 0)
-
-
-def pulse(phase):
-    """A heartbeat's flow rate over its peak, for phases from 0 to 1. It reverses after the peak."""
-    beat = np.exp(-(((phase % 1 - 0.2) / 0.08) ** 2)) - 0.35 * np.exp(
-        -(((phase % 1 - 0.42) / 0.07) ** 2)
-    )
-    return 0.15 + 0.85 * beat

@@ -67,7 +67,7 @@ found, _ = mean(trunk[0], trunk.function_space.mesh)
 expected = scipy.optimize.brentq(lambda s: tube_flow_rate(s, radius) - FLOW_RATE, 1e-3, 1e2)
 say(f"wall shear stress {found:.4f} Pa in the trunk; a round tube has {expected:.4f} Pa")
 
-shear = problem.wall_shear_stress("wall")
+shear = problem.wall_shear_stress("wall", smooth=True)
 wg.write(arguments.output / "blood_flow.vtu", u, p)
 wg.write(arguments.output / "blood_flow_wall.vtu", shear)
 figure, (left, right) = common.panels(1, 2, (11, 3.8))

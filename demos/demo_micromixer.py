@@ -4,49 +4,39 @@
 #
 # Water enters a channel 200 µm wide at a Reynolds number of 40, with dye in one half. The channel
 # turns in all three directions, and the eddies of its bends fold the two streams. The mixing index
-# is 0 for streams that are still apart, and 1 for a perfect mixture.
+# is 0 for streams that are still apart, and 1 for a perfect mixture. mixer.toml is the same study.
 
 # +
 import common
 import numpy as np
 import ufl
-from cases import part_of, plane
 from common import comm, say
 from dolfinx import fem
-from dolfinx.mesh import create_box
 
 import wgstokes as wg
 
 WIDTH, SPEED, DIFFUSIVITY = 2e-4, 0.2, 1e-9  # m, m/s and m²/s
-PATH = "xxyyxzzxYYxZZxx"  # from each cube of the channel to the next; capitals go backwards
+VOLUME, LENGTH = 16 * WIDTH**3, 8 * WIDTH  # the second along x
 
 parser = common.parser(__doc__)
-parser.add_argument("--cells", type=int, default=4, help="across the channel")
 parser.add_argument("--degree", type=int, default=2)
 arguments = parser.parse_args()
 
-moves = [np.eye(3, dtype=int)["xyz".index(m.lower())] * (1 if m.islower() else -1) for m in PATH]
-cubes = np.cumsum([(0, 0, 0), *moves], axis=0)
-filled = np.zeros(cubes.max(axis=0) + 1, dtype=bool)
-filled[*cubes.T] = True
-extent = np.array(filled.shape)
-box = create_box(comm, [(0, 0, 0), WIDTH * extent], arguments.cells * extent)
-mesh = part_of(box, lambda x: filled[*(x // WIDTH).astype(int)])
-length, flow_rate = WIDTH * extent[0], SPEED * WIDTH**2
-inlet, outlet = plane(0, 0), plane(0, length)
-
-bcs = [wg.FlowRate(flow_rate, inlet), wg.Pressure(0, outlet), wg.NoSlip()]
-flow = wg.NavierStokesProblem(mesh, degree=arguments.degree, viscosity=1e-3, density=1e3, bcs=bcs)
-streams = wg.Value(lambda x: x[2] < WIDTH / 2, inlet)
-dye = wg.Scalar(flow, diffusivity=DIFFUSIVITY, bcs=[streams], bounds=(0, 1), name="dye")
+mixer = wg.read_mesh(common.MESHES / "serpentine.msh", comm, scale=WIDTH)
+inlet, flow_rate = ["dye", "water"], SPEED * WIDTH**2
+bcs = [wg.FlowRate(flow_rate, inlet), wg.Pressure(0, "outlet"), wg.NoSlip()]
+flow = wg.NavierStokesProblem(mixer, degree=arguments.degree, viscosity=1e-3, density=1e3, bcs=bcs)
+streams = [wg.Value(1, "dye"), wg.Value(0, "water")]
+dye = wg.Scalar(flow, diffusivity=DIFFUSIVITY, bcs=streams, bounds=(0, 1), name="dye")
 age = wg.Scalar(flow, diffusivity=DIFFUSIVITY, source=1, bcs=[wg.Value(0, inlet)], name="age")
 flow.solve(carry=[dye, age])
 
-at_outlet = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] > 0.999 * length, 1, 0)
-spread = fem.form(at_outlet * flow.u[0] * (dye.c - dye.flux(outlet) / flow_rate) ** 2 * ufl.ds)
+at_outlet = ufl.conditional(ufl.SpatialCoordinate(mixer.mesh)[0] > 0.999 * LENGTH, 1, 0)
+spread = fem.form(at_outlet * flow.u[0] * (dye.c - dye.flux("outlet") / flow_rate) ** 2 * ufl.ds)
 say(f"mixing index {1 - 2 * np.sqrt(comm.allreduce(fem.assemble_scalar(spread)) / flow_rate):.3f}")
-say(f"volume over flow rate {len(cubes) * WIDTH**3 / flow_rate:.4e} s")
-say(f"mean age at the outlet {age.flux(outlet) / flow_rate:.4e} s")
+say(f"inlet pressure {flow.mean_pressure('dye'):.7g} Pa, dye in the channel {dye.total():.7g} m³")
+say(f"volume over flow rate {VOLUME / flow_rate:.4e} s")
+say(f"mean age at the outlet {age.flux('outlet') / flow_rate:.4e} s")
 # -
 
 # Tracers give the whole distribution of residence times. Each counts by the flux where it starts.
@@ -68,7 +58,7 @@ wg.plot(
     dye.c,
     ax=first,
     normal=(1, 0, 0),
-    origin=(length, 0, 0),
+    origin=(LENGTH, 0, 0),
     title="dye at the outlet",
     limits=(0, 1),
 )

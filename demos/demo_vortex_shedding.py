@@ -2,15 +2,13 @@
 
 # # Vortex shedding
 #
-# A `TimeStepper` advances a problem, and the loop is ours. The inflow rises smoothly from rest,
-# through a `Constant` that the stepper keeps at the current time.
+# A `TimeStepper` advances a problem, and the loop is ours. The inflow rises from rest along a
+# `Waveform`, and its developed profile is a parabola. wake.toml is the same study.
 
 # +
 import common
 import numpy as np
-from cases import cylinder_inflow
 from common import comm, say
-from dolfinx import fem
 
 import wgstokes as wg
 
@@ -22,15 +20,14 @@ parser.add_argument("--restart", action="store_true", help="continue from the la
 arguments = parser.parse_args()
 
 channel = wg.read_mesh(common.MESHES / "cylinder_channel.msh", comm)
-time = fem.Constant(channel.mesh, 0.0)
-inflow = cylinder_inflow(lambda: 1.5 * np.sin(np.pi * min(float(time), 0.5)) ** 2)
+inflow = wg.Waveform([0, 0.5, 1], [0, 0.41, 0.41], periodic=False)
 problem = wg.NavierStokesProblem(
     channel,
     degree=arguments.degree,
     viscosity=1e-3,
-    bcs=[wg.Velocity(inflow, on="left"), wg.Traction(on="right"), wg.NoSlip()],
+    bcs=[wg.FlowRate(inflow, on="left"), wg.Traction(on="right"), wg.NoSlip()],
 )
-stepper = wg.TimeStepper(problem, arguments.dt, time=time)
+stepper = wg.TimeStepper(problem, arguments.dt)
 checkpoint = arguments.output / "shedding.npz"
 if arguments.restart:
     stepper.restore(checkpoint)

@@ -96,10 +96,15 @@ def branching_vessel(path, layers=(0.13, 0.33)):
     outer, trunk = wall + len(x) * len(layers), np.abs(x[wall, 0].mean(axis=1) + 7) < 2
     blocks += [("wall", "triangle", outer), ("trunk", "triangle", outer[trunk])]
 
-    tags = {name: tag for tag, name in enumerate([*ends, "wall", "trunk", "fluid"], start=1)}
+    write_named(path, np.vstack(sheets).round(9), blocks, [*ends, "wall", "trunk", "fluid"])
+
+
+def write_named(path, x, blocks, names):
+    """Blocks of a name, a kind of cell and its nodes."""
+    tags = {name: tag for tag, name in enumerate(names, start=1)}
     values = [np.full(len(nodes), tags[name]) for name, _, nodes in blocks]
     mesh = meshio.Mesh(
-        np.vstack(sheets).round(9),
+        x,
         [block[1:] for block in blocks],
         cell_data={"gmsh:physical": values, "gmsh:geometrical": values},
         field_data={name: np.array([tag, 2 + (name == "fluid")]) for name, tag in tags.items()},
@@ -107,8 +112,29 @@ def branching_vessel(path, layers=(0.13, 0.33)):
     meshio.write(path, mesh, "gmsh22", binary=True)
 
 
+def serpentine(path, turns="xxyyxzzxYYxZZxx", across=4):
+    """A chain of unit cubes, in hexahedra; capitals go backwards. The inlet has two halves."""
+    moves = [
+        np.eye(3, dtype=int)["xyz".index(m.lower())] * (1 if m.islower() else -1) for m in turns
+    ]
+    cubes = np.cumsum([(0, 0, 0), *moves], axis=0)
+    lowest = (across * cubes[:, None] + np.argwhere(np.ones([across] * 3))).reshape(-1, 3)
+    corners = [(x, y, z) for x in (0, 1) for y, z in [(0, 0), (1, 0), (1, 1), (0, 1)]]
+    x, cells = np.unique((lowest[:, None] + corners).reshape(-1, 3), axis=0, return_inverse=True)
+    cells, first, low = cells.reshape(-1, 8), lowest[:, 0] == 0, lowest[:, 2] < across / 2
+    blocks = [("dye", "quad", cells[first & low, :4]), ("water", "quad", cells[first & ~low, :4])]
+    blocks += [("outlet", "quad", cells[lowest[:, 0] == lowest[:, 0].max(), 4:])]
+    write_named(
+        path,
+        x / across,
+        [*blocks, ("fluid", "hexahedron", cells)],
+        ["dye", "water", "outlet", "fluid"],
+    )
+
+
 if __name__ == "__main__":
     gmsh.initialize()
     periodic_cell(2, 0.2, (0.4, 0.62), HERE / "cylinder_array.msh")
     periodic_cell(3, 0.125, (0.45, 0.56, 0.5), HERE / "sphere_array.msh")
     branching_vessel(HERE / "branching_vessel.msh")
+    serpentine(HERE / "serpentine.msh")

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 import pytest
-from helpers import DATA, ROOT, run
+from helpers import DATA, ROOT, point_array, read_vtu, run
 
-from demos.cases import pulse
+from wgstokes.command.main import main
 
 pytestmark = pytest.mark.serial
 
@@ -21,6 +21,24 @@ def demo(tmp_path):
         return text
 
     return run_demo
+
+
+@pytest.fixture
+def case(tmp_path):
+    """Run a shipped case with some of its text replaced, and return its history file."""
+
+    def run_case(name, **replacements):
+        text = (ROOT / "demos" / f"{name}.toml").read_text("utf-8")
+        for key, line in replacements.items():
+            text, count = re.subn(rf"(?m)^{key} = .*", line, text)
+            assert count == 1
+        (file := tmp_path / "case.toml").write_text(
+            text.replace('path = "', f'path = "{ROOT}/demos/'), "utf-8"
+        )
+        assert main([str(file)]) == 0
+        return tmp_path / "case_results" / "history.csv"
+
+    return run_case
 
 
 def number_after(label, text):
@@ -113,17 +131,24 @@ def test_rayleigh_taylor(demo):
     assert number_after("at t =", text) == pytest.approx(210.5, rel=0.02)
 
 
-def test_micromixer(demo):
-    text = demo("micromixer", "--cells", 3, "--degree", 1)
+def test_micromixer(demo, case):
+    text, history = demo("micromixer", "--degree", 1), case("mixer", degree="degree = 1")
+    for label, name in [
+        ("inlet pressure", "mean_pressure(dye)"),
+        ("the channel", "total[dye](domain)"),
+    ]:
+        assert column(history, name) == pytest.approx([number_after(label, text)], rel=1e-6, abs=0)
     expected = number_after("volume over flow rate", text)
     assert number_after("mean age at the outlet", text) == pytest.approx(expected, rel=1e-3)
     assert number_after("mean time of the tracers", text) == pytest.approx(expected, rel=0.1)
     assert 0.3 < number_after("mixing index", text) < 1
 
 
-def test_vortex_shedding_restarts(demo, tmp_path):
+def test_vortex_shedding_restarts(demo, case, tmp_path):
     demo("vortex_shedding", "--until", 0.11)
     unbroken = column(tmp_path / "shedding.csv", "drag")
+    forces = column(case("wake", until="until = 0.11", start=""), "force_x(cylinder)")
+    assert 20 * np.array(forces[4::5]) == pytest.approx(unbroken, rel=1e-9)
     demo("vortex_shedding", "--until", 0.11, "--restart", ranks=2)
     assert column(tmp_path / "shedding.csv", "drag") == pytest.approx(unbroken, rel=1e-8)
 
@@ -180,11 +205,20 @@ def test_pipe_bend(demo):
     assert number_after("iterations up to", text) < 80
 
 
-def test_heartbeat(demo, tmp_path):
+def test_heartbeat(demo, case, tmp_path):
     demo("heartbeat", "--degree", 1, "--until", 0.016)
-    t, *outflows = (column(tmp_path / "heartbeat.csv", n) for n in ("t", "outlet_1", "outlet_2"))
-    assert np.sum(outflows, axis=0) == pytest.approx(3e-6 * pulse(np.array(t) / 0.8), rel=1e-9)
-    assert (tmp_path / "heartbeat_wall.vtu").stat().st_size > 10_000
+    table = tmp_path / "heartbeat.csv"
+    outflow = column(table, "outlet_1")[1] + column(table, "outlet_2")[1]
+    assert outflow == pytest.approx(0.4661e-6, rel=1e-9, abs=0)  # the table's second row
+    history = case("heartbeat", degree="degree = 1", beats="until = 0.016", beat_tolerance="")
+    for ours, theirs in [("flux(outlet_1)", "outlet_1"), ("mean_pressure(inlet)", "pressure")]:
+        assert column(history, ours) == pytest.approx(column(table, theirs), rel=1e-7, abs=0)
+    for name in ("TAWSS", "OSI", "RRT"):
+        ours, theirs = (
+            point_array(read_vtu(file), name)
+            for file in (history.with_name("wall.vtu"), tmp_path / "heartbeat_wall.vtu")
+        )
+        assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-8)
 
 
 def test_taylor_green(demo):
