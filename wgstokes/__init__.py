@@ -5,9 +5,9 @@ from importlib.metadata import PackageNotFoundError, version
 from mpi4py import MPI as _MPI  # noqa: F401 - MPI must be loaded before PETSc
 
 from wgstokes import forms
-from wgstokes.io.meshes.patches import tag_boundary
 from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.meshes.refine import refine
+from wgstokes.io.meshes.tagging import tag_boundary
 from wgstokes.io.series import TimeSeries, write
 from wgstokes.physics.conditions import (
     FlowRate,

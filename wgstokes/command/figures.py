@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from wgstokes.command.history import History
+from wgstokes.command.monitors import HistoryFile
 from wgstokes.pictures.plot import plot, save
 
 _PANEL = 6.0, 3.6  # its width and height, in inches
@@ -25,7 +25,7 @@ def draw_fields(functions: Sequence[fem.Function], path: Path) -> None:
     save(functions[0].function_space.mesh.comm, figure, path)
 
 
-def draw_history(comm: MPI.Comm, history: History, path: Path) -> None:
+def draw_history(comm: MPI.Comm, history: HistoryFile, path: Path) -> None:
     """One panel for each quantity, against time. Collective."""
     (t, *columns), monitors = np.transpose(history.rows), history.monitors
     figure, axes = _panels(len(quantities := dict.fromkeys(monitors.quantities)))

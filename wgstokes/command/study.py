@@ -15,7 +15,7 @@ from dolfinx import fem
 
 from wgstokes.command import figures
 from wgstokes.command.case import Case
-from wgstokes.command.history import History, Monitors, write_csv
+from wgstokes.command.monitors import HistoryFile, Monitors, write_csv
 from wgstokes.command.schema import build
 from wgstokes.io.series import TimeSeries, write
 from wgstokes.physics.regions import Sides
@@ -60,7 +60,7 @@ class Study:
             for index, keys in enumerate(case.scalars)
         ]
         monitors = Monitors(case, self._problem, self._scalars)
-        self._history = History(self._comm, self._folder / "history.csv", monitors)
+        self._history = HistoryFile(self._comm, self._folder / "history.csv", monitors)
         self._fields = [self._problem.u, self._problem.p, *(scalar.c for scalar in self._scalars)]
         self._wall = self._find_wall()
         self._draws = on_root(self._comm, lambda: bool(importlib.util.find_spec("matplotlib")))

@@ -94,8 +94,8 @@ INLINE void stress(const Shape *s, lanes viscosity, long symmetric, lanes g[D][L
 }
 
 /* force = (sigma u + (w.grad) u, v), given the broken gradient g. */
-INLINE void transport(const Nodes *t, const Shape *s, const Flow *c, long windy, const cell_poly u,
-                      const lanes g[D][LOW][D], cell_poly force)
+INLINE void drag_and_wind(const Nodes *t, const Shape *s, const Flow *c, long windy,
+                          const cell_poly u, const lanes g[D][LOW][D], cell_poly force)
 {
   APPLY(t->mass, MODES, MODES, D, u, force, 0);
   FOR(m, MODES) EACH(a, D) force[m][a] *= c->resistance;
@@ -149,7 +149,7 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
     cell_poly force;
 
     APPLY(t->gradient, D * LOW, MODES, D, u[n], g, 0);
-    if (lower_order) transport(t, s, c, windy, u[n], g, force);
+    if (lower_order) drag_and_wind(t, s, c, windy, u[n], g, force);
     else memset(force, 0, sizeof force);
 
     FOR(f, SIDES) {

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.physics.control import Control
+from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import at_points, check_sign, sample
 from wgstokes.support.parallel import shared_errors, total

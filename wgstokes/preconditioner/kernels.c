@@ -99,7 +99,7 @@ void continuous(long batches, const Nodes *t, const Shape *shape, const Flow *fl
     lanes g[D][LOW][D];
     FOR(m, MODES) EACH(a, D) u[m][a] = gather(x, nodes[n][m], a);
     APPLY(t->gradient, D * LOW, MODES, D, u, g, 0);
-    if (lower_order) transport(t, shape + n, flow + n, windy, u, g, force);
+    if (lower_order) drag_and_wind(t, shape + n, flow + n, windy, u, g, force);
     stress(shape + n, flow[n].viscosity, symmetric, g);
     APPLY_T(t->gradient, D * LOW, MODES, D, g, force, lower_order);
     FOR(m, MODES) EACH(a, D) scatter(force[m][a], y, nodes[n][m], a);

@@ -21,7 +21,7 @@ from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.clusters import needle_share
 from wgstokes.preconditioner.coefficients import hindered, upwinded
 from wgstokes.preconditioner.columns import Columns
-from wgstokes.preconditioner.response import Response
+from wgstokes.preconditioner.mobility import Mobilities
 from wgstokes.support.operators import assemble_blocks, fill_empty_rows
 from wgstokes.support.parallel import accumulate, global_indices
 from wgstokes.system.discretisation import Discretisation
@@ -51,7 +51,7 @@ class Schur:
         self,
         discretisation: Discretisation,
         c: Coefficients,
-        response: Response,
+        response: Mobilities,
         columns: Columns | None,
         windy: bool,
         prefix: str,

@@ -14,7 +14,7 @@ from wgstokes.preconditioner import algebraic, darcy, velocity
 from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
 from wgstokes.preconditioner.columns import Columns
-from wgstokes.preconditioner.response import Response, measure_mobility, measure_ports
+from wgstokes.preconditioner.mobility import Mobilities, measure_mobility, measure_ports
 from wgstokes.preconditioner.schur import Schur
 from wgstokes.preconditioner.singular import with_singular_cells
 from wgstokes.preconditioner.smoother import NodalSmoother
@@ -116,7 +116,7 @@ class Triangular:
             self._schur = darcy.Darcy(system, c, mobility, f"{prefix}darcy_")
             return
         columns = structure.columns(c)
-        response = Response(
+        response = Mobilities(
             mobility, measure_ports(discretisation, self._respond), system.scaling.conductance
         )
         self._schur = Schur(discretisation, c, response, columns, windy, f"{prefix}pressure_")

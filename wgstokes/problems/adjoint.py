@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives
 
 from wgstokes.lift import gradient
 from wgstokes.lift.condense import tensor_matrices
-from wgstokes.physics.control import Control
+from wgstokes.physics.chain_rule import Control
 from wgstokes.problems.state import State
 from wgstokes.results.flow import Flow
 from wgstokes.results.sensitivity import Sensitivity, linearised_stress
@@ -35,7 +35,7 @@ def derivative(
         raise ValueError("the goal is on another mesh; write it in this problem's u and p")
     iterate, linear = _solution(state)
     _check_dependences(state, goal, variable)
-    flow, control = Flow(iterate), Control(variable, iterate.task.discretisation.spaces.cells)
+    flow, control = Flow(iterate), Control(variable, iterate.discrete.discretisation.spaces.cells)
     system = iterate.transposed()
     if isinstance(goal, str):
         slope = _slope_of_dissipation(flow, system, iterate.right_side.lifted)
@@ -83,13 +83,13 @@ def _check_dependences(state: State, goal: ufl.Form | str, control: object) -> N
 
 def _solution(state: State) -> tuple[Iterate, LinearSolver]:
     """The steady equations of the present data at `u` and `p`, which must solve them."""
-    if state.solution is None or state.solution.task.inertia:
+    if state.solution is None or state.solution.discrete.inertia:
         raise RuntimeError("derivatives need a steady solution; call solve() first")
-    linear, task = state.solution.solver, state.equations.task()
-    if task.rheology and not task.material.symmetric:
+    linear, discrete = state.solution.solver, state.equations.discrete()
+    if discrete.rheology and not discrete.material.symmetric:
         raise ValueError('with a shear law, derivatives need stress="symmetric"')
     if linear.structure is state.equations.structure:
-        iterate = Iterate(task, state.vector(), linear.system_for)
+        iterate = Iterate(discrete, state.vector(), linear.system_for)
         rtol, atol = linear.tolerances(iterate.system)
         tolerances = max(rtol, float(linear.options.get("snes_rtol") or 0)), atol
         residual = iterate.residual()
@@ -148,9 +148,9 @@ def _without_solving(flow: Flow, iterate: Iterate) -> np.ndarray | None:
     """Stokes dissipation has the adjoint (0, −2p) with no load, and (2u, 0) with only loads."""
     discretisation, comm = flow.discretisation, flow.spaces.comm
     if (
-        iterate.task.has_laws
+        iterate.discrete.has_laws
         or iterate.convection
-        or iterate.task.material.rotates
+        or iterate.discrete.material.rotates
         or discretisation.ports.count
     ):
         return None

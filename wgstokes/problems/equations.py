@@ -1,4 +1,4 @@
-"""What the user has stated, and the task that it makes at any moment."""
+"""What the user has stated, and the discrete equations that it makes at any moment."""
 
 import functools
 import math
@@ -21,10 +21,10 @@ from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import is_symmetric
 from wgstokes.support.parallel import anywhere
-from wgstokes.system.convection import Transport
+from wgstokes.system.convection import ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
-from wgstokes.system.nonlinear import Task
+from wgstokes.system.nonlinear import DiscreteEquations
 from wgstokes.system.ports import read_circuits
 from wgstokes.system.potential import Potential, quadratic_potential
 
@@ -75,7 +75,9 @@ class Equations:
         )
         self._density = Field(given["density"], "density", spaces.cells)
         self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
-        self._transport = functools.lru_cache(1)(functools.partial(Transport, self.discretisation))
+        self._convective = functools.lru_cache(1)(
+            functools.partial(ConvectiveTerm, self.discretisation)
+        )
 
         self._centrifugal = np.zeros((spaces.dim, spaces.dim)), Potential()
 
@@ -107,11 +109,11 @@ class Equations:
             self.setting, self.given | {name: value}, None if name == "bcs" else self.structure
         )
 
-    def new_solver(self, task: str) -> LinearSolver:
-        """A linear solver for one of its kinds of task."""
+    def new_solver(self, discrete: str) -> LinearSolver:
+        """A linear solver for a kind of task, as `LinearSolver` names them."""
         setting = self.setting
         return LinearSolver(
-            self.structure, setting.method, setting.options, task, setting.advice.warn
+            self.structure, setting.method, setting.options, discrete, setting.advice.warn
         )
 
     @property
@@ -136,12 +138,12 @@ class Equations:
             raise ValueError(f"density must be positive, not {density:g}")
         return float(density)
 
-    def task(
+    def discrete(
         self,
         rate: float = 0.0,
         past: np.ndarray | None = None,
         past_pressures: np.ndarray | float = 0.0,
-    ) -> Task:
+    ) -> DiscreteEquations:
         """The steady equations, or those in which ∂u/∂t = rate · u − past, and so for each P_c."""
         self.setting.check_mesh()
         discretisation, density = self.discretisation, self.density()
@@ -164,9 +166,9 @@ class Equations:
             material = material.with_more_resistance(density * rate)
             past = density * past
             loads = replace(loads, work=loads.work + discretisation.momentum(past))
-        transport = self._transport(density) if self.setting.convects else None
-        return Task(
-            discretisation, material, loads, applied, transport, rheology, density * rate, past
+        convective = self._convective(density) if self.setting.convects else None
+        return DiscreteEquations(
+            discretisation, material, loads, applied, convective, rheology, density * rate, past
         )
 
     def _grip(self, material: Material, rheology: Rheology | None) -> np.ndarray:

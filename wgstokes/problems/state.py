@@ -15,19 +15,19 @@ from wgstokes.results.flow import Flow
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
-from wgstokes.system.nonlinear import Iterate, Task
+from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
 
 @dataclass
 class Solution:
-    """A solved task.
+    """Equations that have been solved.
 
     Attributes:
         system, right_side: The last linear problem on the way to it.
         iterate: The equations at the solution, once they have been evaluated.
     """
 
-    task: Task
+    discrete: DiscreteEquations
     solver: LinearSolver
     system: BlockSystem
     right_side: RightSide
@@ -101,9 +101,9 @@ class State:
         """Whether the user has changed `u` since it was stored."""
         return anywhere(self.equations.discretisation.comm, self._stored != self.u.x.array)
 
-    def vector(self, task: Task | None = None) -> PETSc.Vec:
-        """`u` and `p` as a new block vector, for the present conditions or a task's."""
-        discretisation = (task or self.equations).discretisation
+    def vector(self, discrete: DiscreteEquations | None = None) -> PETSc.Vec:
+        """`u` and `p` as a new block vector, for the present conditions or the given ones."""
+        discretisation = (discrete or self.equations).discretisation
         spaces = discretisation.spaces
         u = spaces.velocity_from(spaces.home, self.u.x.array)[: discretisation.sizes[0]]
         at_ports = self._port_unknowns.at(discretisation.boundary.places)
@@ -119,17 +119,19 @@ class State:
     def store(
         self, x: np.ndarray, capacitors: np.ndarray, solution: Solution | None = None
     ) -> None:
-        """Put a block vector's array in `u` and `p`, as the solution of a task or of none."""
-        if solution and solution.task.rheology and solution.task.rheology.holds_data:
+        """Put a block vector's array in `u` and `p`, with what it solves, if anything."""
+        if solution and solution.discrete.rheology and solution.discrete.rheology.holds_data:
             solution.iterate = solution.iterate or Iterate(
-                solution.task, solution.task.discretisation.vector_of(x), solution.solver.system_for
+                solution.discrete,
+                solution.discrete.discretisation.vector_of(x),
+                solution.solver.system_for,
             )
             _ = solution.iterate.shear  # now, before the law's own fields can change
         discretisation = self.equations.discretisation
         spaces, (u, p) = discretisation.spaces, discretisation.split(x)
         self.u.x.array[:] = spaces.home.velocity_from(spaces, discretisation.velocity.spread(u))
         self._borne = (
-            solution.task.loads.borne if solution else self.equations.centrifugal().pressure
+            solution.discrete.loads.borne if solution else self.equations.centrifugal().pressure
         )
         self.p.x.array[spaces.home.pressure_dofs] = p[spaces.pressure_dofs] + self._borne
         self.u.x.scatter_forward()
@@ -142,7 +144,7 @@ class State:
         self._port_unknowns = PortValues(boundary.places, list(discretisation.ports.unknowns(p)))
         self.capacitors = self.capacitors.updated(boundary.by_windkessel(capacitors))
         self.version += 1
-        if solution and not solution.task.inertia:
+        if solution and not solution.discrete.inertia:
             self.capacitors = self.steady_capacitors = boundary.by_windkessel(capacitors)
 
     def flow(self) -> Flow:
@@ -150,12 +152,12 @@ class State:
         if (solution := self.solution) is None:
             raise RuntimeError("there is no solution yet; call solve(), or take a time step, first")
         self.equations.setting.check_mesh()
-        x = self.vector(solution.task)
+        x = self.vector(solution.discrete)
         last = solution.iterate
-        comm = solution.task.discretisation.comm
+        comm = solution.discrete.discretisation.comm
         collect_garbage(comm)
         if last is None or anywhere(comm, not np.array_equal(last.x.array_r, x.array_r)):
-            solution.iterate = last = Iterate(solution.task, x, solution.solver.system_for)
+            solution.iterate = last = Iterate(solution.discrete, x, solution.solver.system_for)
         return Flow(last)
 
 

@@ -6,7 +6,7 @@ from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.newton import Newton
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.start import rough_solve, start_from_rest
-from wgstokes.system.nonlinear import Iterate, Task
+from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
 
 class Steady:
@@ -32,44 +32,53 @@ class Steady:
         state.check_lagging()
         for field in state.equations.fields():
             field.set_time(None)
-        task, state.residuals = state.equations.task(), ()
-        solve = self._solve_nonlinear if task.transport or task.has_laws else self._solve_linear
+        discrete, state.residuals = state.equations.discrete(), ()
+        solve = (
+            self._solve_nonlinear
+            if discrete.convective or discrete.has_laws
+            else self._solve_linear
+        )
         try:
-            with showing_progress(task.discretisation.comm):
-                solution = linear.attempt(lambda: solve(task))
+            with showing_progress(discrete.discretisation.comm):
+                solution = linear.attempt(lambda: solve(discrete))
         finally:
             state.iterations = linear.iterations
         assert solution.iterate is not None
         solution.system.check_balance(solution.iterate.x, solution.iterate.work())
         x = solution.iterate.x.array_r
-        state.store(x, task.capacitor_pressures(task.discretisation.split(x)[0]), solution)
+        state.store(x, discrete.capacitor_pressures(discrete.discretisation.split(x)[0]), solution)
 
     def last(self) -> Solution:
         """The last solution or, without one, the linear problem of the current data."""
         if self._state.solution:
             return self._state.solution
-        task, linear = self._state.equations.task(), self.solver()
-        iterate = Iterate(task, task.discretisation.vector(), linear.system_for)
-        return Solution(task, linear, iterate.system, iterate.right_side)
+        discrete, linear = self._state.equations.discrete(), self.solver()
+        iterate = Iterate(discrete, discrete.discretisation.vector(), linear.system_for)
+        return Solution(discrete, linear, iterate.system, iterate.right_side)
 
-    def _solve_linear(self, task: Task) -> Solution:
-        state, discretisation = self._state, task.discretisation
+    def _solve_linear(self, discrete: DiscreteEquations) -> Solution:
+        state, discretisation = self._state, discrete.discretisation
         x = state.vector() if state.solution else discretisation.vector()
-        iterate = Iterate(task, x, self._linear.system_for)
+        iterate = Iterate(discrete, x, self._linear.system_for)
         hints = parts_of(discretisation, x) if state.solution else []
         self._linear.solve(iterate.system, iterate.right_side, iterate.x, hints)
-        return Solution(task, self._linear, iterate.system, iterate.right_side, iterate)
+        return Solution(discrete, self._linear, iterate.system, iterate.right_side, iterate)
 
-    def _solve_nonlinear(self, task: Task) -> Solution:
-        state, x, newton = self._state, self._state.vector(), Newton(task, self._linear)
+    def _solve_nonlinear(self, discrete: DiscreteEquations) -> Solution:
+        state, x, newton = self._state, self._state.vector(), Newton(discrete, self._linear)
         if not state.solution or (
-            task.has_laws and not task.discretisation.norm(task.discretisation.split(x.array_r)[0])
+            discrete.has_laws
+            and not discrete.discretisation.norm(discrete.discretisation.split(x.array_r)[0])
         ):
-            start_from_rest(task, self._linear.system_for, rough_solve(self._linear), x)
+            start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), x)
         try:
             iterate = newton.solve(x)
         finally:
             state.residuals = tuple(newton.residuals)
         return Solution(
-            newton.task, self._linear, newton.system or iterate.system, iterate.right_side, iterate
+            newton.discrete,
+            self._linear,
+            newton.system or iterate.system,
+            iterate.right_side,
+            iterate,
         )

@@ -95,9 +95,9 @@ def estimate(flow: Flow) -> fem.Function:
 
 def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray:
     """‖Π r‖² on each cell."""
-    spaces, task, cells = flow.spaces, flow.task, flow.spaces.cells.all
+    spaces, discrete, cells = flow.spaces, flow.discrete, flow.spaces.cells.all
     moments = _viscous.on_cells(spaces, cells, tensor=stress)
-    if (f := task.loads.f) is not None:
+    if (f := discrete.loads.f) is not None:
         table = force_rule(spaces.elements)[1]
         for some in np.array_split(cells, 1 + len(cells) // _CELLS_AT_ONCE):
             moments[some] += _force.on_cells(spaces, some, vector=table @ f[some])
@@ -108,12 +108,12 @@ def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray
         moments -= _turned.on_cells(
             spaces, cells, u=u, direction=at_points(spaces, material.tensor)
         )
-    if task.past is not None:
-        past = flow.discretisation.velocity.spread(task.past)[spaces.velocity_dofs]
+    if discrete.past is not None:
+        past = flow.discretisation.velocity.spread(discrete.past)[spaces.velocity_dofs]
         ones = at_points(spaces, np.ones((len(cells), 1)))
         moments += _resisted.on_cells(spaces, cells, u=past, material=ones)
-    if task.transport:
-        moments -= task.transport.density * _convected.on_cells(spaces, cells, u=u)
+    if discrete.convective:
+        moments -= discrete.convective.density * _convected.on_cells(spaces, cells, u=u)
     projection = np.linalg.solve(_mass.on_cells(spaces, cells), moments[:, :, None])[:, :, 0]
     return np.abs((projection * moments).sum(axis=1))
 

@@ -16,8 +16,8 @@ class Flow:
     """
 
     def __init__(self, iterate: Iterate) -> None:
-        self.iterate, self.task, self.loads = iterate, iterate.task, iterate.task.loads
-        self.discretisation = discretisation = iterate.task.discretisation
+        self.iterate, self.discrete, self.loads = iterate, iterate.discrete, iterate.discrete.loads
+        self.discretisation = discretisation = iterate.discrete.discretisation
         self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
         self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())
         self.u = discretisation.velocity.spread(self._owned).copy()
@@ -67,7 +67,7 @@ class Flow:
         """(stress, ∇_w u) + (σu, u) + friction."""
         iterate = self.iterate
         inertia = (
-            iterate.task.inertia
-            and iterate.task.inertia * self.discretisation.norm(self._owned) ** 2
+            iterate.discrete.inertia
+            and iterate.discrete.inertia * self.discretisation.norm(self._owned) ** 2
         )
         return max(self.system.power(iterate.x, iterate.right_side) - inertia, 0.0)

@@ -93,6 +93,8 @@ def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
     friction = surface.pick(flow.boundary.slip, flow.system.material.friction) @ surface.table.T
     tangential = u - n * (u * n).sum(axis=2, keepdims=True)
     traction = surface.table @ surface.pick(*loads.tractions) - P[:, :, None] * n
-    if transport := flow.task.transport:
-        traction += transport.density * backflow_traction(flow.boundary, loads, surface.sides, u, n)
+    if convective := flow.discrete.convective:
+        traction += convective.density * backflow_traction(
+            flow.boundary, loads, surface.sides, u, n
+        )
     return traction - friction[:, :, None] * tangential

@@ -19,7 +19,7 @@ from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.operator import share_slopes
 from wgstokes.physics.body_terms import BodyTerm, Tested
 from wgstokes.physics.boundary import sides_in
-from wgstokes.physics.control import Control
+from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means
 from wgstokes.results.flow import Flow
@@ -89,13 +89,13 @@ class Sensitivity:
         if control.enters(data["viscosity"]):
             weights = volumes * self._strain_products() + self._through_averages()
             control.add_in_cells(data["viscosity"], points, weights)
-        if (rheology := flow.task.rheology) and flow.iterate.shear:
+        if (rheology := flow.discrete.rheology) and flow.iterate.shear:
             rheology.add_derivative(
                 control, flow.iterate.shear.rate, lambda: volumes * self._strain_products()
             )
-        if control.enters(data["density"]) and flow.iterate.convection and flow.task.transport:
+        if control.enters(data["density"]) and flow.iterate.convection and flow.discrete.convective:
             control.add_number(
-                -self._w @ flow.iterate.convection.forces() / flow.task.transport.density
+                -self._w @ flow.iterate.convection.forces() / flow.discrete.convective.density
             )
         self._add_loads_on_the_boundary(control)
         self._add_given_velocities(control)
@@ -248,7 +248,7 @@ class Sensitivity:
 
     def _check_profiles(self, control: Control, data: dict[str, Field]) -> None:
         """Raise if the control shapes a developed profile, through the friction beside it."""
-        boundary, rheology = self._flow.boundary, self._flow.task.rheology
+        boundary, rheology = self._flow.boundary, self._flow.discrete.rheology
         developed = [port for port in boundary.inlets if port.profile == "developed"]
         fields = [field for _, field in boundary.frictions]
         if anywhere(self._spaces.comm, self._system.material.friction):

@@ -20,7 +20,7 @@ from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, collect_garbage, total
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.loads import impose
-from wgstokes.system.nonlinear import Iterate, Task
+from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
 _MOST_STEPS = 60
 PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": _MOST_STEPS}
@@ -38,23 +38,27 @@ _Reason = PETSc.SNES.ConvergedReason
 
 
 class Newton:
-    """Nonlinear solves of one task. Every method is collective.
+    """Nonlinear solves of one set of equations. Every method is collective.
 
     Attributes:
         residuals: The norm of the residual before each step, and after the last.
         system, right_side: The linear problem of the last step; the second only after `correct`.
-        task: The one that was solved; a linear one, if a yield stress holds the fluid at rest.
+        discrete: Those that were solved; linear ones, if a yield stress holds the fluid at rest.
     """
 
-    def __init__(self, task: Task, linear: LinearSolver) -> None:
-        self.task, self._linear, self._discretisation = task, linear, task.discretisation
+    def __init__(self, discrete: DiscreteEquations, linear: LinearSolver) -> None:
+        self.discrete, self._linear, self._discretisation = (
+            discrete,
+            linear,
+            discrete.discretisation,
+        )
         self.residuals: list[float] = []
         self.system: BlockSystem | None = None
         self.right_side: RightSide | None = None
         self._iterate: Iterate | None = None
         self._check: ConvergenceCheck | None = None
         self._stress: np.ndarray | None = None
-        self._yielding, self._rests = YieldWatch(task), False
+        self._yielding, self._rests = YieldWatch(discrete), False
         self._anderson: Anderson | None = None
         self._remainder = np.zeros(0)  # the residual at SNES's iterate
         self._change, self._rtol, self._failure = np.inf, 0.0, ""
@@ -65,13 +69,13 @@ class Newton:
         if last is None or anywhere(
             self._discretisation.comm, not np.array_equal(last.x.array_r, x.array_r)
         ):
-            self._iterate = last = Iterate(self.task, x, self._linear.system_for)
+            self._iterate = last = Iterate(self.discrete, x, self._linear.system_for)
         return last
 
     def solve(self, x: PETSc.Vec) -> Iterate:
         """Improve x until it is a solution, through SNES."""
         comm, options, size = self._discretisation.comm, self._linear.options, x.local_size
-        impose(self._discretisation, self.task.loads, x.array_w)
+        impose(self._discretisation, self.discrete.loads, x.array_w)
         self.at(x).system.nullspace.project_solution(x.array_w)
         snes = PETSc.SNES().create(comm)
         snes.setOptionsPrefix(options.prefix)
@@ -102,7 +106,7 @@ class Newton:
         if self._rests:
             return self._come_to_rest(x)
         if not converged:
-            raise self._error(_UNSTEADY if self.task.transport else "raise snes_max_it")
+            raise self._error(_UNSTEADY if self.discrete.convective else "raise snes_max_it")
         return self.at(x)
 
     def correct(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> None:
@@ -112,7 +116,7 @@ class Newton:
         `Iterate.linearised`.
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
-            impose(self._discretisation, self.task.loads, x.array_w)
+            impose(self._discretisation, self.discrete.loads, x.array_w)
             iterate, b = self.at(x), x.duplicate()
             tangent = self._tangent(iterate)
             self.system = system = iterate.linearised(exact, tangent)
@@ -125,7 +129,7 @@ class Newton:
             at_rest = solve(system, self.right_side, x)
             step = x - iterate.x
             if (
-                not self.task.has_laws
+                not self.discrete.has_laws
                 or at_rest
                 or self._size(step) < _SMALL_CORRECTION * self._size(x)
             ):
@@ -148,8 +152,8 @@ class Newton:
             split(step.array_w)[0][:] += (factor - 1) * split(end.x.array_r)[0]
 
     def _come_to_rest(self, x: PETSc.Vec) -> Iterate:
-        self.task, guess = at_rest(self.at(x))
-        iterate = Iterate(self.task, guess, self._linear.system_for)
+        self.discrete, guess = at_rest(self.at(x))
+        iterate = Iterate(self.discrete, guess, self._linear.system_for)
         self.system, self.right_side = iterate.system, iterate.right_side
         self._linear.solve(self.system, self.right_side, iterate.x)
         iterate.x.copy(x)
@@ -203,21 +207,21 @@ class Newton:
             self._cut(iterate, tangent, self._remainder, step)
             self._review(iterate, step)
         step.scale(-1.0)  # SNES subtracts it
-        if exact or (iterate.shear and self.task.material.symmetric):
+        if exact or (iterate.shear and self.discrete.material.symmetric):
             self._anderson = None
         else:
             self._anderson = self._anderson or Anderson(self._discretisation.comm, self._scale())
             self._anderson.improve(x.array_r, step.array_w)
-        if np.isinf(self.task.material.port_resistance).any():  # keep their flow rates exact
+        if np.isinf(self.discrete.material.port_resistance).any():  # keep their flow rates exact
             target = x - step
-            impose(self._discretisation, self.task.loads, target.array_w)
+            impose(self._discretisation, self.discrete.loads, target.array_w)
             step.waxpy(-1.0, target, x)
 
     def _tangent(self, iterate: Iterate) -> Tangent | None:
         """Under the gradient stress the derivative is not symmetric, and Picard steps must do."""
         return (
             iterate.shear.tangent(self._stress)
-            if iterate.shear and self.task.material.symmetric
+            if iterate.shear and self.discrete.material.symmetric
             else None
         )
 
@@ -228,7 +232,7 @@ class Newton:
         assert start.shear is not None
         split, comm = self._discretisation.split, self._discretisation.comm
         u = split(step.array_r)[0].copy()
-        self._stress = start.shear.stress_after(tangent, self.task.strain_rates(u, given=False))
+        self._stress = start.shear.stress_after(tangent, self.discrete.strain_rates(u, given=False))
         # The new pressure's work is left out of both slopes, as it does none on a solenoidal step.
         pushed = np.empty_like(u)
         self._discretisation.gradient(split(step.array_r)[1], pushed)

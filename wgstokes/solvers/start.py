@@ -13,27 +13,29 @@ from wgstokes.solvers.guess import parts_of
 from wgstokes.solvers.linear import LinearSolver, Solve
 from wgstokes.support.parallel import largest, total
 from wgstokes.system.block_system import BlockSystem, RightSide
-from wgstokes.system.nonlinear import SystemFor, Task, contract
+from wgstokes.system.nonlinear import DiscreteEquations, SystemFor, contract
 
 _ACCURACY = 1e-3  # enough for a start
 _AGREEMENT, _MOST_TRIES = 0.3, 12  # between the logarithms of a coefficient and of its law's value
 _STEEPEST = 0.1  # the least slope that the secant method believes, which bounds its steps
 
 
-def start_from_rest(task: Task, system_for: SystemFor, solve: Solve, x: PETSc.Vec) -> None:
+def start_from_rest(
+    discrete: DiscreteEquations, system_for: SystemFor, solve: Solve, x: PETSc.Vec
+) -> None:
     """Put that flow in x. Where laws give the coefficients, find those that suit that very flow."""
-    discretisation = task.discretisation
-    cells = task.discretisation.spaces.cells
-    rheology = task.rheology
-    material, quadratic = replace(task.material, quadratic=None), task.material.quadratic
+    discretisation = discrete.discretisation
+    cells = discrete.discretisation.spaces.cells
+    rheology = discrete.rheology
+    material, quadratic = replace(discrete.material, quadratic=None), discrete.material.quadratic
 
     def flow_in(material: Material) -> np.ndarray | None:
         """The owned velocity dofs; None if the fluid is at rest."""
         system = system_for(material)
-        system.admit(x, right_side := system.right_side(task.loads))
+        system.admit(x, right_side := system.right_side(discrete.loads))
         at_rest = solve(system, right_side, x)
-        system.check_balance(x, task.loads.work)
-        if at_rest and task.has_laws:
+        system.check_balance(x, discrete.loads.work)
+        if at_rest and discrete.has_laws:
             discretisation.split(x.array_w)[0][:] = 0  # a law would magnify the round-off
         return None if at_rest else discretisation.split(x.array_r)[0]
 
@@ -52,7 +54,7 @@ def start_from_rest(task: Task, system_for: SystemFor, solve: Solve, x: PETSc.Ve
         def speed_at(speed: float) -> float:
             if (u := flow_in(material.with_more_resistance(speed * quadratic))) is None:
                 return 0.0
-            squares = (task.velocities(u) ** 2).sum(axis=2)
+            squares = (discrete.velocities(u) ** 2).sum(axis=2)
             return math.sqrt(
                 total(cells.comm, np.vdot(weights, squares)) / total(cells.comm, weights.sum())
             )
@@ -67,7 +69,7 @@ def start_from_rest(task: Task, system_for: SystemFor, solve: Solve, x: PETSc.Ve
         def viscosity_at(viscosity: float) -> float:
             if (u := flow_in(replace(material, viscosity=viscosity * ones[:, :1]))) is None:
                 return 0.0
-            D = task.strain_rates(u)
+            D = discrete.strain_rates(u)
             rate = rheology.regularised(2 * rheology.mean(contract(D, D)) * ones)
             return math.exp(rheology.mean(np.log(rheology.viscosity(rate))))
 

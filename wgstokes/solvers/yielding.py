@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.support.parallel import anywhere, total
-from wgstokes.system.nonlinear import Iterate, Task, contract
+from wgstokes.system.nonlinear import DiscreteEquations, Iterate, contract
 
 _NEARLY_RIGID = 1e-3  # the share of the power beyond the yield stress's, below which a flow crawls
 _STILL = 1e-14  # of the last flow, which is what a fluid at rest keeps to carry its stress
@@ -30,10 +30,10 @@ class YieldWatch:
         watching: Whether the law may have a yield stress, and the data leave rest possible.
     """
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._comm = task, task.discretisation.comm
-        driven = task.loads.given[1].any() or task.loads.circuits.flux.any()
-        self.watching = bool(task.rheology and task.rheology.holds_data) and not anywhere(
+    def __init__(self, discrete: DiscreteEquations) -> None:
+        self._task, self._comm = discrete, discrete.discretisation.comm
+        driven = discrete.loads.given[1].any() or discrete.loads.circuits.flux.any()
+        self.watching = bool(discrete.rheology and discrete.rheology.holds_data) and not anywhere(
             self._comm, driven
         )
         self._last_share, self._confirmations = 0.0, 0
@@ -71,14 +71,14 @@ class YieldWatch:
         return False, 10**low
 
 
-def at_rest(iterate: Iterate) -> tuple[Task, PETSc.Vec]:
-    """A linear task whose solution is the fluid at rest with its stress, and a guess for that."""
-    task, x = iterate.task, iterate.x.copy()
-    task.discretisation.split(x.array_w)[0][:] *= _STILL
+def at_rest(iterate: Iterate) -> tuple[DiscreteEquations, PETSc.Vec]:
+    """Linear equations whose solution is the fluid at rest with its stress, and a guess."""
+    discrete, x = iterate.discrete, iterate.x.copy()
+    discrete.discretisation.split(x.array_w)[0][:] *= _STILL
     material = replace(
-        task.material, viscosity=iterate.system.material.viscosity / _STILL, quadratic=None
+        discrete.material, viscosity=iterate.system.material.viscosity / _STILL, quadratic=None
     )
-    return replace(task, material=material, rheology=None, transport=None), x
+    return replace(discrete, material=material, rheology=None, convective=None), x
 
 
 def _limit(power: Callable[[float], float]) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from wgstokes.stepping.history import History
 from wgstokes.stepping.splitting import Tolerance
-from wgstokes.system.nonlinear import Task
+from wgstokes.system.nonlinear import DiscreteEquations
 
 # The splitting's errors add up over the n steps in which the flow crosses the domain, so the share
 # is `_SHARE` / √n, within these bounds. While the distance is as great as ever, BDF2's add up too,
@@ -31,28 +31,28 @@ class Accuracy:
 
     def __init__(self, potential_flow: Callable[[np.ndarray], np.ndarray | float]) -> None:
         self._potential_flow = potential_flow
-        self._task: Task | None = None
+        self._task: DiscreteEquations | None = None
         self._distance = self._distance_before = self._peak = 0.0
         self._inertia, self._share_of_inertia, self._age = 0.0, 1.0, 0
 
     def tolerance(
-        self, task: Task, history: History, dt: float, power: Callable[[], float]
+        self, discrete: DiscreteEquations, history: History, dt: float, power: Callable[[], float]
     ) -> Tolerance:
         """For the step after a history. `power` gives `BlockSystem.power` of the velocity."""
-        discretisation, cells = task.discretisation, task.discretisation.spaces.cells
+        discretisation, cells = discrete.discretisation, discrete.discretisation.spaces.cells
         predicted = discretisation.split(history.extrapolate(dt, 2))[0]
         starting = len(history.levels) < 4  # no parabola through computed states yet
-        if task is not self._task:
+        if discrete is not self._task:
             self._peak = max(self._peak, self._distance)
-            self._task, self._distance_before, self._age = task, self._distance, self._age + 1
+            self._task, self._distance_before, self._age = discrete, self._distance, self._age + 1
 
         def tolerance(u: np.ndarray, size: float) -> float:
             if (
                 starting
-                or task.inertia != self._inertia
+                or discrete.inertia != self._inertia
                 or self._age >= _STEPS_BETWEEN_MEASUREMENTS
             ):
-                self._inertia, self._age, inertial = task.inertia, 0, task.inertia * size**2
+                self._inertia, self._age, inertial = discrete.inertia, 0, discrete.inertia * size**2
                 self._share_of_inertia = min(inertial / (power() or 1), 1) or 1
             self._distance = distance = discretisation.norm(
                 (miss := u - predicted) - self._potential_flow(miss)

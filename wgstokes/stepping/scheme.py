@@ -16,7 +16,7 @@ from wgstokes.stepping.solver import StepSolver
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.loads import impose
-from wgstokes.system.nonlinear import Iterate, Task
+from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
 # Explicit convection is stable in a cell that is below either of two limits.
 _SAFE_COURANT = 0.3  # with the greatest speed in the cell; without viscosity, 0.34 can be unstable
@@ -36,61 +36,66 @@ class Step:
     safe: bool
 
 
-def equations_of(equations: Equations, history: History, dt: float) -> Task:
+def equations_of(equations: Equations, history: History, dt: float) -> DiscreteEquations:
     """The equations of the step that follows a history, with the data's current values."""
     rate, past, past_pressures = history.derivative(dt)
-    return equations.task(rate, equations.discretisation.split(past)[0], past_pressures)
+    return equations.discrete(rate, equations.discretisation.split(past)[0], past_pressures)
 
 
-def take_step(task: Task, history: History, dt: float, solver: StepSolver, convection: str) -> Step:
+def take_step(
+    discrete: DiscreteEquations, history: History, dt: float, solver: StepSolver, convection: str
+) -> Step:
     """Solve a step's equations. Collective."""
-    discretisation, linear = task.discretisation, solver.coupled
+    discretisation, linear = discrete.discretisation, solver.coupled
     x = discretisation.vector_of(history.extrapolate(dt))
-    if task.has_laws and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
+    if discrete.has_laws and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
         start_from_rest(
-            task, linear.system_for, solver.for_step(task, history, dt, task.applied), x
+            discrete, linear.system_for, solver.for_step(discrete, history, dt, discrete.applied), x
         )
-    impose(discretisation, task.loads, x.array_w)
-    newton = Newton(task, linear)
+    impose(discretisation, discrete.loads, x.array_w)
+    newton = Newton(discrete, linear)
     safe = convection != "implicit" and _is_explicit_stable(newton.at(x), dt)
     explicit = convection == "explicit" or safe
-    exact = bool(task.transport) and not explicit and _is_predictable(task, history)
-    load, last = task.applied, history.levels[0].load
+    exact = bool(discrete.convective) and not explicit and _is_predictable(discrete, history)
+    load, last = discrete.applied, history.levels[0].load
     if isinstance(last, np.ndarray) and np.array_equal(load, last):
         load = last  # to keep one copy
-    newton.correct(x, None if explicit else exact, solver.for_step(task, history, dt, load))
+    newton.correct(x, None if explicit else exact, solver.for_step(discrete, history, dt, load))
     assert newton.system is not None and newton.right_side is not None
-    capacitors = task.capacitor_pressures(discretisation.split(x.array_r)[0])
+    capacitors = discrete.capacitor_pressures(discretisation.split(x.array_r)[0])
     level = Level(x.array_r.copy(), capacitors, dt, load)
-    return Step(level, Solution(newton.task, linear, newton.system, newton.right_side), safe)
+    return Step(level, Solution(newton.discrete, linear, newton.system, newton.right_side), safe)
 
 
 def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:
     """The owned dofs of the admissible velocity with (u, v) = `work`, from a guess. Collective."""
-    task, discretisation = equations.task(), equations.discretisation
+    discrete, discretisation = equations.discrete(), equations.discretisation
     ones = np.ones((discretisation.spaces.cells.count, 1))
     material = replace(
-        task.material,
+        discrete.material,
         viscosity=0 * ones,
         resistance=ones,
         tensor=None,
         rotates=False,
         quadratic=None,
-        friction=0 * task.material.friction,
-        port_resistance=np.where(np.isinf(task.material.port_resistance), np.inf, 0),
+        friction=0 * discrete.material.friction,
+        port_resistance=np.where(np.isinf(discrete.material.port_resistance), np.inf, 0),
     )
     system = BlockSystem(discretisation, material, assembled=False)
     discretisation.split(x.array_w)[1][:] = 0  # here a multiplier, not the pressure
-    solver.project(system, system.right_side(replace(task.loads, work=work)), x)
+    solver.project(system, system.right_side(replace(discrete.loads, work=work)), x)
     return discretisation.split(x.array_r)[0].copy()
 
 
 def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:
-    if not iterate.convection or not iterate.task.transport:
+    if not iterate.convection or not iterate.discrete.convective:
         return True
-    spaces, (crossings, squares) = iterate.task.discretisation.spaces, iterate.convection.peaks()
+    spaces, (crossings, squares) = (
+        iterate.discrete.discretisation.spaces,
+        iterate.convection.peaks(),
+    )
     courant = crossings * dt * (spaces.degree + 1) ** 2 / 2
-    diffusivity = iterate.system.operator.means.viscosity / iterate.task.transport.density
+    diffusivity = iterate.system.operator.means.viscosity / iterate.discrete.convective.density
     # The shortest waves are the first to grow, and the lift damps their jumps.
     damping = (
         (spaces.degree + 2)
@@ -104,10 +109,10 @@ def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:
     return not anywhere(spaces.comm, (courant > _SAFE_COURANT) & (viscous > _SAFE_VISCOUS))
 
 
-def _is_predictable(task: Task, history: History) -> bool:
+def _is_predictable(discrete: DiscreteEquations, history: History) -> bool:
     if len(history.levels) < 3:
         return False
-    now, discretisation = history.levels[0], task.discretisation
+    now, discretisation = history.levels[0], discrete.discretisation
     surprise = now.x - History(history.levels[1:]).extrapolate(now.dt)
     miss, size = (discretisation.norm(discretisation.split(x)[0]) for x in (surprise, now.x))
     return miss < _NEWTON_RADIUS * size

@@ -14,7 +14,7 @@ from wgstokes.stepping.history import History
 from wgstokes.stepping.splitting import Splitting
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem, RightSide
-from wgstokes.system.nonlinear import Task
+from wgstokes.system.nonlinear import DiscreteEquations
 
 _AT_THE_START = 1e-10  # of the velocity: the accuracy of the projection that starts a run
 
@@ -56,7 +56,9 @@ class StepSolver:
         linear = self._equations.new_solver("projection")
         linear.attempt(lambda: linear.solve(linear.system_for(system.material), right_side, x))
 
-    def for_step(self, task: Task, history: History, dt: float, load: np.ndarray) -> Solve:
+    def for_step(
+        self, discrete: DiscreteEquations, history: History, dt: float, load: np.ndarray
+    ) -> Solve:
         """What solves the linearisations of the step after a history, whose load is given."""
         guessed = False
 
@@ -66,7 +68,7 @@ class StepSolver:
                 start = x.array_r.copy()
                 new_load, guessed = None if guessed else _guess(system, x, history, dt, load), True
                 tolerance = self._accuracy.tolerance(
-                    task, history, dt, partial(system.power, x, right_side)
+                    discrete, history, dt, partial(system.power, x, right_side)
                 )
                 solved = self._splitting.solve(system, right_side, x, tolerance, new_load)
                 self._count_work(self._splitting, system, solved)

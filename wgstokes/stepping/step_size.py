@@ -140,8 +140,13 @@ class StepControl:
 
 def flow_errors(step: Step, history: History) -> list[Estimate]:
     """Those of the velocity and of the capacitors' pressures. Collective."""
-    task, system, new, old = step.solution.task, step.solution.system, step.level, history.levels[0]
-    discretisation, (error, in_capacitors) = task.discretisation, history.local_error(new)
+    discrete, system, new, old = (
+        step.solution.discrete,
+        step.solution.system,
+        step.level,
+        history.levels[0],
+    )
+    discretisation, (error, in_capacitors) = discrete.discretisation, history.local_error(new)
     miss, speed, before = (
         discretisation.norm(discretisation.split(x)[0]) for x in (error, new.x, old.x)
     )
@@ -149,7 +154,7 @@ def flow_errors(step: Step, history: History) -> list[Estimate]:
     if system.round_off(discretisation.vector_of(error), velocity_only=True) <= noise:
         miss = 0.0
     pressures = np.array([new.capacitors, old.capacitors])
-    charge = np.abs(pressures - task.loads.circuits.distal_pressure).max(initial=0)
-    leak = np.abs(in_capacitors * task.loads.circuits.stores).max(initial=0)
+    charge = np.abs(pressures - discrete.loads.circuits.distal_pressure).max(initial=0)
+    leak = np.abs(in_capacitors * discrete.loads.circuits.stores).max(initial=0)
     leak *= leak > _ROUND_OFF * np.abs(pressures).max(initial=0)
     return [Estimate(miss, speed, before), Estimate(leak, charge, charge)]

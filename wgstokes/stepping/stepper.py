@@ -190,10 +190,14 @@ class TimeStepper:
             for cargo, record in pairs:  # first, as the flow's data may hold them
                 cargo.restore(record)
             if len(history.levels) > 2:  # so that results work at once
-                task = scheme.equations_of(equations, History(history.levels[1:]), now.dt)
-                iterate = Iterate(task, task.discretisation.vector_of(now.x), linear.system_for)
-                solution = Solution(task, linear, iterate.system, iterate.right_side, iterate)
-                history = History(tuple(replace(old, load=task.applied) for old in history.levels))
+                discrete = scheme.equations_of(equations, History(history.levels[1:]), now.dt)
+                iterate = Iterate(
+                    discrete, discrete.discretisation.vector_of(now.x), linear.system_for
+                )
+                solution = Solution(discrete, linear, iterate.system, iterate.right_side, iterate)
+                history = History(
+                    tuple(replace(old, load=discrete.applied) for old in history.levels)
+                )
         except BaseException:
             self._set_time(self.t)
             bring_back()
@@ -222,17 +226,19 @@ class TimeStepper:
         level = self._first_level(initial, capacitors)
         solution, (u, p) = state.solution if continues else None, discretisation.split(before)
         if (
-            solution and solution.task.discretisation is discretisation
+            solution and solution.discrete.discretisation is discretisation
         ):  # its pressure is still good
             level = replace(
-                level, x=np.append(discretisation.split(level.x)[0], p), load=solution.task.applied
+                level,
+                x=np.append(discretisation.split(level.x)[0], p),
+                load=solution.discrete.applied,
             )
         change = discretisation.norm(discretisation.split(level.x)[0] - u)
         state.capacitors = known
         self._accept(History((level,)), None)
         if (
             solution
-            and level.load is solution.task.applied
+            and level.load is solution.discrete.applied
             and change <= _UNCHANGED * discretisation.norm(u)
         ):
             state.solution = solution
@@ -347,7 +353,7 @@ class TimeStepper:
     def _solve(self, history: History, dt: float, t: float) -> Step:
         self._set_time(t)
         self._carrier.predict(t - self.t)
-        task = scheme.equations_of(self._state.equations, history, dt)
+        discrete = scheme.equations_of(self._state.equations, history, dt)
         return self._solver.coupled.attempt(
-            lambda: scheme.take_step(task, history, dt, self._solver, self._convection)
+            lambda: scheme.take_step(discrete, history, dt, self._solver, self._convection)
         )

@@ -26,7 +26,7 @@ class BlowUpWatch:
         if step.safe:
             self._surprises, self._courant = [], None
             return
-        discretisation = step.solution.task.discretisation
+        discretisation = step.solution.discrete.discretisation
         surprise, size = (
             discretisation.norm(discretisation.split(x)[0])
             for x in (step.level.x - history.extrapolate(step.level.dt), history.levels[0].x)

@@ -53,7 +53,7 @@ def _rules(basis: NodalBasis) -> tuple[np.ndarray, tuple[tuple[str, int], ...]]:
     return np.concatenate([table.ravel() for table in tables]), sizes
 
 
-class Transport:
+class ConvectiveTerm:
     """What the convective terms at all velocities share.
 
     Attributes:
@@ -82,7 +82,7 @@ class Convection:
     """ρ(u·∇)u at one velocity. Every method is collective.
 
     Args:
-        transport: The cells and the density.
+        convective: The cells and the density.
         u: The owned velocity dofs.
         loads: They give the velocity that flows in.
 
@@ -90,13 +90,13 @@ class Convection:
         brake: The term of jets, if there are free flow rates.
     """
 
-    def __init__(self, transport: Transport, u: np.ndarray, loads: Loads) -> None:
-        self._transport, self._discretisation = transport, transport.discretisation
+    def __init__(self, convective: ConvectiveTerm, u: np.ndarray, loads: Loads) -> None:
+        self._convective, self._discretisation = convective, convective.discretisation
         self._spaces, nodal = self._discretisation.spaces, self._discretisation.nodal
         self._u, d = self._discretisation.velocity.spread(u).copy(), self._spaces.dim
         self.brake = None
         if np.isinf(loads.circuits.resistance).any() and not self._discretisation.boundary.driven:
-            self.brake = JetBrake(self._discretisation.boundary, loads, transport.density, self._u)
+            self.brake = JetBrake(self._discretisation.boundary, loads, convective.density, self._u)
         sides, velocity = loads.given
         self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
 
@@ -104,12 +104,12 @@ class Convection:
         self._wind = aligned_zeros((nodal.jumps.count, self._nodes + on_facets.size, d, LANES))
         self._summary = aligned_zeros((nodal.jumps.count, d + 2, LANES))
         nodal.load(self._u, moments=True)
-        transport.kernels.call(
+        convective.kernels.call(
             "freeze",
             nodal.jumps.count,
             nodal.basis.tables,
             nodal.shapes,
-            transport.streams,
+            convective.streams,
             nodal.values,
             self._wind,
             self._summary,
@@ -124,18 +124,18 @@ class Convection:
         """The term, over this rank's cells, for each local dof."""
         result = np.zeros_like(self._u)
         nodal = self._discretisation.nodal
-        slow = self._transport.slow
+        slow = self._convective.slow
         self._convect(False, None)
         nodal.unload(result, moments=True)
         if self.brake:
             self.brake.add_forces(result)
-        if self._transport.any_slow:
+        if self._convective.any_slow:
             self._spaces.add_to_velocity(result, slow, self._whole(_residual, slow))
         return result
 
     def wind(self) -> np.ndarray:
         """(cells, d), ρ times the uniform velocity that has the same flux through each facet."""
-        return self._transport.density * deinterleave(
+        return self._convective.density * deinterleave(
             self._summary[:, 2:], self._spaces.cells.count
         )
 
@@ -145,19 +145,19 @@ class Convection:
 
     def linearised(self, exact: bool, transposed: bool = False) -> "Linearised":
         """The derivative (Newton) or its transpose, or else the operator with the wind frozen."""
-        return Linearised(self, exact, transposed, self._transport)
+        return Linearised(self, exact, transposed, self._convective)
 
     def inflow_slopes(self, sides: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The derivative of the term, tested with a local w, in the velocity given on sides."""
         dofs = self._spaces.velocity_dofs[self._spaces.split(sides)[0]]
         matrices = _picard.on_sides(self._spaces, sides, u=self._u[dofs])
-        return self._transport.density * np.einsum("si,sij->sj", w[dofs], matrices)
+        return self._convective.density * np.einsum("si,sij->sj", w[dofs], matrices)
 
     def add_transposed(self) -> None:
         """As `add_to_forces`, for the transposed derivative."""
-        nodal, transport = self._discretisation.nodal, self._transport
-        tables = nodal.basis.tables, transport.rules, nodal.shapes, transport.streams
-        transport.kernels.call(
+        nodal, convective = self._discretisation.nodal, self._convective
+        tables = nodal.basis.tables, convective.rules, nodal.shapes, convective.streams
+        convective.kernels.call(
             "convect_transposed", nodal.jumps.count, *tables, self._wind, nodal.values, nodal.forces
         )
         nodal.return_forces()
@@ -167,16 +167,16 @@ class Convection:
         self._convect(exact, self._discretisation.nodal.values, everywhere)
 
     def _convect(self, exact: bool, u: np.ndarray | None, everywhere: bool = False) -> None:
-        nodal, transport = self._discretisation.nodal, self._transport
-        streams = transport.all_streams if everywhere else transport.streams
-        tables = nodal.basis.tables, transport.rules, nodal.shapes, streams
-        transport.kernels.call(
+        nodal, convective = self._discretisation.nodal, self._convective
+        streams = convective.all_streams if everywhere else convective.streams
+        tables = nodal.basis.tables, convective.rules, nodal.shapes, streams
+        convective.kernels.call(
             "convect", nodal.jumps.count, *tables, self._wind, exact, u, nodal.forces
         )
 
     def matrices(self, exact: bool, cells: np.ndarray) -> CellMatrices:
         """A linearisation on some cells."""
-        spaces, density = self._spaces, self._transport.density
+        spaces, density = self._spaces, self._convective.density
         sides, dofs = spaces.sides_of(cells).ravel(), self._u[spaces.velocity_dofs[cells]]
         on_dofs = (
             self._whole(_newton, cells)
@@ -205,7 +205,7 @@ class Convection:
             spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0), jump=upstream
         )
         around = around.reshape(len(inside), spaces.dim + 1, *inside.shape[1:]).sum(axis=1)
-        return self._transport.density * (inside + around)
+        return self._convective.density * (inside + around)
 
 
 class Linearised:
@@ -219,16 +219,16 @@ class Linearised:
     """
 
     def __init__(
-        self, convection: Convection, exact: bool, transposed: bool, transport: Transport
+        self, convection: Convection, exact: bool, transposed: bool, convective: ConvectiveTerm
     ) -> None:
         self._convection, self.exact, self.transposed = convection, exact, transposed
-        self._cells = transport.discretisation.spaces.cells
-        jumps, brake = transport.discretisation.jumps, convection.brake
+        self._cells = convective.discretisation.spaces.cells
+        jumps, brake = convective.discretisation.jumps, convection.brake
         self._braking = [brake.matrices(exact)] if brake and brake.active else []
         self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._braking]
         self.dense: list[LocalMap] = []
-        if transport.any_slow:
-            term = self._matrices(transport.slow)
+        if convective.any_slow:
+            term = self._matrices(convective.slow)
             self.dense.append(jumps.dense_term(term.cells, term.matrices))
         self.wind = (-1 if transposed else 1) * convection.wind()
 

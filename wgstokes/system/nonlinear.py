@@ -14,7 +14,7 @@ from wgstokes.physics.body_terms import Forchheimer
 from wgstokes.physics.material import Material, Tangent
 from wgstokes.physics.rheology import Rheology
 from wgstokes.system.block_system import BlockSystem, RightSide
-from wgstokes.system.convection import Convection, Transport
+from wgstokes.system.convection import Convection, ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
 
@@ -24,13 +24,13 @@ _MOST_SOFTENING = 0.98  # keeps the operator definite where a stress hardly rise
 
 
 @dataclass(frozen=True)
-class Task:
+class DiscreteEquations:
     """The equations of one solve. In a time step, inertia is part of the resistance and the work.
 
     Attributes:
         material: With `rheology`, its viscosity is only a placeholder.
         applied: The loads' work without that of inertia.
-        transport, rheology: The nonlinear terms, where there are any.
+        convective, rheology: The nonlinear terms, where there are any.
         inertia: The part of the resistance that stands for ρ ∂u/∂t.
         past: The owned dofs of the rest of it, so that ρ ∂u/∂t = inertia · u − past.
     """
@@ -39,7 +39,7 @@ class Task:
     material: Material
     loads: Loads
     applied: np.ndarray
-    transport: Transport | None = None
+    convective: ConvectiveTerm | None = None
     rheology: Rheology | None = None
     inertia: float = 0.0
     past: np.ndarray | None = None
@@ -112,30 +112,36 @@ class Shear:
 class Iterate:
     """The equations at one block vector x. Each part is made on first use, which is collective."""
 
-    def __init__(self, task: Task, x: PETSc.Vec, system_for: SystemFor) -> None:
-        self.task, self.x, self._system_for = task, x.copy(), system_for
-        self._u = task.discretisation.split(self.x.array_r)[0]
+    def __init__(self, discrete: DiscreteEquations, x: PETSc.Vec, system_for: SystemFor) -> None:
+        self.discrete, self.x, self._system_for = discrete, x.copy(), system_for
+        self._u = discrete.discretisation.split(self.x.array_r)[0]
 
     @cached_property
     def shear(self) -> Shear | None:
-        """The shear law at this velocity, if the task has one."""
-        task = self.task
-        return Shear(task.rheology, task.strain_rates(self._u)) if task.rheology else None
+        """The shear law at this velocity, if there is one."""
+        discrete = self.discrete
+        return (
+            Shear(discrete.rheology, discrete.strain_rates(self._u)) if discrete.rheology else None
+        )
 
     @cached_property
     def convection(self) -> Convection | None:
         """The same for convection."""
-        task = self.task
-        return Convection(task.transport, self._u, task.loads) if task.transport else None
+        discrete = self.discrete
+        return (
+            Convection(discrete.convective, self._u, discrete.loads)
+            if discrete.convective
+            else None
+        )
 
     @cached_property
     def _velocities(self) -> np.ndarray:
-        return self.task.velocities(self._u)
+        return self.discrete.velocities(self._u)
 
     @cached_property
     def system(self) -> BlockSystem:
         """The linear part, with the viscosity and the resistance of this velocity."""
-        material, shear = self.task.material, self.shear
+        material, shear = self.discrete.material, self.shear
         if material.quadratic is not None:
             material = Forchheimer.frozen(material, self._velocities)
         return self._system_for(replace(material, viscosity=shear.viscosity) if shear else material)
@@ -143,7 +149,7 @@ class Iterate:
     @cached_property
     def right_side(self) -> RightSide:
         """That of `system`."""
-        return self.system.right_side(self.task.loads)
+        return self.system.right_side(self.discrete.loads)
 
     @cached_property
     def _convective_forces(self) -> np.ndarray | float:
@@ -151,11 +157,11 @@ class Iterate:
 
     def work(self) -> np.ndarray:
         """The loads' work less that of convection, for each local dof."""
-        return self.task.loads.work - self._convective_forces
+        return self.discrete.loads.work - self._convective_forces
 
     def forcing(self) -> np.ndarray:
         """b, less the convection at x."""
-        layout, forcing = self.task.discretisation.velocity, self.right_side.b.array_r.copy()
+        layout, forcing = self.discrete.discretisation.velocity, self.right_side.b.array_r.copy()
         if isinstance(self._convective_forces, np.ndarray):
             forces = layout.collect(self._convective_forces)
             forces[layout.owned_fixed] = 0
@@ -190,9 +196,9 @@ class Iterate:
         material = self.system.material
         if tangent:
             material = replace(material, tangent=tangent)
-        if self.task.material.quadratic is not None:
+        if self.discrete.material.quadratic is not None:
             material = material.with_more_resistance(
-                0.0, Forchheimer.tangent(self.task.material, self._velocities)
+                0.0, Forchheimer.tangent(self.discrete.material, self._velocities)
             )
         if transposed and material.tensor is not None:
             material = replace(material, tensor=material.tensor.mT)

@@ -12,7 +12,7 @@ from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.loads import impose
-from wgstokes.system.nonlinear import Iterate, SystemFor, Task
+from wgstokes.system.nonlinear import DiscreteEquations, Iterate, SystemFor
 
 _ACCURACY = 1e-6  # of a response; most of a buoyant force is a gradient, which moves nothing
 
@@ -67,10 +67,10 @@ class DrivenFlow(NoFlow):
     def go_to(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         state = self._state
         if self._convects and x is None:
-            task, start = state.equations.task(), state.vector()
-            if task.has_laws and not state.solution:
-                start_from_rest(task, self._linear.system_for, rough_solve(self._linear), start)
-            impose(self._discretisation, task.loads, start.array_w)
+            discrete, start = state.equations.discrete(), state.vector()
+            if discrete.has_laws and not state.solution:
+                start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), start)
+            impose(self._discretisation, discrete.loads, start.array_w)
             x = start.array_r.copy()
         if x is not None:
             self.show(x)
@@ -82,11 +82,11 @@ class DrivenFlow(NoFlow):
     def show(self, x: np.ndarray) -> None:
         if self._solution is None:
             self._solution = self._steady.last()
-        capacitors = self._solution.task.capacitor_pressures(self._discretisation.split(x)[0])
+        capacitors = self._solution.discrete.capacitor_pressures(self._discretisation.split(x)[0])
         self._state.store(x, capacitors, self._solution)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        return self._at(self._state.equations.task(), x, self._plain_system).residual()
+        return self._at(self._state.equations.discrete(), x, self._plain_system).residual()
 
     def _plain_system(self, material: Material) -> BlockSystem:
         """One for products alone, which leaves the solver with its own."""
@@ -95,15 +95,17 @@ class DrivenFlow(NoFlow):
             self._plain = last = BlockSystem(self._discretisation, material, assembled=False)
         return last
 
-    def _at(self, task: Task, x: np.ndarray, system_for: SystemFor) -> Iterate:
-        return Iterate(task, self._discretisation.vector_of(x), system_for)
+    def _at(self, discrete: DiscreteEquations, x: np.ndarray, system_for: SystemFor) -> Iterate:
+        return Iterate(discrete, self._discretisation.vector_of(x), system_for)
 
     def linearise(self, x: np.ndarray, shift: float) -> None:
-        task = self._state.equations.task()
+        discrete = self._state.equations.discrete()
         self._inertia = self._convects * self._state.equations.density() * shift
-        task = replace(task, material=task.material.with_more_resistance(self._inertia))
-        iterate = self._at(task, x, self._linear.system_for)
-        tangent = iterate.shear.tangent(None) if iterate.shear and task.material.symmetric else None
+        discrete = replace(discrete, material=discrete.material.with_more_resistance(self._inertia))
+        iterate = self._at(discrete, x, self._linear.system_for)
+        tangent = (
+            iterate.shear.tangent(None) if iterate.shear and discrete.material.symmetric else None
+        )
         self._system = iterate.linearised(True, tangent)
 
     def respond(self, forces: np.ndarray) -> np.ndarray:

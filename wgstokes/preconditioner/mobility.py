@@ -13,7 +13,7 @@ from wgstokes.system.discretisation import Discretisation
 
 
 @dataclass(frozen=True)
-class Response:
+class Mobilities:
     """The mobility of each cell; for each port, its own flux per pressure, and its circuit's."""
 
     mobility: np.ndarray

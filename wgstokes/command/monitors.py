@@ -113,7 +113,7 @@ class Monitors:
         return _NOISE * np.array([sizes[quantity] for quantity in self.quantities])
 
 
-class History:
+class HistoryFile:
     """The rows so far, on all ranks and in a CSV file. All is collective.
 
     Attributes:
