@@ -22,6 +22,8 @@ SAVED = {
     "Fortran, true minus": " 0.0D+00  1.5D0\n 2.5D-01 \N{MINUS SIGN}2.0D+00\n 5.0D-01 3.0D-01\n",
     "SimVascular's rows and modes": "3 10\n0 1.5\n0.25 -2\n0.5 0.3\n",
     "the number of rows": "3\n0 1.5\n0.25 -2\n0.5 0.3\n",
+    "the time second": "flow,time (s)\n1.5,0\n-2,0.25\n0.3,0.5\n",
+    "a column of remarks": "t,Q,remark\n0,1.5,beat 1\n0.25,-2,\n0.5,0.3,end\n",
     "old Mac line ends": "0 1.5\r0.25 -2\r0.5 0.3\r",
 }
 
@@ -52,6 +54,8 @@ def test_what_is_written_is_read(values, style, header, tmp_path):
     [
         ("t,Q\n0,1\n0.1,\n0.2,3\n", "line 3 .* gap"),
         ("0;1\n0.1;#N/A\n0.2;3\n", "line 2 .* gap"),
+        ("t,Q\n#DIV/0!,1\n0.1,2\n0.2,3\n", "line 2 .* gap"),
+        ("t,Q\nabout 0,1\n0.1,2\n0.2,3\n", "line 2 .*'about 0'"),
         ("0 1\n0.1 nan\n0.2 3\n", "line 2 .* gap"),
         ("0,1,5\n0,25,2,5\n", "line 1 .* ambiguous"),
         ("0 1 2\n1 2 3\n", "line 1 .* 3 columns"),

@@ -14,7 +14,9 @@ _MISSING = re.compile(
     r"|[+-]?(nan|inf|infinity|na|n/a|null|none)|[-?]+|#[a-z/0]+[!?]?", re.IGNORECASE
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # a thousand and more, or one and a bit?
-_COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]?\s*$)|%|//|!).*|^\s*#.*")
+# A spreadsheet's errors begin with # too.
+_COMMENT = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//|!).*")
+_TIME = re.compile(r"(t|time|zeit|temps|tiempo|tempo)(\W|_|$)", re.IGNORECASE)
 _ODD_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\xa0": " ", "\u202f": " "})
 
 
@@ -52,7 +54,7 @@ def read_table(path: Path) -> Table:
             sum(len(_numbers(r)) for r in rows.values()),
         ),
     )
-    rows = _body(rows)
+    rows = _body(_without_remarks(rows))
     places = [f"line {number} of {path}" for number in rows]
     cells = list(rows.values())
     is_closed = bool(cells) and _is_count(cells, path)
@@ -92,17 +94,30 @@ def _numbers(cells: list[str]) -> list[str]:
     return [cell for cell in cells if _NUMBER.fullmatch(cell)]
 
 
+def _without_remarks(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Without columns that are empty or hold only words, wherever a row has two numbers."""
+    data = [cells for cells in rows.values() if len(_numbers(cells)) > 1]
+    used = sorted({c for cells in data for c, cell in enumerate(cells) if _NUMBER.match(cell)})
+    kept = {number: [cells[c] for c in used if c < len(cells)] for number, cells in rows.items()}
+    return {number: cells for number, cells in kept.items() if any(cells)} if used else rows
+
+
 def _body(rows: dict[int, list[str]]) -> dict[int, list[str]]:
-    """The rows from the first that is all numbers, without lines of words and empty columns."""
+    """The rows from the first that has no words, without lines of words. The time comes first."""
     body: dict[int, list[str]] = {}
+    header: list[str] = []
     for number, cells in rows.items():
-        plain = all(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in cells)
-        if (plain and _numbers(cells)) or (body and (_numbers(cells) or cells[0][:1].isdigit())):
+        wordless = all(re.search(r"\d$", cell) or _MISSING.fullmatch(cell) for cell in cells)
+        if (wordless and _numbers(cells)) or (body and (_numbers(cells) or cells[0][:1].isdigit())):
             body[number] = cells
-        elif len(body) == 1 and len(*body.values()) == 1:  # that was a title, such as a year
+            continue
+        if len(body) == 1 and len(*body.values()) == 1:  # that was a title, such as a year
             body.clear()
-    used = sorted({column for cells in body.values() for column, cell in enumerate(cells) if cell})
-    return {number: [cells[c] for c in used if c < len(cells)] for number, cells in body.items()}
+        if not body and any(map(_TIME.match, cells)):
+            header = cells
+    if [bool(_TIME.match(cell)) for cell in header] == [False, True]:
+        return {number: cells[::-1] for number, cells in body.items()}
+    return body
 
 
 def _is_count(cells: list[list[str]], path: Path) -> bool:
