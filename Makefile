@@ -16,13 +16,13 @@ demo: $(VENV)/has-demos
 	$(PARALLEL) demos/demo_cylinder.py
 
 test: $(VENV)/has-test
-	$(RUN) python -m pytest -q -n 2 --dist worksteal
-	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m "not slow and not serial"
+	$(RUN) python -m pytest -q --quick -n 2 --dist worksteal
+	$(PARALLEL) -m pytest -q -x -p no:cacheprovider --quick -m "not slow and not serial"
 
 test-slow: $(VENV)/has-test
-	$(RUN) python -m pytest -q -m slow
+	$(RUN) python -m pytest -q -n 2 --dist worksteal -m ""
 	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m slow tests/support
-	$(PARALLEL) -m pytest -q -x -p no:cacheprovider --every-case -m "not slow and not serial"
+	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m "not slow and not serial"
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check .

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
 from hypothesis import HealthCheck, Phase, settings
@@ -26,23 +27,31 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.hookimpl(tryfirst=True)
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """Two cases of each test are enough to repeat under mpirun, unless --every-case is given.
+    """With --quick, keep a few cases of each test.
 
-    They are those that differ most: 2D with the direct solver, and 3D with the iterative one.
+    One rank takes those that differ most: the first and the last, which are mostly 2D with the
+    direct solver and 3D with the iterative one. Several ranks take one from between them.
     """
-    cases = {}
+    if not config.getoption("--quick"):
+        return
+    tests, kept = {}, []
     for item in items:
-        if not item.get_closest_marker("serial") and not item.get_closest_marker("slow"):
-            cases.setdefault((item.path, item.originalname), []).append(item)
-    for some in cases.values():
-        for item in some[1:-1] if not config.getoption("--every-case") else ():
-            item.add_marker("serial")
+        tests.setdefault((item.path, item.originalname), []).append(item)
+    for cases in tests.values():
+        marker = cases[0].get_closest_marker("cases", pytest.mark.cases(2).mark)
+        if MPI.COMM_WORLD.size > 1:
+            kept.append(cases[(len(cases) - 1) // 2 if len(cases) > 2 else -1])
+        else:
+            count = min(len(cases), *marker.args) if marker.args else len(cases)
+            kept += [cases[round(n)] for n in np.linspace(0, len(cases) - 1, count)]
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = kept
 
 
 def pytest_addoption(parser):
-    parser.addoption("--every-case", action="store_true", help="repeat all cases under mpirun")
+    parser.addoption("--quick", action="store_true", help="run only a few cases of each test")
 
 
 def pytest_runtest_setup(item):

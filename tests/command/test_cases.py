@@ -15,6 +15,8 @@ from helpers import DATA, ROOT, comm, point_array, read_vtu, run, write_on_root
 
 import wgstokes as wg
 
+pytestmark = pytest.mark.cases()
+
 MESHES = {2: DATA / "square_order1_v4_text.msh", 3: DATA / "cube_order1_v4_text.msh"}
 STEADY = """
 [mesh]

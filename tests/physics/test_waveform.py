@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import wgstokes as wg
 
+pytestmark = pytest.mark.cases()
+
 TIMES = np.linspace(0, 2, 41)
 
 

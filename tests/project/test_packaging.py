@@ -68,6 +68,7 @@ def assert_solved_the_cylinder(text, results):
     assert (results / "cylinder.png").is_file() and (results / "cylinder.bp").is_dir()
 
 
+@pytest.mark.cases(1)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readme_example_runs_once_installed(source, machine, tmp_path):
     project, pip = copy(PROJECT, tmp_path / "project"), ("python3", "-m", "pip")
@@ -103,6 +104,7 @@ def test_the_steps_of_the_dockerfile(machine, tmp_path):
     assert_solved_the_cylinder(output, workdir / "results")
 
 
+@pytest.mark.slow
 def test_make_demo_uses_a_dolfinx_that_is_there(machine, tmp_path):
     project = copy(PROJECT, tmp_path / "project")
     text = run(
