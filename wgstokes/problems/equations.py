@@ -109,11 +109,11 @@ class Equations:
             self.setting, self.given | {name: value}, None if name == "bcs" else self.structure
         )
 
-    def new_solver(self, discrete: str) -> LinearSolver:
+    def new_solver(self, task: str) -> LinearSolver:
         """A linear solver for a kind of task, as `LinearSolver` names them."""
         setting = self.setting
         return LinearSolver(
-            self.structure, setting.method, setting.options, discrete, setting.advice.warn
+            self.structure, setting.method, setting.options, task, setting.advice.warn
         )
 
     @property
