@@ -1,6 +1,5 @@
 """Users' data, in any of their forms, turned into values at quadrature points."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -16,7 +15,8 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
-from wgstokes.physics.waveform import Waveform
+from wgstokes.physics.callables import captured, components, first_parameter, takes_a_time
+from wgstokes.physics.waveform import Followers, Waveform
 from wgstokes.support.arguments import warn
 from wgstokes.support.parallel import anywhere, first_row, largest, shared_errors, total
 
@@ -45,43 +45,17 @@ def _has_parts(value: Data, cells: Cells) -> bool:
         return bool(np.iterable(value))
     x, size = first_row(cells.comm, cells.nodes[:1].mean(axis=1)).T, 1
     with suppress(Exception):  # it is reported when the datum is read
-        size = len(_components(value(x)))
+        size = len(components(value(x)))
     return anywhere(cells.comm, size == cells.dim**2)
-
-
-def _components(tensor: Any) -> list:
-    """The entries of a tensor that comes as rows, or as one list; each a number or an array."""
-    if all(
-        np.iterable(row) and len(tensor) < 4 and len(list(row)) == len(tensor) for row in tensor
-    ):
-        return [entry for row in tensor for entry in row]
-    return list(tensor)
-
-
-def _times(factor: float, values: Any) -> Any:
-    """What a callable has returned, times a factor."""
-    if isinstance(values, tuple | list):
-        return [_times(factor, part) for part in values]
-    return factor * values
-
-
-def _first_parameter(function: Callable) -> str:
-    with suppress(TypeError, ValueError):
-        return next(iter(inspect.signature(function).parameters), "")
-    return ""
-
-
-def _takes_a_time(function: Callable) -> bool:
-    """Whether a callable that has failed on points works on one number."""
-    with suppress(Exception):
-        return bool(np.isfinite(function(0.0)).all())
-    return False
 
 
 class Field:
     """One datum of a problem. Every method reads its current value, and is collective.
 
     It is a scalar, a `vector`, or with `or_tensor` a scalar or a tensor, whichever it looks like.
+
+    Attributes:
+        waveforms: What follows the time in it.
     """
 
     def __init__(
@@ -92,11 +66,10 @@ class Field:
             2 if or_tensor and _has_parts(value, cells) else vector
         )
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
-        self._followers: list[tuple[Waveform, fem.Constant, np.ndarray | float]] = []
+        self.waveforms = Followers(cells.mesh, lambda scale: self.finite(self._real(scale)))
         with shared_errors(cells.comm):
-            self._value = value = self._classify(self._without_waveforms(value))
-        self.set_time(None)
-        if self.is_python and _first_parameter(value) in ("t", "time"):
+            self._value = value = self._classify(self.waveforms.substitute(value))
+        if self.is_python and first_parameter(value) in ("t", "time"):
             warn(f"{name} is called with the points x, and not with the time; {_IN_TIME}")
         self._inputs: list[np.ndarray] = []
         if isinstance(value, Expr):
@@ -105,33 +78,6 @@ class Field:
         self._seen: list[np.ndarray] = []
         self._results: dict[str, Any] = {}
         self._sides: np.ndarray | None = None  # where it holds, if that is on the boundary
-
-    def set_time(self, t: float | None) -> None:
-        """Give any waveforms their value at a time, or else their first. Not collective."""
-        for waveform, constant, scale in self._followers:
-            constant.value = scale * waveform._unscaled(t)
-
-    def _without_waveforms(self, value: Any) -> Any:
-        """The datum with a `Constant` for each waveform, which `set_time` keeps up to date."""
-        if isinstance(value, tuple | list):
-            return (
-                type(value)(map(self._without_waveforms, value))
-                if type(value) in (tuple, list)
-                else value
-            )
-        if not isinstance(value, Waveform):
-            return value
-        scale, mesh = value.scale, self._cells.mesh
-        if isinstance(scale, tuple | list) and any(isinstance(part, Expr) for part in scale):
-            scale = ufl.as_vector(scale)
-        if not callable(scale):  # nor UFL
-            scale = self.finite(self._real(scale))
-            self._followers.append((value, constant := fem.Constant(mesh, scale.copy()), scale))
-            return constant
-        self._followers.append((value, constant := fem.Constant(mesh, 0.0), 1.0))
-        if isinstance(scale, Expr):
-            return constant * scale
-        return lambda x: _times(float(constant), scale(x))
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
@@ -242,7 +188,9 @@ class Field:
 
     def holds(self, array: np.ndarray) -> bool:
         """Whether its UFL, or a variable of its Python function, has this array. Not collective."""
-        variables = [v.x.array for v in self.captured().values() if isinstance(v, fem.Function)]
+        variables = [
+            v.x.array for v in captured(self._value).values() if isinstance(v, fem.Function)
+        ]
         return any(np.may_share_memory(array, other) for other in self._inputs + variables)
 
     def reads(self, function: fem.Function) -> bool:
@@ -270,21 +218,13 @@ class Field:
         finally:
             array[...] = kept
 
-    def captured(self) -> dict[str, Any]:
-        """The outside variables that the datum uses, if it is a Python function."""
-        if inspect.isfunction(self._value):
-            with suppress(ValueError):  # a variable that is not bound yet
-                visible = inspect.getclosurevars(self._value)
-                return {**visible.globals, **visible.nonlocals}
-        return {}
-
     def clocks(self) -> list[fem.Constant]:
         """The scalar constants that the datum may well take for the time."""
-        found = [value for name, value in self.captured().items() if name in ("t", "time")]
+        found = [value for name, value in captured(self._value).items() if name in ("t", "time")]
         if isinstance(self._value, Expr) and not isinstance(self._value, fem.Constant):
             found = extract_constants(self._value)
         scalars = [c for c in found if isinstance(c, fem.Constant) and not c.ufl_shape]
-        return [c for c in scalars if not any(c is own for _, own, _ in self._followers)]
+        return [c for c in scalars if c not in self.waveforms]
 
     def project(self, sides: np.ndarray, degree: int, quadrature_degree: int) -> np.ndarray:
         """Coefficients of the projection on each side's polynomials, (sides, modes, *shape)."""
@@ -294,7 +234,7 @@ class Field:
     def _classify(self, value: Any) -> Any:
         """Reduce the datum to an array, a UFL expression on this mesh, or a callable."""
         if isinstance(value, tuple | list):
-            parts = _components(value) if len(self.shape) == 2 else value
+            parts = components(value) if len(self.shape) == 2 else value
             value = ufl.as_tensor(value) if any(isinstance(p, Expr) for p in parts) else value
         if isinstance(value, Expr):
             domains = ufl.domain.extract_domains(value)
@@ -330,7 +270,7 @@ class Field:
             try:
                 result = self._value(points)
             except (TypeError, ValueError) as error:
-                if not _takes_a_time(self._value):
+                if not takes_a_time(self._value):
                     raise
                 raise TypeError(
                     f"{self.name} is a callable that fails on the points x; {_IN_TIME}"
@@ -338,18 +278,18 @@ class Field:
             if not isinstance(result, tuple | list):
                 result = self._real(result)
             if len(self.shape) == 2:
-                result = _components(result)
+                result = components(result)
             elif not self.shape:
                 result = self._real(result)
                 result = result if result.shape == (1, count) else [result]
             shapes = [np.shape(part) for part in result] if np.iterable(result) else []
             if len(shapes) != values.shape[1] or not set(shapes) <= {(), (count,)}:
                 found = (len(shapes), *max(shapes)) if shapes else ()
+                like_a_time = max(shapes, default=()) == points.shape or shapes == [(count,)] * 3
                 raise ValueError(
                     f"{self.name} must return shape {(*self.shape, count)} for x of shape "
                     f"(3, {count}), but returned {found if self.shape else found[1:]}"
-                    + f"; {_IN_TIME}"
-                    * (max(shapes, default=()) == points.shape or shapes == [(count,)] * 3)
+                    + (f"; {_IN_TIME}" if like_a_time else "")
                 )
             for column, part in zip(values.T, result, strict=True):
                 column[:] = self._real(part)

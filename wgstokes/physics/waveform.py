@@ -2,15 +2,21 @@
 
 import copy
 import numbers
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
+from ufl.core.expr import Expr
 
 from wgstokes.io.table import Table, read_table
+from wgstokes.physics.callables import scaled
 from wgstokes.support.arguments import positive_number
 
 _SAME_VALUE = 1e-3  # of the range: a last value this near the first closes the period
@@ -79,6 +85,46 @@ class Waveform:
 
     def __neg__(self) -> "Waveform":
         return self * -1
+
+
+class Followers:
+    """The `Constant`s that stand for the waveforms in one datum. Nothing is collective.
+
+    Args:
+        mesh: Theirs.
+        as_array: Turns a plain scale into an array, or raises.
+    """
+
+    def __init__(self, mesh: Mesh, as_array: Callable[[Any], np.ndarray]) -> None:
+        self._mesh, self._as_array = mesh, as_array
+        self._entries: list[tuple[Waveform, fem.Constant, np.ndarray | float]] = []
+
+    def __contains__(self, constant: object) -> bool:
+        return any(constant is own for _, own, _ in self._entries)
+
+    def substitute(self, value: Any) -> Any:
+        """The datum without waveforms."""
+        if type(value) in (tuple, list):
+            return type(value)(map(self.substitute, value))
+        if not isinstance(value, Waveform):
+            return value
+        scale = value.scale
+        if isinstance(scale, tuple | list) and any(isinstance(part, Expr) for part in scale):
+            scale = ufl.as_vector(scale)
+        plain = not callable(scale)  # nor UFL
+        factor = self._as_array(scale) if plain else 1.0
+        constant = fem.Constant(self._mesh, np.array(factor * value._unscaled(None)))
+        self._entries.append((value, constant, factor))
+        if plain:
+            return constant
+        if isinstance(scale, Expr):
+            return constant * scale
+        return lambda x: scaled(float(constant), scale(x))
+
+    def set_time(self, t: float | None) -> None:
+        """Give them their values at a time, or else their first."""
+        for waveform, constant, factor in self._entries:
+            constant.value = factor * waveform._unscaled(t)
 
 
 def _table(times: Any, values: ArrayLike | None) -> Table:

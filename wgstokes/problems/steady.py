@@ -31,7 +31,7 @@ class Steady:
         state, linear = self._state, self.solver()
         state.check_lagging()
         for field in state.equations.fields():
-            field.set_time(None)
+            field.waveforms.set_time(None)
         discrete, state.residuals = state.equations.discrete(), ()
         solve = (
             self._solve_nonlinear

@@ -214,7 +214,7 @@ class TimeStepper:
         if self._time is not None:
             self._time.value = t
         for field in self._state.equations.fields() + self._carrier.fields():
-            field.set_time(t)
+            field.waveforms.set_time(t)
 
     def _start(self, initial: Data | None) -> None:
         """Begin a new run. It carries the capacitors on only if it carries the velocity on."""

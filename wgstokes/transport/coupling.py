@@ -33,7 +33,7 @@ def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
     snapshots = [state.snapshot(), *(unknown.snapshot() for unknown in unknowns)]
     fields = [field for unknown in unknowns for field in unknown.equation().fields()]
     for field in fields + (state.equations.fields() if flow else []):
-        field.set_time(None)
+        field.waveforms.set_time(None)
     goals = {unknown: Goal(unknown.values()) for unknown in unknowns}
     try:
         with showing_progress(unknowns[0].space.comm):
