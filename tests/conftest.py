@@ -41,10 +41,10 @@ def pytest_collection_modifyitems(config, items):
         tests.setdefault((item.path, item.originalname), []).append(item)
     for cases in tests.values():
         marker = cases[0].get_closest_marker("cases", pytest.mark.cases(2).mark)
-        if MPI.COMM_WORLD.size > 1:
+        count = min(len(cases), *marker.args) if marker.args else len(cases)
+        if MPI.COMM_WORLD.size > 1 and marker.args:
             kept.append(cases[(len(cases) - 1) // 2 if len(cases) > 2 else -1])
         else:
-            count = min(len(cases), *marker.args) if marker.args else len(cases)
             kept += [cases[round(n)] for n in np.linspace(0, len(cases) - 1, count)]
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = kept

@@ -174,7 +174,10 @@ def test_an_earlier_run_is_kept_unless_asked(text, command, case, folder):
 
 
 def test_a_history_that_does_not_fit_is_not_resumed(command, case, folder):
-    command(case(UNSTEADY))
+    command(case(STEADY))
+    status, text = command(case(UNSTEADY), "--resume")
+    assert status == 1 and "no checkpoint" in text
+    command(case(UNSTEADY), "--overwrite")
     status, text = command(case(UNSTEADY.replace("every = 4", "probes.a = [0, 0]")), "--resume")
     assert status == 1 and "other columns" in text
     path = folder / "case_results" / "history.csv"
@@ -241,6 +244,36 @@ def test_a_fault_is_named_before_any_work(old, new, complaint, command, case, fo
     status, text = command(case(UNSTEADY.replace(old, new)))
     assert status == 1 and re.fullmatch(f"error: .*case.toml: .*{complaint}.*\n", text), text
     assert not (folder / "case_results").exists()
+
+
+def test_a_table_that_one_rank_lacks(command, tmp_path, monkeypatch):
+    (own := tmp_path / str(comm.rank)).mkdir()
+    monkeypatch.chdir(own)
+    text = re.sub(r"{{ times.*", "{{ path = 'inflow.csv' }}", STEADY).format(mesh=MESHES[2])
+    (own / "case.toml").write_text(text)
+    if comm.rank < comm.size - 1:
+        (own / "inflow.csv").write_text("0,1\n1,1")
+    status, text = command("case.toml")
+    assert status == 1 and "there is no table inflow.csv" in text
+
+
+def test_a_periodic_frozen_flow_on_a_mesh_without_tags(command, folder):
+    """The patches 1 and 4 are the ends of the unit square."""
+    text = f"""
+    mesh = {{ path = "{DATA / "meshio_cells.xdmf"}" }}
+    fluid = {{ viscosity = 1 }}
+    boundaries = [{{ type = "Periodic", on = 1, to = 4, flow_rate = 2 }}, {{ type = "NoSlip" }}]
+    scalars = [{{ diffusivity = 1, source = 3 }}]
+    time = {{ dt = 0.1, until = 0.5, tolerance = 1e-3, max_dt = 0.2, frozen = true }}
+    output = {{ pictures = false }}
+    """
+    status, said = command(write_on_root(folder / "case.toml", text))
+    assert not status, said
+    assert not command(write_on_root(folder / "case.toml", text.replace("0.5", "1")), "--resume")[0]
+    found = history(folder / "case_results")
+    assert found["t"][-1] == 1 and found["total[c](domain)"] == pytest.approx(3 * found["t"])
+    assert found["flux(4)"] == pytest.approx(2) and "force_x(4)" not in found
+    assert found["force_x(2)"] == pytest.approx(12)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -129,6 +129,7 @@ def test_a_singular_tensor_leaves_a_motion_free(method):
         problem.solve()
 
 
+@pytest.mark.serial
 def test_split_steps_in_a_tensor_medium_agree_with_coupled_ones():
     flows = []
     for method in ("auto", "direct"):

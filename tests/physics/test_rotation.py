@@ -49,6 +49,7 @@ def test_an_exact_flow_with_an_open_side(dim, method, kind):
 
 @pytest.mark.parametrize(("n", "viscosity"), [(8, 1.0), (8, 1e-6), (24, 1e-6)])
 @pytest.mark.filterwarnings("ignore:falling back")
+@pytest.mark.serial
 def test_in_2d_the_velocity_ignores_the_rotation(n, viscosity):
     """At an Ekman number of 1e-6."""
     still, turning = (
@@ -58,6 +59,7 @@ def test_in_2d_the_velocity_ignores_the_rotation(n, viscosity):
     assert difference(turning.solve()[0], still.solve()[0]) < 1e-6
 
 
+@pytest.mark.serial
 def test_ekmans_spiral(method):
     depth = 4.0  # in thicknesses of the layer
     mesh = meshes.create_box(comm, [[0, 0, 0], [1.5, 1.5, depth]], [3, 3, 10])

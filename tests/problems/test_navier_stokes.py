@@ -113,6 +113,7 @@ def test_the_cavity_at_re_1000_from_rest():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_the_3d_cavity_at_re_1000_from_rest():
     """Plain Picard steps cycle here. In a steady flow, the forces on a closed box cancel."""
     mesh, velocities = unit_mesh(3, 3), []

@@ -62,15 +62,28 @@ def steady(mesh, method, folder):
 def unsteady(mesh, method, folder):
     bcs = [wg.Periodic(plane(0, 0), plane(0, 1)), wg.Slip(on=plane(1, 1)), wg.NoSlip()]
     problem = wg.NavierStokesProblem(mesh, f=stirring(mesh.geometry.dim), bcs=bcs, method=method)
-    stepper = wg.TimeStepper(problem, 0.05, convection="implicit")
+    wall, average = wg.WallStatistics(problem, plane(1, 0)), wg.Average(problem.u)
+    point, other = [0.3, 0, 0.2][: mesh.geometry.dim], on_last_rank(mesh.geometry.dim, mesh.comm)
+    initial = fem.Function(fem.functionspace(other, ("P", 1, (len(point),))))
+    initial.interpolate(lambda x: np.outer(np.eye(len(point))[0], x[1]))
+    options = {"convection": "implicit", "initial": initial, "carry": [wall, average]}
+    stepper = wg.TimeStepper(problem, 0.05, **options)
     with wg.TimeSeries(folder / "flow.pvd") as series:
         series.write(next(stepper.run(1)), problem.u)
     stepper.save(folder / "state.npz")
     stepper.restore(folder / "state.npz")
     stepper.step()
-    return [stepper.courant, *problem.errors(0, 0)[:3], problem.flux(plane(0, 1))]
+    return [
+        stepper.courant,
+        *problem.errors(0, 0)[:3],
+        problem.flux(plane(0, 1)),
+        problem.mean_pressure(wg.Section(point, np.ones(len(point)))),
+        wg.evaluate(wall.tawss, point),
+        wg.evaluate(average.rms, np.add(point, 0.1))[0],
+    ]
 
 
+@pytest.mark.cases()
 @pytest.mark.parametrize(
     ("job", "dim", "solver"),
     [

@@ -137,8 +137,11 @@ class Study:
             yield f"each beat takes {period / keys['dt']:.0f} steps of {keys['dt']:.6g}"
         stored = self._history.stored() if earlier else []
         resumes = "checkpoint.npz" in earlier
-        if not resumes and len(stored) > self._case.output.get("every", _EVERY):
-            raise FileNotFoundError(f"{self._folder} has lost its checkpoint; use --overwrite")
+        is_steady = bool(stored) and stored[0][0] == 0
+        if not resumes and (is_steady or len(stored) > self._case.output.get("every", _EVERY)):
+            raise FileNotFoundError(
+                f"{self._folder} has results but no checkpoint; use --overwrite"
+            )
         if (keys.pop("initial", "rest") == "steady" and not resumes) or keys.get("frozen"):
             problem.solve()
             yield "found the steady flow"
