@@ -1,4 +1,4 @@
-"""Checkpoints of a time stepper. docs/unsteady.md states the format.
+"""Checkpoints of a time stepper. docs/formats.md states the format.
 
 Each cell is stored whole, with its nodes, and is found again by where it lies. So a checkpoint does
 not depend on how the mesh was made, numbered or partitioned.

@@ -71,6 +71,7 @@ def plot(
         name = content.name.replace("_", " ")
         ax, colours = _draw_function(ax, content, limits, cmap, (normal, origin), streamlines)
     ax.set_title(name if title is None else title, parse_math=title is not None)
+    ax.ticklabel_format(scilimits=(-3, 5))  # or the labels of a tiny domain overlap
     figure = ax.get_figure(root=True)
     figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
     if path is not None:
