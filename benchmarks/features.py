@@ -1,11 +1,12 @@
 """What each feature costs beside plain flow: mpirun -n 2 python features.py MESH.
 
-The mesh is a vessel in metres, with the boundaries "inlet" and "outlet...". Blood flows through it
-at k = 2. Times are medians of three, after a first run that compiles.
+The mesh is a vessel in metres, with the boundaries "inlet", "wall" and "outlet...". Blood flows
+through it at k = 2. Times are medians of three, after a first run that compiles.
 """
 
 import sys
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from harness import cases, inflow_at, median_time, outlets_of, peak_memory, row, table, timed
@@ -52,6 +53,23 @@ time, steps = (
 )
 row("Carreau blood, from rest", time / plain, "Stokes flow", f"{len(steps) - 1} nonlinear steps")
 row("its time steps", step_seconds(cases.BLOOD) / step_seconds(THIN), "Newtonian ones", "")
+
+
+def statistics_share(degree):
+    """What `WallStatistics` adds to 20 steps of a rising flow. Runs with and without take turns."""
+    wave = wg.Waveform([0, 0.2, 0.4], [1, 6, 1], scale=inflow_at(vessel, 50))
+    ends, times = [wg.FlowRate(wave, on="inlet"), wg.Pressure(on=outlets)], []
+    for _ in range(3):
+        pair = [solved(wg.NavierStokesProblem, ends=ends, degree=degree) for _ in range(2)]
+        carried = [], [wg.WallStatistics(pair[1], "wall")]
+        steppers = [wg.TimeStepper(p, 2e-3, carry=c) for p, c in zip(pair, carried, strict=True)]
+        times += [[timed(stepper.step)[0] for stepper in steppers] for _ in range(22)][2:]
+    plain, loaded = np.sum(times, axis=0)
+    return loaded / plain - 1
+
+
+for k in (1, 2):
+    row(f"WallStatistics at k = {k}", statistics_share(k), "a time step", "")
 
 push = wg.Traction(-ufl.FacetNormal(vessel.mesh), on="inlet")
 without = solved(ends=[push, wg.Traction(on=outlets)]).iterations

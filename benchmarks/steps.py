@@ -221,6 +221,7 @@ def report_errors(path):
             points = np.array([r[3:] for r in rows if r[:2] == [case, name]])
             ax.loglog(*points.T, "o-", color=COLOURS[name], label=name)
         ax.set(xlabel="seconds", ylabel="relative error at 400 points", title=case)
+        ax.xaxis.set_minor_formatter("")
     ax.legend()
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

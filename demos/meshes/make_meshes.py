@@ -50,6 +50,11 @@ def branching_cells():
     occ.synchronize()
     gmsh.option.setNumber("Mesh.MeshSizeMin", 0.85)
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.9)
+    return *tetrahedra(), {name: np.array(end) for name, end in ends.items()}
+
+
+def tetrahedra():
+    """Mesh gmsh's model, and return its points, cells and boundary."""
     gmsh.model.mesh.generate(3)
     numbers, x, _ = gmsh.model.mesh.getNodes()
     x = x.reshape(-1, 3)[np.argsort(numbers)]
@@ -57,12 +62,14 @@ def branching_cells():
     def elements(kind, size):
         return gmsh.model.mesh.getElementsByType(kind)[1].reshape(-1, size).astype(int) - 1
 
-    return x, elements(4, 4), elements(2, 3), {name: np.array(end) for name, end in ends.items()}
+    return x, elements(4, 4), elements(2, 3)
 
 
-def branching_vessel(path, layers=(0.13, 0.33)):
-    """The cells, drawn in to make room for prisms. "trunk" is a part of the wall."""
-    x, cells, faces, ends = branching_cells()
+def with_layers(path, x, cells, faces, ends, layers):
+    """Tubes from the origin to `ends`, drawn in to make room for prisms up to the depths `layers`.
+
+    "trunk" is the part of the wall around x = −7.
+    """
     axes = {name: end / np.linalg.norm(end) for name, end in ends.items()}
     at = {name: np.abs((x - ends[name]) @ axis) < 1e-6 for name, axis in axes.items()}
     wall = faces[~np.any([flags[faces].all(axis=1) for flags in at.values()], axis=0)]
@@ -136,5 +143,5 @@ if __name__ == "__main__":
     gmsh.initialize()
     periodic_cell(2, 0.2, (0.4, 0.62), HERE / "cylinder_array.msh")
     periodic_cell(3, 0.125, (0.45, 0.56, 0.5), HERE / "sphere_array.msh")
-    branching_vessel(HERE / "branching_vessel.msh")
+    with_layers(HERE / "branching_vessel.msh", *branching_cells(), layers=(0.13, 0.33))
     serpentine(HERE / "serpentine.msh")
