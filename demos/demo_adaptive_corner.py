@@ -1,4 +1,7 @@
-"""Flow past a re-entrant corner, on meshes refined by the error estimate and on uniform ones."""
+"""Flow past a re-entrant corner, on meshes refined by the error estimate and on uniform ones.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # Adaptive refinement
 #

@@ -1,4 +1,7 @@
-"""Your own block system, from the public building blocks."""
+"""Your own block system, from the public building blocks.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # Your own block system
 #

@@ -1,4 +1,7 @@
-"""Steady blood flow through a branching vessel, in SI units."""
+"""Steady blood flow through a branching vessel, in SI units.
+
+A copy needs common.py, cases.py and meshes/branching_vessel.msh beside it.
+"""
 
 # # Blood in a branching vessel
 #

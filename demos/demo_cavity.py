@@ -1,4 +1,7 @@
-"""The lid-driven cavity in Stokes flow, with streamlines and the corner eddy."""
+"""The lid-driven cavity in Stokes flow, with streamlines and the corner eddy.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # The lid-driven cavity
 #

@@ -1,4 +1,7 @@
-"""The drag on a cylinder between two walls, on curved cells."""
+"""The drag on a cylinder between two walls, on curved cells.
+
+A copy needs common.py, cases.py and meshes/confined_cylinder.msh beside it.
+"""
 
 # # The confined cylinder
 #

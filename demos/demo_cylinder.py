@@ -1,4 +1,7 @@
-"""Stokes flow past a cylinder in a channel, from a gmsh file."""
+"""Stokes flow past a cylinder in a channel, from a gmsh file.
+
+A copy needs common.py, cases.py and meshes/cylinder_channel.msh beside it.
+"""
 
 # # Flow past a cylinder
 #

@@ -1,4 +1,7 @@
-"""Example 1 of Ye and Zhang: convergence on the unit square for k = 1 to 4."""
+"""Example 1 of Ye and Zhang: convergence on the unit square for k = 1 to 4.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # Convergence in 2D
 #

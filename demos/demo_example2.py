@@ -1,4 +1,7 @@
-"""Example 2 of Ye and Zhang: a fluid at rest stays at rest, unlike with Taylor–Hood."""
+"""Example 2 of Ye and Zhang: a fluid at rest stays at rest, unlike with Taylor–Hood.
+
+A copy needs common.py, cases.py and taylor_hood.py beside it.
+"""
 
 # # Pressure robustness
 #

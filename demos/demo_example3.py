@@ -1,4 +1,7 @@
-"""Example 3 of Ye and Zhang, on the unit cube, and a smooth 3D flow that shows the rates."""
+"""Example 3 of Ye and Zhang, on the unit cube, and a smooth 3D flow that shows the rates.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # Convergence in 3D
 #

@@ -1,4 +1,7 @@
-"""One heartbeat of blood through a branching vessel, and what it does to the wall."""
+"""One heartbeat of blood through a branching vessel, and what it does to the wall.
+
+A copy needs common.py, cases.py, heartbeat_inflow.csv and meshes/branching_vessel.msh beside it.
+"""
 
 # # A heartbeat
 #

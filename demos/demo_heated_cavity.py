@@ -1,4 +1,7 @@
-"""Natural convection in a heated cavity, up to Ra = 1e6."""
+"""Natural convection in a heated cavity, up to Ra = 1e6.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # A heated cavity
 #

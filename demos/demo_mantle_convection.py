@@ -1,4 +1,7 @@
-"""Blankenbach's cases 1a, 1b and 2a: steady convection in the Earth's mantle."""
+"""Blankenbach's cases 1a, 1b and 2a: steady convection in the Earth's mantle.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # Mantle convection
 #

@@ -1,6 +1,8 @@
 """Pressure-driven Stokes flow through any mesh file; all other boundaries are walls.
 
 mpirun -n 2 python3 demos/demo_mesh_file.py channel.msh --inlet left --outlet right
+
+A copy needs common.py and cases.py beside it.
 """
 
 # # Your own mesh

@@ -1,4 +1,7 @@
-"""A serpentine micromixer in 3D: how well it mixes a dye, and how long the fluid stays in it."""
+"""A serpentine micromixer in 3D: how well it mixes a dye, and how long the fluid stays in it.
+
+A copy needs common.py, cases.py and meshes/serpentine.msh beside it.
+"""
 
 # # A micromixer
 #

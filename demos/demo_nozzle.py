@@ -1,4 +1,7 @@
-"""The FDA's nozzle at a throat Reynolds number of 500: the speed on its axis, and as measured."""
+"""The FDA's nozzle at a throat Reynolds number of 500: the speed on its axis, and as measured.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # The FDA's nozzle
 #

@@ -1,4 +1,7 @@
-"""Why no penalty matters: interior-penalty BDM against its penalty, on awkward meshes."""
+"""Why no penalty matters: interior-penalty BDM against its penalty, on awkward meshes.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # No penalty to tune
 #

@@ -1,4 +1,7 @@
-"""The permeability of a periodic array of cylinders or spheres."""
+"""The permeability of a periodic array of cylinders or spheres.
+
+A copy needs common.py, cases.py and meshes/*_array.msh beside it.
+"""
 
 # # A periodic cell
 #

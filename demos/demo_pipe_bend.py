@@ -1,4 +1,7 @@
-"""Borrvall and Petersson's pipe bend: where to put the fluid so that it dissipates least."""
+"""Borrvall and Petersson's pipe bend: where to put the fluid so that it dissipates least.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # Topology optimisation
 #

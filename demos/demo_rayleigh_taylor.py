@@ -1,4 +1,7 @@
-"""Van Keken's Rayleigh–Taylor case: a light layer rises through a viscous fluid."""
+"""Van Keken's Rayleigh–Taylor case: a light layer rises through a viscous fluid.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # A rising layer
 #

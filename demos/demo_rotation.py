@@ -1,4 +1,7 @@
-"""A stirred square in a rotating frame: the flow must not notice, and ours does not."""
+"""A stirred square in a rotating frame: the flow must not notice, and ours does not.
+
+A copy needs common.py, cases.py and taylor_hood.py beside it.
+"""
 
 # # Rotation in a plane
 #

@@ -1,4 +1,7 @@
-"""SolCx: buoyant flow across a millionfold jump in viscosity."""
+"""SolCx: buoyant flow across a millionfold jump in viscosity.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # SolCx
 #

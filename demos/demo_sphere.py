@@ -1,4 +1,7 @@
-"""The drag on a sphere that moves along a tube, in 3D on curved cells."""
+"""The drag on a sphere that moves along a tube, in 3D on curved cells.
+
+A copy needs common.py, cases.py and meshes/sphere_in_tube.msh beside it.
+"""
 
 # # A sphere in a tube
 #

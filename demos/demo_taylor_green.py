@@ -1,4 +1,7 @@
-"""The Taylor–Green vortex at Re = 1600: how fast a flow that turns turbulent loses its energy."""
+"""The Taylor–Green vortex at Re = 1600: how fast a flow that turns turbulent loses its energy.
+
+A copy needs common.py and cases.py beside it.
+"""
 
 # # The Taylor–Green vortex
 #

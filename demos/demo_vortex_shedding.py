@@ -1,4 +1,7 @@
-"""Vortex shedding behind a cylinder at Re = 100 (Schäfer and Turek's case 2D-2); a few minutes."""
+"""Vortex shedding behind a cylinder at Re = 100 (Schäfer and Turek's case 2D-2); a few minutes.
+
+A copy needs common.py, cases.py and meshes/cylinder_channel.msh beside it.
+"""
 
 # # Vortex shedding
 #
