@@ -7,6 +7,8 @@ from helpers import ROOT, comm, examples_in
 
 import wgstokes as wg
 
+pytestmark = pytest.mark.cases()
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -36,3 +38,21 @@ def test_the_api_page_is_complete():
     members = [name for name in dir(wg.NavierStokesProblem) if not name.startswith("_")]
     for name in [f"wg.{name}" for name in wg.__all__] + members + wg.forms.__all__:
         assert re.search(rf"`{name}\b", text), name
+
+
+@pytest.mark.parametrize("demo", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda d: d.stem)
+def test_a_demo_is_in_the_gallery_and_says_what_it_needs(demo):
+    assert f"<br>`{demo.name}" in (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    _, description, code = demo.read_text("utf-8").split('"""', 2)
+    for file in [*demo.parent.glob("*.*"), *demo.parent.glob("meshes/*")]:
+        if re.search(rf'(import|from) {file.stem}\b|(MESHES / |with_name\()"{file.name}"', code):
+            assert file.name in description
+
+
+@pytest.mark.parametrize(
+    ("page", "mesh"), [("tutorial", "cylinder_channel"), ("tutorial_3d", "branching_vessel")]
+)
+def test_a_tutorial_names_the_boundaries_of_its_mesh(page, mesh):
+    text = (ROOT / "docs" / f"{page}.md").read_text("utf-8").split("\n## ")[1].split("```")[2]
+    groups = wg.read_mesh(ROOT / "demos" / "meshes" / f"{mesh}.msh").physical_groups
+    assert set(re.findall(r"`(\w+)`", text)) == set(groups) - {"fluid"}
