@@ -176,6 +176,7 @@ def test_second_order_with_uneven_steps_and_a_restart(dim, folder, coupled_solve
 
 
 @pytest.mark.parametrize("dt", [1e-9, 0.1, 10.0, 1e8])
+@pytest.mark.cases(1)
 def test_no_step_size_blows_up(dim, dt):
     mesh = unit_mesh(dim, 12 if dim == 2 else 3)
     problem, coupled = (cavity(mesh, viscosity=0.01, method=m) for m in ("iterative", "direct"))
@@ -233,3 +234,16 @@ def test_auto_is_explicit_only_where_that_is_stable(viscosity, courant):
     stepper = wg.TimeStepper(problem, courant / 10)
     list(stepper.run(40 * stepper.dt))
     assert largest(problem.u.x.array - uniform) < largest(noise)
+
+
+def test_with_multigrid_a_steady_flow_needs_no_cleaning(dim):
+    """Large meshes get multigrid for the network, as this one does through its options."""
+    mesh, left, right, walls = channel(dim)
+    bcs, options = (
+        [wg.FlowRate(1, left), wg.Windkessel(3, right), *walls],
+        {"network_ksp_max_it": 99},
+    )
+    problem = wg.NavierStokesProblem(mesh, bcs=bcs, petsc_options=options)
+    problem.solve()
+    list(wg.TimeStepper(problem, 0.01).run(0.03))
+    assert problem.mean_pressure(left) == pytest.approx(27, rel=1e-6)

@@ -63,6 +63,8 @@ class Laplacian:
             self._factors.solve(sources.array_r, self._solution.array_w)
         elif rtol is None:
             self._ksp.pc.apply(sources, self._solution)
+        elif rtol >= 1:  # which zero meets, and PETSc refuses
+            self._solution.zeroEntries()
         else:
             self._ksp.setTolerances(rtol=rtol)
             self._ksp.solve(sources, self._solution)
