@@ -47,7 +47,7 @@ def test_the_flags(command, capsys):
     for arguments, status, text in [
         (["--version"], 0, f"wgstokes {wg.__version__}"),
         (["--help"], 0, "--template > case.toml"),
-        (["case.toml", "--degree", 1], 2, "--degree is for a mesh"),
+        (["case.toml", "--degree", 2], 2, "--degree is for a mesh"),
         ([mesh, "--resume"], 2, "--resume is for a case"),
     ]:
         with pytest.raises(SystemExit) as stop:

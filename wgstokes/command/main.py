@@ -74,8 +74,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
         arguments = (parser := _parser()).parse_args(argv)
         is_case = arguments.file.suffix.lower() == ".toml"
-        for name, value in vars(arguments).items():
-            given = name not in ("file", "output") and value != parser.get_default(name)
+        without_defaults = argparse.Namespace(**dict.fromkeys(vars(arguments)))
+        for name, value in vars(parser.parse_args(argv, without_defaults)).items():
+            given = name not in ("file", "output") and value is not None
             if given and (name in _FOR_CASES) != is_case:
                 parser.error(f"--{name.replace('_', '-')} is for a {'mesh' if is_case else 'case'}")
         if bool(arguments.inlet) != bool(arguments.outlet):
