@@ -32,7 +32,7 @@ def pytest_collection_modifyitems(config, items):
     """With --quick, keep a few cases of each test.
 
     One rank takes those that differ most: the first and the last, which are mostly 2D with the
-    direct solver and 3D with the iterative one. Several ranks take one from between them.
+    direct solver and 3D with the iterative one. Several ranks take the last of the first half.
     """
     if not config.getoption("--quick"):
         return
@@ -42,8 +42,8 @@ def pytest_collection_modifyitems(config, items):
     for cases in tests.values():
         marker = cases[0].get_closest_marker("cases", pytest.mark.cases(2).mark)
         count = min(len(cases), *marker.args) if marker.args else len(cases)
-        if MPI.COMM_WORLD.size > 1 and marker.args:
-            kept.append(cases[(len(cases) - 1) // 2 if len(cases) > 2 else -1])
+        if MPI.COMM_WORLD.size > 1 and not marker.kwargs.get("on_any_ranks"):
+            kept.append(cases[(len(cases) - 1) // 2])
         else:
             kept += [cases[round(n)] for n in np.linspace(0, len(cases) - 1, count)]
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])

@@ -136,6 +136,7 @@ def one_cell(dim, comm):
 @pytest.mark.parametrize(
     ("make", "dim"), [(refined, 2), (half, 2), (half, 3), (one_cell, 2), (one_cell, 3)]
 )
+@pytest.mark.cases(1)
 def test_any_mesh_and_results_at_once(make, dim, folder):
     saved, restored = (
         wg.NavierStokesProblem(make(dim, ranks), degree=3, f=stirring(dim), method="direct")

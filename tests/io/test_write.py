@@ -27,10 +27,10 @@ from vtkmodules.vtkCommonCore import reference
 import wgstokes as wg
 
 # In a process of its own, as the adios2 package and DOLFINx each bring their own ADIOS2.
+pytestmark = pytest.mark.cases()
+
 READ_BP = """
 import adios2, json, sys
-
-pytestmark = pytest.mark.cases()
 steps = []
 with adios2.Stream(sys.argv[1], "r") as stream:
     for _ in stream.steps():

@@ -16,6 +16,7 @@ def charging(dim, **options):
     return wg.StokesProblem(mesh, viscosity=1e-3, density=1e-3, bcs=bcs), right
 
 
+@pytest.mark.cases(1)
 def test_reordering_changes_nothing(dim, folder):
     mesh, left, right, walls = channel(dim)
     high = wg.Windkessel(100, on=left, capacitance=1, distal_pressure=10)

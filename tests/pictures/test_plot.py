@@ -35,6 +35,7 @@ def test_the_full_degree_is_drawn(dim):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_chosen_slice():
     field = function(unit_mesh(3, 2), lambda x: x[0] * x[2], 2)
     for where in (0.25, 1):
@@ -51,6 +52,7 @@ def test_curved_cells_and_holes():
     assert np.isfinite(grey[distance < 0.49]).all() and np.isnan(grey[distance > 0.51]).all()
 
 
+@pytest.mark.cases(1)
 def test_flows_and_walls_are_saved(dim, folder):
     problem = cavity(unit_mesh(dim, 5 - dim), wg.StokesProblem)
     fields = *problem.solve(), problem.wall_shear_stress(plane(1, 0)), problem.vorticity()

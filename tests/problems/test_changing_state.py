@@ -59,6 +59,7 @@ def test_a_callable_may_make_collective_calls(dim):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_500_problems_may_be_kept():
     mesh = unit_mesh(2, 2)
     problems = [cavity(mesh, wg.StokesProblem, viscosity=1 + i) for i in range(500)]

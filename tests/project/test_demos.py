@@ -29,6 +29,7 @@ def case(tmp_path):
 
     def run_case(name, **replacements):
         text = (ROOT / "demos" / f"{name}.toml").read_text("utf-8")
+        text += "pictures = false\n" if "[output]" in text else "[output]\npictures = false\n"
         for key, line in replacements.items():
             text, count = re.subn(rf"(?m)^{key} = .*", line, text)
             assert count == 1
@@ -108,10 +109,12 @@ def test_solcx(demo):
     assert number_after("‖u‖ =", demo("solcx")) == pytest.approx(1.2618886364e-3, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_sphere(demo):
     assert number_after("K =", demo("sphere")) == pytest.approx(1.6797, rel=0.01)
 
 
+@pytest.mark.slow
 def test_heated_cavity(demo):
     text = demo("heated_cavity", "--rayleigh", 1e6)
     assert number_after("Nusselt number", text) == pytest.approx(8.825, rel=3e-3)
@@ -125,6 +128,7 @@ def test_rotation(demo, tmp_path):
     assert ours < 1e-6 and theirs > 0.1
 
 
+@pytest.mark.slow
 def test_rayleigh_taylor(demo):
     text = demo("rayleigh_taylor", "--cells", 20, "--until", 230)
     assert number_after("greatest v_rms", text) == pytest.approx(3.10e-3, rel=0.02)
@@ -161,6 +165,7 @@ def test_vortex_shedding(demo, tmp_path):
     assert (drag, lift) == pytest.approx((3.23, 1.0), rel=0.02)
 
 
+@pytest.mark.slow
 def test_blood_flow(demo):
     text = demo("blood_flow", "--degree", 1)
     assert number_after("share of outlet_1", text) == pytest.approx(2 / 3, rel=1e-3)
@@ -198,6 +203,7 @@ def test_adaptive_corner(demo):
     assert number_after("uniform rate", text) == pytest.approx(0.272, rel=0.1)
 
 
+@pytest.mark.slow
 def test_pipe_bend(demo):
     text = demo("pipe_bend", "--cells", 20)
     assert 9 < number_after("half the dissipation", text) < 11

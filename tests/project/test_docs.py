@@ -21,7 +21,10 @@ def test_examples(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     names = {}
     exec(compile(examples_in(page), page.name, "exec"), names)
-    assert names["problem"].errors(0, 0).velocity_l2 > 0
+    if page.stem == "meshes":
+        assert "cylinder" in names["channel"].physical_groups
+    else:
+        assert names["problem"].errors(0, 0).velocity_l2 > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -83,7 +83,7 @@ def unsteady(mesh, method, folder):
     ]
 
 
-@pytest.mark.cases()
+@pytest.mark.cases(on_any_ranks=True)
 @pytest.mark.parametrize(
     ("job", "dim", "solver"),
     [
