@@ -32,7 +32,8 @@ def pytest_collection_modifyitems(config, items):
     """With --quick, keep a few cases of each test.
 
     One rank takes those that differ most: the first and the last, which are mostly 2D with the
-    direct solver and 3D with the iterative one. Several ranks take the last of the first half.
+    direct solver and 3D with the iterative one. Several ranks take the first; or of three or four
+    the second, which mostly has the other solver and needs no further kernels.
     """
     if not config.getoption("--quick"):
         return
@@ -43,7 +44,7 @@ def pytest_collection_modifyitems(config, items):
         marker = cases[0].get_closest_marker("cases", pytest.mark.cases(2).mark)
         count = min(len(cases), *marker.args) if marker.args else len(cases)
         if MPI.COMM_WORLD.size > 1 and not marker.kwargs.get("on_any_ranks"):
-            kept.append(cases[(len(cases) - 1) // 2])
+            kept.append(cases[len(cases) in (3, 4)])
         else:
             kept += [cases[round(n)] for n in np.linspace(0, len(cases) - 1, count)]
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])

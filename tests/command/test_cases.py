@@ -284,6 +284,7 @@ def test_a_case_as_windows_saves_it(encoding, command, folder):
     assert history(folder / "Fluß_results")["mean_pressure(inlet)"] == pytest.approx([124])
 
 
+@pytest.mark.serial
 def test_a_template_runs_as_it_stands_and_with_all_its_hints(command, folder):
     text = MESHES[2].read_text().replace('"outlet"', '"out \\ {c} #d"')
     status, text = command(write_on_root(folder / "mesh.msh", text), "--template", "--viscosity", 2)

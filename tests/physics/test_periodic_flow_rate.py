@@ -26,6 +26,7 @@ def test_poiseuille(dim, method, kind):
 
 
 @pytest.mark.parametrize(("name", "degree"), [("cylinder_array", 2), ("sphere_array", 1)])
+@pytest.mark.serial
 def test_it_equals_the_flow_under_its_force(name, degree, method):
     cell = wg.read_mesh(ROOT / "demos" / "meshes" / f"{name}.msh")
     axes = "xyz"[: cell.mesh.geometry.dim]

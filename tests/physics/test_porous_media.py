@@ -54,6 +54,7 @@ def test_the_darcy_brinkman_forchheimer_channel(method, kind):
     assert len(problem.residuals) - 1 <= 8
 
 
+@pytest.mark.serial
 def test_a_porous_plug_in_a_vessel():
     vessel = shared_mesh("converted/aneurysm.msh")
     outlets = [name for name in vessel.physical_groups if name.startswith("outlet")]

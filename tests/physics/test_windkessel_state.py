@@ -33,6 +33,7 @@ def test_reordering_changes_nothing(dim, folder):
     assert problem.mean_pressure(left) == approx(10 - 100 * steady, rel=1e-6)
 
 
+@pytest.mark.cases(1)
 def test_closing_and_opening_valves(dim, folder):
     problem, right = charging(dim)
     problem.solve()

@@ -82,6 +82,7 @@ def test_rigid_rotation_at_a_tiny_viscosity(dim):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_schaefer_turek_2d_1():
     channel = wg.read_mesh(ROOT / "demos" / "meshes" / "cylinder_channel.msh")
     inflow = wg.Velocity(lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0), on="left")

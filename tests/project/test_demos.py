@@ -59,6 +59,7 @@ def test_example_1(demo, tmp_path):
     assert column(tmp_path / "example1.csv", "energy") == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_example_2(demo, tmp_path):
     demo("example2", "--degree", 3, "--levels", 4)
     ours, theirs = (
@@ -76,6 +77,7 @@ def test_example_3(demo, tmp_path):
     assert coarse / fine == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_penalty(demo, tmp_path):
     demo("penalty", "--levels", 4)
     assert all(0.5 < ratio < 2 for ratio in column(tmp_path / "penalty.csv", "best/ours"))

@@ -92,6 +92,7 @@ def test_coupled_steps_are_second_order(dim):
         assert 3.3 < difference(coarse, middle) / difference(middle, fine) < 5
 
 
+@pytest.mark.serial
 def test_without_a_steady_state_nothing_changes():
     """Frank-Kamenetskii's explosion."""
     problem = wg.StokesProblem(distorted_mesh(2, 3), degree=1)
