@@ -1,5 +1,6 @@
 """Meshes that other people made for their own codes, against a separate implementation."""
 
+import numpy as np
 import pytest
 import ufl
 from helpers import integral, shared_mesh
@@ -77,3 +78,16 @@ def test_a_curved_aerofoil(method):
     (drag, lift), errors = problem.force("NACA"), problem.errors(0, 0)
     assert drag == pytest.approx(errors.energy**2, rel=1e-6)  # its work is all dissipated
     assert abs(lift) < 1e-4 * drag and errors.divergence_l2 < 1e-9 * errors.energy
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*nearly singular")
+def test_a_pipe_with_a_cell_that_nearly_folds():
+    """Round-off in that cell must not pass for a stall. The pipe has Poiseuille's flux π/32."""
+    bcs = [wg.Pressure(1, "inlet"), wg.Pressure(0, "outlet"), wg.NoSlip()]
+    problem = wg.StokesProblem(
+        shared_mesh("pipe_with_poor_cell.msh.gz"), bcs=bcs, method="iterative"
+    )
+    problem.solve()
+    assert problem.iterations < 100
+    assert problem.flux("outlet") == pytest.approx(np.pi / 32, rel=1e-3)

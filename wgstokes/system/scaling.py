@@ -4,12 +4,14 @@ import functools
 
 import numpy as np
 
+from wgstokes.geometry.quality import NEARLY_SINGULAR, scaled_jacobians
 from wgstokes.physics.material import Material, cell_means
 from wgstokes.support.parallel import total
 from wgstokes.system.discretisation import Discretisation
 
 REACH = 0.1  # the length over which a typical flow varies, as a share of the domain's
 _NO_RESISTANCE = 1e-16  # of the domain's own
+_FOLDED = 1e-4  # a smaller scaled Jacobian counts as this much
 
 
 class Scaling:
@@ -53,7 +55,10 @@ class Scaling:
     def _roots(self, for_velocity: np.ndarray, for_pressure: np.ndarray) -> np.ndarray:
         """The roots of the diagonal, for two viscosities (cells,)."""
         discretisation, spaces = self._discretisation, self._discretisation.spaces
-        stiffness = discretisation.velocity_mass @ (for_velocity * spaces.stiffness)
+        quality = scaled_jacobians(spaces.cells)
+        # Where a cell nearly folds, the Piola map makes its basis functions that much steeper.
+        steeper = np.where(quality < NEARLY_SINGULAR, 1 / np.maximum(quality, _FOLDED), 1)
+        stiffness = discretisation.velocity_mass @ (for_velocity * spaces.stiffness * steeper**2)
         compliance = self.pressure_mass / for_pressure[:, None]
         parts = (
             discretisation.velocity.collect(stiffness),
