@@ -117,6 +117,31 @@ def test_they_survive_a_restart(dim, folder):
     assert max(map(difference, *results)) < 1e-7
 
 
+def test_a_restart_tells_walls_and_starts_apart(dim, folder):
+    """Both walls have the same number of facets, and a force makes their stresses differ."""
+
+    def begin(*kinds):
+        problem = pulsing(dim, degree=2)
+        problem.f = lambda x: (20 * (1 - x[1]), 0, 0)[:dim]
+        walls = [wg.WallStatistics(problem, plane(1, y), start=start) for y, start in kinds]
+        return wg.TimeStepper(problem, 0.01, carry=walls), walls
+
+    kinds = [(0, None), (1, None), (1, 0.02)]
+    stepper, stored = begin(*kinds)
+    list(stepper.run(0.03))
+    stepper.save(folder / "state.npz")
+    stepper, restored = begin(*kinds[::-1])
+    stepper.restore(folder / "state.npz")
+    for before, after in zip(stored, restored[::-1], strict=True):
+        assert difference(before.tawss, after.tawss) < 1e-12
+
+    stepper, (later,) = begin((1, 0.04))
+    with pytest.warns(UserWarning, match="also holds .* facets from t = 0.02"):
+        stepper.restore(folder / "state.npz")
+    with pytest.raises(RuntimeError, match="no step yet"):
+        _ = later.tawss
+
+
 def test_without_steps_there_are_none():
     problem = pulsing(2, degree=1)
     with pytest.raises(RuntimeError, match="no step yet; list it in a TimeStepper's carry"):

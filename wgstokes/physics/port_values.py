@@ -37,18 +37,21 @@ class PortValues:
         result = np.array(np.broadcast_to(missing, len(places)), dtype=float)
         for number, place in enumerate(places):
             for known, value in zip(self.places, self.values, strict=True):
-                if _same(place, known):
+                if is_same_place(place, known):
                     result[number] = value
         return result
 
     def updated(self, other: "PortValues") -> "PortValues":
         """These values, with another's added or put in their place."""
         pairs = zip(self.places, self.values, strict=True)
-        kept = [pair for pair in pairs if not any(_same(pair[0], new) for new in other.places)]
+        kept = [
+            pair for pair in pairs if not any(is_same_place(pair[0], new) for new in other.places)
+        ]
         return PortValues(
             [*(p for p, _ in kept), *other.places], [*(v for _, v in kept), *other.values]
         )
 
 
-def _same(place: np.ndarray, other: np.ndarray) -> bool:
+def is_same_place(place: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two results of `place_of` differ only by round-off."""
     return bool(np.abs(place - other).max() <= _SAME_PLACE * place[0])

@@ -13,7 +13,7 @@ class Cargo:
     The user's object keeps it in its attribute `_cargo`.
 
     Attributes:
-        label: Its kind and its name, by which a checkpoint finds it again.
+        label: Its kind and its name, for messages and checkpoints.
     """
 
     label: str
@@ -35,6 +35,10 @@ class Cargo:
     def restore(self, record: Record) -> None:
         """Go back to a record."""
         raise NotImplementedError
+
+    def owns(self, record: Record) -> bool:
+        """Whether a checkpoint's record is its own."""
+        return record.label == self.label
 
     def check(self, record: Record) -> None:
         """Raise if a record does not fit."""

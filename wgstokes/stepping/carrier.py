@@ -98,15 +98,15 @@ class Carrier:
     def matched(
         self, records: list[Record], path: str | PathLike[str]
     ) -> list[tuple[Cargo, Record]]:
-        """Each cargo that a checkpoint holds, with its record. Like labels go by their order."""
+        """Each cargo that a checkpoint holds, with its record. Twins go by their order."""
         left, pairs = list(records), []
         for cargo in self._cargo:
-            if cargo.label in (labels := [record.label for record in left]):
-                pairs.append((cargo, left.pop(labels.index(cargo.label))))
+            if own := [number for number, record in enumerate(left) if cargo.owns(record)]:
+                pairs.append((cargo, left.pop(own[0])))
                 cargo.check(pairs[-1][1])
         if left:
             self._state.equations.setting.advice.warn(
                 f"{path} also holds {', '.join(record.label for record in left)}, which this run "
-                "leaves behind; list it in carry, under the same name"
+                "leaves behind; to keep it, create it as before and list it in carry"
             )
         return pairs

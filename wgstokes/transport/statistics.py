@@ -7,6 +7,7 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.expressions import as_function
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.conditions import Region
+from wgstokes.physics.port_values import is_same_place, place_of
 from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
@@ -77,8 +78,10 @@ class Average:
 class TimeIntegral(Cargo):
     """The integrals of some values, (cells or sides, points, n). Every method is collective."""
 
-    def __init__(self, start: float | None, shape: tuple[int, ...]) -> None:
+    def __init__(self, label: str, start: float | None, shape: tuple[int, ...]) -> None:
         self._start = -np.inf if start is None else real_number("start", start)
+        # With its start in its label, it never takes over the sums of another span of time.
+        self.label = label if start is None else f"{label} from t = {self._start:.12g}"
         self._sums, self._duration = np.zeros(shape), 0.0
         self._before: np.ndarray | None = None
 
@@ -117,10 +120,11 @@ class _OnWall(TimeIntegral):
         self._state, self._spaces = state, state.equations.setting.spaces
         self.wall = wall_of(self._spaces, state.equations.setting.regions.select(on))
         d = self._spaces.dim
-        self.label = f"WallStatistics on {self._spaces.comm.allreduce(len(self.wall.sides))} facets"
+        label = f"WallStatistics on {self._spaces.comm.allreduce(len(self.wall.sides))} facets"
+        self._place = place_of(self._spaces.cells, self.wall.sides)
         self._points = simplex.lattice(d, 1).argmax(axis=0)[self.wall.corners]
         self._last: tuple[int, np.ndarray] | None = None
-        super().__init__(start, (len(self.wall.sides), d, d + 1))
+        super().__init__(label, start, (len(self.wall.sides), d, d + 1))
 
     def belongs_to(self, state: State) -> bool:
         return state is self._state
@@ -143,7 +147,10 @@ class _OnWall(TimeIntegral):
     def record(self) -> Record:
         values = np.zeros((self._spaces.cells.count, *[self._spaces.dim + 1] * 2))
         values[self.wall.cells[:, None], :, self._points] = self._sums
-        return Record(self.label, np.array([self._duration]), 1, values)
+        return Record(self.label, np.append(self._duration, self._place), 1, values)
+
+    def owns(self, record: Record) -> bool:
+        return super().owns(record) and is_same_place(self._place, record.numbers[1:])
 
     def restore(self, record: Record) -> None:
         assert record.values is not None
@@ -159,7 +166,6 @@ class _InCells(TimeIntegral):
         self._mesh = function.function_space.mesh
         self._degree = function.ufl_element().embedded_superdegree
         self._name = function.name if isinstance(source, fem.Function) else "expression"
-        self.label = f"Average of {self._name}"
         space = fem.functionspace(self._mesh, ("DG", self._degree, function.ufl_shape or None))
         self._copy, dim = fem.Function(space), self._mesh.topology.dim
         self._dofs = space.dofmap.list[: self._mesh.topology.index_map(dim).size_local]
@@ -168,7 +174,9 @@ class _InCells(TimeIntegral):
         )
         self._to_even_points = table[0, :, :, 0]
         self._last: tuple[np.ndarray, np.ndarray] | None = None
-        super().__init__(start, (*self._dofs.shape, 2 * space.dofmap.bs))
+        super().__init__(
+            f"Average of {self._name}", start, (*self._dofs.shape, 2 * space.dofmap.bs)
+        )
 
     def belongs_to(self, state: State) -> bool:
         return state.u.function_space.mesh._cpp_object is self._mesh._cpp_object
