@@ -271,6 +271,29 @@ def test_format_3_with_cargo_stays_readable(dim):
     assert stepper.steps == 3 and results() == pytest.approx(start_with_cargo(dim)[1](), abs=1e-6)
 
 
+def start_with_means(dim):
+    problem, _ = start(dim)
+    problem.bcs = [wg.NoSlip()]
+    wall = wg.WallStatistics(problem, plane(1, 0), start=0.015)
+    averages = wg.Average(problem.u), wg.Average(2 * problem.p)
+    stepper = wg.TimeStepper(problem, 0.01, initial=stirring(dim), carry=[wall, *averages])
+
+    def results():
+        list(stepper.run(0.06))
+        fields = wall.tawss, wall.rrt, *(f for a in averages for f in (a.mean, a.rms))
+        points = PROBES[:, :dim] * [1, 0, 1][:dim]
+        return np.concatenate([wg.evaluate(f, points).ravel() for f in fields])
+
+    return stepper, results
+
+
+def test_format_3_with_means_stays_readable(dim):
+    """The files were saved after three steps, and must never be regenerated."""
+    stepper, results = start_with_means(dim)
+    stepper.restore(DATA / f"checkpoint_format3_means_{dim}d.npz")
+    assert stepper.steps == 3 and results() == pytest.approx(start_with_means(dim)[1](), rel=1e-6)
+
+
 def test_cargo_that_does_not_match_the_checkpoint():
     path = DATA / "checkpoint_format3_carried_2d.npz"
     with pytest.warns(UserWarning, match="also holds Scalar dye, which this run leaves behind"):
