@@ -1,10 +1,8 @@
-"""Run a case, and keep its results in a folder."""
+"""Run a case."""
 
 import functools
 import importlib.util
 import itertools
-import shutil
-import tempfile
 import time
 from collections.abc import Generator, Iterator
 from pathlib import Path
@@ -15,6 +13,7 @@ from dolfinx import fem
 
 from wgstokes.command import figures
 from wgstokes.command.case import Case
+from wgstokes.command.folder import ResultsFolder
 from wgstokes.command.monitors import HistoryFile, Monitors, write_csv
 from wgstokes.command.schema import build
 from wgstokes.io.series import TimeSeries, write
@@ -29,11 +28,6 @@ from wgstokes.support.parallel import anywhere
 from wgstokes.transport.scalar import Scalar
 from wgstokes.transport.statistics import WallStatistics
 
-# All that a run writes. The checkpoint is deleted first, so that it never outlives its history.
-_FILES = (
-    *("checkpoint.npz", "history.csv", "beats.csv", "flow.pvd", "flow_steps", "wall.vtu"),
-    *("fields.png", "history.png"),
-)
 _EVERY = 10  # steps from one frame and checkpoint to the next
 _ROUND_OFF = 1e-6  # of a step, in the time at which a beat ends
 
@@ -49,7 +43,7 @@ class Study:
     def __init__(self, case: Case, folder: Path | None) -> None:
         self._case, self._comm, place = case, case.domain.mesh.comm, case.place
         default = place.file.with_name(f"{place.file.stem}_results")
-        self._folder: Path = folder or case.output.get("folder", default)
+        self._folder = ResultsFolder(self._comm, folder or case.output.get("folder", default))
         fluid = dict(case.fluid)
         kind = StokesProblem if fluid.pop("type", "") == "StokesProblem" else NavierStokesProblem
         self._problem = build(
@@ -60,7 +54,7 @@ class Study:
             for index, keys in enumerate(case.scalars)
         ]
         monitors = Monitors(case, self._problem, self._scalars)
-        self._history = HistoryFile(self._comm, self._folder / "history.csv", monitors)
+        self._history = HistoryFile(self._comm, self._folder.history, monitors)
         self._fields = [self._problem.u, self._problem.p, *(scalar.c for scalar in self._scalars)]
         self._wall = self._find_wall()
         self._draws = on_root(self._comm, lambda: bool(importlib.util.find_spec("matplotlib")))
@@ -84,10 +78,10 @@ class Study:
         An earlier run is deleted only once this one has its first results.
         """
         folder, case, began = self._folder, self._case, time.perf_counter()
-        earlier = on_root(self._comm, self._look_at_folder)
+        earlier = folder.open()
         if earlier and not (resume or overwrite):
             raise FileExistsError(
-                f"{folder} holds an earlier run; continue it with --resume, replace it with "
+                f"{folder.path} holds an earlier run; continue it with --resume, replace it with "
                 "--overwrite, or choose another folder with --output"
             )
         unknowns = sum(
@@ -96,31 +90,18 @@ class Study:
         yield f"{case.place.file}: {unknowns:,} unknowns for the flow, on {self._comm.size} rank(s)"
         if case.time:
             yield from self._unsteady(earlier if resume else [])
-        elif resume and "history.csv" in earlier:
-            yield f"{folder} holds the finished study; --overwrite would repeat it"
+        elif resume and folder.history in earlier:
+            yield f"{folder.path} holds the finished study; --overwrite would repeat it"
         else:
             yield from self._steady()
-        yield f"done in {time.perf_counter() - began:.1f} s; the results are in {folder}"
-
-    def _look_at_folder(self) -> list[str]:
-        """The files of an earlier run. This raises if none could be written."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=self._folder).close()
-        return [name for name in _FILES if (self._folder / name).exists()]
-
-    def _clear_folder(self) -> None:
-        def delete() -> None:
-            for path in (self._folder / name for name in _FILES):
-                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-
-        on_root(self._comm, delete)
+        yield f"done in {time.perf_counter() - began:.1f} s; the results are in {folder.path}"
 
     def _steady(self) -> Iterator[str]:
         self._problem.solve(carry=self._scalars)
         monitors = self._history.monitors
         values = monitors.measure()
-        self._clear_folder()
-        write(self._folder / "flow.pvd", *self._fields)
+        self._folder.clear()
+        write(self._folder.series, *self._fields)
         self._finish(
             [self._problem.wall_shear_stress(self._wall, smooth=True)] if self._wall else []
         )
@@ -128,7 +109,7 @@ class Study:
         for heading, value in zip(monitors.headings, values, strict=True):
             yield f"{heading:32} {value: .8e}"
 
-    def _unsteady(self, earlier: list[str]) -> Iterator[str]:
+    def _unsteady(self, earlier: list[Path]) -> Iterator[str]:
         keys, problem = dict(self._case.time), self._problem
         until, period = keys.pop("until"), keys.pop("period", None)
         beats, tolerance = keys.pop("beats", None), keys.pop("beat_tolerance", None)
@@ -136,11 +117,11 @@ class Study:
             keys["dt"] = period / max(round(period / keys["dt"]), 1)
             yield f"each beat takes {period / keys['dt']:.0f} steps of {keys['dt']:.6g}"
         stored = self._history.stored() if earlier else []
-        resumes = "checkpoint.npz" in earlier
+        resumes = self._folder.checkpoint in earlier
         is_steady = bool(stored) and stored[0][0] == 0
         if not resumes and (is_steady or len(stored) > self._case.output.get("every", _EVERY)):
             raise FileNotFoundError(
-                f"{self._folder} has results but no checkpoint; use --overwrite"
+                f"{self._folder.path} has results but no checkpoint; use --overwrite"
             )
         if (keys.pop("initial", "rest") == "steady" and not resumes) or keys.get("frozen"):
             problem.solve()
@@ -149,7 +130,7 @@ class Study:
         statistics = [WallStatistics(problem, self._wall, start=start)] if self._wall else []
         stepper = TimeStepper(problem, carry=[*self._scalars, *statistics], **keys)
 
-        with TimeSeries(self._folder / "flow.pvd", append=resumes) as series:
+        with TimeSeries(self._folder.series, append=resumes) as series:
             if resumes:
                 yield self._resume(stepper, stored, series)
             if period:
@@ -163,12 +144,12 @@ class Study:
         if tolerance and change > tolerance:
             raise ConvergenceError(
                 f"the last beat still changed by {change:.3g}, which is above the beat_tolerance; "
-                f"raise beats, and go on with --resume. The results so far are in {self._folder}"
+                f"raise beats, and go on with --resume; the results are in {self._folder.path}"
             )
 
     def _resume(self, stepper: TimeStepper, stored: list[list[float]], series: TimeSeries) -> str:
         """Go back to the checkpoint, and drop the rows and frames after it."""
-        stepper.restore(self._folder / "checkpoint.npz")
+        stepper.restore(self._folder.checkpoint)
         rows = stored[: stepper.steps]
         if len(rows) < stepper.steps or not np.isclose(rows[-1][0], stepper.t, rtol=1e-9, atol=0):
             raise ValueError(
@@ -196,7 +177,7 @@ class Study:
             yield from self._advance(stepper, series, end)
             if beat > 1:
                 changes.append([beat, change := self._history.change(end, end - start)])
-                write_csv(self._comm, self._folder / "beats.csv", [["beat", "change"], *changes])
+                write_csv(self._comm, self._folder.beats, [["beat", "change"], *changes])
                 yield f"beat {beat} differs from the one before by {change:.3e}"
                 if tolerance and change <= tolerance and stepper.t < end + slack:
                     break
@@ -209,12 +190,12 @@ class Study:
         def save() -> str:
             series.write(stepper.t, *self._fields)
             self._history.flush()
-            stepper.save(self._folder / "checkpoint.npz")
+            stepper.save(self._folder.checkpoint)
             return f"step {stepper.steps:6}  t = {stepper.t:<10.6g} Courant {stepper.courant:.3g}"
 
         for t in stepper.run(until):
             if stepper.steps == 1:
-                self._clear_folder()
+                self._folder.clear()
                 self._history.begin([])
             self._history.add(t)
             if stepper.steps % every == 0:
@@ -225,8 +206,8 @@ class Study:
 
     def _finish(self, on_wall: list[fem.Function]) -> None:
         if on_wall:
-            write(self._folder / "wall.vtu", *on_wall)
+            write(self._folder.wall, *on_wall)
         if self._case.output.get("pictures", self._draws):
-            figures.draw_fields([*self._fields, *on_wall[:2]], self._folder / "fields.png")
+            figures.draw_fields([*self._fields, *on_wall[:2]], self._folder.fields_picture)
             if self._history.rows and self._history.monitors.headings:
-                figures.draw_history(self._comm, self._history, self._folder / "history.png")
+                figures.draw_history(self._comm, self._history, self._folder.history_picture)
