@@ -175,15 +175,21 @@ def test_an_earlier_run_is_kept_unless_asked(text, command, case, folder):
 
 def test_a_history_that_does_not_fit_is_not_resumed(command, case, folder):
     command(case(STEADY))
+    assert "finished study" in command(case(STEADY), "--resume")[1]
     status, text = command(case(UNSTEADY), "--resume")
-    assert status == 1 and "no checkpoint" in text
-    command(case(UNSTEADY), "--overwrite")
-    status, text = command(case(UNSTEADY.replace("every = 4", "probes.a = [0, 0]")), "--resume")
     assert status == 1 and "other columns" in text
+    command(case(UNSTEADY), "--overwrite")
+    for other in (STEADY, UNSTEADY.replace("every = 4", "probes.a = [0, 0]")):
+        status, text = command(case(other), "--resume")
+        assert status == 1 and "other columns" in text
     path = folder / "case_results" / "history.csv"
     write_on_root(path, contents(folder)[path][:-200])
     status, text = command(case(UNSTEADY), "--resume")
     assert status == 1 and "lacks rows" in text
+    if comm.rank == 0:
+        path.with_name("checkpoint.npz").unlink()
+    status, text = command(case(UNSTEADY), "--resume")
+    assert status == 1 and "no checkpoint" in text
 
 
 @pytest.mark.serial

@@ -117,12 +117,12 @@ class HistoryFile:
     """The rows so far, on all ranks and in a CSV file. All is collective.
 
     Attributes:
-        rows: Each has the time, and then the monitors' values.
+        rows: Each has the time, unless the study is steady, and then the monitors' values.
     """
 
-    def __init__(self, comm: MPI.Comm, path: Path, monitors: Monitors) -> None:
+    def __init__(self, comm: MPI.Comm, path: Path, monitors: Monitors, in_time: bool) -> None:
         self._comm, self.path, self.monitors = comm, path, monitors
-        self._headings = ["t", *monitors.headings]
+        self._headings = ["t"] * in_time + monitors.headings
         self.rows: list[list[float]] = []
 
     def stored(self) -> list[list[float]]:
@@ -133,13 +133,15 @@ class HistoryFile:
                 self.path.read_bytes().decode("utf-8-sig", "replace") if self.path.exists() else ""
             )
             lines = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1], newline="")))
-            if lines and lines[0] != self._headings:
+            headings, *rows = lines or [self._headings]
+            if headings != self._headings:
                 raise ValueError(
                     f"{self.path} has other columns than this case gives; to resume, keep its "
-                    "boundaries, sections, probes and scalars, and the file as it was written"
+                    "[time] table or the lack of one, its boundaries, sections, probes and "
+                    "scalars, and the file as it was written"
                 )
             try:
-                return np.array(lines[1:], dtype=float).reshape(-1, len(self._headings)).tolist()
+                return np.array(rows, dtype=float).reshape(len(rows), len(headings)).tolist()
             except ValueError:
                 raise ValueError(
                     f"{self.path} is damaged; restore it, or use --overwrite"

@@ -54,7 +54,7 @@ class Study:
             for index, keys in enumerate(case.scalars)
         ]
         monitors = Monitors(case, self._problem, self._scalars)
-        self._history = HistoryFile(self._comm, self._folder.history, monitors)
+        self._history = HistoryFile(self._comm, self._folder.history, monitors, bool(case.time))
         self._fields = [self._problem.u, self._problem.p, *(scalar.c for scalar in self._scalars)]
         self._wall = self._find_wall()
         self._draws = on_root(self._comm, lambda: bool(importlib.util.find_spec("matplotlib")))
@@ -88,8 +88,9 @@ class Study:
             space.dofmap.index_map.size_global for space in (self._problem.V, self._problem.Q)
         )
         yield f"{case.place.file}: {unknowns:,} unknowns for the flow, on {self._comm.size} rank(s)"
+        stored = self._history.stored() if resume else []
         if case.time:
-            yield from self._unsteady(earlier if resume else [])
+            yield from self._unsteady(stored, resume and folder.checkpoint in earlier)
         elif resume and folder.history in earlier:
             yield f"{folder.path} holds the finished study; --overwrite would repeat it"
         else:
@@ -105,21 +106,18 @@ class Study:
         self._finish(
             [self._problem.wall_shear_stress(self._wall, smooth=True)] if self._wall else []
         )
-        self._history.begin([[0.0, *values]])  # last, as it marks the study as finished
+        self._history.begin([values])  # last, as it marks the study as finished
         for heading, value in zip(monitors.headings, values, strict=True):
             yield f"{heading:32} {value: .8e}"
 
-    def _unsteady(self, earlier: list[Path]) -> Iterator[str]:
+    def _unsteady(self, stored: list[list[float]], resumes: bool) -> Iterator[str]:
         keys, problem = dict(self._case.time), self._problem
         until, period = keys.pop("until"), keys.pop("period", None)
         beats, tolerance = keys.pop("beats", None), keys.pop("beat_tolerance", None)
         if period and "tolerance" not in keys:
             keys["dt"] = period / max(round(period / keys["dt"]), 1)
             yield f"each beat takes {period / keys['dt']:.0f} steps of {keys['dt']:.6g}"
-        stored = self._history.stored() if earlier else []
-        resumes = self._folder.checkpoint in earlier
-        is_steady = bool(stored) and stored[0][0] == 0
-        if not resumes and (is_steady or len(stored) > self._case.output.get("every", _EVERY)):
+        if not resumes and len(stored) > self._case.output.get("every", _EVERY):
             raise FileNotFoundError(
                 f"{self._folder.path} has results but no checkpoint; use --overwrite"
             )
