@@ -145,6 +145,16 @@ def test_beats_go_on_until_they_repeat(dim, command, case, folder):
         assert point_array(read_vtu(results / "wall.vtu"), "RRT") == pytest.approx(1 / 12, rel=1e-3)
 
 
+def test_beats_resumed_with_another_step_still_end_on_time(command, case, folder):
+    """As after a failure in the middle of a beat."""
+    command(case(UNSTEADY.replace("until = 0.5", "until = 0.15")))
+    assert not command(case(BEATS.replace("dt = 0.05", "dt = 0.04")), "--resume")[0]
+    t = history(results := folder / "case_results")["t"]
+    assert t[-1] < 3.5 and np.isin(np.arange(0.4, t[-1] + 0.1, 0.4).round(9), t.round(9)).all()
+    assert np.diff(t)[-10:] == pytest.approx(0.04)
+    assert point_array(read_vtu(results / "wall.vtu"), "RRT") == pytest.approx(1 / 12, rel=1e-3)
+
+
 def test_round_off_does_not_keep_beats_from_repeating(command, case):
     """Nothing crosses the boundary of a cavity."""
     text = BEATS.replace('"FlowRate"', '"Velocity"').replace("1, 0] }}", "1, 0], scale = [0, 1] }}")

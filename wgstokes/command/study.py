@@ -115,7 +115,7 @@ class Study:
         until, period = keys.pop("until"), keys.pop("period", None)
         beats, tolerance = keys.pop("beats", None), keys.pop("beat_tolerance", None)
         if period and "tolerance" not in keys:
-            keys["dt"] = period / max(round(period / keys["dt"]), 1)
+            keys["dt"] = _dividing(period, keys["dt"])
             yield f"each beat takes {period / keys['dt']:.0f} steps of {keys['dt']:.6g}"
         if not resumes and len(stored) > self._case.output.get("every", _EVERY):
             raise FileNotFoundError(
@@ -167,11 +167,13 @@ class Study:
         statistics: list[WallStatistics],
     ) -> Generator[str, None, float]:
         """Run until a beat repeats the one before, and return the last change."""
-        changes, slack = [], _ROUND_OFF * stepper.dt
+        changes, slack, dt = [], _ROUND_OFF * stepper.dt, stepper.dt
         for beat, (start, end) in enumerate(itertools.pairwise(ends), start=1):
             if stepper.t < start + slack:
                 for some in statistics:
                     some._cargo.clear()
+            if "tolerance" not in self._case.time and stepper.t < end - slack:
+                stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
             yield from self._advance(stepper, series, end)
             if beat > 1:
                 changes.append([beat, change := self._history.change(end, end - start)])
@@ -209,3 +211,9 @@ class Study:
             figures.draw_fields([*self._fields, *on_wall[:2]], self._folder.fields_picture)
             if self._history.rows and self._history.monitors.headings:
                 figures.draw_history(self._comm, self._history, self._folder.history_picture)
+
+
+def _dividing(span: float, dt: float) -> float:
+    """The step nearest to dt that divides a span of time; dt itself if it does so to round-off."""
+    steps = max(round(span / dt), 1)
+    return dt if abs(span - steps * dt) < _ROUND_OFF * dt else span / steps
