@@ -20,7 +20,7 @@ from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients, up
 from wgstokes.preconditioner.schur import pressure_inclusion
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.support.mumps import mumps_options
-from wgstokes.support.operators import assemble_blocks
+from wgstokes.support.operators import assemble_blocks, preconditioner_for
 from wgstokes.support.parallel import accumulate, anywhere, global_indices
 from wgstokes.system.block_system import BlockSystem
 
@@ -63,11 +63,7 @@ class CoupledLevel:
         self._vectors = self._velocities.createVecs(), self._pressures.createVecs()
         self._b, self._x = matrix.createVecs()
         self._rest = discretisation.vector()
-        self._solver = PETSc.PC().create(spaces.comm)
-        self._solver.setOptionsPrefix(f"{prefix}coupled_")
-        self._solver.setOperators(matrix)
-        self._solver.setFromOptions()
-        self._solver.setUp()
+        self._solver = preconditioner_for(matrix, f"{prefix}coupled_")
         self._failed = anywhere(spaces.comm, np.array(self._solver.getFailedReason() != 0))
 
     def apply(

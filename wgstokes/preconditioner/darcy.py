@@ -16,7 +16,7 @@ from wgstokes.lift.condense import tensor_matrices
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.schur import inverse_mass
 from wgstokes.support.mumps import mumps_options
-from wgstokes.support.operators import assemble_blocks, fill_empty_rows
+from wgstokes.support.operators import assemble_blocks, fill_empty_rows, preconditioner_for
 from wgstokes.support.parallel import anywhere, global_indices
 from wgstokes.system.block_system import BlockSystem
 
@@ -69,11 +69,7 @@ class Darcy:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._viscous = inverse_mass(discretisation, c)
         self._b, self._x = matrix.createVecs()
-        self._factors = PETSc.PC().create(spaces.comm)
-        self._factors.setOptionsPrefix(prefix)
-        self._factors.setOperators(matrix)
-        self._factors.setFromOptions()
-        self._factors.setUp()
+        self._factors = preconditioner_for(matrix, prefix)
 
     def apply(self, r: PETSc.Vec, p: PETSc.Vec) -> None:
         """p ≈ S⁻¹r."""

@@ -22,7 +22,7 @@ from wgstokes.preconditioner.clusters import needle_share
 from wgstokes.preconditioner.coefficients import hindered, upwinded
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.mobility import Mobilities
-from wgstokes.support.operators import assemble_blocks, fill_empty_rows
+from wgstokes.support.operators import assemble_blocks, fill_empty_rows, preconditioner_for
 from wgstokes.support.parallel import accumulate, global_indices
 from wgstokes.system.discretisation import Discretisation
 
@@ -79,12 +79,7 @@ class Schur:
         fill_empty_rows(darcy)
         darcy.setOption(PETSc.Mat.Option.SPD, True)
         self._coarse_input, self._coarse_output = darcy.createVecs()
-        self._darcy = PETSc.PC().create(spaces.comm)
-        self._darcy.setOptionsPrefix(prefix)
-        self._darcy.setOperators(darcy)
-        self._darcy.setFromOptions()
-        self._darcy.setUp()
-        self._darcy.setUpOnBlocks()
+        self._darcy = preconditioner_for(darcy, prefix)
 
     def apply(self, r: PETSc.Vec, p: PETSc.Vec) -> None:
         """p ≈ S⁻¹r."""

@@ -68,6 +68,17 @@ def fill_empty_rows(matrix: PETSc.Mat) -> None:
         matrix.axpy(1.0, diagonal_matrix(diagonal))
 
 
+def preconditioner_for(matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """The one that PETSc's options under a prefix describe, set up while they are there."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setOperators(matrix)
+    pc.setFromOptions()
+    pc.setUp()
+    pc.setUpOnBlocks()
+    return pc
+
+
 class Layout:
     """How a distributed vector is stored, and which of its local entries are held at zero."""
 

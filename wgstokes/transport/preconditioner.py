@@ -17,7 +17,7 @@ from wgstokes.geometry import simplex
 from wgstokes.preconditioner import algebraic
 from wgstokes.solvers.options import Options
 from wgstokes.support.mumps import mumps_options
-from wgstokes.support.operators import assemble_blocks
+from wgstokes.support.operators import assemble_blocks, preconditioner_for
 from wgstokes.support.parallel import anywhere, global_indices
 from wgstokes.transport.operator import Operator
 
@@ -185,12 +185,9 @@ def _linear_level(operator: Operator, compact: Compact, options: Options) -> Inv
 
 
 def _inverse(matrix: PETSc.Mat, options: Options, prefix: str, preset: dict) -> Inverse:
-    pc, (x, b) = PETSc.PC().create(matrix.comm), matrix.createVecs()
-    pc.setOptionsPrefix(options.prefix + prefix)
-    pc.setOperators(matrix)
+    x, b = matrix.createVecs()
     with options.applied({prefix + name: value for name, value in preset.items()}):
-        pc.setFromOptions()
-        pc.setUp()
+        pc = preconditioner_for(matrix, options.prefix + prefix)
 
     def solve(r: np.ndarray, c: np.ndarray) -> None:
         b.array_w[:] = r
