@@ -18,7 +18,7 @@ from wgstokes.command.summary import boundary_keys
 from wgstokes.problems.state import state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results import sections
-from wgstokes.results.probes import evaluate
+from wgstokes.results.probes import Probes, evaluate
 from wgstokes.support.files import on_root, replacing, sync
 from wgstokes.support.parallel import anywhere, largest, total
 from wgstokes.transport.scalar import Scalar
@@ -73,11 +73,12 @@ class Monitors:
         if probes := case.output.get("probes"):
             for name, point in probes.items():
                 build(evaluate, place / "probes" / name, {"function": problem.p, "points": point})
-            points = [point[: spaces.dim] for point in probes.values()]
+            points = np.array([point[: spaces.dim] for point in probes.values()], dtype=float)
+            located = Probes(problem.V.mesh, points)
             fields = {"u": problem.u, "p": problem.p} | {f"c[{s.c.name}]": s.c for s in scalars}
             for word, field in fields.items():
                 parts = self._axes if field.ufl_shape else [""]
-                self._add(word, parts, list(probes), functools.partial(evaluate, field, points))
+                self._add(word, parts, list(probes), functools.partial(located.values, field))
         for scalar in scalars:
             self._add(f"total[{scalar.c.name}]", [""], ["domain"], scalar.total)
         if "beats" in case.time and not self.headings:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from wgstokes.geometry.cells import Cells
@@ -29,10 +30,11 @@ def evaluate(function: object, points: ArrayLike) -> np.ndarray:
     """
     field = as_function(function)
     x = as_points("points", points, field.function_space.mesh.geometry.dim)
-    values, inside = _values(field, np.atleast_2d(x))
-    if not inside.all():
-        outside = np.atleast_2d(x)[~inside]
+    probes = Probes(field.function_space.mesh, np.atleast_2d(x))
+    if not probes.inside.all():
+        outside = np.atleast_2d(x)[~probes.inside]
         raise ValueError(f"{len(outside)} of the points lie outside the mesh, such as {outside[0]}")
+    values = probes.values(field)
     return values if x.ndim == 2 else values[0]
 
 
@@ -47,28 +49,40 @@ def sample_line(
     d = field.function_space.mesh.geometry.dim
     ends = as_points("start", start, d).reshape(d), as_points("end", end, d).reshape(d)
     x = np.linspace(*ends, whole_number("count", count, least=2))
-    values, inside = _values(field, x)
-    if not inside.any():
+    probes = Probes(field.function_space.mesh, x)
+    if not probes.inside.any():
         raise ValueError(f"the line from {x[0]} to {x[-1]} lies outside the mesh")
-    return x[inside], values[inside]
+    return x[probes.inside], probes.values(field)[probes.inside]
 
 
-def _values(function: fem.Function, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values at x, and whether each point is in the mesh."""
-    space, mesh = function.function_space, function.function_space.mesh
-    if mesh.topology.dim < mesh.geometry.dim:
-        point, cell, X = locate_on_wall(mesh, x)
-        table = function.ufl_element().basix_element.tabulate(0, X)[0, :, :, 0]
-        dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cell]]
-        values = np.einsum("ni,nia->na", table, dofs)
-    else:
-        point, cell, X = locate(cells := Cells(mesh), x)
-        values = values_at(function, cells, cell, X)
-    comm, sums = mesh.comm, np.zeros((len(x), space.value_size))
-    np.add.at(sums, point, values)
-    counts = comm.allreduce(np.bincount(point, minlength=len(x)))
-    means = comm.allreduce(sums) / np.maximum(counts, 1)[:, None]
-    return means.reshape(len(x), *function.ufl_shape), counts > 0
+class Probes:
+    """Points (n, d), located once for any function on a mesh. All is collective.
+
+    Attributes:
+        inside: (n,), whether each is in the mesh.
+    """
+
+    def __init__(self, mesh: Mesh, x: np.ndarray) -> None:
+        self._comm = mesh.comm
+        self._cells = Cells(mesh) if mesh.topology.dim == mesh.geometry.dim else None
+        self._point, self._cell, self._X = (
+            locate(self._cells, x) if self._cells else locate_on_wall(mesh, x)
+        )
+        self._counts = self._comm.allreduce(np.bincount(self._point, minlength=len(x)))
+        self.inside = self._counts > 0
+
+    def values(self, function: fem.Function) -> np.ndarray:
+        """The mean over the cells that meet at each point; zero outside the mesh."""
+        space, count = function.function_space, len(self._counts)
+        if self._cells:
+            values = values_at(function, self._cells, self._cell, self._X)
+        else:
+            table = function.ufl_element().basix_element.tabulate(0, self._X)[0, :, :, 0]
+            dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[self._cell]]
+            values = np.einsum("ni,nia->na", table, dofs)
+        np.add.at(sums := np.zeros((count, space.value_size)), self._point, values)
+        means = self._comm.allreduce(sums) / np.maximum(self._counts, 1)[:, None]
+        return means.reshape(count, *function.ufl_shape)
 
 
 def values_at(function: fem.Function, cells: Cells, cell: np.ndarray, X: np.ndarray) -> np.ndarray:
