@@ -25,6 +25,7 @@ class Solution:
     Attributes:
         system, right_side: The last linear problem on the way to it.
         iterate: The equations at the solution, once they have been evaluated.
+        flow: What results share, once one has been asked for.
     """
 
     discrete: DiscreteEquations
@@ -32,6 +33,7 @@ class Solution:
     system: BlockSystem
     right_side: RightSide
     iterate: Iterate | None = None
+    flow: Flow | None = None
 
 
 class State:
@@ -158,7 +160,9 @@ class State:
         collect_garbage(comm)
         if last is None or anywhere(comm, not np.array_equal(last.x.array_r, x.array_r)):
             solution.iterate = last = Iterate(solution.discrete, x, solution.solver.system_for)
-        return Flow(last)
+        if solution.flow is None or solution.flow.iterate is not last:
+            solution.flow = Flow(last)
+        return solution.flow
 
 
 _states = weakref.WeakKeyDictionary[object, State]()

@@ -1,5 +1,7 @@
 """A solution together with the equations that it solves."""
 
+from functools import cached_property
+
 import numpy as np
 
 from wgstokes.lift import gradient
@@ -50,6 +52,7 @@ class Flow:
             raise ValueError("no force drives this flow; give a Periodic condition a flow_rate")
         return self.port_pressures() @ np.array([port.slope for port in self.boundary.ports])
 
+    @cached_property
     def reactions(self) -> np.ndarray:
         """The momentum residual at each local dof, zero unless it is fixed."""
         layout, residual = self.discretisation.velocity, -self.iterate.work()

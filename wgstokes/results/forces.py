@@ -73,7 +73,7 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
     """
     spaces, sides = flow.spaces, surface.sides
     walls, held = ~spaces.among(sides, flow.boundary.open), flow.boundary.share[sides] > 0
-    on_dofs = flow.reactions()[spaces.normal_dofs(sides[walls])]
+    on_dofs = flow.reactions[spaces.normal_dofs(sides[walls])]
     stress = gradient.stress(
         spaces, flow.system.material, surface.cell[held], flow.gradient_beside(sides[held])
     )
