@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from dolfinx.mesh import create_box
 from harness import cases, comm, row, table, timed, unit_mesh
 
 import wgstokes as wg
@@ -22,6 +23,7 @@ GENERATED = {
     "pipe stretched 10 times, 16 cells around": layered.pipe(16, 6, stretch=10),
     "the same with 24": layered.pipe(24, 6, stretch=10),
     "pipe with both": layered.pipe(16, 4, aspect=100, stretch=10),
+    "the same, 32 around with a layer of 30": layered.pipe(32, 4, aspect=30, stretch=10),
     "film of aspect ratio 100, 2D": layered.film(2, 48, 8, 100),
     "the same film in 3D": layered.film(3, 8, 3, 100),
 }
@@ -48,6 +50,14 @@ meshes |= {Path(path).name: wg.read_mesh(path).mesh for path in sys.argv[1:]}
 table("mesh", *VARIANTS)
 for name, mesh in meshes.items():
     row(name, *(stirred(mesh, **options) for options in VARIANTS.values()))
+
+table("slab of 0.1 by 0.6 between slip planes, one cell thick", "k = 1", "k = 2")
+for depth in (0.01, 1.0):
+    mesh = create_box(comm, [[0, 0, 0], [0.1, 0.6, depth]], [10, 20, 1])
+    bcs = [wg.Pressure(1, cases.plane(1, 0)), wg.Pressure(0, cases.plane(1, 0.6))]
+    bcs += [wg.Slip(on=[cases.plane(2, 0), cases.plane(2, depth)]), wg.NoSlip()]
+    slabs = [wg.StokesProblem(mesh, degree=k, bcs=bcs, method="iterative") for k in (1, 2)]
+    row(f"{depth} thick", *(slab.solve() and slab.iterations for slab in slabs))
 
 table("cavity, from rest", "Re", "nonlinear steps", "iterations in each", "seconds")
 for dim, n, numbers in [(2, 32, (100, 1000, 5000)), (2, 64, (5000,)), (3, 8, (100, 1000))]:

@@ -42,10 +42,12 @@ def step_seconds(viscosity):
 table("task", "ratio", "to", "notes")
 interpreter, plain = peak_memory(), seconds(solved)
 stokes = peak_memory() - interpreter
-time, problem = timed(lambda: solved(wg.NavierStokesProblem, 300))
+problem = solved(wg.NavierStokesProblem, 300)
+memory = peak_memory() - interpreter
+time = median_time(lambda: solved(wg.NavierStokesProblem, 300))
 notes = f"{len(problem.residuals) - 1} nonlinear steps, {problem.iterations} iterations"
 row("Navier–Stokes flow at Re = 300, from rest", time / plain, f"Stokes flow, {plain:.2f} s", notes)
-row("its peak memory", (peak_memory() - interpreter) / stokes, "that of Stokes flow", "")
+row("its peak memory", memory / stokes, "that of Stokes flow", "")
 
 time, steps = (
     seconds(lambda: solved(viscosity=cases.BLOOD)),

@@ -22,21 +22,25 @@ def flops_per_cell(d, k):
     return 2 * (2 * (change_of_basis + low_modes) + d * normal**2 + d**3 * low)
 
 
-def seconds_per_product(matrix):
+def median_seconds(*actions):
+    """They take turns, as a processor's speed drifts, with a few calls in a row for its cache."""
+    return np.median([[median_time(action, 5) for action in actions] for _ in range(9)], axis=0)
+
+
+def product(matrix):
     x, y = matrix.createVecs()
     x.setRandom()
-    return median_time(lambda: matrix.mult(x, y), 41)
+    return lambda: matrix.mult(x, y)
 
 
 with threadpool_limits(1):
-    square = np.random.default_rng(0).random((1500, 1500))
-    dgemm = 2 * len(square) ** 3 / median_time(lambda: square @ square, 9)
-    say(f"DGEMM: {dgemm / 1e9:.1f} GFlop/s; the kernels use {vector_lanes()} lanes")
-    table("d", "k", "unknowns", "GFlop/s", "share of DGEMM", "time / assembled")
+    square = np.random.default_rng(0).random((1000, 1000))
+    say(f"The kernels use {vector_lanes()} lanes.")
+    table("d", "k", "unknowns", "GFlop/s", "DGEMM's", "share of DGEMM", "time / assembled")
     for d, k, n in CASES:
         V = wg.StokesProblem(unit_mesh(d, n), degree=k).V
-        ours = seconds_per_product(wg.viscous_matrix(V, matrix_free=True))
-        assembled = seconds_per_product(wg.viscous_matrix(V))
+        products = [product(wg.viscous_matrix(V, matrix_free=free)) for free in (True, False)]
+        ours, assembled, dense = median_seconds(*products, lambda: square @ square)
         rate = flops_per_cell(d, k) * V.mesh.topology.index_map(d).size_global / ours
-        unknowns = f"{V.dofmap.index_map.size_global:,}"
-        row(d, k, unknowns, rate / 1e9, f"{rate / dgemm:.0%}", ours / assembled)
+        unknowns, dgemm = f"{V.dofmap.index_map.size_global:,}", 2 * len(square) ** 3 / dense
+        row(d, k, unknowns, rate / 1e9, dgemm / 1e9, f"{rate / dgemm:.0%}", ours / assembled)
