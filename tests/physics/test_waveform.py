@@ -99,6 +99,7 @@ def test_each_datum_follows_the_stepper(dim):
     "datum",
     [
         lambda s: np.sin(s),
+        lambda x, t: x[1] * np.sin(t),
         lambda s: 1.0 if s < 0.5 else 0.0,
         lambda s: np.interp(s, TIMES, sine(TIMES)),
         scipy.interpolate.CubicSpline(TIMES, sine(TIMES)),
@@ -106,7 +107,7 @@ def test_each_datum_follows_the_stepper(dim):
         np.column_stack([TIMES, sine(TIMES)]),
         "inflow.csv",
     ],
-    ids=["sine", "branch", "interp", "spline", "pair", "array", "path"],
+    ids=["sine", "space and time", "branch", "interp", "spline", "pair", "array", "path"],
 )
 def test_other_ways_to_give_a_waveform_point_to_this_one(datum):
     mesh, left, right, walls = channel(2)

@@ -31,7 +31,11 @@ def first_parameter(function: Callable) -> str:
 
 
 def takes_a_time(function: Callable) -> bool:
-    """Whether a callable that has failed on points works on one number."""
+    """Whether a callable that has failed on points works on one number, or wants two arguments."""
+    with suppress(TypeError, ValueError):
+        parameters = inspect.signature(function).parameters.values()
+        if sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters) == 2:
+            return True
     with suppress(Exception):
         return bool(np.isfinite(function(0.0)).all())
     return False
