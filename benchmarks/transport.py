@@ -53,10 +53,13 @@ CARGO = {
 }
 
 
-def seconds_for_steps(dim, n, make):
-    problem = cavity(unit_mesh(dim, n))
-    stepper = wg.TimeStepper(problem, 0.08 / n, carry=make(problem))
-    return timed(lambda: [stepper.step() for _ in range(STEPS)])[0]
+def seconds_for_steps(dim, n, makers):
+    """The runs take turns at each step, so that a drift in the processor's speed cancels."""
+    steppers = []
+    for make in makers:
+        problem = cavity(unit_mesh(dim, n))
+        steppers.append(wg.TimeStepper(problem, 0.08 / n, carry=make(problem)))
+    return np.sum([[timed(stepper.step)[0] for stepper in steppers] for _ in range(STEPS)], axis=0)
 
 
 def flow_in(vessel):
@@ -119,9 +122,8 @@ if __name__ == "__main__":
     table("the cavity", "ms for a step", *(f"{name}, over that" for name in CARGO))
     for dim, n in [(2, 64), (3, 10)]:
         makers = [lambda _: [], *CARGO.values()]
-        plain, *loaded = np.median(
-            [[seconds_for_steps(dim, n, m) for m in makers] for _ in range(3)], axis=0
-        )
-        row(f"{n}^{dim}", 1e3 * plain / STEPS, *(seconds / plain - 1 for seconds in loaded))
+        seconds = np.array([seconds_for_steps(dim, n, makers) for _ in range(3)])
+        shares = np.median(seconds[:, 1:] / seconds[:, :1] - 1, axis=0)
+        row(f"{n}^{dim}", 1e3 * np.median(seconds[:, 0]) / STEPS, *shares)
     for path in sys.argv[1:]:
         in_vessel(path)
