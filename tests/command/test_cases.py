@@ -202,6 +202,15 @@ def test_a_history_that_does_not_fit_is_not_resumed(command, case, folder):
     assert status == 1 and "no checkpoint" in text
 
 
+def test_a_finished_run_cannot_be_averaged_from_another_start(command, case, folder):
+    command(case(UNSTEADY))
+    wall, later = folder / "case_results" / "wall.vtu", UNSTEADY.replace("every = 4", "start = 0.3")
+    before = contents(folder)[wall]
+    with pytest.warns(UserWarning, match="leaves behind"):
+        status, text = command(case(later), "--resume")
+    assert status == 1 and "another wall or start" in text and contents(folder)[wall] == before
+
+
 @pytest.mark.serial
 def test_a_killed_run_resumes_on_other_ranks(command, case, folder):
     file = case(UNSTEADY.replace("until = 0.5", "until = 3").replace("every = 4", "every = 7"))

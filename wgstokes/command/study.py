@@ -138,7 +138,14 @@ class Study:
                 )
             else:
                 yield from self._advance(stepper, series, until)
-        self._finish([field for s in statistics for field in (s.tawss, s.osi, s.rrt)])
+        try:
+            on_wall = [field for s in statistics for field in (s.tawss, s.osi, s.rrt)]
+        except RuntimeError:  # they have seen no step
+            (self._case.place / "output").refuse(
+                "has another wall or start than the finished run, whose steps cannot be averaged "
+                "again; restore them, run further, or use --overwrite"
+            )
+        self._finish(on_wall)
         if tolerance and change > tolerance:
             raise ConvergenceError(
                 f"the last beat still changed by {change:.3g}, which is above the beat_tolerance; "
