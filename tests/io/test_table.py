@@ -24,6 +24,8 @@ SAVED = {
     "the number of rows": "3\n0 1.5\n0.25 -2\n0.5 0.3\n",
     "the time second": "flow,time (s)\n1.5,0\n-2,0.25\n0.3,0.5\n",
     "a column of remarks": "t,Q,remark\n0,1.5,beat 1\n0.25,-2,\n0.5,0.3,end\n",
+    "trailing points": "0. 1.5\n0.25 -2.\n0.5 3.e-1\n",
+    "a rule under the header": "t Q\n--- ---\n0 1.5\n0.25 -2\n0.5 0.3\n",
     "old Mac line ends": "0 1.5\r0.25 -2\r0.5 0.3\r",
 }
 
@@ -62,9 +64,15 @@ def test_what_is_written_is_read(values, style, header, tmp_path):
         ("0;1,500\n1;2,250\n", "line 1 .* ambiguous"),
         ("0;1.5\n0.5;2,5\n1;1.5\n", "line 2 .* ambiguous"),
         ("0 1\n0.1 2x\n0.2 3\n", "line 2 .*'2x'"),
+        ("0s 1\n0.1 2\n0.2 3\n", "line 1 .*'0s'"),
+        ("0 1?\n0.1 2\n0.2 3\n", "line 1 .*'1\\?'"),
+        ("0 1\nnan nan\n0.2 3\n", "line 2 .* gap"),
+        ("0 1\n-.1s high\n0.2 3\n", "line 2 .*'-.1s'"),
+        ("0,1\n" + "x" * 200_000, "is no table"),
         ("time, flow\n", "has no table"),
         ("PK\3\4", "workbook"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_a_fault_names_its_line(text, complaint, tmp_path):
     (path := tmp_path / "table.csv").write_text(text)

@@ -1,6 +1,7 @@
 """A table of times and values, as people and their programs save it."""
 
 import csv
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from wgstokes.io.meshes.source import as_text, as_utf8
+from wgstokes.support import limits
 
+_LINES_FOR_SEPARATOR = 2000  # at each end of a file; reading all of it five ways would be slow
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
 _MISSING = re.compile(
     r"|[+-]?(nan|inf|infinity|na|n/a|null|none)|[-?]+|#[a-z/0]+[!?]?", re.IGNORECASE
@@ -25,40 +28,37 @@ class Table:
     """Times and values, (rows,), with the name that an error gives each row.
 
     Attributes:
-        is_closed: Whether the last row is known to begin the next period.
+        is_closed: Whether the last row is known to end the period.
+        is_simvascular: Whether it is in SimVascular's format, in which an inflow is negative.
     """
 
     times: np.ndarray
     values: np.ndarray
     places: list[str]
     is_closed: bool = False
+    is_simvascular: bool = False
 
 
 def read_table(path: Path) -> Table:
     """The two columns of a text file. Titles, headers and comments are left out."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no table {path}")
-    data = path.read_bytes()
+    data = limits.read_bytes(path, limits.TABLE_BYTES, "a table")
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook; save its sheet as CSV")
     text = as_text(as_utf8(data).replace(b"\t", b" \v")).translate(_ODD_SIGNS)
     lines = {
         number: _COMMENT.sub("", line).strip(" ") for number, line in enumerate(text.split("\n"), 1)
     }
-    readings = [_rows(lines, separator) for separator in (";", "|", "\v", " ", ",")]
-    # The separator that finds the most pairs of numbers, or else the most numbers.
-    rows = max(
-        readings,
-        key=lambda rows: (
-            sum(len(_numbers(r)) > 1 for r in rows.values()),
-            sum(len(_numbers(r)) for r in rows.values()),
-        ),
-    )
-    rows = _body(_without_remarks(rows))
+    try:
+        rows = _body(_without_remarks(_rows(lines, _separator(lines))))
+    except csv.Error as error:
+        raise ValueError(f"{path} is no table ({error}); save it as plain text") from None
     places = [f"line {number} of {path}" for number in rows]
     cells = list(rows.values())
-    is_closed = bool(cells) and _is_count(cells, path)
-    cells, places = cells[is_closed:], places[is_closed:]
+    is_counted = bool(cells) and _is_count(cells, path)
+    is_simvascular = path.suffix.lower() == ".flow" or (is_counted and len(cells[0]) == 2)
+    cells, places = cells[is_counted:], places[is_counted:]
     if len(cells) < 2:
         raise ValueError(f"{path} has no table; it needs two or more lines with a time and a value")
     for row, place in zip(cells, places, strict=True):
@@ -69,7 +69,19 @@ def read_table(path: Path) -> Table:
         for row, place in zip(cells, places, strict=True)
     ]
     times, values = np.transpose(numbers)
-    return Table(times, values, places, is_closed or path.suffix.lower() == ".flow")
+    return Table(times, values, places, is_counted or is_simvascular, is_simvascular)
+
+
+def _separator(lines: dict[int, str]) -> str:
+    """The one that finds the most pairs of numbers, or else the most numbers."""
+    ends = (iter(lines.items()), reversed(lines.items()))
+    sample = dict(item for end in ends for item in itertools.islice(end, _LINES_FOR_SEPARATOR))
+
+    def found(separator: str) -> tuple[int, int]:
+        counts = [len(_numbers(cells)) for cells in _rows(sample, separator).values()]
+        return sum(count > 1 for count in counts), sum(counts)
+
+    return max((";", "|", "\v", " ", ","), key=found)
 
 
 def _rows(lines: dict[int, str], separator: str) -> dict[int, list[str]]:
@@ -103,12 +115,11 @@ def _without_remarks(rows: dict[int, list[str]]) -> dict[int, list[str]]:
 
 
 def _body(rows: dict[int, list[str]]) -> dict[int, list[str]]:
-    """The rows from the first that has no words, without lines of words. The time comes first."""
+    """The rows from the first of numbers, without lines of words. The time comes first."""
     body: dict[int, list[str]] = {}
     header: list[str] = []
     for number, cells in rows.items():
-        wordless = all(re.search(r"\d$", cell) or _MISSING.fullmatch(cell) for cell in cells)
-        if (wordless and _numbers(cells)) or (body and (_numbers(cells) or cells[0][:1].isdigit())):
+        if _is_row(cells, follows_rows=bool(body)):
             body[number] = cells
             continue
         if len(body) == 1 and len(*body.values()) == 1:  # that was a title, such as a year
@@ -118,6 +129,20 @@ def _body(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     if [bool(_TIME.match(cell)) for cell in header] == [False, True]:
         return {number: cells[::-1] for number, cells in body.items()}
     return body
+
+
+def _is_row(cells: list[str], follows_rows: bool) -> bool:
+    """Whether a line is meant as a row, even a faulty one, and not as a title or a header."""
+    numeric = [bool(_NUMBER.match(cell)) for cell in cells]
+    missing = [bool(_MISSING.fullmatch(cell)) for cell in cells]
+    if all(missing):
+        return any(cell.strip("-") for cell in cells)  # dashes alone are a rule under a header
+    if follows_rows:
+        return numeric[0] or bool(_numbers(cells))
+    ends_in_digit = [cell[-1:].isdigit() for cell in cells]
+    return bool(_numbers(cells)) and all(
+        map(any, zip(numeric, missing, ends_in_digit, strict=True))
+    )
 
 
 def _is_count(cells: list[list[str]], path: Path) -> bool:
