@@ -123,3 +123,60 @@ def test_a_callable_of_time_that_ignores_it_is_not_silent():
         wg.StokesProblem(
             mesh, bcs=[wg.FlowRate(lambda t: 1 + np.sin(t[0]), left), wg.Pressure(0, right), *walls]
         )
+
+
+def between_rows(wave, times):
+    """Its values on each interval, (intervals, samples)."""
+    return wave(np.linspace(times[:-1], times[1:], 40, endpoint=False).T)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("unevenness", [0, 0.1, 3])
+def test_it_stays_within_its_rows_where_the_table_is_flat_or_monotone(periodic, unevenness):
+    for rng in map(np.random.default_rng, range(200)):
+        times = np.cumsum(np.exp(unevenness * rng.normal(size=8)))
+        values = np.cumsum(rng.choice([-1, 0, 1, 1], 8) * np.exp(rng.normal(size=8)))
+        values -= values.min()
+        period = {"period": 1.2 * times[-1]} if periodic else {}
+        found = between_rows(wg.Waveform(times, values, periodic=periodic, **period), times)
+        signs = np.pad(np.sign(np.diff(values)), 1)
+        if periodic:
+            signs[[0, -1]] = np.sign(values[0] - values[-1])
+        plain = (signs[1:-1] * signs[:-2] >= 0) & (signs[1:-1] * signs[2:] >= 0)
+        low, high = np.sort([values[:-1], values[1:]], axis=0)
+        beyond = np.maximum(low - found.min(axis=1), found.max(axis=1) - high)
+        assert beyond[plain].max(initial=0) < 1e-9 and found.min() > -1e-9
+        assert beyond.max() < 0.2 * np.ptp(values)
+
+
+def test_a_smooth_peak_between_two_rows_is_kept():
+    wave, t = wg.Waveform(TIMES, 1 + sine(TIMES + 0.02)), np.linspace(0, 2, 999)
+    assert wave(t) == pytest.approx(1 + sine(t + 0.02), abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["rows.txt", "rows.flow"])
+def test_a_last_row_that_differs_from_the_first_is_kept(name, folder):
+    wave = wg.Waveform(write_on_root(folder / name, "0 1\n0.1 2\n0.2 3\n0.3 4\n"), period=0.3)
+    t = np.array([0, 0.15, 0.3 - 1e-9, 3 * 0.1, 0.35, 0.3 * 3])
+    assert wave(t) == pytest.approx([1, 2.5, 4, 1, 1.5, 1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [20, 21])
+def test_a_flat_end_asks_for_the_period(rows):
+    times = 0.05 * np.arange(rows)
+    values = np.where(times < 0.34, np.sin(np.pi * times / 0.35), 0)
+    with pytest.warns(UserWarning, match="ends flat.*period="):
+        wg.Waveform(times, values)
+    assert wg.Waveform(times, values, period=1)(10.1) == pytest.approx(values[2])
+    assert wg.Waveform([0, 0.1, 0.3, 1], [0, 1, 0, 0]).period == 1  # its author has closed it
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("name", "head"), [("in.flow", ""), ("in.dat", "3 10\n")])
+def test_simvasculars_sign_is_pointed_out(name, head, folder):
+    path = write_on_root(folder / name, head + "0 -1\n0.5 -3\n1 -1\n")
+    with pytest.warns(UserWarning, match="negative.*scale=-1"):
+        wg.FlowRate(2 * wg.Waveform(path))
+    assert wg.FlowRate(wg.Waveform(path, scale=-1)).value(0.5) == 3
+    assert wg.FlowRate(-wg.Waveform(path)).value(0.5) == 3

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wgstokes.physics.field import Data
-from wgstokes.support.arguments import one_of
+from wgstokes.physics.waveform import is_simvascular_inflow
+from wgstokes.support.arguments import one_of, warn
 
 type Locator = Callable[[np.ndarray], np.ndarray]
 type Region = int | str | Locator | Sequence[int | str | Locator]
@@ -179,6 +180,11 @@ class FlowRate(Condition):
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of("profile", self.profile, ("developed", "plug", "free"))
+        if is_simvascular_inflow(self.value):
+            warn(
+                "in SimVascular's tables an inflow is negative, so this FlowRate runs backwards, "
+                "out of the domain; for an inlet, change the sign with the waveform's scale=-1"
+            )
 
     def rule(self) -> Rule:
         return Rule(self.profile != "free", True, inflow=self.value, profile=self.profile)

@@ -12,14 +12,17 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
 from ufl.core.expr import Expr
 
 from wgstokes.io.table import Table, read_table
 from wgstokes.physics.callables import scaled
-from wgstokes.support.arguments import positive_number
+from wgstokes.physics.spline import monotone_spline
+from wgstokes.support.arguments import positive_number, warn
 
-_SAME_VALUE = 1e-3  # of the range: a last value this near the first closes the period
+# A last value closes the period if it is as near to the first as this share of the table's range,
+# and as this share of the last step's change. A smooth table that lacks its last row has 1/3 or more.
+_SAME_VALUE, _WITHIN_A_STEP = 1e-3, 0.2
+_ROUND_OFF = 1e-9  # of a period
 _MOST_JUMP = 3.0  # from the last value back to the first, over the table's greatest step
 _GAP, _EVEN, _FEWEST_EVEN = 2.5, 0.1, 8  # a step this much longer than so many even ones is a gap
 
@@ -27,8 +30,8 @@ _GAP, _EVEN, _FEWEST_EVEN = 2.5, 0.1, 8  # a step this much longer than so many 
 class Waveform:
     """A datum that follows a `TimeStepper`'s time. A steady solve takes its first value.
 
-    It passes through the table as a cubic spline, which does not overshoot at steps and plateaus.
-    Calling it with times gives its values.
+    It passes through the table as a cubic spline, and stays between its neighbouring rows except
+    at a smooth peak. Calling it with times gives its values.
 
     Args:
         times: A text file with a time and a value on each line, or else the times.
@@ -60,7 +63,9 @@ class Waveform:
             self.period = float(t[-1] - t[0])
         elif period is not None:
             raise ValueError("a Waveform with periodic=False has no period; leave one of them out")
-        self._spline, self._ends = _spline(t, y, bool(periodic)), (t[0], t[-1])
+        self._spline = monotone_spline(t, y, periodic=bool(periodic) and y[-1] == y[0])
+        self._times, self._values = t, y
+        self._is_simvascular = table.is_simvascular
         self._gain = 1.0  # the numbers that it has been multiplied by
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
@@ -68,8 +73,11 @@ class Waveform:
         return np.multiply.outer(self._unscaled(t), self.scale)
 
     def _unscaled(self, t: ArrayLike | None) -> np.ndarray:
-        t = self._ends[0] if t is None else t
-        return self._gain * self._spline(t if self.period else np.clip(t, *self._ends))[()]
+        first, last = self._times[[0, -1]]
+        times = np.asarray(first if t is None else t, dtype=float)
+        if self.period:  # a period's own end belongs to the next, however the time was rounded
+            times = times - self.period * np.floor((times - first) / self.period + 1e-13)
+        return self._gain * self._spline(np.clip(times, first, last))[()]
 
     def __mul__(self, factor: Any) -> "Waveform":
         result = copy.copy(self)
@@ -85,6 +93,14 @@ class Waveform:
 
     def __neg__(self) -> "Waveform":
         return self * -1
+
+
+def is_simvascular_inflow(value: object) -> bool:
+    """Whether a datum is one of SimVascular's tables whose mean is still negative, as theirs is."""
+    if not isinstance(value, Waveform) or not value._is_simvascular:
+        return False
+    mean = np.trapezoid(value._values, value._times)
+    return isinstance(value.scale, numbers.Real) and mean < 0 < value._gain * float(value.scale)
 
 
 class Followers:
@@ -165,32 +181,36 @@ def _check(table: Table) -> None:
 
 
 def _closed(table: Table, period: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of one whole period."""
+    """The rows of one whole period. Where the last value is not the first, the waveform jumps."""
     t, y = table.times, table.values
-    span, jump = t[-1] - t[0], abs(y[-1] - y[0])
-    if period is None:
-        period = (
-            span if table.is_closed or jump <= _SAME_VALUE * np.ptp(y) else span + t[-1] - t[-2]
-        )
-        if jump > _MOST_JUMP * np.abs(np.diff(y)).max():
-            raise ValueError(
-                f"{table.places[-1]} ends on {y[-1]:g}, far from the first value {y[0]:g}; "
-                "give one whole period, or pass periodic=False"
-            )
-    if (period := positive_number("period", period)) < span * (1 - 1e-9):
+    span = t[-1] - t[0]
+    period = _own_period(table) if period is None else positive_number("period", period)
+    if period < span * (1 - _ROUND_OFF):
         raise ValueError(f"the table spans {span:g}, which is more than the period {period:g}")
-    kept = slice(None if period > span * (1 + 1e-9) else -1)
-    return np.append(t[kept], t[0] + period), np.append(y[kept], y[0])
+    if period > span * (1 + _ROUND_OFF):
+        return np.append(t, t[0] + period), np.append(y, y[0])
+    last = y[0] if abs(y[-1] - y[0]) <= _SAME_VALUE * np.ptp(y) else y[-1]
+    return np.append(t[:-1], t[0] + period), np.append(y[:-1], last)
 
 
-def _spline(t: np.ndarray, y: np.ndarray, periodic: bool) -> CubicHermiteSpline:
-    """A spline's slopes, cut to Hyman's monotone ones except where the table bends one way."""
-    slopes = CubicSpline(t, y, bc_type="periodic" if periodic else "not-a-knot")(t, 1)
-    secants = np.pad(np.diff(y) / np.diff(t), 2, "wrap" if periodic else "edge")
-    bends, left, right = np.sign(np.diff(secants)), secants[1:-2], secants[2:-1]
-    smooth = np.abs(bends[:-2] + bends[1:-1] + bends[2:]) == 3
-    most = 3 * np.minimum(np.abs(left), np.abs(right)) * (left * right > 0)
-    limited = np.sign(left) * (np.sign(left) * slopes).clip(0, most)
-    return CubicHermiteSpline(
-        t, y, np.where(smooth, slopes, limited), extrapolate="periodic" if periodic else None
-    )
+def _own_period(table: Table) -> float:
+    """The table's span if its last row begins the next period, and else one step more."""
+    t, y = table.times, table.values
+    span, steps, changes = t[-1] - t[0], np.diff(t), np.abs(np.diff(y))
+    jump = abs(y[-1] - y[0])
+    if table.is_closed:
+        return span
+    if jump > _MOST_JUMP * changes.max():
+        raise ValueError(
+            f"{table.places[-1]} ends on {y[-1]:g}, far from the first value {y[0]:g}; "
+            "give one whole period, or pass periodic=False"
+        )
+    if jump > _SAME_VALUE * np.ptp(y):
+        return span + steps[-1]
+    is_sampled = len(steps) > 2 and (np.abs(steps[-3:] / steps[-1] - 1) < _EVEN).all()
+    if is_sampled and changes.any() and jump >= _WITHIN_A_STEP * changes[-1]:
+        warn(
+            f"{table.places[-1]} ends flat, so the period may be {span:g}, which is taken, or "
+            f"{span + steps[-1]:g} if the row that closes it is left out; say which with period="
+        )
+    return span
