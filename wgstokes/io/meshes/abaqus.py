@@ -5,20 +5,24 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from wgstokes.io.meshes.abaqus_cards import Card, read_cards
+from wgstokes.io.meshes.abaqus_cards import Card, read_cards, spelled_out
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, group_rows, rows_of
 
 # For each family of types, the shape that goes with the number of nodes in its name.
 _FAMILIES = {
     r"[A-Z]*C3D(\d+)": {4: "tetra", 10: "tetra", 5: "pyramid", 13: "pyramid", 6: "wedge"}
-    | {15: "wedge", 8: "hexahedron", 20: "hexahedron"},
+    | {15: "wedge", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"},
     r"(?:CP[SE]|CAX|D?S|STRI|[A-Z]*C2D|M3D|SFM3D|R3D|DCAX)(\d)": {3: "triangle", 6: "triangle"}
     | dict.fromkeys([4, 8, 9], "quad"),
     r"(?:T[23]D|R2D|DC1D)(\d)": {2: "line", 3: "line"},
 }
+_ATTACHED = (
+    "MASS|ROTARYI|HEATCAP|DCOUP|SPRING|DASHPOT|CONN[23]D"  # types that are no part of a mesh
+)
 _FACES = {
     "triangle": "01 12 20",
     "quad": "01 12 23 30",
@@ -31,11 +35,29 @@ _FACES = {
 _REFUSED = "NGEN NFILL NCOPY NMAP ELGEN ELCOPY IMPORT IMPERFECTION ADJUST MANIFEST REFINEMESH"
 _REFUSED += " SYMMETRICMODELGENERATION PARAMETERSHAPEVARIATION SUBSTRUCTUREPROPERTY"
 _FLATTEN = "write the deck with every node and element listed, and without parts"
+# The keywords that matter, with their options. PARAMETER is here as it is no short form.
+_KEYWORDS = {
+    "NODE": "NSET SYSTEM INPUT",
+    "ELEMENT": "TYPE ELSET INPUT",
+    "NSET": "NSET ELSET GENERATE INSTANCE INTERNAL UNSORTED INPUT",
+    "ELSET": "ELSET GENERATE INSTANCE INTERNAL UNSORTED INPUT",
+    "SURFACE": "NAME TYPE COMBINE CROP INTERNAL TRIM",
+    "INSTANCE": "NAME PART",
+    "PART": "NAME",
+} | dict.fromkeys(["ENDPART", "ENDINSTANCE", "SYSTEM", "PARAMETER", *_REFUSED.split()], "")
+
+
+class _Name(NamedTuple):
+    """That of a set or a surface. The part and the assembly each have names of their own."""
+
+    kind: str
+    in_part: bool
+    capitals: str
 
 
 def read_abaqus(path: Path, data: bytes) -> RawMesh:
     """Sets and surfaces become named groups, numbered from 1."""
-    cards = read_cards(path, data, with_input=("NODE", "ELEMENT", "NSET", "ELSET"))
+    cards = read_cards(path, data, {key: options.split() for key, options in _KEYWORDS.items()})
     keywords = [card.keyword for card in cards]
     for keyword in _REFUSED.split():
         if keyword in keywords:
@@ -98,7 +120,11 @@ def _element_type(name: str) -> tuple[str, int]:
 
 def _elements(card: Card) -> tuple[str, np.ndarray]:
     """The shape, and rows of an element's number and its nodes'. A row may take several lines."""
-    (shape, count), rows = _element_type(kind := card.options["TYPE"].upper()), list[list[str]]()
+    kind = card.options["TYPE"].upper()
+    if re.match(_ATTACHED, kind):
+        return "vertex", np.array([[row[0]] for row in card.rows()], dtype=np.int64).reshape(-1, 1)
+    shape, count = _element_type(kind)
+    rows: list[list[str]] = []
     for row in card.rows():
         if rows and len(rows[-1]) <= count:
             rows[-1] += row
@@ -111,13 +137,50 @@ def _elements(card: Card) -> tuple[str, np.ndarray]:
     return shape, table[:, [0, 1, 3, 2]] if (shape, count) == ("line", 3) else table
 
 
+def _distinct(spellings: dict[_Name, str], cards: list[Card]) -> dict[_Name, str]:
+    """The names that users see. Sets that a program has made for itself are left out.
+
+    Where the assembly has a name too, the part's comes after that of its instance, as in Abaqus.
+    Where a surface has it, that of a set of nodes is followed by "(nodes)".
+    """
+    owners = [c.options.get("NAME") for c in cards if c.keyword in ("PART", "INSTANCE")]
+    found = {}
+    for name, spelling in spellings.items():
+        if name.kind != "SURFACE" and spelling.startswith("_"):
+            continue
+        rivals = ["ELSET"] if name.kind == "ELSET" else ["NSET", "SURFACE"]
+        if name.in_part and any(_Name(kind, False, name.capitals) in spellings for kind in rivals):
+            spelling = f"{owners[-1]}.{spelling}"
+        if name.kind == "NSET" and name._replace(kind="SURFACE") in spellings:
+            spelling += " (nodes)"
+        found[name] = spelling
+    return found
+
+
+def _in_part(cards: list[Card]) -> list[bool]:
+    """Whether each card belongs to the part or its instance, and not to the assembly."""
+    inside, found = False, []
+    for card in cards:
+        if card.keyword in ("PART", "INSTANCE", "ENDPART", "ENDINSTANCE"):
+            inside = not card.keyword.startswith("END")
+        found.append(inside)
+    return found
+
+
+def _labels(numbers: np.ndarray | list[str], in_part: bool) -> np.ndarray:
+    """Numbers of nodes or elements, with those of the part told from those of the assembly."""
+    return 2 * np.array(numbers, dtype=np.int64) + in_part
+
+
 class _Deck:
     """The nodes and elements, and the sets as rows of them."""
 
     def __init__(self, cards: list[Card]) -> None:
-        points, tables, frame = [np.zeros((0, 3))], [], (np.zeros(3), np.eye(3))
-        self._defined: dict[int, np.ndarray] = {}  # the numbers in each card
-        for place, card in enumerate(cards):
+        self._in_part = _in_part(cards)
+        points, tables = [np.zeros((0, 3))], []
+        frame = np.zeros(3), np.eye(3)
+        self._defined: dict[int, np.ndarray] = {}  # the labels in each card
+        for place, (card, in_part) in enumerate(zip(cards, self._in_part, strict=True)):
             if card.keyword == "SYSTEM":
                 frame = _frame(card)
             elif card.keyword in ("PART", "ENDPART", "INSTANCE", "ENDINSTANCE"):
@@ -125,13 +188,14 @@ class _Deck:
             elif card.keyword == "NODE":
                 rows = list(card.rows())
                 x = np.reshape([_reals(row[1:], 3) for row in rows], (-1, 3))
-                x = _cartesian(x, card.options.get("SYSTEM", "R").upper())
+                x = _cartesian(x, card.options.get("SYSTEM", "R").upper()[:1])
                 points.append(frame[0] + x @ frame[1])
-                self._defined[place] = np.array([row[0] for row in rows], dtype=np.int64)
+                self._defined[place] = _labels([row[0] for row in rows], in_part)
             elif card.keyword == "ELEMENT":
-                tables.append(_elements(card))
-                self._defined[place] = tables[-1][1][:, 0]
-        self._numbers = {
+                shape, table = _elements(card)
+                tables.append((shape, _labels(table, in_part)))
+                self._defined[place] = _labels(table[:, 0], in_part)
+        self._labels = {
             kind: np.concatenate(
                 [
                     np.zeros(0, dtype=int),
@@ -140,73 +204,86 @@ class _Deck:
             )
             for kind, keyword in [("NSET", "NODE"), ("ELSET", "ELEMENT")]
         }
-        if any(len(np.unique(numbers)) < len(numbers) for numbers in self._numbers.values()):
+        if any(len(np.unique(labels)) < len(labels) for labels in self._labels.values()):
             raise ValueError("it has several parts, or uses a number twice; write it without parts")
         self.points = np.vstack(points)
+        self._starts = np.cumsum([0, *(len(table) for _, table in tables)])
         self.blocks = [
-            Block(shape, rows_of(self._numbers["NSET"], table[:, 1:])) for shape, table in tables
+            Block(shape, rows_of(self._labels["NSET"], table[:, 1:]), order="abaqus")
+            if shape != "vertex"
+            else Block(shape, np.zeros((0, 1), dtype=int))
+            for shape, table in tables
         ]
-        self._starts = np.cumsum([0, *(len(block.nodes) for block in self.blocks)])
-        self._sets: dict[tuple[str, str], np.ndarray] = {}
+        self._sets: dict[_Name, np.ndarray] = {}
 
     def groups(self, cards: list[Card]) -> list[Block]:
         """Named blocks for the sets and surfaces. A set that is named again grows."""
-        names: dict[tuple[str, str], str] = {}
-        surfaces: dict[tuple[str, str], list[Block]] = {}
-        for place, card in enumerate(cards):
+        spellings: dict[_Name, str] = {}
+        surfaces: dict[_Name, list[Block]] = {}
+        for place, (card, in_part) in enumerate(zip(cards, self._in_part, strict=True)):
             kind = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(card.keyword, card.keyword)
-            name = card.options.get("NAME" if kind == "SURFACE" else kind)
-            if not name or kind not in ("NSET", "ELSET", "SURFACE"):
+            spelling = card.options.get("NAME" if kind == "SURFACE" else kind)
+            if not spelling or kind not in ("NSET", "ELSET", "SURFACE"):
                 continue
-            names.setdefault(key := (kind, name.upper()), name)
+            name = _Name(kind, in_part, spelling.upper())
+            spellings.setdefault(name, spelling)
             if kind == "SURFACE":
-                surfaces.setdefault(key, []).extend(self._surface(card))
+                surfaces.setdefault(name, []).extend(self._surface(card, in_part))
+                continue
+            if place in self._defined:
+                new = rows_of(self._labels[kind], self._defined[place])
             else:
-                new = (
-                    rows_of(self._numbers[kind], self._defined[place])
-                    if place in self._defined
-                    else self._listed(card)
-                )
-                self._sets[key] = np.union1d(self._sets.get(key, new), new)
+                new = self._listed(card, in_part or "INSTANCE" in card.options)
+            self._sets[name] = np.union1d(self._sets.get(name, new), new)
         return [
-            replace(block, name=name)
-            for key, name in names.items()
-            if key in surfaces or not name.startswith("_")
-            for block in (surfaces[key] if key in surfaces else self._of(key[0], self._sets[key]))
+            replace(block, name=spelling)
+            for name, spelling in _distinct(spellings, cards).items()
+            for block in (
+                surfaces[name] if name in surfaces else self._of(name.kind, self._sets[name])
+            )
         ]
 
-    def _listed(self, card: Card) -> np.ndarray:
+    def _listed(self, card: Card, in_part: bool) -> np.ndarray:
         if card.keyword == "NSET" and "ELSET" in card.options:
-            blocks = self._of("ELSET", self._resolve("ELSET", [card.options["ELSET"]]))
-            return np.concatenate([block.nodes.ravel() for block in blocks])
+            blocks = self._of("ELSET", self._resolve("ELSET", [card.options["ELSET"]], in_part))
+            return np.concatenate([np.zeros(0, int), *(block.nodes.ravel() for block in blocks)])
         if "GENERATE" not in card.options:
-            return self._resolve(
-                card.keyword, [word for row in card.rows() for word in row if word]
-            )
-        numbers = self._numbers[card.keyword]
+            words = [word for row in card.rows() for word in row if word]
+            return self._resolve(card.keyword, words, in_part)
+        numbers, of_part = np.divmod(self._labels[card.keyword], 2)
         chosen = np.zeros(len(numbers), dtype=bool)
         for first, last, step in ([*map(int, row), 1][:3] for row in card.rows()):
             chosen |= (
                 (first <= numbers) & (numbers <= last) & ((numbers - first) % max(step, 1) == 0)
             )
-        return np.flatnonzero(chosen)
+        own = chosen & (of_part == in_part)
+        return np.flatnonzero(own if own.any() else chosen)
 
-    def _resolve(self, kind: str, words: list[str]) -> np.ndarray:
-        """The rows that numbers and names stand for, perhaps after an instance's name."""
-        words = [word.upper() for word in words]
-        words = [w if (kind, w) in self._sets else w.rpartition(".")[2] for w in words]
-        if unknown := [w for w in words if not w.isdecimal() and (kind, w) not in self._sets]:
-            raise ValueError(
-                f"it uses the {kind} {unknown[0]} before it defines it; define it first"
-            )
-        numbers = np.array([word for word in words if word.isdecimal()], dtype=np.int64)
-        if ((rows := rows_of(self._numbers[kind], numbers)) < 0).any():
+    def _resolve(self, kind: str, words: list[str], in_part: bool) -> np.ndarray:
+        """The rows that numbers and names stand for. After an instance's name, they are the part's.
+
+        What the one of the part and the assembly lacks is sought in the other.
+        """
+        labels, sets = [], []
+        for word in map(str.upper, words):
+            inner = in_part
+            if "." in word and not any(_Name(kind, p, word) in self._sets for p in (False, True)):
+                word, inner = word.rpartition(".")[2], True
+            if word.isdecimal():
+                labels.append(2 * int(word) + inner)
+                continue
+            names = [n for p in (inner, not inner) if (n := _Name(kind, p, word)) in self._sets]
+            if not names:
+                raise ValueError(f"it uses the {kind} {word} before it defines it; define it first")
+            sets.append(self._sets[names[0]])
+        wanted = np.array(labels, dtype=np.int64)
+        rows = rows_of(self._labels[kind], wanted)
+        rows = np.where(rows < 0, rows_of(self._labels[kind], wanted ^ 1), rows)
+        if (rows < 0).any():
             warnings.warn(
-                f"an {kind} lists {numbers[rows < 0][0]}, which is not defined", stacklevel=1
+                f"an {kind} lists {wanted[rows < 0][0] // 2}, which is not defined", stacklevel=1
             )
-        return np.concatenate(
-            [rows[rows >= 0], *(self._sets[kind, w] for w in words if not w.isdecimal())]
-        )
+        return np.concatenate([rows[rows >= 0], *sets])
 
     def _of(self, kind: str, rows: np.ndarray) -> list[Block]:
         if kind == "NSET":
@@ -214,25 +291,26 @@ class _Deck:
         return [
             replace(block, nodes=block.nodes[rows[(rows >= start) & (rows < end)] - start])
             for block, start, end in zip(self.blocks, self._starts, self._starts[1:], strict=False)
+            if len(block.nodes)
         ]
 
-    def _surface(self, card: Card) -> Iterator[Block]:
-        kind, rows = (
-            card.options.get("TYPE", "ELEMENT").upper(),
-            [[*row, ""] for row in card.rows()],
-        )
-        if kind in ("SEGMENTS", "CYLINDER", "REVOLUTION"):  # rigid, and no part of the mesh
+    def _surface(self, card: Card, in_part: bool) -> Iterator[Block]:
+        rigid = ("SEGMENTS", "CYLINDER", "REVOLUTION")  # and so no part of the mesh
+        kind = spelled_out(card.options.get("TYPE", "ELEMENT"), ("ELEMENT", "NODE", *rigid))
+        rows = [[*row, ""] for row in card.rows()]
+        if kind in rigid:
             return
         if kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
             raise ValueError(
                 f"its surface {card.options['NAME']} is not a list of faces or nodes; list them"
             )
         if kind == "NODE":
-            yield from self._of("NSET", self._resolve("NSET", [row[0] for row in rows]))
+            yield from self._of("NSET", self._resolve("NSET", [row[0] for row in rows], in_part))
             return
         dim = max((block.dim for block in self.blocks), default=0)
         for face in sorted({row[1].upper() for row in rows}):
-            members = self._resolve("ELSET", [row[0] for row in rows if row[1].upper() == face])
+            words = [row[0] for row in rows if row[1].upper() == face]
+            members = self._resolve("ELSET", words, in_part)
             for block in (block for block in self._of("ELSET", members) if len(block.nodes)):
                 sides = _FACES.get(block.shape, "").split()
                 if block.dim < dim and not face[1:].isdecimal():

@@ -1,7 +1,7 @@
 """The syntax of Abaqus decks: keyword lines with their options, data lines, and further files."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,8 +32,12 @@ def fields(line: str) -> list[str]:
     return words
 
 
-def read_cards(path: Path, data: bytes, with_input: tuple[str, ...]) -> list[Card]:
-    """A deck's cards. The keywords `with_input` may have their data in the file of INPUT=."""
+def read_cards(path: Path, data: bytes, known: Mapping[str, Collection[str]]) -> list[Card]:
+    """A deck's cards. The `known` keywords and their options are spelled out if they are cut short.
+
+    Those that know the option INPUT may have their data in that file.
+    """
+    known = {**known, "INCLUDE": ["INPUT"]}
     cards, sizes, room = [Card("", {}, [])], {path.resolve(): len(data)}, -len(data)
 
     def read(file: Path, data: bytes, depth: int) -> None:
@@ -42,13 +46,13 @@ def read_cards(path: Path, data: bytes, with_input: tuple[str, ...]) -> list[Car
             if not line.startswith("*"):
                 cards[-1].lines.append(line)
                 continue
-            card = _card(line)
+            card = _card(line, known)
             if card.keyword != "INCLUDE":
                 cards.append(card)
-            if card.keyword == "INCLUDE" or (
-                card.keyword in with_input and "INPUT" in card.options
-            ):
-                other = file.parent / card.options["INPUT"].replace("\\", "/")
+            if "INPUT" in card.options and "INPUT" in known.get(card.keyword, ()):
+                # Abaqus starts every path from the main deck; other programs, from the last file.
+                name = card.options["INPUT"].replace("\\", "/")
+                other = (path if (path.parent / name).exists() else file).parent / name
                 if not depth:
                     raise ValueError(f"it includes {other.name} without end; remove that line")
                 more = contents(other, may_be_empty=True)
@@ -82,19 +86,25 @@ def _lines(data: bytes) -> Iterator[str]:
 
 
 def _is_option(line: str) -> bool:
-    return "=" in line or fields(line)[0].upper() in ("GENERATE", "INTERNAL", "UNSORTED")
+    flags = ("GENERATE", "INTERNAL", "UNSORTED")
+    return "=" in line or spelled_out(fields(line)[0], flags) in flags
 
 
-def _card(line: str) -> Card:
+def spelled_out(word: str, choices: Collection[str]) -> str:
+    """The one choice that starts with a word, or else the word; in capitals and without spaces."""
+    word = "".join(word.split()).upper()
+    matches = [choice for choice in choices if choice.startswith(word)]
+    return matches[0] if word and len(matches) == 1 else word
+
+
+def _card(line: str, known: Mapping[str, Collection[str]]) -> Card:
     # Quotes stand after the sign, where the csv module would not see them.
     parts = "".join(
         part.replace(",", "\0") if number % 2 else part
         for number, part in enumerate(line[1:].split('"'))
     )
     keyword, *options = (word.replace("\0", ",") for word in parts.split(","))
+    keyword = spelled_out(keyword, known)
     pairs = (option.partition("=") for option in options)
-    return Card(_plain(keyword), {_plain(key): value.strip() for key, _, value in pairs}, [])
-
-
-def _plain(word: str) -> str:
-    return "".join(word.split()).upper()
+    names = known.get(keyword, ())
+    return Card(keyword, {spelled_out(key, names): value.strip() for key, _, value in pairs}, [])
