@@ -1,6 +1,7 @@
 """Salome's MED files."""
 
 import io
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh
 from wgstokes.io.meshes.source import as_text, limit_for, too_large
 
-# For these types the further nodes lie between the same corners as in VTK.
-_TYPES = {"vertex": "PO1", "line": "SE2 SE3", "triangle": "TR3 TR6", "quad": "QU4 QU8 QU9"}
-_TYPES |= {"tetra": "TE4 T10", "pyramid": "PY5 P13", "wedge": "PE6 P15", "hexahedron": "HE8 H20"}
+# Except in H27, the further nodes lie between the same corners as in VTK.
+_TYPES = {"vertex": "PO1", "line": "SE2 SE3", "triangle": "TR3 TR6 TR7", "quad": "QU4 QU8 QU9"}
+_TYPES |= {"tetra": "TE4 T10", "pyramid": "PY5 P13", "wedge": "PE6 P15 P18"}
+_TYPES |= {"hexahedron": "HE8 H20 H27"}
 _SHAPES = {name: shape for shape, names in _TYPES.items() for name in names.split()}
 
 
@@ -32,7 +34,7 @@ def read_med(data: bytes) -> RawMesh:
         points = table(mesh["NOE/COO"]).reshape(-1, mesh["NOE/COO"].attrs["NBR"]).T
 
         def block(shape: str, nodes: np.ndarray, group: Any) -> Block:
-            return Block(shape, nodes, table(group["FAM"]) if "FAM" in group else None)
+            return Block(shape, nodes, table(group["FAM"]) if "FAM" in group else None, "med")
 
         cells = []
         for kind, group in mesh["MAI"].items():
@@ -41,7 +43,7 @@ def read_med(data: bytes) -> RawMesh:
             nodes = table(group["NOD"]).reshape(-1, group["NOD"].attrs["NBR"]).T
             cells.append(block(_SHAPES[kind], nodes.astype(np.int64) - 1, group))
         vertices = [block("vertex", np.arange(len(points))[:, None], mesh["NOE"])]
-        raw = RawMesh(points.astype(float), [Block(some.shape, some.nodes) for some in cells])
+        raw = RawMesh(points.astype(float), [replace(some, tags=None) for some in cells])
         families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
         for kind, parts in [("ELEME", cells), ("NOEUD", vertices)]:
             members: dict[str, list[int]] = {}
@@ -50,7 +52,9 @@ def read_med(data: bytes) -> RawMesh:
                     group = as_text(row.tobytes().split(b"\0")[0]).strip()
                     members.setdefault(group, []).append(family.attrs["NUM"])
             raw.blocks += [
-                Block(part.shape, part.nodes[np.isin(part.tags, members[group])], name=group)
+                Block(
+                    part.shape, part.nodes[np.isin(part.tags, members[group])], None, "med", group
+                )
                 for group in sorted(members)
                 for part in parts
                 if part.tags is not None

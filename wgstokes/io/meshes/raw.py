@@ -1,6 +1,8 @@
 """A mesh as a file lists it, and what the readers of all formats share."""
 
-from collections.abc import Callable, Iterator
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -29,7 +31,8 @@ class Block:
         shape: A key of `DIMENSIONS`.
         nodes: (n, nodes), rows of `RawMesh.points`, with the corners first.
         tags: (n,), if they have any.
-        order: Whose order the further nodes are in: "vtk", "gmsh" or "exodus".
+        order: Whose order the further nodes are in: "vtk", "gmsh", "exodus", "abaqus" or "med"; or
+            "lagrange" for VTK's cells of that name.
         name: A group that they all belong to, and that has no tag yet.
     """
 
@@ -115,6 +118,23 @@ class RawMesh:
     def _tags(self) -> set[tuple[int, int]]:
         tagged = [(b.dim, np.unique(b.tags).tolist()) for b in self.blocks if b.tags is not None]
         return {(dim, tag) for dim, tags in tagged for tag in tags if tag}
+
+
+def grid_points(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """The points of a grid with these coordinates along x, y and perhaps z; x runs fastest."""
+    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(axes))
+
+
+def grid_cells(sizes: Sequence[int]) -> Block:
+    """The cells of a grid with this many points along each axis, in the order of `grid_points`."""
+    numbers = np.arange(math.prod(sizes)).reshape(sizes[::-1]).squeeze()
+    corners = [
+        numbers[tuple(slice(s, n - 1 + s) for s, n in zip(shift, numbers.shape, strict=True))]
+        for shift in itertools.product((0, 1), repeat=numbers.ndim)
+    ]
+    nodes = np.column_stack([corner.ravel() for corner in corners])
+    shape = ("vertex", "line", "quad", "hexahedron")[numbers.ndim]
+    return Block(shape, nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: len(corners)]])
 
 
 def group_rows(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

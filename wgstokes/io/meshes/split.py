@@ -34,6 +34,9 @@ _BETWEEN = {
     ("hexahedron", "gmsh"): "01 03 04 12 15 23 26 37 45 47 56 67 0123 0145 0347 1256 2367 4567 *",
     ("hexahedron", "exodus"): "01 12 23 30 04 15 26 37 45 56 67 74 * 0123 4567 0347 1256 0145 2367",
 }
+_VTK_EDGES = "01 12 23 30 45 56 67 74 04 15 26 37"  # of a hexahedron
+_BETWEEN["hexahedron", "abaqus"] = f"{_VTK_EDGES} * 0123 4567 0145 1256 2367 0347"
+_BETWEEN["hexahedron", "med"] = f"{_VTK_EDGES} 0123 0145 1256 2367 0347 4567 *"
 _EDGES = {2: ["01", "12", "20"], 3: ["01", "12", "20", "03", "13", "23"]}  # of a simplex, in VTK
 _CENTRE = 8  # in place of a corner
 
@@ -61,6 +64,8 @@ def into_simplices(raw: RawMesh) -> RawMesh:
     for block in _merged(raw.blocks):
         if block.dim < dim:
             block = replace(block, nodes=block.nodes[:, : CORNERS[block.shape]])
+        elif (block.shape, block.nodes.shape[1]) == ("triangle", 7):  # its centre shapes no edge
+            block = replace(block, nodes=block.nodes[:, :6])
         blocks += [block] if block.shape in SIMPLICES else _cut(block, points, dim)
     numbers = points.numbers()
     return RawMesh(points.x, [replace(b, nodes=numbers[b.nodes]) for b in blocks], raw.groups)
@@ -166,6 +171,8 @@ def _completed(block: Block, points: _Points) -> tuple[np.ndarray, np.ndarray]:
     edges = [pair for pair in between if len(pair) == 2]
     if nodes.shape[1] - count not in (len(edges), len(between)):
         raise ValueError(UNKNOWN_CELLS.format(f"{block.shape} with {nodes.shape[1]} nodes"))
+    if (block.shape, block.order) == ("hexahedron", "lagrange"):
+        nodes = _in_newer_order(nodes, points.x)
     for around in between[nodes.shape[1] - count :]:  # where the serendipity element puts them
         middles = [count + i for i, pair in enumerate(edges) if set(pair) <= set(around)]
         x = points.x[nodes[:, middles]].sum(axis=1) * (2 / len(around))
@@ -175,6 +182,15 @@ def _completed(block: Block, points: _Points) -> tuple[np.ndarray, np.ndarray]:
     for column, around in sorted(enumerate(between, count), key=lambda item: -len(item[1])):
         middle[np.ix_(around, around)] = column
     return nodes, middle
+
+
+def _in_newer_order(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Before VTK 9, Lagrange hexahedra had two edges swapped. Files do not always say which."""
+    middles = (x[nodes[:, 2:4]] + x[nodes[:, 6:8]]) / 2
+    along = ((x[nodes[:, 18]] - x[nodes[:, 19]]) * (middles[:, 0] - middles[:, 1])).sum(axis=1)
+    result = nodes.copy()
+    result[along < 0, 18:20] = nodes[along < 0, 19:17:-1]
+    return result
 
 
 def boundary_facets(cells: np.ndarray, dim: int) -> np.ndarray:

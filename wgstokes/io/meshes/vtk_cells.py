@@ -9,9 +9,10 @@ import numpy as np
 from wgstokes.io.meshes.raw import CORNERS, UNKNOWN_CELLS, Block, Group
 
 # VTK's numbers for the types of each shape. A polygon's or polyline's shape follows from its size.
-_TYPES = {"vertex": [1], "line": [3, 21, 35, 68], "triangle": [5, 22, 69], "quad": [8, 9, 23, 28]}
-_TYPES |= {"tetra": [10, 24, 71], "hexahedron": [11, 12, 25, 29], "wedge": [13, 26, 32]}
-_TYPES |= {"pyramid": [14, 27]}
+_TYPES = {"vertex": [1], "line": [3, 21, 35, 68], "triangle": [5, 22, 34, 69]}
+_TYPES |= {"quad": [8, 9, 23, 28, 70], "tetra": [10, 24, 71], "hexahedron": [11, 12, 25, 29, 72]}
+_TYPES |= {"wedge": [13, 26, 32, 73], "pyramid": [14, 27]}
+_LAGRANGE_HEXAHEDRON = 72
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
 POLYLINE, POLYGON = 4, 7
 _BY_SIZE = {(2, 1): "vertex", (POLYLINE, 2): "line", (6, 3): "triangle", (POLYGON, 2): "line"}
@@ -52,6 +53,7 @@ def blocks_of_cells(
                 shape,
                 table[:, _TURNED.get(kind, slice(None))],
                 None if tags is None else tags[start:end],
+                "lagrange" if kind == _LAGRANGE_HEXAHEDRON else "vtk",
             )
         )
     return blocks
