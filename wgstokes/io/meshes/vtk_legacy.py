@@ -3,11 +3,12 @@
 import itertools
 import math
 import re
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
 
-from wgstokes.io.meshes.raw import Block, RawMesh, runs
+from wgstokes.io.meshes.raw import RawMesh, grid_cells, grid_points, runs
 from wgstokes.io.meshes.source import as_text, limit_for, too_large
 from wgstokes.io.meshes.vtk_cells import (
     POLYGON,
@@ -31,6 +32,7 @@ _COMPONENTS = {
     "TENSORS6": 6,
     "GLOBAL_IDS": 1,
     "PEDIGREE_IDS": 1,
+    "EDGE_FLAGS": 1,
 }
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _CUT_SHORT = "it is truncated, or a count in it is wrong; export it again"
@@ -59,9 +61,42 @@ class _Stream:
         return [word.upper() for word in self.line(peek=True)[:1]] == [keyword]
 
     def array(self, count: int, kind: str) -> np.ndarray:
-        if kind.lower() not in _NUMBERS:
+        """Numbers; or nothing, for an array that cannot be part of a mesh."""
+        if not 0 <= count <= 8 * (len(self._data) - self._at + 1):
+            raise ValueError(_CUT_SHORT)
+        kind, values = kind.lower(), np.zeros(0)
+        if kind in ("string", "utf8_string", "variant"):
+            self._skip_strings(count, by_length=self.binary and kind != "variant")
+        elif kind == "bit":
+            self._numbers((count + 7) // 8 if self.binary else count, np.dtype("u1"))
+        elif kind in _NUMBERS:
+            values = self._numbers(count, np.dtype(">" + _NUMBERS[kind]))
+        else:
             raise ValueError(f"it has an array of type {kind}; remove that, or save it as .vtu")
-        dtype = np.dtype(">" + _NUMBERS[kind.lower()])
+        if self.follows("METADATA"):
+            self.line()
+            self.skip_block()
+        return values
+
+    def _skip_strings(self, count: int, by_length: bool) -> None:
+        """Each is a line, or follows its length, whose first two bits give its own size."""
+        for _ in range(count):
+            if self._at >= len(self._data):
+                raise ValueError(_CUT_SHORT)
+            if by_length:
+                size = 8 >> (self._data[self._at] >> 6)
+                length = int.from_bytes(self._data[self._at : self._at + size])
+                self._at += size + length % (1 << (8 * size - 2))
+            else:
+                self._at = self._data.find(b"\n", self._at) + 1 or len(self._data)
+
+    def colours(self, count: int) -> np.ndarray:
+        """Bytes, which a text file holds as shares of 255."""
+        if self.binary:
+            return self.array(count, "unsigned_char")
+        return np.rint(255 * self.array(count, "float")).astype(np.int64)
+
+    def _numbers(self, count: int, dtype: np.dtype) -> np.ndarray:
         if (
             not 0
             <= count * (dtype.itemsize if self.binary else 1)
@@ -76,9 +111,6 @@ class _Stream:
             if not match:
                 raise ValueError(_CUT_SHORT)
             values, self._at = np.array(match[0].split(), dtype=float), match.end()
-        if self.follows("METADATA"):
-            self.line()
-            self.skip_block()
         return values.astype(float if dtype.kind == "f" else np.int64)
 
     def cells(self, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -120,14 +152,17 @@ def read_vtk(data: bytes) -> RawMesh:
             here[unquote(words[1])] = stream.array(count * int([*words, "1"][3]), words[2])
         elif keyword in _COMPONENTS:
             stream.array(count * _COMPONENTS[keyword], words[2])
-        elif keyword in ("LOOKUP_TABLE", "COLOR_SCALARS"):
-            size = int(words[2]) * (4 if keyword == "LOOKUP_TABLE" else count)
-            stream.array(size, "unsigned_char" if stream.binary else "float")
+        elif keyword == "LOOKUP_TABLE":
+            stream.colours(4 * int(words[2]))
+        elif keyword == "COLOR_SCALARS":
+            here[unquote(words[1])] = stream.colours(count * int(words[2]))
         elif keyword == "TEXTURE_COORDINATES":
             stream.array(count * int(words[2]), words[3])
         elif keyword == "FIELD":
-            for name, components, rows, kind in (stream.line() for _ in range(int(words[2]))):
-                here[unquote(name)] = stream.array(int(components) * int(rows), kind)
+            for name, *layout in (stream.line() for _ in range(int(words[2]))):
+                if name != "NULL_ARRAY":
+                    components, rows, kind = layout
+                    here[unquote(name)] = stream.array(int(components) * int(rows), kind)
         elif keyword not in ("ASCII", "BINARY", "DATASET"):
             raise ValueError(f"it has the unknown keyword {words[0]!r:.30}; save it as .vtu")
     if "DIMENSIONS" in found:
@@ -159,18 +194,9 @@ def _structured(
             found.get(f"{axis}_COORDINATES", origin[a] + spacing[a] * np.arange(sizes[a]))
             for a, axis in enumerate("XYZ")
         ]
-        points = np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1)
+        points = grid_points(axes)
     if points.size != 3 * sizes.prod():
         raise ValueError(_CUT_SHORT)
-    numbers = np.arange(sizes.prod()).reshape(sizes[::-1]).squeeze()
-    corners = [
-        numbers[
-            tuple(slice(s, n - 1 + s) for s, n in zip(shift, numbers.shape, strict=True))
-        ].ravel()
-        for shift in itertools.product((0, 1), repeat=numbers.ndim)
-    ]
-    nodes = np.column_stack(corners)[:, [0, 1, 3, 2, 4, 5, 7, 6][: len(corners)]]
-    shape = ("vertex", "line", "quad", "hexahedron")[numbers.ndim]
-    return RawMesh(
-        points.reshape(-1, 3).astype(float), [Block(shape, nodes, tags_among(on_cells, len(nodes)))]
-    )
+    cells = grid_cells(sizes.tolist())
+    tags = tags_among(on_cells, len(cells.nodes))
+    return RawMesh(points.reshape(-1, 3).astype(float), [replace(cells, tags=tags)])
