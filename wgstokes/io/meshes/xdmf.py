@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, runs
-from wgstokes.io.meshes.source import Hdf5, as_xml
+from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, grid_cells, grid_points, runs
+from wgstokes.io.meshes.source import Hdf5, as_xml, limit_for, too_large
 
 # Each shape by the start of its name, with its fewest nodes; and by the code in a mixed topology.
 _NAMES = {"polyv": ("vertex", 1), "polyl": ("line", 2), "edge": ("line", 2)}
@@ -19,6 +19,9 @@ _CODES = {1: ("vertex", 1), 2: ("line", 2), 4: ("triangle", 3), 5: ("quad", 4), 
 _CODES |= {7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3)}
 _CODES |= {35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10)}
 _CODES |= {39: ("pyramid", 13), 40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20)}
+_CODES |= {50: ("hexahedron", 27)}
+_POLYGON, _POLYGONS = 3, {3: "triangle", 4: "quad"}  # its code, and its shape by its size
+_BINARY = {"FLOAT": "f", "INT": "i", "UINT": "u", "CHAR": "i1", "UCHAR": "u1"}
 _LONGEST_CHAIN = 8  # of references to references
 
 
@@ -35,7 +38,7 @@ def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
     geometries = [geometry for grid, _ in grids for geometry in grid.findall("Geometry")]
     if not grids or not (geometries or onto):
         raise ValueError("it has no grid with a topology and a geometry")
-    raw = RawMesh(onto.points if onto else _points(path, geometries[0]), [])
+    raw = RawMesh(onto.points if onto else _points(path, geometries[0], grids[0][1]), [])
     for grid, topology in grids:
         tags, blocks, done = _tags(path, grid), [], 0
         for shape, nodes in _elements(path, topology):
@@ -46,7 +49,8 @@ def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
                 f"the grid {grid.get('Name')!r} has {done} elements but {len(tags)} tags"
             )
         geometry = grid.find("Geometry")
-        raw.add(RawMesh(raw.points if geometry is None else _points(path, geometry), blocks))
+        points = raw.points if geometry is None else _points(path, geometry, topology)
+        raw.add(RawMesh(points, blocks))
     return raw
 
 
@@ -69,22 +73,46 @@ def _follow_references(root: ElementTree.Element) -> None:
 
 
 def _data(path: Path, parent: ElementTree.Element) -> np.ndarray:
-    item = parent.find("DataItem")
-    if item is None or not item.text or item.get("Format", "XML") not in ("XML", "HDF"):
-        raise ValueError(f"a {parent.tag} has no data in XML or HDF format")
+    return _values(path, parent, parent.find("DataItem"))
+
+
+def _values(
+    path: Path, parent: ElementTree.Element, item: ElementTree.Element | None
+) -> np.ndarray:
+    """Those of one of an element's data items."""
+    form = "" if item is None else item.get("Format", "XML").upper()
+    if item is None or not (item.text or "").strip() or form not in ("XML", "HDF", "BINARY"):
+        raise ValueError(f"a {parent.tag} has no plain data in XML, HDF or binary format")
+    text = (item.text or "").strip()
     claimed = math.prod(int(size) for size in item.get("Dimensions", "").split())
-    if item.get("Format") != "HDF":
-        values = np.array(item.text.split(), dtype=float)
+    if form == "XML":
+        values = np.array(text.split(), dtype=float)
     else:
-        name, _, dataset = item.text.strip().rpartition(":")
+        name, _, dataset = text.rpartition(":") if form == "HDF" else (text, "", "")
         if not (heavy := path.parent / name.replace("\\", "/")).is_file():
             raise FileNotFoundError(f"{path} keeps its data in {heavy}, which is missing")
-        values = _read_hdf5(heavy, dataset, claimed)
+        if form == "HDF":
+            values = _read_hdf5(heavy, dataset, claimed)
+        else:
+            values = _read_binary(heavy, item, claimed)
     if values.size != claimed:
         raise ValueError(
             f"a {parent.tag} claims {claimed} values, which is not what the file holds"
         )
     return values.ravel()
+
+
+def _read_binary(path: Path, item: ElementTree.Element, size: int) -> np.ndarray:
+    """An item's values, or nothing if the file is too short for them."""
+    if item.get("Compression", "Raw").upper() != "RAW":
+        raise ValueError("its binary data are compressed; save them raw, or in HDF format")
+    kind = _BINARY[item.get("NumberType", item.get("DataType", "Float")).upper()]
+    order = {"BIG": ">", "LITTLE": "<"}.get(item.get("Endian", "").upper(), "=")
+    dtype = np.dtype(order + kind + item.get("Precision", "4") * (len(kind) == 1))
+    start = int(item.get("Seek", 0))
+    if start + size * dtype.itemsize > path.stat().st_size:
+        return np.zeros(0)
+    return np.fromfile(path, dtype, size, offset=start)
 
 
 def _read_hdf5(path: Path, dataset: str, size: int) -> np.ndarray:
@@ -98,34 +126,78 @@ def _read_hdf5(path: Path, dataset: str, size: int) -> np.ndarray:
         raise ValueError(f"{path} is truncated or damaged ({error!r})") from None
 
 
-def _points(path: Path, geometry: ElementTree.Element) -> np.ndarray:
+def _points(path: Path, geometry: ElementTree.Element, topology: ElementTree.Element) -> np.ndarray:
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-    if kind not in ("XY", "XYZ"):
+    parts = [_values(path, geometry, item).astype(float) for item in geometry.findall("DataItem")]
+    if kind in ("XY", "XYZ"):
+        points = parts[0].reshape(-1, len(kind))
+    elif kind in ("X_Y", "X_Y_Z"):
+        points = np.column_stack(parts)
+    elif kind in ("VXVY", "VXVYVZ"):
+        if list(map(len, parts)) != _grid_sizes(path, topology):
+            raise ValueError("its axes do not have the dimensions of its topology")
+        points = grid_points(parts)
+    elif kind in ("ORIGIN_DXDY", "ORIGIN_DXDYDZ"):  # both list z first, as the dimensions do
+        axes = zip(parts[0][::-1], parts[1][::-1], _grid_sizes(path, topology), strict=True)
+        points = grid_points([origin + step * np.arange(size) for origin, step, size in axes])
+    else:
         raise ValueError(f"its geometry has type {kind}; save it as XY or XYZ")
-    return np.pad(
-        _data(path, geometry).astype(float).reshape(-1, len(kind)), [(0, 0), (0, 3 - len(kind))]
-    )
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _grid_sizes(path: Path, topology: ElementTree.Element) -> list[int]:
+    """The numbers of a structured grid's points along x, y and perhaps z."""
+    text = topology.get("Dimensions", topology.get("NumberOfElements", ""))
+    sizes = [int(size) for size in text.split()][::-1]
+    if 24 * math.prod(sizes) > (limit := limit_for(path.stat().st_size)):
+        raise too_large(limit)
+    return sizes
 
 
 def _elements(path: Path, topology: ElementTree.Element) -> Iterator[tuple[str, np.ndarray]]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    numbers = _data(path, topology).astype(np.int64)
-    if kind != "mixed":
-        start, (_, _, size) = next(filter(kind.startswith, _NAMES), None), kind.partition("_")
-        if start is None:
-            raise ValueError(UNKNOWN_CELLS.format(kind))
-        shape, fewest = _NAMES[start]
-        yield shape, numbers.reshape(-1, int(topology.get("NodesPerElement", size or fewest)))
+    if kind.endswith("mesh"):
+        cells = grid_cells(_grid_sizes(path, topology))
+        yield cells.shape, cells.nodes
         return
+    numbers = _data(path, topology).astype(np.int64)
+    first_node = int(topology.get("BaseOffset", topology.get("Offset", 0)))
+    for shape, nodes in _mixed(numbers) if kind == "mixed" else [_uniform(topology, kind, numbers)]:
+        yield shape, nodes - first_node
+
+
+def _uniform(
+    topology: ElementTree.Element, kind: str, numbers: np.ndarray
+) -> tuple[str, np.ndarray]:
+    if (start := next(filter(kind.startswith, _NAMES), None)) is None:
+        raise ValueError(UNKNOWN_CELLS.format(kind))
+    shape, fewest = _NAMES[start]
+    size = int(topology.get("NodesPerElement", kind.partition("_")[2] or fewest))
+    order = np.array(topology.get("Order", "").split() or range(size), dtype=int)
+    if not np.array_equal(order, np.arange(size)):
+        raise ValueError("its topology has an Order of its own; save its nodes in the usual one")
+    return shape, numbers.reshape(-1, size)
+
+
+def _mixed(numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each element is a code and its nodes; up to polygons, with their count between the two."""
 
     def width(key: np.ndarray) -> int:
+        if key[0] == _POLYGON:
+            return 2 + int(key[1])
         if key[0] not in _CODES:
             raise ValueError(UNKNOWN_CELLS.format(key[0]))
-        return 1 + int(key[0] <= 2) + _CODES[key[0]][1]  # points and lines also state their size
+        return 1 + int(key[0] < _POLYGON) + _CODES[key[0]][1]
 
-    for table in runs(numbers, slice(0, 1), width):
-        shape, count = _CODES[table[0, 0]]
-        yield shape, table[:, -count:]
+    while numbers.size:
+        key = slice(0, 1 + int(numbers[0] <= _POLYGON))
+        table = next(runs(numbers, key, width))
+        numbers = numbers[table.size :]
+        code, nodes = table[0, 0], table[:, key.stop :]
+        shape = _POLYGONS.get(nodes.shape[1]) if code == _POLYGON else _CODES[code][0]
+        if shape is None or (code <= _POLYGON and table[0, 1] != nodes.shape[1]):
+            raise ValueError(UNKNOWN_CELLS.format(f"{code}, with {table[0, 1]} nodes"))
+        yield shape, nodes
 
 
 def _tags(path: Path, grid: ElementTree.Element) -> np.ndarray | None:
@@ -133,8 +205,8 @@ def _tags(path: Path, grid: ElementTree.Element) -> np.ndarray | None:
     candidates = {}
     for attribute in grid.findall("Attribute"):
         if (
-            attribute.get("Center") == "Cell"
-            and attribute.get("AttributeType", "Scalar") == "Scalar"
+            attribute.get("Center", "").lower() == "cell"
+            and attribute.get("AttributeType", "Scalar").lower() == "scalar"
         ):
             if attribute.find("DataItem/DataItem") is not None:  # computed, as PETSc's fields are
                 warnings.warn(f"the attribute {attribute.get('Name')!r} is not read", stacklevel=1)
