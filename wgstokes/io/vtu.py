@@ -1,11 +1,13 @@
-"""One binary VTU file, in which each rank writes a piece of its own.
+"""One binary VTU file of one piece, in whose arrays each rank writes its own part.
 
 DOLFINx's VTK writer rounds to decimal text, and spreads a result over files that cannot be
-replaced together.
+replaced together. meshio reads neither several pieces nor the versions from 2 on.
 """
 
 import base64
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
@@ -13,32 +15,41 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, plot
+from dolfinx.mesh import CellType
 
 from wgstokes.geometry.cloud import Cloud
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import shared_errors
 
-_HEAD = (
-    b'<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
-    b'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
-)
-_TAIL = b"</UnstructuredGrid>\n</VTKFile>\n"
 _VERTEX = 1  # VTK's number for that kind of cell
-_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8")} | dict.fromkeys("bu", ("UInt8", "u1"))
+
+type _Chunk = tuple[int, bytes]
+"""A place in the file, and the text that goes there."""
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A rank's cells, which have one size and share no points; and the arrays on those points."""
+
+    points: np.ndarray
+    types: np.ndarray
+    fields: dict[str, np.ndarray]
+    version: str = "1.0"
 
 
 def write_vtu(path: Path, content: Sequence[fem.Function] | Cloud) -> None:
     """Write particles, or functions that share one discontinuous Lagrange element. Collective."""
     comm = comm_of(content)
     with shared_errors(comm):
-        piece = _of_particles(content) if isinstance(content, Cloud) else _of_functions(content)
-        text = _HEAD * (comm.rank == 0) + piece + _TAIL * (comm.rank == comm.size - 1)
-    offset = comm.exscan(len(text)) or 0
+        part = _of_particles(content) if isinstance(content, Cloud) else _of_functions(content)
+    chunks = _chunks(comm, _document(comm, part))
     with replacing(comm, path) as temporary:
         on_root(comm, temporary.touch)
         with shared_errors(comm), open(temporary, "r+b") as file:
-            file.seek(offset)
-            file.write(text)
+            for place, text in chunks:
+                file.seek(place)
+                file.write(text)
 
 
 def comm_of(content: Sequence[fem.Function] | Cloud) -> MPI.Intracomm:
@@ -46,57 +57,91 @@ def comm_of(content: Sequence[fem.Function] | Cloud) -> MPI.Intracomm:
     return (content.mesh if isinstance(content, Cloud) else content[0].function_space.mesh).comm
 
 
-def _of_particles(cloud: Cloud) -> bytes:
-    if not (count := len(cloud.numbers)):
-        return b""
-    to_3d, left = np.eye(cloud.positions.shape[1], 3), np.isfinite(cloud.exit_times)
-    fields = [
-        _array("number", "Int64", cloud.numbers),
-        _array("velocity", "Float64", cloud.velocities @ to_3d),
-        _array("has_left", "UInt8", left),
-        _array("exit_time", "Float64", np.where(left, cloud.exit_times, 0)),
-    ]
-    return _piece(cloud.positions @ to_3d, np.full(count, _VERTEX), fields)
+def _of_particles(cloud: Cloud) -> _Part:
+    to_3d = np.eye(cloud.positions.shape[1], 3)
+    left = np.isfinite(cloud.exit_times)
+    fields = {
+        "number": cloud.numbers,
+        "velocity": cloud.velocities @ to_3d,
+        "has_left": left,
+        "exit_time": np.where(left, cloud.exit_times, 0.0),
+    }
+    return _Part(cloud.positions @ to_3d, np.full(len(left), _VERTEX), fields)
 
 
-def _of_functions(functions: Sequence[fem.Function]) -> bytes:
+def _of_functions(functions: Sequence[fem.Function]) -> _Part:
     space = functions[0].function_space
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    if not count:
-        return b""
-    topology, types, x = plot.vtk_mesh(space, np.arange(count))
-    nodes = topology.reshape(count, -1)[:, 1:]
+    x, types, nodes = np.zeros((0, 3)), np.zeros(0), np.zeros(0, dtype=int)
+    if count:
+        topology, types, x = plot.vtk_mesh(space, np.arange(count))
+        nodes = topology.reshape(count, -1)[:, 1:].ravel()
     # From the first function's node numbers to positions in each cell, which all functions share.
     position = np.empty(len(x), dtype=int)
     position[space.dofmap.list[:count].ravel()] = np.arange(nodes.size)
-    fields = []
+    fields = {}
     for function in functions:
         values = function.x.array.reshape(-1, *function.ufl_shape)
-        values = values[
-            function.function_space.dofmap.list[:count].ravel()[position[nodes.ravel()]]
-        ]
+        values = values[function.function_space.dofmap.list[:count].ravel()[position[nodes]]]
         padding = [(0, 0), *((0, max(3 - size, 0)) for size in function.ufl_shape)]
-        fields.append(_array(function.name, "Float64", np.pad(values, padding)))
-    return _piece(x[nodes.ravel()], types, fields)
+        fields[function.name] = np.pad(values, padding)
+    # The version says in which order the nodes of curved hexahedra come.
+    is_hexahedral = space.mesh.topology.cell_type == CellType.hexahedron
+    reordered = is_hexahedral and space.ufl_element().embedded_superdegree > 1
+    return _Part(x[nodes], types, fields, "2.2" if reordered else "1.0")
 
 
-def _piece(x: np.ndarray, types: np.ndarray, fields: list[str]) -> bytes:
-    """Cells of one size that share no points."""
-    count = len(types)
-    return (
-        f'<Piece NumberOfPoints="{len(x)}" NumberOfCells="{count}">\n'
-        f"<Points>\n{_array('points', 'Float64', x)}</Points>\n<Cells>\n"
-        f"{_array('connectivity', 'Int64', np.arange(len(x)))}"
-        f"{_array('offsets', 'Int64', len(x) // count * np.arange(1, count + 1))}"
-        f"{_array('types', 'UInt8', types)}"
-        f"</Cells>\n<PointData>\n{''.join(fields)}</PointData>\n</Piece>\n"
-    ).encode()
+def _document(comm: MPI.Intracomm, part: _Part) -> list[str | np.ndarray]:
+    """The file's text, with this rank's part of each array in that array's place."""
+    points, cells = len(part.points), len(part.types)
+    first = comm.exscan(points) or 0
+
+    def array(name: str, values: np.ndarray) -> list[str | np.ndarray]:
+        kind, dtype = _TYPES[values.dtype.kind]
+        width = f' NumberOfComponents="{math.prod(values.shape[1:])}"'
+        head = f'<DataArray type="{kind}" Name={quoteattr(name)}{width} format="binary">'
+        return [head, values.astype(dtype), "</DataArray>\n"]
+
+    return [
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        f'<VTKFile type="UnstructuredGrid" version="{part.version}" byte_order="LittleEndian" '
+        'header_type="UInt64">\n<UnstructuredGrid>\n'
+        f'<Piece NumberOfPoints="{comm.allreduce(points)}" '
+        f'NumberOfCells="{comm.allreduce(cells)}">\n<Points>\n',
+        *array("points", part.points),
+        "</Points>\n<Cells>\n",
+        *array("connectivity", first + np.arange(points)),
+        *array("offsets", first + points // max(cells, 1) * np.arange(1, cells + 1)),
+        *array("types", part.types.astype(np.uint8)),
+        "</Cells>\n<PointData>\n",
+        *(item for name, values in part.fields.items() for item in array(name, values)),
+        "</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
+    ]
 
 
-def _array(name: str, kind: str, values: np.ndarray) -> str:
-    data = values.astype(_TYPES[kind]).tobytes()
-    encoded = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return (
-        f'<DataArray type="{kind}" Name={quoteattr(name)} NumberOfComponents="{values[0].size}" '
-        f'format="binary">{encoded}</DataArray>\n'
-    )
+def _chunks(comm: MPI.Intracomm, document: list[str | np.ndarray]) -> list[_Chunk]:
+    """What this rank writes of a document. Collective."""
+    chunks, place = [], 0
+    for item in document:
+        if isinstance(item, str):
+            text, start, length = item.encode() * (comm.rank == 0), 0, len(item.encode())
+        else:
+            text, start, length = _encoded(comm, item.tobytes())
+        chunks.append((place + start, text))
+        place += length
+    return chunks
+
+
+def _encoded(comm: MPI.Intracomm, data: bytes) -> tuple[bytes, int, int]:
+    """This rank's part of the base64 of all ranks' data; where it starts, and the whole length.
+
+    The data follow their size. Base64 takes three bytes at a time, so each rank encodes the groups
+    that start in its data, and borrows up to two bytes from the ranks after it.
+    """
+    size = comm.allreduce(len(data))
+    data = size.to_bytes(8, "little") * (comm.rank == 0) + data
+    start = comm.exscan(len(data)) or 0
+    following = b"".join(comm.allgather(data[:2])[comm.rank + 1 :])
+    first_group, end_group = -(-start // 3), -(-(start + len(data)) // 3)
+    own = (data + following[:2])[3 * first_group - start : 3 * end_group - start]
+    return base64.b64encode(own), 4 * first_group, 4 * -(-(8 + size) // 3)

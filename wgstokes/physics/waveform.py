@@ -20,7 +20,7 @@ from wgstokes.physics.spline import monotone_spline
 from wgstokes.support.arguments import positive_number, warn
 
 # A last value closes the period if it is as near to the first as this share of the table's range,
-# and as this share of the last step's change. A smooth table that lacks its last row has 1/3 or more.
+# and as this share of the last step's change. A smooth table without its last row has 1/3 or more.
 _SAME_VALUE, _WITHIN_A_STEP = 1e-3, 0.2
 _ROUND_OFF = 1e-9  # of a period
 _MOST_JUMP = 3.0  # from the last value back to the first, over the table's greatest step
