@@ -92,3 +92,21 @@ def test_blas_gets_one_thread_unless_the_user_chose(monkeypatch):
             monkeypatch.delenv(name, raising=False)
         parallel._thread_pools.cache_clear()
         assert most_threads() == 1
+
+
+@pytest.mark.serial
+def test_ranks_of_unlike_register_widths_work_together():
+    script = """
+import os, sys
+from mpi4py import MPI
+os.environ["WGSTOKES_LANES"] = sys.argv[1 + MPI.COMM_WORLD.rank]
+sys.path.append("tests")
+import helpers, wgstokes as wg
+problem = wg.NavierStokesProblem(helpers.unit_mesh(2, 4), f=helpers.stirring(2), method="iterative")
+dye = wg.Scalar(problem, diffusivity=0.1, bcs=[wg.Value(1, helpers.plane(0, 0))], bounds=(0, 1))
+tracers = wg.Particles(problem, [[0.3, 0.4]])
+list(wg.TimeStepper(problem, 0.1, carry=[dye, tracers]).run(0.3))
+numbers = dye.total(), problem.dissipation(), *tracers.positions[0]
+print(*numbers * (MPI.COMM_WORLD.rank == 0))"""
+    alike, unlike = (run("-c", script, "", other, ranks=2).stdout.split() for other in ("", "2"))
+    assert list(map(float, unlike)) == pytest.approx(list(map(float, alike)), rel=1e-7)

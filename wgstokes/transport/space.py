@@ -124,9 +124,9 @@ class ScalarSpace:
         self.traces, self.push, self.pull = padded(
             np.zeros((3, len(sides) + len(beyond), reference.lift.shape[2]))
         )
-        width = self.traces.shape[1]
+        # Each rank pads its rows to its own SIMD width, so the padding is not sent.
         places = (
-            rows[:, None] * width + np.arange(width)
+            rows[:, None] * self.traces.shape[1] + np.arange(reference.lift.shape[2])
             for rows in (facets.shared, self.across[facets.shared])
         )
         self.exchange = facets.exchange(self.traces.size, *places)
