@@ -2,9 +2,10 @@
 
 import argparse
 import contextlib
+import functools
 import io
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,6 +24,8 @@ from wgstokes.physics.conditions import FlowRate, NoSlip, Pressure
 from wgstokes.pictures.plot import plot
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.support.files import on_root
+from wgstokes.support.parallel import others_follow
 
 _EXAMPLE = """example:
   python -m wgstokes vessel.msh --scale 1e-3                        # look at the mesh
@@ -81,22 +84,38 @@ def main(argv: Sequence[str] | None = None) -> int:
                 parser.error(f"--{name.replace('_', '-')} is for a {'mesh' if is_case else 'case'}")
         if bool(arguments.inlet) != bool(arguments.outlet):
             parser.error("a flow needs both --inlet and --outlet")
+        leaving = MPI.COMM_WORLD.Dup()
+        quiet.callback(leaving.Free)
         try:
-            for line in _study(arguments) if is_case else _report(arguments):
-                tqdm.write(line)  # above any progress bar
-                sys.stdout.flush()
+            with contextlib.closing(_study(arguments) if is_case else _report(arguments)) as lines:
+                for line in lines:
+                    on_root(MPI.COMM_WORLD, functools.partial(_print, line))
         except (ValueError, OSError, ImportError, ConvergenceError) as error:
-            print(f"error: {error}", file=sys.stderr, flush=True)
+            if not others_follow(leaving):
+                raise  # on this rank alone, and so its traceback ends all
+            with contextlib.suppress(OSError, UnicodeError):
+                print(f"error: {error}", file=sys.stderr, flush=True)
             return 1
     return 0
 
 
-def _study(arguments: argparse.Namespace) -> Iterator[str]:
+def _print(line: str) -> None:
+    if sys.stdout is None:  # it was closed from the start
+        return
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding))  # above any bar
+        sys.stdout.flush()
+    except OSError as error:
+        raise OSError(f"cannot print the report ({error.strerror}); send it elsewhere") from None
+
+
+def _study(arguments: argparse.Namespace) -> Generator[str]:
     study = Study(read_case(arguments.file, MPI.COMM_WORLD), arguments.output)
-    return study.run(arguments.resume, arguments.overwrite)
+    yield from study.run(arguments.resume, arguments.overwrite)
 
 
-def _report(arguments: argparse.Namespace) -> Iterator[str]:
+def _report(arguments: argparse.Namespace) -> Generator[str]:
     cells = arguments.cells and list(map(NameOrTag, arguments.cells))
     options = {"cells": cells, "tags": arguments.tags, "scale": arguments.scale}
     domain, angle = read_tagged(arguments.file, MPI.COMM_WORLD, arguments.angle, **options)

@@ -3,16 +3,14 @@
 import os
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
 import dolfinx.io
 from dolfinx import fem
 
 from wgstokes.support.files import on_root, replacing
-from wgstokes.support.parallel import shared_errors
+from wgstokes.support.parallel import others_follow, shared_errors
 
-_PATIENCE = 3.0  # seconds to wait for the other ranks to raise too
 _METADATA, _BYTES_PER_NODE = 1 << 16, 48  # generous, for each rank; coordinates, numbers and cells
 _abandoned: list[object] = []  # writers that only some ranks have left; destroying one would hang
 
@@ -73,9 +71,7 @@ class Vtx:
 
     def others_follow(self) -> bool:
         """After an exception, whether all ranks have one. If not, the writer is left open."""
-        arrival, deadline = self._leaving.Ibarrier(), time.monotonic() + _PATIENCE
-        while not (together := arrival.Test()) and time.monotonic() < deadline:
-            time.sleep(_PATIENCE / 300)
+        together = others_follow(self._leaving)
         if not together:
             _abandoned.append(self)
         return together

@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MESSAGE_TAG = 7301
 _FORWARDING_SECONDS = 0.3  # for mpirun to pass on what a rank has printed
+_PATIENCE_SECONDS = 3.0  # for the other ranks to raise too
 _communicators: list[MPI.Intracomm] = []
 _released: list[object] = []
 
@@ -70,6 +71,15 @@ def end_all_ranks_on_uncaught_errors() -> None:
                 MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook
+
+
+def others_follow(comm: MPI.Comm) -> bool:
+    """After an exception, whether all ranks soon come here. `comm` must serve nothing else."""
+    arrival = comm.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    while not (together := arrival.Test()) and time.monotonic() < deadline:
+        time.sleep(_PATIENCE_SECONDS / 300)
+    return together
 
 
 @contextmanager
