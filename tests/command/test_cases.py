@@ -14,6 +14,8 @@ import pytest
 from helpers import DATA, ROOT, comm, point_array, read_vtu, run, write_on_root
 
 import wgstokes as wg
+from wgstokes.command.case import read_case
+from wgstokes.command.study import Study
 
 pytestmark = pytest.mark.cases()
 
@@ -181,6 +183,32 @@ def test_an_earlier_run_is_kept_unless_asked(text, command, case, folder):
     assert history(folder / "case_results")["mean_pressure(inlet)"] == pytest.approx([112])
     names = {file.name for file in contents(folder / "case_results")}
     assert "notes.txt" in names and "checkpoint.npz" not in names and len(names) == 5
+
+
+@pytest.mark.parametrize("flag", [[], ["--overwrite"], ["--resume"]])
+def test_a_second_run_is_kept_out_of_a_folder_in_use(flag, command, case, folder):
+    first = Study(read_case(case(UNSTEADY), comm), None).run(resume=False, overwrite=False)
+    next(first)  # it has written nothing yet
+    status, text = command(case(UNSTEADY.replace("[1, 2, 1, 0]", "[7, 7, 7, 7]")), *flag)
+    assert status == 1 and "another run is at work" in text
+    list(first)
+    fluxes = history(folder / "case_results")["flux(outlet)"]
+    assert len(fluxes) == 10 and fluxes.max() == pytest.approx(2)
+    assert not command(case(UNSTEADY), "--resume")[0]
+
+
+def test_frames_may_be_linked_to_another_disk(command, case, folder):
+    command(case(UNSTEADY))
+    link, disk = folder / "case_results" / "flow_steps", folder / "disk"
+    if comm.rank == 0:
+        link.rename(disk), link.symlink_to(disk), (disk / "notes.txt").touch()
+    assert not command(case(STEADY), "--overwrite")[0]
+    assert link.is_symlink() and sorted(file.suffix for file in contents(disk)) == [".txt", ".vtu"]
+    if comm.rank == 0:
+        disk.rename(folder / "unmounted")
+    before = contents(folder / "case_results")
+    status, text = command(case(UNSTEADY), "--overwrite")
+    assert status == 1 and "cannot write to" in text and contents(link.parent) == before
 
 
 def test_a_history_that_does_not_fit_is_not_resumed(command, case, folder):

@@ -77,8 +77,11 @@ class Study:
 
         An earlier run is deleted only once this one has its first results.
         """
+        with self._folder.claimed() as earlier:
+            yield from self._run(earlier, resume, overwrite)
+
+    def _run(self, earlier: list[Path], resume: bool, overwrite: bool) -> Iterator[str]:
         folder, case, began = self._folder, self._case, time.perf_counter()
-        earlier = folder.open()
         if earlier and not (resume or overwrite):
             raise FileExistsError(
                 f"{folder.path} holds an earlier run; continue it with --resume, replace it with "
