@@ -239,6 +239,19 @@ def test_a_finished_run_cannot_be_averaged_from_another_start(command, case, fol
     assert status == 1 and "another wall or start" in text and contents(folder)[wall] == before
 
 
+def test_statistics_of_a_run_without_beats_are_not_taken_for_the_last_beats(command, case, folder):
+    command(case(UNSTEADY.replace("until = 0.5", "until = 0.6")))
+    two_beats = UNSTEADY.replace("until = 0.5", "beats = 2")
+    status, text = command(case(two_beats), "--resume")
+    assert not status and "statistics cover t = 0.6 to 0.8, and not from 0.4" in text
+    status, text = command(case(two_beats.replace("beats = 2", "beats = 3")), "--resume")
+    assert not status and "warning" not in text
+    wall = read_vtu(folder / "case_results" / "wall.vtu")
+    assert point_array(wall, "RRT") == pytest.approx(1 / 12, rel=1e-3)
+    text = command(case(UNSTEADY.replace("until = 0.5", "until = 1.3")), "--resume")[1]
+    assert "statistics cover t = 0.8 to 1.3, and not from 0," in text
+
+
 @pytest.mark.serial
 def test_a_killed_run_resumes_on_other_ranks(command, case, folder):
     file = case(UNSTEADY.replace("until = 0.5", "until = 3").replace("every = 4", "every = 7"))

@@ -129,6 +129,7 @@ class Study:
             yield "found the steady flow"
         start = self._case.output.get("start")
         statistics = [WallStatistics(problem, self._wall, start=start)] if self._wall else []
+        start = -np.inf if start is None else start
         stepper = TimeStepper(problem, carry=[*self._scalars, *statistics], **keys)
 
         with TimeSeries(self._folder.series, append=resumes) as series:
@@ -141,12 +142,14 @@ class Study:
                 )
             else:
                 yield from self._advance(stepper, series, until)
+        first = stepper.t - period if period else max(keys.get("start", 0.0), start)
+        yield from _check_span(statistics, first, stepper)
         try:
             on_wall = [field for s in statistics for field in (s.tawss, s.osi, s.rrt)]
         except RuntimeError:  # they have seen no step
             (self._case.place / "output").refuse(
-                "has another wall or start than the finished run, whose steps cannot be averaged "
-                "again; restore them, run further, or use --overwrite"
+                "has another wall or start than the finished run, or that had no beats; its steps "
+                "cannot be averaged again, so restore those keys, run further, or use --overwrite"
             )
         self._finish(on_wall)
         if tolerance and change > tolerance:
@@ -179,8 +182,8 @@ class Study:
         """Run until a beat repeats the one before, and return the last change."""
         changes, slack, dt = [], _ROUND_OFF * stepper.dt, stepper.dt
         for beat, (start, end) in enumerate(itertools.pairwise(ends), start=1):
-            if stepper.t < start + slack:
-                for some in statistics:
+            for some in statistics:  # a checkpoint of a run without beats may hold earlier ones
+                if stepper.t < end + slack and some._cargo.duration > stepper.t - start + slack:
                     some._cargo.clear()
             if "tolerance" not in self._case.time and stepper.t < end - slack:
                 stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
@@ -221,6 +224,19 @@ class Study:
             figures.draw_fields([*self._fields, *on_wall[:2]], self._folder.fields_picture)
             if self._history.rows and self._history.monitors.headings:
                 figures.draw_history(self._comm, self._history, self._folder.history_picture)
+
+
+def _check_span(
+    statistics: list[WallStatistics], first: float, stepper: TimeStepper
+) -> Iterator[str]:
+    """Say so if they cover another time than the case asks for, as they may after a resume."""
+    for duration in (some._cargo.duration for some in statistics):
+        if duration and abs(stepper.t - duration - first) > _ROUND_OFF * stepper.dt:
+            yield (
+                f"warning: the wall statistics cover t = {stepper.t - duration:.6g} to "
+                f"{stepper.t:.6g}, and not from {first:.6g}, as the case has changed since its "
+                "checkpoint; run further, or use --overwrite"
+            )
 
 
 def _dividing(span: float, dt: float) -> float:

@@ -82,7 +82,7 @@ class TimeIntegral(Cargo):
         self._start = -np.inf if start is None else real_number("start", start)
         # With its start in its label, it never takes over the sums of another span of time.
         self.label = label if start is None else f"{label} from t = {self._start:.12g}"
-        self._sums, self._duration = np.zeros(shape), 0.0
+        self._sums, self.duration = np.zeros(shape), 0.0
         self._before: np.ndarray | None = None
 
     def _sample(self) -> np.ndarray | None:
@@ -97,20 +97,20 @@ class TimeIntegral(Cargo):
         if share > _ROUND_OFF and (after := self._sample()) is not None:
             before = after if self._before is None else self._before
             self._sums += share * (end - start) * (after + share / 2 * (before - after))
-            self._duration += share * (end - start)
+            self.duration += share * (end - start)
 
     def clear(self) -> None:
         """Forget all steps so far."""
-        self._sums[:], self._duration = 0, 0.0
+        self._sums[:], self.duration = 0, 0.0
 
     def means(self) -> np.ndarray:
         """The integrals over their time."""
-        if not self._duration:
+        if not self.duration:
             raise RuntimeError(
                 f"{self.label} has seen no step yet; list it in a TimeStepper's carry, and run "
                 "beyond its start"
             )
-        return self._sums / self._duration
+        return self._sums / self.duration
 
 
 class _OnWall(TimeIntegral):
@@ -147,7 +147,7 @@ class _OnWall(TimeIntegral):
     def record(self) -> Record:
         values = np.zeros((self._spaces.cells.count, *[self._spaces.dim + 1] * 2))
         values[self.wall.cells[:, None], :, self._points] = self._sums
-        return Record(self.label, np.append(self._duration, self._place), 1, values)
+        return Record(self.label, np.append(self.duration, self._place), 1, values)
 
     def owns(self, record: Record) -> bool:
         return super().owns(record) and is_same_place(self._place, record.numbers[1:])
@@ -155,7 +155,7 @@ class _OnWall(TimeIntegral):
     def restore(self, record: Record) -> None:
         assert record.values is not None
         self._sums = record.values[self.wall.cells[:, None], :, self._points]
-        self._duration = float(record.numbers[0])
+        self.duration = float(record.numbers[0])
 
 
 class _InCells(TimeIntegral):
@@ -200,7 +200,7 @@ class _InCells(TimeIntegral):
 
     def record(self) -> Record:
         values = (self._to_even_points @ self._sums).mT
-        return Record(self.label, np.array([self._duration]), self._degree, values)
+        return Record(self.label, np.array([self.duration]), self._degree, values)
 
     def check(self, record: Record) -> None:
         if record.values is None or record.values.mT.shape[1:] != self._sums.shape[1:]:
@@ -211,4 +211,4 @@ class _InCells(TimeIntegral):
     def restore(self, record: Record) -> None:
         assert record.values is not None
         self._sums = np.linalg.inv(self._to_even_points) @ record.values.mT
-        self._duration = float(record.numbers[0])
+        self.duration = float(record.numbers[0])
