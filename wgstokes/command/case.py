@@ -20,13 +20,18 @@ from wgstokes.physics.conditions import Condition
 from wgstokes.physics.rheology import Carreau, PowerLaw
 from wgstokes.physics.waveform import Waveform
 from wgstokes.results.sections import Section
+from wgstokes.support import limits
+from wgstokes.support.arguments import is_finite
 from wgstokes.support.parallel import shared_errors
 from wgstokes.transport.conditions import ScalarCondition
 
 FORMAT = 1
 
 _name_or_tag = schema.plain("a name in quotes, or a tag", str, int)
-_bound = schema.plain("a number, inf or -inf", int, float, holds=lambda v: not math.isnan(v))
+_bound = schema.plain(
+    "a number, inf or -inf", int, float, holds=lambda v: is_finite(v) or v in (-math.inf, math.inf)
+)
+_degree = schema.count_up_to(limits.DEGREE)
 
 
 @dataclass(frozen=True)
@@ -65,9 +70,12 @@ def read_case(file: Path, comm: MPI.Comm) -> Case:
 def _parse(place: Place) -> dict[str, Any]:
     if not place.file.is_file():
         raise FileNotFoundError(f"there is no case file {place.file}")
+    data = limits.read_bytes(place.file, limits.CASE_BYTES, "a case file")
     try:
-        content = tomllib.loads(as_text(place.file.read_bytes()).replace("\xa0", " "))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        content = tomllib.loads(as_text(data).replace("\xa0", " "))
+    except RecursionError:
+        place.refuse("nests its lists or tables too deeply")
+    except ValueError as error:
         place.refuse(
             f"is no valid TOML: {error}. Put text in straight quotes, write paths with /, and "
             "write numbers with a decimal point"
@@ -100,13 +108,13 @@ class _Reader:
         }
         fluid = {
             "type": choice("NavierStokesProblem", "StokesProblem"),
-            "degree": count,
+            "degree": _degree,
             "viscosity": self._viscosity,
             "density": positive,
             **dict.fromkeys(("f", "resistance", "forchheimer", "rotation"), datum),
             "stress": choice("gradient", "symmetric"),
             "method": choice("auto", "direct", "iterative"),
-            "quadrature_degree": count,
+            "quadrature_degree": schema.count_up_to(limits.QUADRATURE_DEGREE),
         }
         scalar = {
             "name": schema.text,
@@ -114,12 +122,12 @@ class _Reader:
             "bcs": listed(schema.instance(_built_in(ScalarCondition), others, datum)),
             "initial": number,
             "bounds": _bounds,
-            "degree": count,
+            "degree": _degree,
         }
         time = {
             **dict.fromkeys(("dt", "tolerance", "max_dt", "period", "beat_tolerance"), positive),
             **dict.fromkeys(("start", "until"), number),
-            "beats": count,
+            "beats": schema.count_up_to(limits.BEATS),
             "initial": choice("rest", "steady"),
             "convection": choice("auto", "explicit", "implicit"),
             "frozen": flag,
@@ -147,6 +155,8 @@ class _Reader:
         if "time" in tables:
             self._settle_time(tables, place / "time")
         names = [scalar.get("name", "c") for scalar in tables.get("scalars", [])]
+        if len(names) > limits.SCALARS_IN_A_CASE:
+            (place / "scalars").refuse(f"are {len(names)}; the limit is {limits.SCALARS_IN_A_CASE}")
         if len(set(names)) < len(names) or not all(map(str.isprintable, names)):
             (place / "scalars").refuse("each need a name of their own, on one line")
         return tables
@@ -154,6 +164,8 @@ class _Reader:
     def _datum(self, value: Any, place: Place) -> Any:
         """A number, a waveform, or a vector or tensor of them."""
         if isinstance(value, list):
+            if place.key.endswith("]") and place.key.count("][") > 1:
+                place.refuse("nests its lists too deeply for a tensor")
             return tuple(listed(self._datum)(value, place))
         if isinstance(value, str):
             place.refuse(
@@ -223,6 +235,12 @@ class _Reader:
             place.refuse("has a beat_tolerance, which needs two or more beats")
         if time["until"] <= max(start, tables.get("output", {}).get("start", start)):
             place.refuse("must end after its start, and after that of the output; raise until")
+        longest = time.get("max_dt", math.inf) if "tolerance" in time else time["dt"]
+        if time["until"] - start > limits.STEPS_IN_A_CASE * longest:
+            place.refuse(
+                f"needs more than {limits.STEPS_IN_A_CASE:,} steps, which is the limit; raise dt "
+                "or max_dt, or lower until or beats"
+            )
         if time.get("frozen") and not tables.get("scalars"):
             place.refuse("is frozen, so only scalars advance; add [[scalars]]")
 

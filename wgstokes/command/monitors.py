@@ -19,6 +19,7 @@ from wgstokes.problems.state import state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results import sections
 from wgstokes.results.probes import Probes, evaluate
+from wgstokes.support import limits
 from wgstokes.support.files import on_root, replacing, sync
 from wgstokes.support.parallel import anywhere, largest, total
 from wgstokes.transport.scalar import Scalar
@@ -130,10 +131,15 @@ class HistoryFile:
         """The whole rows in the file. A killed run may have left a part of one more."""
 
         def read() -> list[list[float]]:
-            text = (
-                self.path.read_bytes().decode("utf-8-sig", "replace") if self.path.exists() else ""
-            )
-            lines = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1], newline="")))
+            if not self.path.exists():
+                return []
+            data = limits.read_bytes(self.path, limits.HISTORY_BYTES, "a history")
+            text = data[: data.rfind(b"\n") + 1].decode("utf-8-sig", "replace")
+            damaged = ValueError(f"{self.path} is damaged; restore it, or use --overwrite")
+            try:
+                lines = list(csv.reader(io.StringIO(text, newline="")))
+            except csv.Error:
+                raise damaged from None
             headings, *rows = lines or [self._headings]
             if headings != self._headings:
                 raise ValueError(
@@ -144,9 +150,7 @@ class HistoryFile:
             try:
                 return np.array(rows, dtype=float).reshape(len(rows), len(headings)).tolist()
             except ValueError:
-                raise ValueError(
-                    f"{self.path} is damaged; restore it, or use --overwrite"
-                ) from None
+                raise damaged from None
 
         return on_root(self._comm, read)
 

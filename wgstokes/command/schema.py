@@ -5,10 +5,11 @@ A kind is a function of a value and of its `Place`. It returns the value for Pyt
 
 import dataclasses
 import difflib
-import math
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
+
+from wgstokes.support.arguments import is_finite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +52,16 @@ def plain(wanted: str, *types: type, holds: Callable[[Any], bool] = lambda _: Tr
     return check
 
 
-number = plain("a finite number", int, float, holds=math.isfinite)
-positive = plain("a positive number", int, float, holds=lambda value: 0 < value < math.inf)
+number = plain("a finite number", int, float, holds=is_finite)
+positive = plain("a positive number", int, float, holds=lambda v: v > 0 and is_finite(v))
 count = plain("a whole number from 1 up", int, holds=lambda value: value > 0)
 flag = plain("true or false", bool)
 text = plain("text in quotes", str)
+
+
+def count_up_to(most: int) -> Kind:
+    """The kind of a count with a limit."""
+    return plain(f"a whole number from 1 to {most:,}", int, holds=lambda value: 0 < value <= most)
 
 
 def path(value: Any, place: Place) -> Path:

@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.io import archive, format1
+from wgstokes.io.meshes.source import limit_for
 from wgstokes.io.snapshot import Record, Run, Snapshot
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere, shared_errors
@@ -166,6 +167,8 @@ def _read_header(file: Path) -> dict[str, np.ndarray]:
         raise FileNotFoundError(f"there is no checkpoint {file}")
     try:
         with zipfile.ZipFile(file) as zipped:
+            if sum(item.file_size for item in zipped.infolist()) > limit_for(file.stat().st_size):
+                raise zipfile.BadZipFile("it unpacks to far more than any checkpoint of its size")
             if damaged := zipped.testzip():
                 raise zipfile.BadZipFile(f"{damaged} fails its checksum")
         with np.load(file) as arrays:
@@ -176,7 +179,7 @@ def _read_header(file: Path) -> dict[str, np.ndarray]:
             names = [name for name in names if name != "refusals" or name in arrays]
             names += [n for n in arrays if n.startswith("carried") and not n.endswith("_values")]
             return {name: arrays[name] for name in ("format_version", "sizes", *names)}
-    except (zipfile.BadZipFile, KeyError) as error:
+    except (zipfile.BadZipFile, KeyError, MemoryError) as error:
         raise ValueError(f"{file} is not a whole wgstokes checkpoint: {error}") from None
 
 

@@ -17,6 +17,7 @@ from wgstokes.geometry.cloud import Cloud, cloud_of
 from wgstokes.geometry.expressions import as_function
 from wgstokes.io.vtu import comm_of, write_vtu
 from wgstokes.io.vtx import Vtx
+from wgstokes.support import limits
 from wgstokes.support.arguments import real_number
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere
@@ -220,7 +221,10 @@ def _checked(path: str | PathLike[str], suffixes: Sequence[str]) -> Path:
 
 def _read_index(path: Path, needed: bool) -> list[_Entry]:
     try:
-        entries = ElementTree.parse(path).iter("DataSet") if path.is_file() else ()
+        if not path.is_file():
+            return []
+        text = limits.read_bytes(path, limits.INDEX_BYTES, "an index of frames")
+        entries = ElementTree.fromstring(text).iter("DataSet")
         return [_entry(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
     except (ElementTree.ParseError, KeyError, ValueError) as error:
         if needed:

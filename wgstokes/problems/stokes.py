@@ -27,6 +27,7 @@ from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
 from wgstokes.results.sections import Section, flux_and_pressure
 from wgstokes.solvers.options import Options
+from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, whole_number
 from wgstokes.support.parallel import one_blas_thread
 
@@ -101,9 +102,11 @@ class StokesProblem:
         data = as_mesh_data(mesh)
         mesh, groups = data.mesh, data.physical_groups
         facet_tags = data.facet_tags if facet_tags is None else facet_tags
-        degree = whole_number("degree", degree)
+        degree = whole_number("degree", degree, limits.DEGREE)
         if quadrature_degree is not None:
-            quadrature_degree = whole_number("quadrature_degree", quadrature_degree)
+            quadrature_degree = whole_number(
+                "quadrature_degree", quadrature_degree, limits.QUADRATURE_DEGREE
+            )
 
         method = one_of("method", method, ("auto", "direct", "iterative"))
         options = Options(mesh.comm, petsc_options, petsc_options_prefix)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.expressions import as_function
 from wgstokes.geometry.locate import locate, locate_on_wall
+from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, whole_number
 from wgstokes.support.parallel import shared_errors
 
@@ -48,7 +49,7 @@ def sample_line(
     field = as_function(function)
     d = field.function_space.mesh.geometry.dim
     ends = as_points("start", start, d).reshape(d), as_points("end", end, d).reshape(d)
-    x = np.linspace(*ends, whole_number("count", count, least=2))
+    x = np.linspace(*ends, whole_number("count", count, limits.POINTS_ON_A_LINE, least=2))
     probes = Probes(field.function_space.mesh, x)
     if not probes.inside.any():
         raise ValueError(f"the line from {x[0]} to {x[-1]} lies outside the mesh")

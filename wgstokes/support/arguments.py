@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,21 +19,31 @@ def warn(message: str) -> None:
     warnings.warn(message, skip_file_prefixes=_LIBRARY)
 
 
-def whole_number(name: str, value: object, least: int = 1) -> int:
-    """The value, if it is an integer of at least `least`."""
+def whole_number(name: str, value: object, most: int, least: int = 1) -> int:
+    """The value, if it is an integer within those limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, not {value}")
     return int(value)
+
+
+def is_finite(value: SupportsFloat) -> bool:
+    """Whether a number is finite as a float, which a huge integer is not."""
+    try:
+        return math.isfinite(value)
+    except OverflowError:
+        return False
 
 
 def real_number(name: str, value: object) -> float:
     """The value, if it is a finite number."""
-    if not hasattr(value, "__float__"):
+    if not isinstance(value, SupportsFloat):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not math.isfinite(float(value)):
-        raise ValueError(f"{name} must be finite, not {value}")
+    if not is_finite(value):
+        raise ValueError(f"{name} must be finite, not {value!s:.60}")
     return float(value)
 
 

@@ -11,6 +11,7 @@ from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import state_of
 from wgstokes.problems.steady import Steady
 from wgstokes.problems.stokes import StokesProblem
+from wgstokes.support import limits
 from wgstokes.support.arguments import whole_number
 from wgstokes.support.parallel import one_blas_thread
 from wgstokes.transport import coupling
@@ -56,7 +57,8 @@ class Scalar:
             raise TypeError(f"name must be a string, not {name!r}")
         degree = state.equations.setting.spaces.degree if degree is None else degree
         given = dict(zip(_DATA, (diffusivity, source, decay, bcs, bounds), strict=True))
-        self._cargo = _Carried(state, whole_number("degree", degree), name, given, initial)
+        degree = whole_number("degree", degree, limits.DEGREE)
+        self._cargo = _Carried(state, degree, name, given, initial)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _DATA:

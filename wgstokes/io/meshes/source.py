@@ -8,8 +8,13 @@ import zlib
 from pathlib import Path
 from typing import IO, Any
 
+from mpi4py import MPI
+
 import numpy as np
 
+from wgstokes.support.memory import free_memory
+
+_SHARE_OF_MEMORY = 0.25  # that a file may take, as parsing it takes several times its size
 # Meshes pack by a factor of 3 to 30. No file may unpack to more than the sum of these.
 _MOST_GROWTH, _ALLOWANCE = 200, 1 << 24
 _AT_ONCE = 1 << 22
@@ -38,6 +43,12 @@ def contents(path: Path, may_be_empty: bool = False) -> bytes:
     """The bytes of a file, after any gzip."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no mesh file {path}")
+    size, free = path.stat().st_size, free_memory(MPI.COMM_SELF)
+    if size > _SHARE_OF_MEMORY * free:
+        raise ValueError(
+            f"{path.name} has {size:,} bytes, but the limit for a mesh is {_SHARE_OF_MEMORY:.0%} of "
+            f"the free memory, which is {free:,.0f}; check that it is the right file"
+        )
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
         data = _gunzip(data)
