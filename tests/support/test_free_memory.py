@@ -14,7 +14,7 @@ GIB = 2**30
 
 
 def unified(group, limit, programs, cache=0):
-    folder = f"sys/fs/cgroup/{group}"
+    folder = Path("sys/fs/cgroup", group)
     return {
         f"{folder}/memory.max": limit,
         f"{folder}/memory.current": (programs + 2 * cache) * GIB,
@@ -37,7 +37,7 @@ MACHINES = {
             "proc/self/cgroup": "5:cpu,cpuacct:/\n4:memory:/slurm/job/task",
             "sys/fs/cgroup/memory/slurm/job/memory.limit_in_bytes": 4 * GIB,
             "sys/fs/cgroup/memory/slurm/job/memory.usage_in_bytes": 3 * GIB,
-            "sys/fs/cgroup/memory/slurm/job/memory.stat": f"inactive_file 0\ntotal_inactive_file {GIB}",
+            "sys/fs/cgroup/memory/slurm/job/memory.stat": f"total_inactive_file {GIB}",
         },
         2,
     ),

@@ -46,8 +46,8 @@ def contents(path: Path, may_be_empty: bool = False) -> bytes:
     size, free = path.stat().st_size, free_memory(MPI.COMM_SELF)
     if size > _SHARE_OF_MEMORY * free:
         raise ValueError(
-            f"{path.name} has {size:,} bytes, but the limit for a mesh is {_SHARE_OF_MEMORY:.0%} of "
-            f"the free memory, which is {free:,.0f}; check that it is the right file"
+            f"{path.name} has {size:,} bytes, but the limit for a mesh is {_SHARE_OF_MEMORY:.0%} "
+            f"of the free memory, which is {free:,.0f}; check that it is the right file"
         )
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
