@@ -11,6 +11,7 @@ dependencies:
   - mpich
   - libblas=*=*openblas  # the solver may otherwise pick BLIS
   - c-compiler
-  - scipy
+  - mpi4py>=4
+  - scipy>=1.13.1
   - h5py  # for MED files
   - pip

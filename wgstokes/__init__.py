@@ -4,6 +4,9 @@ from importlib.metadata import PackageNotFoundError, version
 
 from mpi4py import MPI as _MPI  # noqa: F401 - MPI must be loaded before PETSc
 
+from wgstokes.support import installation as _  # noqa: F401 - it checks DOLFINx before any use
+
+# isort: split
 from wgstokes import forms
 from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.meshes.refine import refine

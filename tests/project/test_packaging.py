@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import site
+import stat
 import sys
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from helpers import ROOT, examples_in, run
 pytestmark = pytest.mark.serial
 
 # What an installation must bring for itself.
-OURS = ("wgstokes", "pyfive", "threadpoolctl", "tqdm", "pip")
+OURS = ("wgstokes", "h5py", "pyfive", "threadpoolctl", "tqdm", "pip")
 PROJECT = (
     "pyproject.toml",
     "README.md",
@@ -102,6 +103,23 @@ def test_the_steps_of_the_dockerfile(machine, tmp_path):
         else:
             assert step in ("FROM", "WORKDIR")
     assert_solved_the_cylinder(output, workdir / "results")
+    for folder in (workdir, workdir / "results", workdir / "demos"):
+        assert folder.stat().st_mode & stat.S_IWOTH
+    assert list((tmp_path / "python").glob("lib/*/site-packages/h5py"))
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        ("import dolfinx; dolfinx.__version__ = '0.10.0'", "ImportError: .* 0.11, but .* 0.10.0"),
+        ("import dolfinx; dolfinx.__version__ = '0.12.0.dev0'", "Warning: .* 0.11, but .* 0.12.0"),
+        ("sys.modules['dolfinx'] = None", "ImportError: .* 0.11, which is not installed"),
+    ],
+    ids=["older", "newer", "none"],
+)
+def test_another_dolfinx_is_named(change, complaint):
+    script = f"import sys; from mpi4py import MPI; {change}; import wgstokes"
+    assert re.search(complaint, run(sys.executable, "-c", script, check=False).stderr)
 
 
 @pytest.mark.slow
