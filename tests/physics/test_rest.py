@@ -54,3 +54,29 @@ def test_a_bingham_fluid_stops_and_starts_again():
     drop.value = 2
     list(stepper.run(5))
     assert problem.flux(plane(0, 1)) == approx(buckingham(2), rel=0.02)
+
+
+@pytest.mark.parametrize("law", [1.0, wg.Carreau(2, 0.5, 1, 0.6)], ids=["Newtonian", "Carreau"])
+@pytest.mark.parametrize("drive", ["force", "flow rate", "free flow rate", "pressure"])
+def test_a_steady_flow_is_switched_on_and_off_again(dim, method, drive, law):
+    mesh, left, right, walls = channel(dim)
+    size = fem.Constant(mesh, 0.0)
+
+    def new_problem():
+        inlet = wg.Pressure(size * (drive == "pressure"), left)
+        if "rate" in drive:
+            inlet = wg.FlowRate(size, left, "free" if "free" in drive else "developed")
+        return wg.NavierStokesProblem(
+            mesh,
+            degree=4 - dim,
+            viscosity=law,
+            f=lambda x: float(size) * (drive == "force") * stirring(dim)(x),
+            bcs=[inlet, wg.Pressure(0, right), *walls],
+            method=method,
+        )
+
+    problem = new_problem()
+    for size.value in (0, 1, 0, 1):
+        u, _ = problem.solve()
+        expected = new_problem().solve()[0].x.array if float(size) else 0
+        assert largest(u.x.array - expected) <= 1e-7 * largest(expected)

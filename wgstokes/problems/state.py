@@ -103,6 +103,10 @@ class State:
         """Whether the user has changed `u` since it was stored."""
         return anywhere(self.equations.discretisation.comm, self._stored != self.u.x.array)
 
+    def is_at_rest(self) -> bool:
+        """Whether `u` is zero."""
+        return not anywhere(self.equations.discretisation.comm, self.u.x.array)
+
     def vector(self, discrete: DiscreteEquations | None = None) -> PETSc.Vec:
         """`u` and `p` as a new block vector, for the present conditions or the given ones."""
         discretisation = (discrete or self.equations).discretisation

@@ -27,7 +27,7 @@ class Steady:
         return self._linear
 
     def solve(self) -> None:
-        """Solve with the data's current values, from the last solution if there is one."""
+        """Solve with the data's current values, from the present `u` and `p`."""
         state, linear = self._state, self.solver()
         state.check_lagging()
         for field in state.equations.fields():
@@ -58,18 +58,18 @@ class Steady:
 
     def _solve_linear(self, discrete: DiscreteEquations) -> Solution:
         state, discretisation = self._state, discrete.discretisation
-        x = state.vector() if state.solution else discretisation.vector()
+        x = state.vector() if state.solution or not state.is_at_rest() else discretisation.vector()
         iterate = Iterate(discrete, x, self._linear.system_for)
-        hints = parts_of(discretisation, x) if state.solution else []
+        hints = parts_of(discretisation, x) if x.norm() else []
         self._linear.solve(iterate.system, iterate.right_side, iterate.x, hints)
         return Solution(discrete, self._linear, iterate.system, iterate.right_side, iterate)
 
     def _solve_nonlinear(self, discrete: DiscreteEquations) -> Solution:
-        state, x, newton = self._state, self._state.vector(), Newton(discrete, self._linear)
-        if not state.solution or (
-            discrete.has_laws
-            and not discrete.discretisation.norm(discrete.discretisation.split(x.array_r)[0])
-        ):
+        state = self._state
+        x = state.vector()
+        newton = Newton(discrete, self._linear)
+        if state.is_at_rest() or not discrete.drives_flow():
+            x.zeroEntries()  # an iteration would approach rest for ever, relative to its own speed
             start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), x)
         try:
             iterate = newton.solve(x)

@@ -46,7 +46,7 @@ def _to_c(argument: np.ndarray | int | None) -> object:
             return ctypes.byref(ctypes.c_char.from_buffer(argument))
         except (TypeError, ValueError):
             return ctypes.c_void_p(argument.ctypes.data)
-    return ctypes.c_long(argument)
+    return ctypes.c_long(int(argument))  # it may be one of NumPy's booleans
 
 
 def build(identity: str, source: Callable[[], str], flags: Sequence[str] = ()) -> Library:

@@ -13,6 +13,7 @@ from wgstokes.lift.gaps import Gaps
 from wgstokes.physics.body_terms import Forchheimer
 from wgstokes.physics.material import Material, Tangent
 from wgstokes.physics.rheology import Rheology
+from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.convection import Convection, ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
@@ -48,6 +49,12 @@ class DiscreteEquations:
     def has_laws(self) -> bool:
         """Whether the viscosity or the resistance depends on the flow."""
         return bool(self.rheology) or self.material.quadratic is not None
+
+    def drives_flow(self) -> bool:
+        """Whether any load or given velocity is not zero. Collective."""
+        loads = self.loads
+        driven = loads.work.any() or loads.given[1].any() or loads.circuits.flux.any()
+        return anywhere(self.discretisation.comm, driven)
 
     def velocities(self, u: np.ndarray) -> np.ndarray:
         """Those of owned dofs at the material rule's points, (cells, q, d). Collective."""

@@ -68,7 +68,7 @@ class DrivenFlow(NoFlow):
         state = self._state
         if self._convects and x is None:
             discrete, start = state.equations.discrete(), state.vector()
-            if discrete.has_laws and not state.solution:
+            if discrete.has_laws and state.is_at_rest():
                 start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), start)
             impose(self._discretisation, discrete.loads, start.array_w)
             x = start.array_r.copy()
