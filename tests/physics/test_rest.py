@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.mesh import create_rectangle
-from helpers import channel, comm, largest, plane
+from helpers import channel, comm, largest, plane, stirring
 from pytest import approx
 
 import wgstokes as wg

@@ -140,3 +140,31 @@ def test_a_failed_solve_keeps_the_last_solution():
     with pytest.raises(ValueError, match="NaN"):
         problem.solve()
     assert (problem.u.x.array == u).all() and (problem.force(LEFT) == force).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "nonsense"},
+        {"pc_type": "nonsense"},
+        {"snes_type": "nonsense"},
+        {"ksp_rtol": 5},
+        {"ksp_rtol": "tight"},
+        {"ksp_max_it": -4},
+        {"snes_max_it": "many"},
+    ],
+    ids=str,
+)
+def test_petsc_s_complaints_are_put_in_our_words(options, method):
+    with pytest.raises(ValueError, match="petsc_options"):
+        wg.NavierStokesProblem(
+            unit_mesh(2, 2), f=stirring(2), method=method, petsc_options=options
+        ).solve()
+
+
+def test_petsc_s_complaints_in_a_step_and_for_a_scalar():
+    problem = wg.StokesProblem(unit_mesh(2, 2), petsc_options={"scalar_ksp_type": "nonsense"})
+    heat = wg.Scalar(problem, diffusivity=1, decay=1, source=1)
+    for attempt in (heat.solve, wg.TimeStepper(problem, 0.1, carry=[heat]).step):
+        with pytest.raises(ValueError, match=r"KSP type nonsense\); correct petsc_options"):
+            attempt()

@@ -22,6 +22,7 @@ from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.choice import direct_memory, is_direct, may_fall_back
+from wgstokes.solvers.failures import plain_errors
 from wgstokes.solvers.guess import ambient, best_mixture
 from wgstokes.solvers.krylov import Krylov
 from wgstokes.solvers.options import Options
@@ -86,7 +87,8 @@ class LinearSolver:
         self.iterations, self.residuals = 0, []
         collect_garbage(self._comm)  # the vectors of earlier solves
         try:
-            return solve()
+            with plain_errors():
+                return solve()
         except ConvergenceError as error:
             if self.is_direct or not may_fall_back(*self._choice):
                 raise

@@ -14,12 +14,15 @@ _LIMITS = ("_max_it", "_rtol", "_atol", "_type")
 
 
 def _readable(name: str, value: Any) -> Any:
-    """A limit on iterations such as 2e9 as the integer that PETSc can read."""
-    return (
-        int(min(value, 2**31 - 1))
-        if name.endswith("max_it") and isinstance(value, int | float)
-        else value
-    )
+    """A tolerance or a limit as a number; one on iterations, such as 2e9, as PETSc's integer."""
+    if value is None or not name.endswith(("_max_it", "_rtol", "_atol")):
+        return value
+    try:
+        if not float(value) >= 0:
+            raise ValueError
+        return int(min(float(value), 2**31 - 1)) if name.endswith("_max_it") else float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} in petsc_options must be zero or more, not {value!r}") from None
 
 
 class Options:

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.problems.steady import Steady
+from wgstokes.solvers.failures import plain_errors
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import collect_garbage, total
@@ -80,7 +81,8 @@ class Continuation:
             if shift < _LEAST_SHIFT * self._rate:
                 shift = _LEAST_SHIFT * self._rate * any(map(self._fault, self._unknowns))
             try:
-                new, size, left = self._step(point, shift)
+                with plain_errors():
+                    new, size, left = self._step(point, shift)
             except (ConvergenceError, ValueError):  # a trial may leave the range of the data
                 if refusals == _MOST_REFUSALS - 1:
                     raise
@@ -208,10 +210,7 @@ class Continuation:
         ksp.setTolerances(_OUTER, 0.0, max_it=_MOST_ITERATIONS)
         ksp.setComputeEigenvalues(True)
         b.array_w[:] = self._packed(first)
-        try:
-            ksp.solve(b, x)
-        except PETSc.Error as error:  # it wraps what a callback has raised
-            raise error.__cause__ or error from None
+        ksp.solve(b, x)
         values = ksp.computeEigenvalues() if ksp.its else np.zeros(0)
         unstable = ((values.real < 0) & (values.imag == 0)).any() and self._norm(first) > _TOLERANCE
         return self._unpacked(x.array_r) if ksp.is_converged and not unstable else None

@@ -11,9 +11,9 @@ from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import state_of
 from wgstokes.problems.steady import Steady
 from wgstokes.problems.stokes import StokesProblem
+from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
 from wgstokes.support.arguments import whole_number
-from wgstokes.support.parallel import one_blas_thread
 from wgstokes.transport import coupling
 from wgstokes.transport.conditions import ScalarCondition
 from wgstokes.transport.unknown import Unknown
@@ -38,7 +38,7 @@ class Scalar:
         name: That of `c`, in files and in checkpoints.
     """
 
-    @one_blas_thread()
+    @solving()
     def __init__(
         self,
         problem: StokesProblem,
@@ -81,7 +81,7 @@ class Scalar:
         """The number of Krylov iterations in its last linear solve."""
         return self._cargo.solver.iterations
 
-    @one_blas_thread()
+    @solving()
     def solve(self) -> fem.Function:
         """Find the steady state in the problem's present `u`, and return `c`.
 
