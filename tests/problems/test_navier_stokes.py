@@ -10,6 +10,7 @@ from helpers import (
     axis_vector,
     cavity,
     comm,
+    difference,
     distorted_mesh,
     integral,
     largest,
@@ -178,3 +179,36 @@ def test_the_iterative_solver_reaches_re_5000_from_rest():
         for method in ("iterative", "direct")
     )
     assert largest(found.x.array - expected.x.array) < 1e-6 * largest(expected.x.array)
+
+
+TERMS = {
+    "convection": {},
+    "a shear law": {"viscosity": wg.Carreau(0.1, 0.02, 1, 0.5)},
+    "a drag": {"forchheimer": 3},
+    "rotation": {"rotation": 2},
+}
+
+
+@pytest.mark.parametrize("terms", TERMS.values(), ids=TERMS)
+def test_the_solution_solves_a_and_b(terms, method):
+    bcs = [wg.Velocity((1, 0), on=plane(1, 1)), wg.NoSlip()]
+    options = {"viscosity": 0.02, "bcs": bcs, "method": method} | terms
+    problem = wg.NavierStokesProblem(unit_mesh(2, 4), **options)
+    stepper, images = wg.TimeStepper(problem, 0.1), []
+    for solve in (problem.solve, problem.solve, stepper.step):
+        x = problem.b.duplicate()
+        x.array[:] = np.concatenate([f.x.petsc_vec.array_r for f in solve()])
+        assert (problem.A @ x - problem.b).norm() < 1e-7 * problem.b.norm()
+        x.set(1.0)
+        images.append(problem.A @ x)
+    assert (images[1] - images[0]).norm() < 1e-6 * images[0].norm()
+
+
+@pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+def test_a_first_solve_starts_from_the_guess_in_u_and_p(kind, dim):
+    mesh, bcs = unit_mesh(dim, 6 - dim), [wg.Velocity(np.eye(dim)[0], plane(1, 1)), wg.NoSlip()]
+    cold, warm = (kind(mesh, degree=1, viscosity=0.01, bcs=bcs, method="iterative") for _ in "ab")
+    for function, solution in zip((warm.u, warm.p), cold.solve(), strict=True):
+        function.x.array[:] = solution.x.array
+    warm.solve()
+    assert warm.iterations <= 1 < cold.iterations and difference(warm.u, cold.u) < 1e-8

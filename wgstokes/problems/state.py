@@ -26,6 +26,7 @@ class Solution:
         system, right_side: The last linear problem on the way to it.
         iterate: The equations at the solution, once they have been evaluated.
         flow: What results share, once one has been asked for.
+        relinearise: Whether `system` is only that of an iterate before the solution.
     """
 
     discrete: DiscreteEquations
@@ -34,6 +35,24 @@ class Solution:
     right_side: RightSide
     iterate: Iterate | None = None
     flow: Flow | None = None
+    relinearise: bool = False
+    _b: PETSc.Vec | None = None
+
+    def linear_problem(self) -> tuple[BlockSystem, PETSc.Vec]:
+        """A system, and the right side for which the problem's `u` and `p` solve it. Collective."""
+        if self.relinearise and self.iterate:
+            tangent = self.iterate.tangent(None)
+            self.system, self.right_side = self.iterate.linear_problem(True, tangent)
+            self.relinearise = False
+        if self._b is None:
+            self._b = self.right_side.b
+            if isinstance(borne := self.discrete.loads.borne, np.ndarray):  # which `p` includes
+                discretisation = self.discrete.discretisation
+                self._b = discretisation.vector()
+                shift = discretisation.vector(p=discretisation.pressure_array(borne))
+                self.system.multiply(shift.array_r, self._b.array_w)
+                self._b.axpy(1.0, self.right_side.b)
+        return self.system, self._b
 
 
 class State:

@@ -75,10 +75,7 @@ class Steady:
             iterate = newton.solve(x)
         finally:
             state.residuals = tuple(newton.residuals)
+        system, right_side = iterate.system, iterate.right_side
         return Solution(
-            newton.discrete,
-            self._linear,
-            newton.system or iterate.system,
-            iterate.right_side,
-            iterate,
+            newton.discrete, self._linear, system, right_side, iterate, relinearise=True
         )

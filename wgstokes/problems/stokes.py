@@ -26,10 +26,10 @@ from wgstokes.problems.steady import Steady
 from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
 from wgstokes.results.sections import Section, flux_and_pressure
+from wgstokes.solvers.failures import solving
 from wgstokes.solvers.options import Options
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, whole_number
-from wgstokes.support.parallel import one_blas_thread
 
 _DATA = ("viscosity", "f", "resistance", "density", "stress", "bcs", "rotation", "forchheimer")
 _FIXED = (
@@ -79,7 +79,7 @@ class StokesProblem:
 
     _CONVECTS = False
 
-    @one_blas_thread()
+    @solving()
     def __init__(
         self,
         mesh: Mesh | MeshData,
@@ -143,7 +143,7 @@ class StokesProblem:
                 + ("change its values instead" if name in "up" else "create a new problem")
             )
 
-    @one_blas_thread()
+    @solving()
     def solve(self, carry: Sequence[object] = ()) -> tuple[fem.Function, fem.Function]:
         """Solve with the data's current values, and return `u` and `p`.
 
@@ -171,20 +171,23 @@ class StokesProblem:
         return self._state.residuals
 
     @property
+    @solving()
     def A(self) -> PETSc.Mat:
         """The block operator [[A, Bᵀ], [B, 0]] of the last solve, or else of the current data."""
-        return self._steady.last().system.A
+        return self._steady.last().linear_problem()[0].A
 
     @property
+    @solving()
     def b(self) -> PETSc.Vec:
         """The right-hand side for `A`: on each rank the velocity part, then the pressure part."""
-        return self._steady.last().right_side.b
+        return self._steady.last().linear_problem()[1]
 
     @property
+    @solving()
     def solver(self) -> PETSc.KSP:
         """The outer Krylov solver for `A`."""
         last = self._steady.last()
-        return last.solver.krylov_for(last.system).ksp
+        return last.solver.krylov_for(last.linear_problem()[0]).ksp
 
     def force(self, on: Region) -> np.ndarray:
         """The force of the fluid on a part of the boundary, (d,)."""
@@ -250,6 +253,7 @@ class StokesProblem:
         """curl u, from the weak gradient: a scalar in 2D, a vector in 3D."""
         return self._state.note_result(fields.vorticity(self._flow))
 
+    @solving()
     def stream_function(self) -> fem.Function:
         """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest leftmost vertex."""
         return self._state.note_result(fields.stream_function(self._flow, self.u))
@@ -260,7 +264,7 @@ class StokesProblem:
         u, p = Field(u_exact, "u_exact", cells, vector=True), Field(p_exact, "p_exact", cells)
         return errors.measure(self._flow, u, p)
 
-    @one_blas_thread()
+    @solving()
     def estimate(self) -> fem.Function:
         """Each cell's share of the velocity's energy error, in DG0, for `wg.refine`.
 
@@ -268,7 +272,7 @@ class StokesProblem:
         """
         return self._state.note_result(estimate.estimate(self._flow))
 
-    @one_blas_thread()
+    @solving()
     def derivative(
         self, goal: ufl.Form | str, control: fem.Function | fem.Constant
     ) -> fem.Function | np.ndarray:

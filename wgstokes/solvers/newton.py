@@ -4,7 +4,6 @@ Plain Picard steps for convection can cycle for ever, as in the 3D cavity at Re 
 accelerated. Steps for a shear law are cut short where they would overshoot.
 """
 
-from dataclasses import replace
 from functools import partial
 
 from petsc4py import PETSc
@@ -96,8 +95,6 @@ class Newton:
             self._rtol = snes.rtol if options.get("snes_rtol") else 0.0
             snes.solve(None, x)
             converged = snes.is_converged
-        except PETSc.Error as error:  # it wraps what a callback has raised
-            raise error.__cause__ or error from None
         finally:
             snes.destroy()
         if not np.isfinite(residual.norm()):  # SNES stops at that without calling the test
@@ -117,15 +114,10 @@ class Newton:
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
             impose(self._discretisation, self.discrete.loads, x.array_w)
-            iterate, b = self.at(x), x.duplicate()
-            tangent = self._tangent(iterate)
-            self.system = system = iterate.linearised(exact, tangent)
-            if system is iterate.system:
-                b.array_w[:] = iterate.forcing()
-            else:
-                system.multiply(x.array_r, b.array_w)
-                b.array_w[:] += iterate.residual()
-            self.right_side = replace(iterate.right_side, b=b)
+            iterate = self.at(x)
+            tangent = iterate.tangent(self._stress)
+            system, self.right_side = iterate.linear_problem(exact, tangent)
+            self.system = system
             at_rest = solve(system, self.right_side, x)
             step = x - iterate.x
             if (
@@ -195,7 +187,7 @@ class Newton:
         progress = self.residuals[-1] / self.residuals[-2] if len(self.residuals) > 1 else np.inf
         exact = progress < 1 and self._change < _NEWTON_RADIUS
         exact |= not (iterate.convection or iterate.shear)  # Forchheimer's term alone is convex
-        tangent = self._tangent(iterate) if self._stress is not None else None
+        tangent = iterate.tangent(self._stress) if self._stress is not None else None
         self.system = iterate.linearised(exact, tangent)
         deserved = float(np.clip(progress**2, *_NEWTON_ACCURACY)) if exact else _PICARD_ACCURACY
         enough = min(max(0.5 * self._check.needed / self._check.norm, deserved), 0.5)
@@ -216,14 +208,6 @@ class Newton:
             target = x - step
             impose(self._discretisation, self.discrete.loads, target.array_w)
             step.waxpy(-1.0, target, x)
-
-    def _tangent(self, iterate: Iterate) -> Tangent | None:
-        """Under the gradient stress the derivative is not symmetric, and Picard steps must do."""
-        return (
-            iterate.shear.tangent(self._stress)
-            if iterate.shear and self.discrete.material.symmetric
-            else None
-        )
 
     def _cut(
         self, start: Iterate, tangent: Tangent | None, residual: np.ndarray, step: PETSc.Vec

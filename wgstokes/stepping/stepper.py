@@ -13,6 +13,7 @@ from wgstokes.physics.field import Data, Field
 from wgstokes.problems.state import Solution, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.transfer import on_this_mesh
+from wgstokes.solvers.failures import solving
 from wgstokes.stepping import restart, scheme
 from wgstokes.stepping.carrier import Carrier
 from wgstokes.stepping.history import History, Level
@@ -21,7 +22,7 @@ from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Clock, StepControl, flow_errors
 from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number
-from wgstokes.support.parallel import collect_garbage, largest, one_blas_thread
+from wgstokes.support.parallel import collect_garbage, largest
 from wgstokes.system.loads import body_force
 from wgstokes.system.nonlinear import Iterate
 from wgstokes.system.ports import starting_pressures
@@ -53,7 +54,7 @@ class TimeStepper:
         frozen: Whether only they advance, in the problem's present `u`.
     """
 
-    @one_blas_thread()
+    @solving()
     def __init__(
         self,
         problem: StokesProblem,
@@ -174,7 +175,7 @@ class TimeStepper:
             restart.Progress(self._history, self._clock, self._dt, memory, self._carrier.records()),
         )
 
-    @one_blas_thread()
+    @solving()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
         equations = self._state.equations
@@ -194,7 +195,8 @@ class TimeStepper:
                 iterate = Iterate(
                     discrete, discrete.discretisation.vector_of(now.x), linear.system_for
                 )
-                solution = Solution(discrete, linear, iterate.system, iterate.right_side, iterate)
+                system, right_side = iterate.system, iterate.right_side
+                solution = Solution(discrete, linear, system, right_side, iterate, relinearise=True)
                 history = History(
                     tuple(replace(old, load=discrete.applied) for old in history.levels)
                 )
@@ -279,7 +281,7 @@ class TimeStepper:
         self._history, self._version = history, state.version
         self._structure, self._is_shown = state.equations.structure, True
 
-    @one_blas_thread()
+    @solving()
     def _advance(self, until: float) -> None:
         """Take a step; with a tolerance, the longest that meets it and stops at `until`."""
         state, start, bring_back = self._state, self.t, self._carrier.snapshot()

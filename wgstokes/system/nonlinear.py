@@ -191,6 +191,25 @@ class Iterate:
             return system.with_convection(self.convection.linearised(exact))
         return system
 
+    def linear_problem(
+        self, exact: bool | None, tangent: Tangent | None
+    ) -> tuple[BlockSystem, RightSide]:
+        """`linearised`, with the right side that gives the next iterate."""
+        system = self.linearised(exact, tangent)
+        b = self.x.duplicate()
+        if system is self.system:
+            b.array_w[:] = self.forcing()
+        else:
+            system.multiply(self.x.array_r, b.array_w)
+            b.array_w[:] += self._residual
+        return system, replace(self.right_side, b=b)
+
+    def tangent(self, stress: np.ndarray | None) -> Tangent | None:
+        """That of a shear law. Under the gradient stress it is not symmetric, and is left out."""
+        if self.shear and self.discrete.material.symmetric:
+            return self.shear.tangent(stress)
+        return None
+
     def transposed(self) -> BlockSystem:
         """The transpose of the equations' derivative."""
         system = self._with_derivatives(self.shear.tangent(None) if self.shear else None, True)

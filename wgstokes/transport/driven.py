@@ -103,10 +103,7 @@ class DrivenFlow(NoFlow):
         self._inertia = self._convects * self._state.equations.density() * shift
         discrete = replace(discrete, material=discrete.material.with_more_resistance(self._inertia))
         iterate = self._at(discrete, x, self._linear.system_for)
-        tangent = (
-            iterate.shear.tangent(None) if iterate.shear and discrete.material.symmetric else None
-        )
-        self._system = iterate.linearised(True, tangent)
+        self._system = iterate.linearised(True, iterate.tangent(None))
 
     def respond(self, forces: np.ndarray) -> np.ndarray:
         residual, step = self._discretisation.vector_of(forces), self._discretisation.vector()
