@@ -168,3 +168,29 @@ def test_petsc_s_complaints_in_a_step_and_for_a_scalar():
     for attempt in (heat.solve, wg.TimeStepper(problem, 0.1, carry=[heat]).step):
         with pytest.raises(ValueError, match=r"KSP type nonsense\); correct petsc_options"):
             attempt()
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_assignment_that_changes_nothing_is_not_silent():
+    problem = wg.NavierStokesProblem(unit_mesh(2, 2))
+    heat, stepper = wg.Scalar(problem, diffusivity=1), wg.TimeStepper(problem, 0.1)
+    for thing, name, advice in [
+        (problem, "viscocity", "did you mean 'viscosity'"),
+        (problem, "nu", "with an underscore"),
+        (heat, "difusivity", "did you mean 'diffusivity'"),
+        (heat, "initial", "when you create one"),
+        (stepper, "tolerance", "when you create one"),
+        (wg.Particles(problem, [0.5, 0.5]), "response_time", "when you create one"),
+        (wg.Average(problem.u), "start", "when you create one"),
+        (wg.WallStatistics(problem, plane(0, 0)), "start", "when you create one"),
+        (wg.Waveform([0, 1, 2], [0, 1, 0]), "scael", "did you mean 'scale'"),
+    ]:
+        with pytest.warns(UserWarning, match=f"assigning '{name}' has no effect.*{advice}"):
+            setattr(thing, name, 2)
+        assert getattr(thing, name) == 2
+
+    class Mine(wg.StokesProblem):
+        pass
+
+    mine = Mine(unit_mesh(2, 2))
+    mine.reynolds = problem._mine = problem.viscosity = stepper.dt = 3

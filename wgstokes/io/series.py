@@ -19,6 +19,7 @@ from wgstokes.io.vtu import comm_of, write_vtu
 from wgstokes.io.vtx import Vtx
 from wgstokes.support import limits
 from wgstokes.support.arguments import real_number
+from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere
 
@@ -56,7 +57,7 @@ def write(path: str | PathLike[str], *functions: object) -> None:
             series.write(0.0, *functions)
 
 
-class TimeSeries:
+class TimeSeries(WarnsOfTypos):
     """A `.bp` or `.pvd` file that takes one time after another. Use it in a `with` statement.
 
     The file can be read after each `write`. The first `write` replaces an earlier file.

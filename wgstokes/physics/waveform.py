@@ -18,6 +18,7 @@ from wgstokes.io.table import Table, read_table
 from wgstokes.physics.callables import scaled
 from wgstokes.physics.spline import monotone_spline
 from wgstokes.support.arguments import positive_number, warn
+from wgstokes.support.attributes import WarnsOfTypos
 
 # A last value closes the period if it is as near to the first as this share of the table's range,
 # and as this share of the last step's change. A smooth table without its last row has 1/3 or more.
@@ -27,7 +28,7 @@ _MOST_JUMP = 3.0  # from the last value back to the first, over the table's grea
 _GAP, _EVEN, _FEWEST_EVEN = 2.5, 0.1, 8  # a step this much longer than so many even ones is a gap
 
 
-class Waveform:
+class Waveform(WarnsOfTypos):
     """A datum that follows a `TimeStepper`'s time. A steady solve takes its first value.
 
     It passes through the table as a cubic spline, and stays between its neighbouring rows except
@@ -44,6 +45,7 @@ class Waveform:
         period: None if it does not repeat.
     """
 
+    _assignable = ("period", "scale")
     __array_ufunc__ = None  # so that an array times a waveform scales it
 
     def __init__(

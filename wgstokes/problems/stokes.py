@@ -30,6 +30,7 @@ from wgstokes.solvers.failures import solving
 from wgstokes.solvers.options import Options
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, whole_number
+from wgstokes.support.attributes import WarnsOfTypos
 
 _DATA = ("viscosity", "f", "resistance", "density", "stress", "bcs", "rotation", "forchheimer")
 _FIXED = (
@@ -46,7 +47,7 @@ _FIXED = (
 )
 
 
-class StokesProblem:
+class StokesProblem(WarnsOfTypos):
     """−div(μ∇u) + σu + ∇p = f and div u = 0, with u in BDM_k and p in discontinuous P_{k-1}.
 
     Data are numbers, tuples, `Constant`s, `Function`s, UFL expressions, or callables of x as in
@@ -78,6 +79,7 @@ class StokesProblem:
     """
 
     _CONVECTS = False
+    _assignable = (*_DATA, "u", "p", "V", "Q")
 
     @solving()
     def __init__(

@@ -22,6 +22,7 @@ from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Clock, StepControl, flow_errors
 from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number
+from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import collect_garbage, largest
 from wgstokes.system.loads import body_force
 from wgstokes.system.nonlinear import Iterate
@@ -32,7 +33,7 @@ _ROUND_OFF = 1e-13  # the same for steps that a tolerance chooses, as a share of
 _UNCHANGED = 1e-7  # of the velocity: a projection that moves it less leaves it a solution
 
 
-class TimeStepper:
+class TimeStepper(WarnsOfTypos):
     """Adds ρ ∂u/∂t to a problem, and advances its `u` and `p` by BDF2.
 
     Args:

@@ -12,12 +12,13 @@ from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import values_at
 from wgstokes.support.arguments import as_points, real_number
+from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import anywhere
 from wgstokes.transport.tracks import CELL, EXIT, NUMBER, RANK, STOPPED, VELOCITY, WIDTH, Tracks, X
 from wgstokes.transport.wind import wind_of
 
 
-class Particles:
+class Particles(WarnsOfTypos):
     """Tracers, or particles with dv/dt = (u − v) / response_time + gravity.
 
     They move in a `TimeStepper` that carries them, and do not act on the flow. One that leaves the

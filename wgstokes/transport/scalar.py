@@ -14,6 +14,7 @@ from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
 from wgstokes.support.arguments import whole_number
+from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.transport import coupling
 from wgstokes.transport.conditions import ScalarCondition
 from wgstokes.transport.unknown import Unknown
@@ -21,7 +22,7 @@ from wgstokes.transport.unknown import Unknown
 _DATA = ("diffusivity", "source", "decay", "bcs", "bounds")
 
 
-class Scalar:
+class Scalar(WarnsOfTypos):
     """∂c/∂t + u·∇c − div(κ∇c) + decay · c = source, in discontinuous polynomials.
 
     `diffusivity`, `source`, `decay`, `bcs` and `bounds` are also attributes, which may be assigned.
@@ -37,6 +38,8 @@ class Scalar:
         degree: By default, the velocity's.
         name: That of `c`, in files and in checkpoints.
     """
+
+    _assignable = _DATA
 
     @solving()
     def __init__(

@@ -13,13 +13,14 @@ from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.walls import wall_of
 from wgstokes.support.arguments import real_number
+from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import anywhere, largest
 
 _ROUND_OFF = 1e-9  # of a step: a part of it after `start` that does not count
 _NO_STRESS = 1e-12  # of the greatest TAWSS; a mean stress below that counts as this much
 
 
-class WallStatistics:
+class WallStatistics(WarnsOfTypos):
     """The time-averaged measures of the smooth wall shear stress τ, in a run that carries them.
 
     Each is a new function in continuous P_1 on the wall. Reading one is collective.
@@ -50,7 +51,7 @@ class WallStatistics:
         return self._cargo.wall.continuous(1 / self._cargo.sizes()[1], "RRT")
 
 
-class Average:
+class Average(WarnsOfTypos):
     """A function's statistics over time, in a run that carries them.
 
     Each is a new discontinuous function of the same degree. Reading one is collective.
