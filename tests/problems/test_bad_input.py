@@ -194,3 +194,42 @@ def test_an_assignment_that_changes_nothing_is_not_silent():
 
     mine = Mine(unit_mesh(2, 2))
     mine.reynolds = problem._mine = problem.viscosity = stepper.dt = 3
+
+
+def test_what_is_no_field_is_named():
+    problem = wg.StokesProblem(mesh := unit_mesh(2, 2))
+    v, x = ufl.TestFunction(problem.V), ufl.SpatialCoordinate(mesh)
+    for value, complaint in [
+        (v[0] * ufl.dx, "f is a UFL form"),
+        (v * x[0], "f holds a test or trial function"),
+        (fem.Expression(x, np.zeros((1, 2))), "f is DOLFINx.s Expression"),
+    ]:
+        with pytest.raises(TypeError, match=complaint):
+            problem.f = value
+
+
+def test_a_locator_of_interior_facets(dim):
+    mesh, middle = unit_mesh(dim, 2), plane(0, 0.5)
+    with pytest.raises(ValueError, match="only interior facets"):
+        wg.StokesProblem(mesh, bcs=[wg.NoSlip(middle), wg.NoSlip()])
+    bcs = [wg.FlowRate(3, plane(0, 0), "plug"), wg.Pressure(2, plane(0, 1)), wg.Slip()]
+    (problem := wg.StokesProblem(mesh, bcs=bcs)).solve()
+    assert [problem.flux(middle), problem.mean_pressure(middle)] == pytest.approx([3, 2])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("degree", [0, 1])
+def test_the_divergence_of_a_discontinuous_stress_is_not_silent(degree):
+    mesh = unit_mesh(2, 2)
+    broken, whole = (
+        fem.Function(fem.functionspace(mesh, (*element, (2, 2))))
+        for element in [("DG", degree), ("P", 1)]
+    )
+    with pytest.warns(UserWarning, match="jumps between cells"):
+        wg.StokesProblem(mesh, f=2 * ufl.div(broken))
+    wg.StokesProblem(mesh, f=ufl.div(whole) + broken[0, :])
+
+
+def test_max_dt_without_a_tolerance_is_not_silent():
+    with pytest.warns(UserWarning, match="max_dt bounds only"):
+        wg.TimeStepper(wg.StokesProblem(unit_mesh(2, 2)), 0.5, max_dt=0.01)

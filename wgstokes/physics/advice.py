@@ -3,6 +3,10 @@
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
@@ -14,6 +18,7 @@ from wgstokes.support.parallel import accumulate, anywhere, largest, total
 _FLAT, _CORNER = 1e-8, 0.07  # 1 − |mean normal|: round-off, and a turn of about 40°
 _FEWEST_KINKS = 4  # fewer are bends that the wall really has
 _SAME_VISCOSITY = 1e-9
+_CONTINUOUS = "if those matter, project the function on a continuous or an H(div) space first"
 
 
 class Advice:
@@ -36,6 +41,21 @@ class Advice:
                 f"the cell at ({', '.join(f'{x:.4g}' for x in where)}) is curved so far that it is "
                 f"nearly singular, with a scaled Jacobian of {quality:.2g}; the flow near it will "
                 "be inaccurate, so mend the mesh (gmsh -optimize_ho)"
+            )
+
+    def check_derivatives(self, name: str, value: object) -> None:
+        """For a force: look for derivatives of discontinuous functions, which lack their jumps."""
+        parts = value if isinstance(value, tuple | list) else [value]
+        expressions = [part for part in parts if isinstance(part, Expr)]
+        if isinstance(value, ufl.classes.Zero):
+            self.warn(
+                f"{name} is UFL that has simplified to zero, as a derivative of a DG0 function "
+                f"does, with its jumps between cells; {_CONTINUOUS}"
+            )
+        elif any(map(_differentiates_a_jump, expressions)):
+            self.warn(
+                f"{name} holds a derivative of a discontinuous function, which leaves out its "
+                f"jumps between cells; {_CONTINUOUS}"
             )
 
     def check_viscosity(self, comm: MPI.Comm, viscosity: np.ndarray) -> None:
@@ -61,6 +81,15 @@ class Advice:
                 "a slip wall is made of flat facets at small angles, whose corners brake the flow "
                 "like friction; if it stands for a smooth wall, use curved cells (gmsh -order 2)"
             )
+
+
+def _differentiates_a_jump(expression: Expr) -> bool:
+    return any(
+        function.ufl_element().sobolev_space == ufl.L2
+        for part in unique_pre_traversal(expression)
+        if isinstance(part, ufl.differentiation.CompoundDerivative)
+        for function in extract_coefficients(part)
+    )
 
 
 def _shape_of_slip_walls(boundary: Boundary) -> tuple[bool, bool]:

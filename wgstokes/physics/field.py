@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
@@ -233,10 +233,17 @@ class Field:
 
     def _classify(self, value: Any) -> Any:
         """Reduce the datum to an array, a UFL expression on this mesh, or a callable."""
+        if isinstance(value, ufl.BaseForm) and not isinstance(value, Expr):
+            raise TypeError(
+                f"{self.name} is a UFL form, but must be the field itself: for inner(g, v) * dx, "
+                "give g"
+            )
         if isinstance(value, tuple | list):
             parts = components(value) if len(self.shape) == 2 else value
             value = ufl.as_tensor(value) if any(isinstance(p, Expr) for p in parts) else value
         if isinstance(value, Expr):
+            if extract_arguments(value):
+                raise TypeError(f"{self.name} holds a test or trial function; use Functions alone")
             domains = ufl.domain.extract_domains(value)
             if domains:
                 self._check_shape(value.ufl_shape)
@@ -245,6 +252,11 @@ class Field:
                 raise ValueError(f"{self.name} is on another mesh; interpolate it to this one")
             shape = value.ufl_shape
             value = np.reshape([value((), {}, i) for i in np.ndindex(shape)], shape)
+        if isinstance(value, fem.Expression | fem.Form | fem.DirichletBC):
+            raise TypeError(
+                f"{self.name} is DOLFINx's {type(value).__name__}; give the Function or the "
+                "UFL expression that it was made from"
+            )
         if callable(value):
             return value
         array = self._real(value)

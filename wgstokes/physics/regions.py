@@ -56,7 +56,8 @@ class Regions:
     def select(self, on: Region | Sides, inside: bool = False) -> np.ndarray:
         """This rank's sides in a region, ascending. Collective.
 
-        With `inside`, tags may hold interior facets, and these give both their sides.
+        With `inside`, it may hold interior facets, and these give both their sides. A locator
+        finds them only if it finds nothing on the boundary.
         """
         if isinstance(on, Sides):
             return on.numbers
@@ -65,7 +66,8 @@ class Regions:
         if not parts:
             raise ValueError("`on` is empty; give a tag, a name or a locator function")
         found = [
-            self._locate(part) if callable(part) else self._find(part, inside) for part in parts
+            self._locate(part, inside) if callable(part) else self._find(part, inside)
+            for part in parts
         ]
         return found[0] if len(found) == 1 else np.unique(np.concatenate(found))
 
@@ -124,8 +126,25 @@ class Regions:
             )
         return sides
 
-    def _locate(self, locator: Locator) -> np.ndarray:
-        sides = self._spaces.facets.exterior
+    def _locate(self, locator: Locator, inside: bool) -> np.ndarray:
+        comm, facets = self._spaces.comm, self._spaces.facets
+        sides = self._where(locator, facets.exterior)
+        if anywhere(comm, sides.size > 0):
+            return sides
+        sides = self._where(locator, np.arange(facets.index.size))
+        if not anywhere(comm, sides.size > 0):
+            raise ValueError(
+                "the locator selects no facet; it must hold at all of a facet's vertices"
+            )
+        if not inside:
+            raise ValueError(
+                "the locator selects only interior facets, but only the boundary can be used here; "
+                "for a baffle, cut a slit in the mesh, or give a layer of cells a resistance"
+            )
+        return sides
+
+    def _where(self, locator: Locator, sides: np.ndarray) -> np.ndarray:
+        """Those of some sides at all of whose vertices a locator holds."""
         x = or_borrowed(self._spaces.comm, self._corners(sides).reshape(-1, 3).T.copy())
         with shared_errors(self._spaces.comm):
             marks = np.asarray(locator(x))

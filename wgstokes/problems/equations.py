@@ -88,6 +88,7 @@ class Equations:
         for term in self.terms:
             if term.field.is_fixed:
                 term.added_to(self._plain_material(np.ones((1, 1))), 1.0)
+        setting.advice.check_derivatives("f", given["f"])
         setting.advice.check_slip(
             self.discretisation.boundary, stress is None and not self.rheology
         )

@@ -21,7 +21,7 @@ from wgstokes.stepping.scheme import Step
 from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Clock, StepControl, flow_errors
 from wgstokes.stepping.watches import BlowUpWatch, TimeWatch
-from wgstokes.support.arguments import one_of, positive_number, real_number
+from wgstokes.support.arguments import one_of, positive_number, real_number, warn
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import collect_garbage, largest
 from wgstokes.system.loads import body_force
@@ -80,6 +80,8 @@ class TimeStepper(WarnsOfTypos):
         self._convection = one_of("convection", convection, ("auto", "explicit", "implicit"))
         if max_dt is not None and max_dt != math.inf:
             max_dt = positive_number("max_dt", max_dt)
+            if tolerance is None:
+                warn("max_dt bounds only the steps that a tolerance chooses; add one, or lower dt")
         self._limits = (
             None if tolerance is None else (positive_number("tolerance", tolerance), max_dt)
         )
