@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import channel, point_array, read_vtu
+from helpers import channel, point_array, read_vtu, unit_mesh
 
 import wgstokes as wg
 
@@ -26,3 +26,17 @@ def test_probes_files_and_pictures_take_them(dim, folder):
     assert wg.plot(u[0]).axes[0].get_title() == "velocity[0]"
     with pytest.raises(TypeError, match="UFL expression on one mesh"):
         wg.evaluate(3.0, point)
+
+
+def test_tensor_algebra_and_expressions_without_a_function(folder):
+    mesh = unit_mesh(2, 2)
+    x, y = ufl.SpatialCoordinate(mesh)
+    flow = ufl.as_vector([x - 3 * y, x - y])
+    G = ufl.grad(wg.StokesProblem(mesh, bcs=[wg.Velocity(flow)]).solve()[0])
+    algebra = ufl.as_vector([ufl.sym(G)[0, 1], ufl.skew(G)[0, 1], ufl.tr(G * G), ufl.det(G)])
+    assert wg.evaluate(algebra, (0.3, 0.6)) == pytest.approx([-1, -2, -4, 2])
+    with wg.TimeSeries(folder / "a.pvd") as series:
+        series.write(0, flow, algebra), series.write(1, flow, algebra)
+    wg.write(folder / "a.vtu", x)
+    grid = read_vtu(folder / "a.vtu")
+    assert point_array(grid, "x[0]") == pytest.approx(np.array(grid.GetPoints().GetData())[:, 0])

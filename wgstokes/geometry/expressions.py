@@ -5,6 +5,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
 _MOST_DEGREE = 4  # unless its functions have a higher one
@@ -24,7 +26,8 @@ def as_function(item: object) -> fem.Function:
     parts = extract_coefficients(item)
     mesh = parts[0].function_space.mesh if parts else Mesh(domains[0].ufl_cargo(), domains[0])
     own = [part.ufl_element().embedded_superdegree for part in parts]
-    degree = max(min(estimate_total_polynomial_degree(item), _MOST_DEGREE), 1, *own)
+    estimate = estimate_total_polynomial_degree(apply_derivatives(apply_algebra_lowering(item)))
+    degree = max(min(estimate, _MOST_DEGREE), 1, *own)
     space = fem.functionspace(mesh, ("DG", degree, item.ufl_shape or None))
     name = str(item)
     function = fem.Function(

@@ -206,11 +206,13 @@ def _functions(items: Sequence[object]) -> list[fem.Function]:
 
 
 def _layout(functions: Sequence[fem.Function]) -> list[tuple[Any, ...]]:
-    if any(f.function_space.mesh is not functions[0].function_space.mesh for f in functions):
+    # An expression without a function gets a new Mesh object around the same mesh each time.
+    meshes = [function.function_space.mesh._cpp_object for function in functions]
+    if any(mesh is not meshes[0] for mesh in meshes):
         raise ValueError("the functions are on different meshes; write them to separate files")
     if bad := [function.name for function in functions if not function.name.isprintable()]:
         raise ValueError(f"the name {bad[0]!r} has control characters, which the file cannot hold")
-    return [(f.name, f.function_space.mesh, f.ufl_element()) for f in functions]
+    return [(f.name, meshes[0], f.ufl_element()) for f in functions]
 
 
 def _checked(path: str | PathLike[str], suffixes: Sequence[str]) -> Path:
