@@ -106,3 +106,11 @@ def test_flows_without_a_stream_function():
         problem.solve()
         with pytest.raises(ValueError, match=message):
             problem.stream_function()
+
+
+def test_the_shear_rate_is_nowhere_negative(dim):
+    bcs = [wg.Velocity(np.eye(dim)[0], on=lambda x: x[1] > 1 - 1e-9), wg.NoSlip()]
+    problem = wg.StokesProblem(distorted_mesh(dim), bcs=bcs)
+    problem.solve()
+    rates = wg.evaluate(problem.shear_rate(), np.random.default_rng(0).uniform(size=(3000, dim)))
+    assert rates.min() >= 0 and rates.max() > 1

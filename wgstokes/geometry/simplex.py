@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+_ABOVE_ROUND_OFF = 1e-13  # of a polynomial's size: a value that evaluating it leaves positive
 
 
 @functools.cache
@@ -92,3 +93,21 @@ def lattice(dim: int, degree: int) -> np.ndarray:
 def even_points(dim: int, degree: int) -> np.ndarray:
     """The equally spaced points that fix a polynomial of a degree, (modes, dim)."""
     return lattice(dim, degree)[:, 1:] / degree if degree else np.full((1, dim), 1 / (dim + 1))
+
+
+@functools.cache
+def bernstein(dim: int, degree: int) -> np.ndarray:
+    """From modes to Bernstein's coefficients, which enclose all of a polynomial's values."""
+    powers = lattice(dim, degree)
+    counts = [math.factorial(degree) / math.prod(map(math.factorial, row)) for row in powers]
+    points = even_points(dim, degree)
+    basis = counts * np.prod(barycentric(points)[:, None] ** powers, axis=2)
+    return np.linalg.solve(basis, modes(degree, points))
+
+
+def non_negative(degree: int, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Values (cells, nodes) of polynomials, raised where those might dip below zero."""
+    table = bernstein(nodes.shape[1], degree) @ np.linalg.inv(modes(degree, nodes))
+    coefficients = values @ table.T
+    least = _ABOVE_ROUND_OFF * coefficients.max(axis=1, keepdims=True)
+    return values + np.maximum(least - coefficients, 0) @ np.linalg.inv(table).T

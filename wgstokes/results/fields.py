@@ -26,11 +26,13 @@ def vorticity(flow: Flow) -> fem.Function:
 
 
 def shear_rate(flow: Flow) -> fem.Function:
-    """√(2 D:D) at the nodes of discontinuous P_{k+1}."""
+    """√(2 D:D) at the nodes of discontinuous P_{k+1}, and nowhere negative between them."""
     spaces = flow.spaces
     space = fem.functionspace(spaces.mesh, ("DG", spaces.degree + 1))
-    D = strain_rates(spaces, flow.gradient(spaces.cells.all), space.element.interpolation_points)
-    return broken_function(space, np.sqrt(2 * (D**2).sum(axis=(2, 3))), "shear_rate")
+    nodes = space.element.interpolation_points
+    D = strain_rates(spaces, flow.gradient(spaces.cells.all), nodes)
+    rates = simplex.non_negative(spaces.degree + 1, nodes, np.sqrt(2 * (D**2).sum(axis=(2, 3))))
+    return broken_function(space, rates, "shear_rate")
 
 
 def stream_function(flow: Flow, u: fem.Function) -> fem.Function:

@@ -38,7 +38,7 @@ def limit(space: ScalarSpace, c: np.ndarray, low: float, high: float) -> tuple[n
             else room,
         )
 
-    hull = slopes @ _hull(space.reference.dim, space.reference.degree)
+    hull = slopes @ simplex.bernstein(space.reference.dim, space.reference.degree).T
     near = np.flatnonzero((bounded + hull.min(axis=1) < low) | (bounded + hull.max(axis=1) > high))
     least, most = extremes(space.reference.dim, space.reference.degree, slopes[near])
     for reach, room in ((-least, bounded[near] - low), (most, high - bounded[near])):
@@ -57,18 +57,6 @@ def _spread(space: ScalarSpace, means: np.ndarray, amount: float, room: np.ndarr
         return 0.0
     means += np.sign(amount) * room
     return amount - np.sign(amount) * capacity
-
-
-@functools.cache
-def _hull(dim: int, degree: int) -> np.ndarray:
-    """From modes to Bernstein's coefficients, which enclose all of a polynomial's values."""
-    from scipy.special import factorial
-
-    lattice = simplex.lattice(dim, degree)
-    basis = np.prod(
-        (lattice[:, None] / degree) ** lattice / factorial(lattice), axis=2
-    ) * factorial(degree)
-    return np.linalg.solve(basis, simplex.modes(degree, lattice[:, 1:] / degree)).T
 
 
 def extremes(dim: int, degree: int, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
