@@ -153,13 +153,7 @@ class Regions:
                     f"a locator must return {x[0].size} booleans for x of shape {x.shape}, "
                     f"but returned {marks.dtype} of shape {marks.shape}"
                 )
-        if sides.size:
-            sides = sides[marks.reshape(len(sides), -1).all(axis=1)]
-        if not anywhere(self._spaces.comm, sides.size > 0):
-            raise ValueError(
-                "the locator selects no facet; it must hold at all of a facet's vertices"
-            )
-        return sides
+        return sides[marks.reshape(len(sides), -1).all(axis=1)] if sides.size else sides
 
     def _corners(self, sides: np.ndarray) -> np.ndarray:
         """(sides, d, 3)."""
