@@ -149,6 +149,13 @@ def test_it_stays_within_its_rows_where_the_table_is_flat_or_monotone(periodic, 
         assert beyond.max() < 0.2 * np.ptp(values)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [200, 201])
+def test_a_fine_table_that_ends_at_its_peak_has_the_right_period(rows):
+    times = np.arange(rows) / 200
+    assert wg.Waveform(times, np.cos(2 * np.pi * times)).period == pytest.approx(1)
+
+
 def test_a_smooth_peak_between_two_rows_is_kept():
     wave, t = wg.Waveform(TIMES, 1 + sine(TIMES + 0.02)), np.linspace(0, 2, 999)
     assert wave(t) == pytest.approx(1 + sine(t + 0.02), abs=1e-5)

@@ -210,6 +210,8 @@ def _own_period(table: Table) -> float:
     if jump > _SAME_VALUE * np.ptp(y):
         return span + steps[-1]
     is_sampled = len(steps) > 2 and (np.abs(steps[-3:] / steps[-1] - 1) < _EVEN).all()
+    if is_sampled and abs(3 * (y[-1] - y[-2]) + y[-3] - y[0]) < _WITHIN_A_STEP * jump:
+        return span + steps[-1]  # the parabola through its last rows reaches the first value then
     if is_sampled and changes.any() and jump >= _WITHIN_A_STEP * changes[-1]:
         warn(
             f"{table.places[-1]} ends flat, so the period may be {span:g}, which is taken, or "
