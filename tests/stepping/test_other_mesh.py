@@ -1,7 +1,9 @@
 """A run that starts from a flow on another mesh."""
 
+import numpy as np
 import pytest
-from helpers import channel
+from dolfinx import fem
+from helpers import box_arrays, channel, mesh_from, stirring
 
 import wgstokes as wg
 
@@ -23,3 +25,21 @@ def test_a_mesh_in_other_units_is_refused():
         wg.TimeStepper(poiseuille(2, 4, 0), 0.1, initial=poiseuille(2, 4, 0, length=0.002).u)
     with pytest.raises(ValueError, match="dimension 2"):
         wg.TimeStepper(poiseuille(2, 4, 0), 0.1, initial=poiseuille(3, 4, 0).u)
+
+
+@pytest.mark.parametrize(("width", "offset"), [(1e-7, 0), (1e5, 0), (1, 1e5)])
+def test_it_does_not_depend_on_the_units_or_the_origin(dim, width, offset):
+    def start(width, offset):
+        coarse, fine = (
+            mesh_from(offset + width * x, cells)
+            for x, cells in (box_arrays(dim, n, n) for n in (6 - dim, 8 - dim))
+        )
+        given = fem.Function(fem.functionspace(coarse, ("DG", 1, (dim,))))
+        given.interpolate(
+            lambda x: stirring(dim)((x - offset * (np.arange(3) < dim)[:, None]) / width)
+        )
+        problem = wg.StokesProblem(fine, degree=1)
+        wg.TimeStepper(problem, width**2, initial=given)
+        return wg.evaluate(problem.u, offset + width * np.random.default_rng(0).random((50, dim)))
+
+    assert start(width, offset) == pytest.approx(start(1, 0), abs=1e-6)

@@ -1,7 +1,11 @@
 """A flow from another mesh."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Data
@@ -9,6 +13,19 @@ from wgstokes.support.parallel import total
 
 _REACH = 0.5  # of a typical cell: how far beyond the other mesh its flow is continued
 _LEAST_COVERED = 0.5  # of the points; less would come from other units or another place
+
+
+@contextmanager
+def _in_units_of(length: float, origin: np.ndarray, *meshes: Mesh) -> Iterator[None]:
+    """Rescale meshes for a while, as DOLFINx seeks points with absolute tolerances."""
+    originals = [mesh.geometry.x.copy() for mesh in meshes]
+    try:
+        for mesh, x in zip(meshes, originals, strict=True):
+            mesh.geometry.x[:, : len(origin)] = (x[:, : len(origin)] - origin) / length
+        yield
+    finally:
+        for mesh, x in zip(meshes, originals, strict=True):
+            mesh.geometry.x[:] = x
 
 
 def on_this_mesh(value: Data, spaces: Spaces) -> Data:
@@ -32,10 +49,11 @@ def on_this_mesh(value: Data, spaces: Spaces) -> Data:
     source.x.array[:] = np.insert(plain.x.array.reshape(-1, d), d, 1, axis=1).ravel()
     target = fem.Function(fem.functionspace(spaces.mesh, ("DG", spaces.degree, (d + 1,))))
     cells = spaces.cells.all.astype(np.int32)
-    places = fem.create_interpolation_data(
-        target.function_space, source.function_space, cells, float(_REACH * size)
-    )
-    target.interpolate_nonmatching(source, cells, places)
+    with _in_units_of(float(size), spaces.cells.centre, other, spaces.mesh):
+        places = fem.create_interpolation_data(
+            target.function_space, source.function_space, cells, _REACH
+        )
+        target.interpolate_nonmatching(source, cells, places)
     found = target.x.array.reshape(-1, d + 1)[target.function_space.dofmap.list[cells], d] > 0.5
     if (
         covered := total(spaces.comm, found.sum()) / spaces.comm.allreduce(found.size)
