@@ -235,9 +235,9 @@ def test_auto_does_not_fall_back_beyond_the_free_memory(tmp_path, monkeypatch):
         1e8 < memory.free_memory(comm) <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     )
     limit, used = tmp_path / f"limit{comm.rank}", tmp_path / f"used{comm.rank}"
+    monkeypatch.setattr(memory, "_UNIFIED", (tmp_path, limit.name, used.name, ""))
     limit.write_text("510000000\n" if comm.rank == comm.size - 1 else "max\n")
     used.write_text("500000000\n")
-    monkeypatch.setattr(memory, "_CONTAINER", [(limit, used)])
     monkeypatch.setitem(krylov.PRESET, "ksp_max_it", 5)
     assert memory.free_memory(comm) == 1e7  # as the ranks share one machine
     with pytest.raises(wg.ConvergenceError, match=r'"direct", which needs about 0\.1\d GiB'):

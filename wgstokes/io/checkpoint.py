@@ -23,7 +23,7 @@ from wgstokes.support.parallel import anywhere, shared_errors
 
 __all__ = ["Record", "Run", "Snapshot", "load", "save"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SINCE_FORMAT_3 = ("capacitor_places", "port_places", "speeds")
 
 _CELLS_AT_ONCE = 1 << 14

@@ -1,5 +1,6 @@
 """Give every side on the boundary exactly one rule, and sort the sides by what the rules ask."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Condition, NoSlip, Placed, Region, Rule
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import check_sign
-from wgstokes.physics.port_values import PortValues, place_of
+from wgstokes.physics.places import PortValues, as_places, place_of
 from wgstokes.physics.regions import Regions
 from wgstokes.support.parallel import accumulate, anywhere
 
@@ -138,15 +139,15 @@ class Boundary:
             Port(sides, inflow, rule.profile, circuit, place_of(cells, sides))
         )
 
-    @property
-    def places(self) -> list[np.ndarray]:
-        """Those of `ports`."""
-        return [port.place for port in self.ports]
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Those of `ports`, by rows."""
+        return as_places([port.place for port in self.ports], self.spaces.dim)
 
     def by_windkessel(self, values: np.ndarray) -> PortValues:
         """Of values for all `ports`, those of the Windkessels."""
         chosen = [number for number, port in enumerate(self.ports) if port.circuit]
-        return PortValues([self.ports[n].place for n in chosen], [values[n] for n in chosen])
+        return PortValues(self.places[chosen], values[chosen])
 
     def fields(self) -> list[Field]:
         """All the data."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from wgstokes.physics.port_values import PortValues
+from wgstokes.physics.places import PortValues
 from wgstokes.problems.equations import Equations
 from wgstokes.results.flow import Flow
 from wgstokes.solvers.linear import LinearSolver
@@ -166,7 +166,7 @@ class State:
             solution,
             self.u.x.array.copy(),
         )
-        self._port_unknowns = PortValues(boundary.places, list(discretisation.ports.unknowns(p)))
+        self._port_unknowns = PortValues(boundary.places, discretisation.ports.unknowns(p))
         self.capacitors = self.capacitors.updated(boundary.by_windkessel(capacitors))
         self.version += 1
         if solution and not solution.discrete.inertia:

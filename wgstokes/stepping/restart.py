@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wgstokes.io import checkpoint
-from wgstokes.physics.port_values import PortValues
+from wgstokes.physics.places import PortValues, as_places
 from wgstokes.problems.equations import Equations
 from wgstokes.problems.state import State
 from wgstokes.stepping.history import History, Level
@@ -45,8 +45,8 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
         step_sizes=np.array([level.dt for level in levels]),
         capacitor_pressures=np.array([some.values for some in capacitors], dtype=float),
         port_unknowns=discretisation.ports.unknowns(p),
-        capacitor_places=np.reshape(capacitors[0].places, (-1, spaces.dim + 2)),
-        port_places=np.reshape(boundary.places, (-1, spaces.dim + 2)),
+        capacitor_places=capacitors[0].places,
+        port_places=boundary.places,
         speeds=speeds,
         refusals=refusals,
     )
@@ -70,13 +70,14 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
             )
         places = boundary.places[: len(run.port_unknowns)]
         stored = [
-            boundary.by_windkessel(row) if places else PortValues()
+            boundary.by_windkessel(row) if len(places) else PortValues()
             for row in run.capacitor_pressures
         ]
     else:
-        places = list(run.port_places)
-        stored = [PortValues(list(run.capacitor_places), row) for row in run.capacitor_pressures]
-    unknowns = PortValues(places, list(run.port_unknowns)).at(boundary.places)
+        places = as_places(run.port_places, spaces.dim)
+        capacitor_places = as_places(run.capacitor_places, spaces.dim)
+        stored = [PortValues(capacitor_places, row) for row in run.capacitor_pressures]
+    unknowns = PortValues(places, run.port_unknowns).at(boundary.places)
     p = discretisation.pressure_array(snapshot.pressure, unknowns)
     levels = tuple(
         Level(

@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.physics.boundary import Boundary, Port
-from wgstokes.physics.port_values import PortValues
+from wgstokes.physics.places import PortValues
 from wgstokes.support.operators import LocalMap, assemble_blocks
 from wgstokes.support.parallel import total
 

@@ -7,7 +7,7 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.expressions import as_function
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.conditions import Region
-from wgstokes.physics.port_values import is_same_place, place_of
+from wgstokes.physics.places import as_places, find_places, place_of
 from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
@@ -151,7 +151,10 @@ class _OnWall(TimeIntegral):
         return Record(self.label, np.append(self.duration, self._place), 1, values)
 
     def owns(self, record: Record) -> bool:
-        return super().owns(record) and is_same_place(self._place, record.numbers[1:])
+        if not super().owns(record):
+            return False
+        stored = as_places([record.numbers[1:]], self._spaces.dim)
+        return find_places(self._place[None], stored)[0] == 0
 
     def restore(self, record: Record) -> None:
         assert record.values is not None
