@@ -81,8 +81,8 @@ class Carrier:
         coupling.solve(self._order, {s.unknown: s.goal(dt) for s in self._scalars}, accuracy)
 
     def errors(self) -> list[Estimate]:
-        """Those of the last attempt."""
-        return [scalar.error(self._dt) for scalar in self._scalars]
+        """Those of the last attempt, in an order that a restart keeps."""
+        return [s.error(self._dt) for s in sorted(self._scalars, key=lambda scalar: scalar.label)]
 
     def accept(self, start: float, end: float, afresh: bool) -> None:
         """Keep the last attempt, and let the rest follow. After a jump, start `afresh`."""

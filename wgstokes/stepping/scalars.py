@@ -7,13 +7,15 @@ from wgstokes.io.snapshot import Record
 from wgstokes.problems.cargo import Cargo
 from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.step_size import Estimate
+from wgstokes.support.parallel import total
 from wgstokes.transport.continuation import Goal
 from wgstokes.transport.unknown import Unknown
 
 _LEVELS = 3
 _NO_CAPACITORS = np.zeros(0)
 _FOR_AN_ESTIMATE = 1e-6  # the accuracy of a solve
-_NOISE = 1e-11  # of a scalar's size: an error that is only the solver's
+# The error that is only round-off, over a scalar's size: its bounds, and its ratio to κ dt / h².
+_NOISE, _NOISE_OF_DIFFUSION = (1e-11, 1e-7), 1e-12
 
 
 class ScalarSteps(Cargo):
@@ -22,6 +24,7 @@ class ScalarSteps(Cargo):
     def __init__(self, unknown: Unknown) -> None:
         self.unknown, self.label = unknown, unknown.label
         self._newest, self._history = np.zeros(0), History(())
+        self._origin = 0.0  # the mean at the start, from which its change is measured
 
     @property
     def is_starting(self) -> bool:
@@ -32,6 +35,10 @@ class ScalarSteps(Cargo):
         """Start afresh if the scalar has changed behind the stepper's back."""
         if self.unknown.values() is not self._newest:
             self.accept(1.0, afresh=True)
+            self._origin = self._mean()
+
+    def _mean(self) -> float:
+        return self.unknown.space.mean(self._newest)
 
     def accept(self, dt: float, afresh: bool) -> None:
         """Make the scalar's present values the newest level."""
@@ -66,17 +73,31 @@ class ScalarSteps(Cargo):
             error = (
                 unknown.solver.solve(operator, space.mass(change) / dt, _FOR_AN_ESTIMATE) - change
             ) / 2
-        miss, size, before = map(space.rms, (error, unknown.values(), self._newest))
-        return Estimate(miss * (miss > _NOISE * size), size, before)
+        origin = self._origin * space.reference.one
+        found = np.array(
+            [space.rms(c) for c in (error, unknown.values() - origin, self._newest - origin)]
+        )
+        return Estimate(*found * (found > self._noise(dt)))
+
+    def _noise(self, dt: float) -> float:
+        """The error that rounding alone gives to a step. Diffusion adds to it in a long one."""
+        space, cells = self.unknown.space, self.unknown.space.spaces.cells
+        rates = (
+            self.unknown.equation().diffusion().means * cells.straight.steepness.max(axis=1) ** 2
+        )
+        fourier = dt * float(total(space.comm, cells.volumes @ rates)) / cells.whole_volume
+        return float(np.clip(_NOISE_OF_DIFFUSION * fourier, *_NOISE)) * space.rms(self._newest)
 
     def record(self) -> Record:
-        """The levels, and the steps that led to them."""
+        """The levels; the steps that led to them, and then the origin."""
         self.prepare(0.0)
         levels, degree = self._history.levels, self.unknown.space.reference.degree
         values = (
             np.stack([self._shaped(level.x) for level in levels], axis=1) @ self._table(degree).T
         )
-        return Record(self.label, np.array([level.dt for level in levels]), degree, values)
+        return Record(
+            self.label, np.array([*(level.dt for level in levels), self._origin]), degree, values
+        )
 
     def _table(self, degree: int) -> np.ndarray:
         return simplex.modes(degree, simplex.even_points(self.unknown.space.spaces.dim, degree))
@@ -95,3 +116,5 @@ class ScalarSteps(Cargo):
         for age in reversed(range(len(levels))):
             self.unknown.show(levels[age].copy())
             self.accept(float(record.numbers[age]), afresh=age == len(levels) - 1)
+        has_origin = len(record.numbers) > len(levels)  # from format 4 on
+        self._origin = float(record.numbers[-1]) if has_origin else self._mean()

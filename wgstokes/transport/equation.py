@@ -149,12 +149,16 @@ class Equation:
             load += space.mass(past)
         return Balance(operator, load, read.outside, totals, float(supply))
 
+    def diffusion(self) -> Diffusion:
+        """That term."""
+        return self._diffusivity.remember(
+            "term", lambda: Diffusion(self.space, self._sample(self._diffusivity), self._held)
+        )
+
     def _operator(self, wind: Wind, rate: float, transfer: np.ndarray) -> Operator:
         """The last one, if nothing in it has changed."""
         space, last, absorption = self.space, self._last, self._sample(self._decay) + rate
-        diffusion = self._diffusivity.remember(
-            "term", lambda: Diffusion(space, self._sample(self._diffusivity), self._held)
-        )
+        diffusion = self.diffusion()
         same = (
             last
             and last.wind is wind

@@ -173,6 +173,10 @@ class ScalarSpace:
         """∫c. Collective."""
         return float(total(self.comm, np.vdot(self.integrals, c)))
 
+    def mean(self, c: np.ndarray) -> float:
+        """∫c / ∫1. Collective."""
+        return self.total(c) / float(total(self.comm, self.volumes))
+
     def rms(self, c: np.ndarray) -> float:
         """About the root of the mean of c². Collective."""
         square = total(self.comm, self._sizes @ np.einsum("ci,ci->c", c, c))
