@@ -165,7 +165,7 @@ def test_a_smooth_peak_between_two_rows_is_kept():
 def test_a_last_row_that_differs_from_the_first_is_kept(name, folder):
     wave = wg.Waveform(write_on_root(folder / name, "0 1\n0.1 2\n0.2 3\n0.3 4\n"), period=0.3)
     t = np.array([0, 0.15, 0.3 - 1e-9, 3 * 0.1, 0.35, 0.3 * 3])
-    assert wave(t) == pytest.approx([1, 2.5, 4, 1, 1.5, 1])
+    assert wave(t) == pytest.approx([1, 2.5, 4, 4, 1.5, 4])
 
 
 @pytest.mark.filterwarnings("error")

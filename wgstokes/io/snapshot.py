@@ -17,7 +17,7 @@ class Run:
         capacitor_pressures: (levels, Windkessels); before format 3, (levels, ports).
         port_unknowns: (ports,), at the newest level.
         capacitor_places, port_places: Rows from `place_of`; None before format 3.
-        speeds: (n, 2), the latest times with ‖u‖, if a tolerance chose the steps.
+        speeds: (n, 1 + quantities), the latest times and sizes, if a tolerance chose the steps.
         refusals: (n, 3 + quantities), the end, length, error and sizes of steps that it refused.
     """
 

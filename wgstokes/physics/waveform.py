@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -67,19 +67,38 @@ class Waveform(WarnsOfTypos):
             raise ValueError("a Waveform with periodic=False has no period; leave one of them out")
         self._spline = monotone_spline(t, y, periodic=bool(periodic) and y[-1] == y[0])
         self._times, self._values = t, y
+        self._ranges = np.maximum.accumulate(y) - np.minimum.accumulate(y)
         self._is_simvascular = table.is_simvascular
         self._gain = 1.0  # the numbers that it has been multiplied by
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
         """The values at times, if `scale` is a number or an array."""
-        return np.multiply.outer(self._unscaled(t), self.scale)
+        return np.multiply.outer(self.unscaled(t), self.scale)
 
-    def _unscaled(self, t: ArrayLike | None) -> np.ndarray:
+    def unscaled(self, t: ArrayLike | None) -> np.ndarray:
+        """The values without `scale`; for None, the first."""
         first, last = self._times[[0, -1]]
         times = np.asarray(first if t is None else t, dtype=float)
-        if self.period:  # a period's own end belongs to the next, however the time was rounded
-            times = times - self.period * np.floor((times - first) / self.period + 1e-13)
+        if self.period:  # a period ends on its last row, however that time was rounded
+            periods = (times - first) / self.period
+            passed = np.ceil(periods - 1e-13 * np.abs(periods)) - 1
+            times = times - self.period * passed * (periods != 0)
         return self._gain * self._spline(np.clip(times, first, last))[()]
+
+    def rows_between(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """The times and `unscaled` values of the rows in a span, for at most two periods."""
+        shifts = np.zeros(1)
+        if self.period:
+            shifts = self.period * ((start - self._times[0]) // self.period + np.arange(2))
+        spans = [slice(*np.searchsorted(self._times, [start - s, end - s])) for s in shifts]
+        times = [self._times[span] + shift for span, shift in zip(spans, shifts, strict=True)]
+        values = [self._gain * self._values[span] for span in spans]
+        return np.concatenate(times), np.concatenate(values)
+
+    def range_until(self, t: float) -> float:
+        """That of the `unscaled` values up to the first row after a time; all, if they repeat."""
+        row = -1 if self.period else min(np.searchsorted(self._times, t), len(self._times) - 1)
+        return abs(self._gain) * float(self._ranges[row])
 
     def __mul__(self, factor: Any) -> "Waveform":
         result = copy.copy(self)
@@ -117,6 +136,9 @@ class Followers:
         self._mesh, self._as_array = mesh, as_array
         self._entries: list[tuple[Waveform, fem.Constant, np.ndarray | float]] = []
 
+    def __iter__(self) -> Iterator[Waveform]:
+        return (waveform for waveform, _, _ in self._entries)
+
     def __contains__(self, constant: object) -> bool:
         return any(constant is own for _, own, _ in self._entries)
 
@@ -131,7 +153,7 @@ class Followers:
             scale = ufl.as_vector(scale)
         plain = not callable(scale)  # nor UFL
         factor = self._as_array(scale) if plain else 1.0
-        constant = fem.Constant(self._mesh, np.array(factor * value._unscaled(None)))
+        constant = fem.Constant(self._mesh, np.array(factor * value.unscaled(None)))
         self._entries.append((value, constant, factor))
         if plain:
             return constant
@@ -142,7 +164,7 @@ class Followers:
     def set_time(self, t: float | None) -> None:
         """Give them their values at a time, or else their first."""
         for waveform, constant, factor in self._entries:
-            constant.value = factor * waveform._unscaled(t)
+            constant.value = factor * waveform.unscaled(t)
 
 
 def _table(times: Any, values: ArrayLike | None) -> Table:

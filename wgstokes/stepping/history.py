@@ -10,6 +10,7 @@ from wgstokes.stepping.iterations import add_multiple
 from wgstokes.system.block_system import BlockSystem
 
 _HIGHEST_DEGREE = 3  # of a split step's guess
+_LONGEST_SPAN = 4  # of the last three steps, over the newest, that the error estimate believes
 _KEPT = 7  # three serve the scheme; more give the linear solver a better first guess
 
 
@@ -84,6 +85,8 @@ class History:
     def local_error(self, new: Level) -> tuple[np.ndarray, np.ndarray]:
         """Milne's estimate for x and for the capacitors, from the parabola of the last three."""
         span = new.dt + sum(level.dt for level in self.levels[:-1][:2])
+        # Where the steps shrink abruptly, the solution is seldom as smooth as the estimate assumes.
+        span = min(span, _LONGEST_SPAN * new.dt)
         share, levels = 1 / (1 + self.derivative(new.dt)[0] * span), (new, *self.levels)
         weights = [share, *(-share * weight for weight in self._weights(new.dt, 2))]
         return _combination(weights, [old.x for old in levels]), _combination(

@@ -1,14 +1,16 @@
 """A run's clock, and the size of its steps."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from wgstokes.physics.waveform import Waveform
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.stepping.history import History
-from wgstokes.stepping.pulses import Pulses
+from wgstokes.stepping.pulses import Pulses, step_that_sees
 from wgstokes.stepping.scheme import Step
 
 # The errors of steps add up to the 2/3 power of their own size. So below this tolerance they are
@@ -76,6 +78,7 @@ class StepControl:
 
     def __init__(self, tolerance: float, max_dt: float | None) -> None:
         self._target = max(tolerance * min(1, math.sqrt(tolerance / _LOOSE)), _FINEST)
+        self._tolerance = tolerance
         self._max_dt, self.pulses, self.jumped = max_dt, Pulses(tolerance), False
         self._misses: list[_Miss] = []  # those that end in the future
         self._jumps = self._steps_since_jump = 0
@@ -91,30 +94,28 @@ class StepControl:
         self.pulses.samples = arrays[0]
         self._misses = [_Miss(row[0], row[1], row[2], row[3:]) for row in arrays[1]]
 
-    def fit(self, dt: float, t: float, until: float) -> float:
-        """The step to try in place of dt: within the bound, and leaving no sliver at the end."""
+    def fit(self, dt: float, t: float, until: float, waveforms: Iterable[Waveform] = ()) -> float:
+        """The step to try in place of dt: within the bounds, and leaving no sliver at the end."""
         longest, left = self._max_dt or self.pulses.longest_step(t), until - t
         dt = min(dt, longest)
-        return left if left <= min(_STRETCH * dt, longest * (1 + _ROUND_OFF)) else min(dt, left / 2)
+        dt = left if left <= min(_STRETCH * dt, longest * (1 + _ROUND_OFF)) else min(dt, left / 2)
+        return min((step_that_sees(w, t, dt, self._tolerance) for w in waveforms), default=dt)
 
     def review(self, t: float, dt: float, estimates: list[Estimate]) -> tuple[bool, float]:
-        """Whether a step from t is accepted, and the size to try next.
-
-        The first estimate is that of the quantity whose pulses count.
-        """
+        """Whether a step from t is accepted, and the size to try next."""
         errors, *ends = np.reshape(estimates or Estimate(0, 0, 0), (-1, 3)).T
-        sizes, speed = np.max(ends, axis=0), ends[0][0]
+        sizes = np.max(ends, axis=0)
         self._misses = [m for m in self._misses if m.end > t and len(m.sizes) == len(sizes)]
         # From rest, a shorter try has less of a velocity than the flow that is about to start.
         scales = np.max([sizes, *(miss.sizes for miss in self._misses)], axis=0)
-        error = float(np.max(errors / np.where(errors > 0, self._target * scales, 1)))
+        error = float(np.max(errors / np.where(scales > 0, self._target * scales, np.inf)))
         factor = float(np.clip(_SAFETY * max(error, _FINEST) ** (-1 / 3), _SHRINK, _GROW))
         self.jumped = error > 1 and self._is_jump(dt, error)
         if error <= 1 or self.jumped:
             self._steps_since_jump = 0 if self.jumped else self._steps_since_jump + 1
             self._jumps = (self._jumps + self.jumped) * (self._steps_since_jump < 3)
             if self._jumps <= _MOST_JUMPS:
-                self.pulses.note(t + dt, speed)
+                self.pulses.note(t + dt, ends[0])
                 return True, dt * (
                     1 if _SAFETY < factor < _WORTH_GROWING or self.jumped else factor
                 )
@@ -153,6 +154,8 @@ def flow_errors(step: Step, history: History) -> list[Estimate]:
     noise = _NOISE * np.finfo(float).eps * system.round_off(discretisation.vector_of(new.x))
     if system.round_off(discretisation.vector_of(error), velocity_only=True) <= noise:
         miss = 0.0
+        if system.round_off(discretisation.vector_of(new.x), velocity_only=True) <= noise:
+            speed = 0.0  # or its noise would be taken for pulses
     pressures = np.array([new.capacitors, old.capacitors])
     charge = np.abs(pressures - discrete.loads.circuits.distal_pressure).max(initial=0)
     leak = np.abs(in_capacitors * discrete.loads.circuits.stores).max(initial=0)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from tqdm import tqdm
 
 from wgstokes.physics.field import Data, Field
+from wgstokes.physics.waveform import Waveform
 from wgstokes.problems.state import Solution, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.transfer import on_this_mesh
@@ -17,6 +18,7 @@ from wgstokes.solvers.failures import solving
 from wgstokes.stepping import restart, scheme
 from wgstokes.stepping.carrier import Carrier
 from wgstokes.stepping.history import History, Level
+from wgstokes.stepping.pulses import misses_a_pulse
 from wgstokes.stepping.scheme import Step
 from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Clock, StepControl, flow_errors
@@ -47,7 +49,7 @@ class TimeStepper(WarnsOfTypos):
         convection: "explicit", which has a Courant limit; "implicit", which has none; or "auto"
             for the first wherever it is stable.
         tolerance: If given, steps are chosen so that each one's error is below this share of the
-            velocity, of the Windkessels' pressures, and of each scalar.
+            velocity, of the Windkessels' pressures, and of each scalar's change.
         max_dt: The longest step that a tolerance may choose. By default, half the width of the
             shortest pulse that the run has met.
         carry: Scalars, particles and statistics. They advance with each step, and go into
@@ -221,6 +223,18 @@ class TimeStepper(WarnsOfTypos):
         for field in self._state.equations.fields() + self._carrier.fields():
             field.waveforms.set_time(t)
 
+    def _waveforms(self) -> list[Waveform]:
+        """Those that act on the run."""
+        fields = self._carrier.fields() + ([] if self._frozen else self._state.equations.fields())
+        return [waveform for field in fields for waveform in field.waveforms]
+
+    def _warn_of_missed_pulses(self, dt: float) -> None:
+        if any(misses_a_pulse(waveform, self.t, dt) for waveform in self._waveforms()):
+            self._state.equations.setting.advice.warn(
+                f"steps of {dt:.3g} leap over a pulse in a Waveform, and so miss it; lower dt, or "
+                "give a tolerance"
+            )
+
     def _start(self, initial: Data | None) -> None:
         """Begin a new run. It carries the capacitors on only if it carries the velocity on."""
         state, discretisation = self._state, self._state.equations.discretisation
@@ -322,11 +336,12 @@ class TimeStepper(WarnsOfTypos):
         control, wanted = self._control, self._dt
         proposed = wanted
         while True:
-            dt = control.fit(proposed, self.t, until) if control else wanted
+            dt = control.fit(proposed, self.t, until, self._waveforms()) if control else wanted
             trial = None if self._frozen else self._try(dt)
             self._set_time(self._clock.after(dt).t)
             self._carrier.attempt(dt, trial and trial[1])
             if not control:
+                self._warn_of_missed_pulses(dt)
                 return trial, dt, dt
             estimates = flow_errors(trial[1], trial[0]) if trial else []
             accepted, next_dt = control.review(self.t, dt, estimates + self._carrier.errors())
