@@ -14,6 +14,21 @@ from wgstokes.physics.field import Field
 from wgstokes.support.parallel import anywhere
 
 _ENTRIES_AT_ONCE = 1 << 20
+_STEP = 1e-4  # of a control's values, for a finite difference
+
+
+def _calls_on(field: Field, array: np.ndarray) -> bool:
+    """Whether a datum is a Python function whose derivative in an array is not zero."""
+    if not field.is_python:
+        return False
+    kept = array.copy()
+    field.has_changed()  # to forget what it gave before
+    try:
+        direction = np.random.default_rng(0).uniform(0.5, 1, array.shape)
+        array += _STEP * (np.abs(kept).max(initial=0) or 1) * direction
+        return field.has_changed()
+    finally:
+        array[...] = kept
 
 
 class Control:
@@ -40,7 +55,7 @@ class Control:
         """Whether a datum or a form depends on the control."""
         control = self._control
         values = control.value if isinstance(control, fem.Constant) else control.x.array
-        if isinstance(datum, Field) and datum.calls_on(values):
+        if isinstance(datum, Field) and _calls_on(datum, values):
             raise TypeError(
                 f"{datum.name} is a Python function that uses the control, and cannot be "
                 "differentiated; write it as a UFL expression"

@@ -1,5 +1,6 @@
 """Users' data, in any of their forms, turned into values at quadrature points."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -18,7 +19,7 @@ from wgstokes.geometry.cells import Cells
 from wgstokes.physics.callables import captured, components, first_parameter, takes_a_time
 from wgstokes.physics.waveform import Followers, Waveform
 from wgstokes.support.arguments import warn
-from wgstokes.support.parallel import anywhere, first_row, largest, shared_errors, total
+from wgstokes.support.parallel import anywhere, first_row, shared_errors, total
 
 type Data = float | Sequence[Any] | np.ndarray | Expr | Waveform | Callable[[np.ndarray], Any]
 """A number, tuple, `Constant`, `Function`, UFL expression, `Waveform`, or callable of x."""
@@ -26,7 +27,6 @@ type Data = float | Sequence[Any] | np.ndarray | Expr | Waveform | Callable[[np.
 _IN_TIME = "for data that follow the time, use wg.Waveform(times, values) or wg.Waveform(path)"
 _POINTS_AT_ONCE = 1 << 15  # keeps the temporaries of a user's function in cache
 _DEGREE_FOR_MEANS = 6
-_NUDGE = 1e-4  # of an array's values, to see whether a callable reads them
 
 
 def or_borrowed(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
@@ -77,7 +77,9 @@ class Field:
             self._inputs += [constant.value for constant in extract_constants(value)]
         self._seen: list[np.ndarray] = []
         self._results: dict[str, Any] = {}
-        self._sides: np.ndarray | None = None  # where it holds, if that is on the boundary
+        # For a Python function: the sides, if any, and the points of the last reading; its checksum.
+        self._last_read: tuple[np.ndarray | None, np.ndarray] | None = None
+        self._checksum = 0
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
@@ -127,6 +129,7 @@ class Field:
         The values, (cells, q, *shape), are those at the reference points (q, d).
         """
         cells, uniform = self._cells, self.uniform
+        self._last_read, self._checksum = (None, points), 0
         expression = (
             self._expression(points) if uniform is None and isinstance(self._value, Expr) else None
         )
@@ -150,7 +153,8 @@ class Field:
         cells, uniform = self._cells, self.uniform
         if uniform is not None:
             return np.broadcast_to(uniform, (len(sides), len(points), *self.shape))
-        (cell, facet), self._sides = np.divmod(sides, cells.dim + 1), sides
+        self._last_read, self._checksum = (sides, points), 0
+        cell, facet = np.divmod(sides, cells.dim + 1)
         if isinstance(self._value, Expr):
             return self._expression_on_facets(sides, points)
         x = np.zeros((3, len(sides), len(points)))
@@ -193,30 +197,17 @@ class Field:
         ]
         return any(np.may_share_memory(array, other) for other in self._inputs + variables)
 
-    def reads(self, function: fem.Function) -> bool:
-        """Whether the datum's values depend on a function's, in UFL or in Python."""
-        return anywhere(self._cells.comm, self.holds(function.x.array)) or self.calls_on(
-            function.x.array
-        )
+    def has_changed(self) -> bool:
+        """Whether the datum is a Python function that gives other values than when last read.
 
-    def calls_on(self, array: np.ndarray) -> bool:
-        """Whether the datum is a Python callable whose values change with an array's."""
-        if not self.is_python:
+        Nothing else can show what such a function depends on.
+        """
+        if not self.is_python or not self._last_read:
             return False
-        points = simplex.quadrature(self._cells.dim - (self._sides is not None), 2)[0]
-
-        def probe() -> np.ndarray:
-            if self._sides is not None:
-                return self.on_sides(self._sides, points)
-            return np.concatenate(self.in_cells(points, lambda _, values: values))
-
-        before, kept = probe(), array.copy()
-        size = largest(self._cells.comm, np.abs(array)) or 1.0
-        try:
-            array += _NUDGE * size * np.random.default_rng(0).uniform(0.5, 1, array.shape)
-            return anywhere(self._cells.comm, probe() != before)
-        finally:
-            array[...] = kept
+        before = self._checksum
+        sides, points = self._last_read
+        self.in_cells(points, lambda *_: None) if sides is None else self.on_sides(sides, points)
+        return anywhere(self._cells.comm, self._checksum != before)
 
     def clocks(self) -> list[fem.Constant]:
         """The scalar constants that the datum may well take for the time."""
@@ -305,6 +296,7 @@ class Field:
                 )
             for column, part in zip(values.T, result, strict=True):
                 column[:] = self._real(part)
+        self._checksum = zlib.crc32(values[:wanted], self._checksum)
         return self.finite(values[:wanted]).reshape(*x.shape[1:], *self.shape)
 
     def _real(self, value: Any) -> np.ndarray:

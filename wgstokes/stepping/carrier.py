@@ -59,7 +59,7 @@ class Carrier:
         unknowns = [scalar.unknown for scalar in self._scalars]
         equations = [self._state.equations, *(unknown.equation() for unknown in unknowns)]
         if equations != self._equations:
-            self._equations, self._order = equations, coupling.order_of(unknowns)
+            self._equations, self._dependences = equations, coupling.Dependences(unknowns)
             flow = self._state.equations.fields()
             # A Python function may begin to read a scalar at any time.
             unsure = any(field.is_python for field in flow)
@@ -78,7 +78,17 @@ class Carrier:
             self._state.store(step.level.x, step.level.capacitors, step.solution)
         starting, self._dt = any(scalar.is_starting for scalar in self._scalars), dt
         accuracy = (_AT_THE_START if starting else _ACCURACY) if self._is_large else FULL_ACCURACY
-        coupling.solve(self._order, {s.unknown: s.goal(dt) for s in self._scalars}, accuracy)
+        # BDF2 overshoots in steps beyond the time of a reaction, where backward Euler does not. All
+        # that react with one another take the same formula, or their balance would be lost.
+        euler: set[Unknown] = set()
+        while True:
+            goals = {s.unknown: s.goal(dt, s.unknown in euler) for s in self._scalars}
+            coupling.solve(self._dependences, goals, accuracy)
+            straying = {u for u in goals if u.reaches_far or u.why_out_of_bounds()}
+            if straying <= euler:
+                break
+            euler |= self._dependences.linked_to(straying)
+        coupling.check_bounds([u for u in goals if u in straying])
 
     def errors(self) -> list[Estimate]:
         """Those of the last attempt, in an order that a restart keeps."""

@@ -55,10 +55,10 @@ class ScalarSteps(Cargo):
         """Show an extrapolation, for the data that hold the scalar."""
         self.unknown.show(self.unknown.limited(self._shaped(self._history.extrapolate(dt))))
 
-    def goal(self, dt: float) -> Goal:
-        """The equation of a step."""
+    def goal(self, dt: float, euler: bool = False) -> Goal:
+        """The equation of a step; if it is the first, or on request, of backward Euler."""
         guess = self._shaped(self._history.extrapolate(dt, 2))
-        if len(self._history.levels) == 1:
+        if euler or len(self._history.levels) == 1:
             return Goal(guess, 1 / dt, self._newest / dt)
         rate, past, _ = self._history.derivative(dt)
         return Goal(guess, rate, self._shaped(past))

@@ -1,6 +1,6 @@
 """Keep a scalar within bounds, without changing its total.
 
-First the cells' means are brought within them. Then each polynomial is scaled towards its mean, as
+First the cells' means are brought within them, at the cost of the cells nearby. Then each polynomial is scaled towards its mean, as
 Zhang and Shu do. A smooth solution within the bounds changes by no more than its own error.
 """
 
@@ -11,32 +11,30 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import adjugates
-from wgstokes.support.parallel import total
+from wgstokes.support.parallel import anywhere, first_row, largest, total
+from wgstokes.transport.equation import Balance
 from wgstokes.transport.space import ScalarSpace
 
 _POINTS_PER_DEGREE = 4  # along each edge, where the extremes of a degree above 2 are sought
+_REACH = 4  # cells, within which an overshoot is made up for
+_ROUND_OFF = 1e-10  # of a scalar's size: an overshoot that is only the solver's error
+_NOTABLE = 1e-3  # of what all cells could give: more than this should not come from afar
+_DRIVEN = 0.02  # the share of all sources that may push on cells which are at a bound already
 
 
-def limit(space: ScalarSpace, c: np.ndarray, low: float, high: float) -> tuple[np.ndarray, float]:
-    """The limited coefficients; and the part of the total that found no room. Collective."""
-    one, means = space.reference.one, np.einsum("ci,ci->c", space.integrals, c) / space.volumes
-    slopes, bounded = c - means[:, None] * one, np.clip(means, low, high)
-    excess = float(total(space.comm, space.volumes @ (means - bounded)))
-    if excess:
-        # It goes first to the cells that are far from both bounds, so that pure fluid stays pure.
-        room = np.minimum(bounded - low, high - bounded)
-        excess = _spread(space, bounded, excess, room)
-    if excess:
-        room = high - bounded if excess > 0 else bounded - low
-        unbounded = np.isinf(high if excess > 0 else low)
-        excess = _spread(
-            space,
-            bounded,
-            excess,
-            np.full_like(room, 2 * abs(excess) / space.spaces.cells.whole_volume)
-            if unbounded
-            else room,
-        )
+def limit(
+    space: ScalarSpace, c: np.ndarray, low: float, high: float, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, bool]:
+    """The limited coefficients, and whether the cells nearby fell notably short. Collective.
+
+    The sum of `weights` times the coefficients is kept; by default that is ∫c.
+    """
+    one = space.reference.one
+    weights = space.integrals if weights is None else weights
+    volumes = weights @ one
+    means = np.einsum("ci,ci->c", weights, c) / volumes
+    slopes = c - means[:, None] * one
+    bounded, reaches_far = _bounded_means(space, means, volumes, low, high)
 
     hull = slopes @ simplex.bernstein(space.reference.dim, space.reference.degree).T
     near = np.flatnonzero((bounded + hull.min(axis=1) < low) | (bounded + hull.max(axis=1) > high))
@@ -46,17 +44,77 @@ def limit(space: ScalarSpace, c: np.ndarray, low: float, high: float) -> tuple[n
         factors = np.maximum(room[over], 0) / reach[over]
         slopes[near[over]] *= factors[:, None]
         most[over] *= factors
-    return slopes + bounded[:, None] * one, excess
+    return slopes + bounded[:, None] * one, reaches_far
 
 
-def _spread(space: ScalarSpace, means: np.ndarray, amount: float, room: np.ndarray) -> float:
-    """Add an amount to the means, in proportion to their room, and return what does not fit."""
-    capacity = float(total(space.comm, space.volumes @ room))
-    if capacity > abs(amount):
-        means += amount / capacity * room
-        return 0.0
-    means += np.sign(amount) * room
-    return amount - np.sign(amount) * capacity
+def _bounded_means(
+    space: ScalarSpace, means: np.ndarray, volumes: np.ndarray, low: float, high: float
+) -> tuple[np.ndarray, bool]:
+    """Means within the bounds that have the same total, as far as there is room for it."""
+    comm, bounded = space.comm, np.clip(means, low, high)
+    beyond = np.array([np.maximum(means - high, 0), np.maximum(low - means, 0)])
+    above, below, size = total(comm, (np.vstack([beyond, np.abs(means)]) * volumes).T)
+    if not above + below:
+        return bounded, False
+
+    def spread(amount: float, room: np.ndarray) -> float:
+        """Add an amount to the means, in proportion to their room; return what does not fit."""
+        capacity = float(total(comm, volumes @ room))
+        placed = float(np.clip(amount, -capacity, capacity))
+        bounded[:] += placed / (capacity or 1) * room
+        return amount - placed
+
+    def room() -> np.ndarray:
+        """The cells far from both bounds have the most, so that pure fluid stays pure."""
+        return np.minimum(bounded - low, high - bounded).clip(0)
+
+    rest = 0.0
+    for amount, overshoots in zip((above, -below), beyond, strict=True):
+        for _ in range(_REACH):  # no cell changes by more than the overshoots that it is near
+            if abs(amount) > _ROUND_OFF * size:
+                overshoots = _greatest_around(space, overshoots)
+                amount = spread(amount, np.minimum(room(), overshoots))
+        rest += amount
+    reaches_far = abs(rest) > max(_NOTABLE * total(comm, volumes @ room()), _ROUND_OFF * size)
+    if rest := spread(rest, room()):
+        ample = np.full_like(means, abs(rest) / total(comm, volumes))
+        towards = high - bounded if rest > 0 else bounded - low
+        spread(rest, ample if np.isinf(high if rest > 0 else low) else towards)
+    return bounded, bool(reaches_far)
+
+
+def _greatest_around(space: ScalarSpace, values: np.ndarray) -> np.ndarray:
+    """Of each cell's value and its neighbours'. Collective."""
+    sides = space.spaces.dim + 1
+    across = space.spaces.facets.across(np.repeat(values, sides)).reshape(-1, sides)
+    return functools.reduce(np.maximum, across.T, values)
+
+
+def driven_out(
+    balance: Balance, c: np.ndarray, low: float, high: float
+) -> tuple[float, np.ndarray] | None:
+    """If the data push a solution beyond a bound, its worst mean and where that is. Collective.
+
+    An overshoot of the scheme has no such push behind it.
+    """
+    operator = balance.operator
+    space, cells = operator.space, operator.space.spaces.cells
+    means = np.einsum("ci,ci->c", space.integrals, c) / space.volumes
+    bounded, size = np.clip(means, low, high), space.rms(c)
+    beyond = (means - bounded) * (np.abs(means - bounded) > _ROUND_OFF * size)
+    weights = space.reference.rule[1]
+    decay = ((operator.absorption - balance.rate) * weights).sum(axis=1) / weights.sum()
+    supply = balance.supply - decay * bounded * space.volumes
+    pushed = supply * beyond > 0
+    if not anywhere(space.comm, pushed):
+        return None
+    push, all_sources = total(space.comm, np.abs([supply * pushed, supply]).T)
+    if push <= _DRIVEN * all_sources or push <= 10 * _ROUND_OFF * size * operator.loss_of_one:
+        return None
+    worst = pushed & (np.abs(beyond) == largest(space.comm, np.abs(beyond[pushed])))
+    rows = np.column_stack([means, cells.nodes.mean(axis=1)[:, : cells.dim]])
+    mean, *where = first_row(space.comm, rows[worst])[0]
+    return mean, np.array(where)
 
 
 def extremes(dim: int, degree: int, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

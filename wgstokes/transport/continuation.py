@@ -66,9 +66,16 @@ class Continuation:
         self._state, self._cells = self._unknowns[0].state, self._unknowns[0].space.spaces.cells
         self._flow = DrivenFlow(self._state, steady) if steady else NoFlow()
         self._reacting = [
-            a for a in goals if any(b.is_read_by([a.equation().source]) for b in goals)
+            a
+            for a in goals
+            if a.equation().source.is_python
+            or any(b.is_read_by([a.equation().source]) for b in goals)
         ]
         self._sizes = [1.0] * len(goals)
+        self._conserved = [
+            u.balance(goal.rate).conserved() if u.equation().bounds else None
+            for u, goal in goals.items()
+        ]
 
     def solve(self) -> None:
         """Iterate to the solution, and show it."""
@@ -134,8 +141,8 @@ class Continuation:
 
     def _show(self, c: Scalars, x: np.ndarray | None = None) -> None:
         """Let the data see these scalars, and perhaps this flow."""
-        for unknown, values in zip(self._unknowns, c, strict=True):
-            unknown.show(unknown.limited(values))
+        for unknown, values, weights in zip(self._unknowns, c, self._conserved, strict=True):
+            unknown.show(unknown.limited(values, weights))
         if x is not None:
             self._flow.show(x)
 

@@ -1,62 +1,142 @@
-"""Solve for several scalars, and perhaps the flow: in turn where that is exact, else together."""
+"""Solve for several scalars, and perhaps the flow: in turn where that is exact, else together.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+UFL says which data hold which scalars. A Python function does not, so it is read again after a
+solve in turn. If its values have changed, the solve is repeated together.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 
+from wgstokes.physics.field import Field
 from wgstokes.problems.steady import Steady
 from wgstokes.solvers.progress import showing_progress
+from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.transport.continuation import Continuation, Goal
 from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
 
 
-@dataclass(frozen=True)
-class Order:
-    """Scalars so that each comes after those that its data hold, unless they form a `cycle`."""
+class Dependences:
+    """Which scalars' data hold which. Making one is collective.
 
-    unknowns: list[Unknown]
-    cycle: bool
+    Attributes:
+        order: Each scalar after those that it needs; None if they form a cycle.
+    """
+
+    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+        self._needs = {
+            a: [b for b in unknowns if b.is_read_by(a.equation().fields())] for a in unknowns
+        }
+        try:
+            self.order: list[Unknown] | None = list(TopologicalSorter(self._needs).static_order())
+        except CycleError:
+            self.order = None
+
+    def linked_to(self, some: set[Unknown]) -> set[Unknown]:
+        """Some scalars, with all that they may react with, directly or through others."""
+        groups = [
+            set(self._needs if a.equation().source.is_python else [a, *needs])
+            for a, needs in self._needs.items()
+        ]
+        for _ in groups:
+            some = some.union(*(group for group in groups if group & some))
+        return some
 
 
-def order_of(unknowns: Sequence[Unknown]) -> Order:
-    """Find out which scalars depend on which. Collective."""
-    needs = {a: [b for b in unknowns if b.is_read_by(a.equation().fields())] for a in unknowns}
-    try:
-        return Order(list(TopologicalSorter(needs).static_order()), False)
-    except CycleError:
-        return Order(list(unknowns), True)
+def solve(dependences: Dependences, goals: dict[Unknown, Goal], accuracy: float) -> None:
+    """Solve in the present flow, and show the results. Collective."""
+    if dependences.order is not None:
+        for unknown in dependences.order:
+            _solve_alone(unknown, goals[unknown], accuracy)
+        if not _have_changed(_fields_of(goals)):
+            return
+        dependences.order = None
+    Continuation(goals, None).solve()
 
 
 def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
     """Bring scalars to their steady state, with the flow if that is given. Collective."""
     state = unknowns[0].state
     snapshots = [state.snapshot(), *(unknown.snapshot() for unknown in unknowns)]
-    fields = [field for unknown in unknowns for field in unknown.equation().fields()]
-    for field in fields + (state.equations.fields() if flow else []):
+
+    def bring_back() -> None:
+        for snapshot in snapshots:
+            snapshot()
+
+    of_flow = state.equations.fields() if flow else []
+    for field in _fields_of(unknowns) + of_flow:
         field.waveforms.set_time(None)
-    goals = {unknown: Goal(unknown.values()) for unknown in unknowns}
     try:
         with showing_progress(unknowns[0].space.comm):
-            if flow and any(unknown.is_read_by(state.equations.fields()) for unknown in unknowns):
-                Continuation(goals, flow).solve()
-                return
-            if flow:
-                flow.solve()
-            solve(order_of(unknowns), goals, FULL_ACCURACY)
+            _solve_steady(unknowns, flow, of_flow, bring_back)
+        check_bounds(unknowns)
     except BaseException:
-        for bring_back in snapshots:
-            bring_back()
+        bring_back()
         raise
 
 
-def solve(order: Order, goals: dict[Unknown, Goal], accuracy: float) -> None:
-    """Solve in the present flow, and show the results. Collective."""
-    if order.cycle:
-        Continuation(goals, None).solve()
+def check_bounds(unknowns: Iterable[Unknown]) -> None:
+    """Raise if the data have driven a scalar out of its bounds. Collective."""
+    for unknown in unknowns:
+        if complaint := unknown.why_out_of_bounds():
+            raise ValueError(complaint)
+
+
+def _solve_steady(
+    unknowns: Sequence[Unknown],
+    flow: Steady | None,
+    of_flow: list[Field],
+    bring_back: Callable[[], None],
+) -> None:
+    goals = {unknown: Goal(unknown.values()) for unknown in unknowns}
+    if any(unknown.is_read_by(of_flow) for unknown in unknowns):
+        Continuation(goals, flow).solve()
         return
-    for unknown in order.unknowns:
-        goal = goals[unknown]
-        balance = unknown.balance(goal.rate, goal.past)
-        if not goal.rate and (fault := unknown.equation().why_undetermined(balance.operator)):
-            raise ValueError(fault)
-        unknown.accept(balance, unknown.solve(balance, goal.guess, accuracy))
+    failure, fields = None, _fields_of(unknowns) + of_flow
+    try:
+        if flow:
+            flow.solve()
+            _have_changed(of_flow)  # what they take from u does not count
+        solve(Dependences(unknowns), goals, FULL_ACCURACY)
+        if not _have_changed(of_flow):
+            return
+    except (ValueError, ConvergenceError) as error:  # perhaps for want of a hidden dependence
+        if not any(field.is_python for field in fields):
+            raise
+        failure = error
+    bring_back()
+    try:
+        Continuation(goals, flow).solve()
+    except (ValueError, ConvergenceError) as error:
+        raise failure or error from None
+    if failure and not _depend_on(unknowns, goals, fields):
+        raise failure
+
+
+def _depend_on(
+    unknowns: Sequence[Unknown], goals: dict[Unknown, Goal], fields: list[Field]
+) -> bool:
+    """Whether Python functions give other values for the solution than for the first guess."""
+    solutions = [unknown.snapshot() for unknown in unknowns]
+    _have_changed(fields)
+    for unknown in unknowns:
+        unknown.show(goals[unknown].guess)
+    found = _have_changed(fields)
+    for bring_back in solutions:
+        bring_back()
+    return found
+
+
+def _solve_alone(unknown: Unknown, goal: Goal, accuracy: float) -> None:
+    balance = unknown.balance(goal.rate, goal.past)
+    if not goal.rate and (fault := unknown.equation().why_undetermined(balance.operator)):
+        raise ValueError(fault)
+    unknown.accept(balance, unknown.solve(balance, goal.guess, accuracy))
+
+
+def _fields_of(unknowns: Iterable[Unknown]) -> list[Field]:
+    return [field for unknown in unknowns for field in unknown.equation().fields()]
+
+
+def _have_changed(fields: list[Field]) -> bool:
+    """Whether any has, since it was last read. This reads them all."""
+    return sum(field.has_changed() for field in fields) > 0

@@ -42,14 +42,23 @@ class Balance:
         load: (cells, modes), the part of b from sources, given fluxes and earlier steps.
         outside: (exterior sides, facet modes), the given values.
         influx: (sides,), the flux into the domain through each that does not depend on c.
-        supply: This rank's sources and given fluxes together.
+        supply: (cells,), the sources and given fluxes of each.
+        rate: The part of the operator's absorption that stands for ∂c/∂t.
     """
 
     operator: Operator
     load: np.ndarray
     outside: np.ndarray
     influx: np.ndarray
-    supply: float
+    supply: np.ndarray
+    rate: float
+
+    def conserved(self) -> np.ndarray | None:
+        """The weights, (cells, modes), of the sum that a step balances; None if that is ∫c."""
+        space, absorption = self.operator.space, self.operator.absorption
+        if not self.rate or not anywhere(space.comm, absorption != self.rate):
+            return None
+        return space.moments(space.reference.rule, space.spaces.cells.all, absorption / self.rate)
 
     def residual(self, c: np.ndarray) -> np.ndarray:
         """b − A c."""
@@ -139,7 +148,8 @@ class Equation:
         operator = self._operator(wind, rate, read.transfer[np.searchsorted(sides, self._loose)])
         load = self.source.remember("moments", self._read_source).copy()
         constant = reference.facet_values[0, 0]
-        supply = load[:, 0].sum() * reference.one[0] + read.influx[:, 0].sum() / constant
+        supply = load[:, 0] * reference.one[0]
+        np.add.at(supply, space.spaces.split(sides)[0], read.influx[:, 0] / constant)
         influx, totals = read.influx + read.ambient, np.zeros(len(space.kinds))
         if influx.any():
             moments = np.einsum("sij,sj->si", reference.trace[space.kinds[sides]], influx)
@@ -147,7 +157,7 @@ class Equation:
             totals[sides] = influx[:, 0] / constant
         if past is not None:
             load += space.mass(past)
-        return Balance(operator, load, read.outside, totals, float(supply))
+        return Balance(operator, load, read.outside, totals, supply, rate)
 
     def diffusion(self) -> Diffusion:
         """That term."""

@@ -11,7 +11,7 @@ from wgstokes.physics.field import Data, Field
 from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import State
 from wgstokes.support.parallel import anywhere, total
-from wgstokes.transport.bounds import limit
+from wgstokes.transport.bounds import driven_out, limit
 from wgstokes.transport.equation import Balance, Equation
 from wgstokes.transport.solver import ScalarSolver
 from wgstokes.transport.space import ScalarSpace
@@ -19,7 +19,6 @@ from wgstokes.transport.wind import wind_of
 
 FULL_ACCURACY = 1e-12
 _ROUND_OFF = 1e-14  # of a scalar's size: the error that no solve can be asked to go below
-_NO_ROOM = 1e-8  # of the total: what may be lost to the bounds before that is an error
 
 
 class Unknown(Cargo):
@@ -37,6 +36,7 @@ class Unknown(Cargo):
         ]
         self._to_nodes = simplex.modes(degree, self.function.ufl_element().basix_element.points).T
         self._solved: tuple[Balance, np.ndarray] | None = None
+        self.reaches_far = False
         equation = self.equation()
         first = Field(initial, f"the initial value of {name}", self.space.spaces.cells)
         self.show(self.limited(equation.project(first)))
@@ -67,8 +67,10 @@ class Unknown(Cargo):
         self._given = self._equation.given
 
     def is_read_by(self, fields: list[Field]) -> bool:
-        """Whether any of the data depend on this scalar."""
-        return any(field.reads(self.function) for field in fields)
+        """Whether any of the data plainly hold this scalar. A Python function may hide it."""
+        return anywhere(
+            self.space.comm, any(field.holds(self.function.x.array) for field in fields)
+        )
 
     def values(self) -> np.ndarray:
         """The coefficients of `function`: the same array while the user has not changed that."""
@@ -98,10 +100,10 @@ class Unknown(Cargo):
 
         return bring_back
 
-    def limited(self, c: np.ndarray) -> np.ndarray:
-        """Coefficients brought within the bounds, if there are any."""
+    def limited(self, c: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """Coefficients brought within the bounds, if there are any; see `limit`."""
         bounds = self.equation().bounds
-        return limit(self.space, c, *bounds)[0] if bounds else c
+        return limit(self.space, c, *bounds, weights)[0] if bounds else c
 
     def balance(self, rate: float = 0.0, past: np.ndarray | None = None) -> Balance:
         """The linear equation in the present flow, with the data's current values."""
@@ -119,18 +121,28 @@ class Unknown(Cargo):
         return c
 
     def accept(self, balance: Balance, c: np.ndarray) -> None:
-        """Show the solution of a balance, within the bounds."""
-        space, bounds, limited = self.space, self.equation().bounds, c
-        if bounds:
-            limited, excess = limit(space, c, *bounds)
-            size = space.rms(c) * space.spaces.cells.whole_volume
-            if abs(excess) > _NO_ROOM * size and excess * total(space.comm, balance.supply) > 0:
-                raise ValueError(
-                    f"the sources and given fluxes drive the mean of {self.name} to "
-                    f"{space.total(c) / space.spaces.cells.whole_volume:.6g}, outside its bounds "
-                    f"({bounds[0]:g}, {bounds[1]:g}); widen them"
-                )
+        """Show the solution of a balance, within the bounds.
+
+        Then `reaches_far` says whether that took a notable amount from afar, or found no room.
+        """
+        limited, self.reaches_far = c, False
+        if bounds := self.equation().bounds:
+            limited, self.reaches_far = limit(self.space, c, *bounds, balance.conserved())
         self.show(limited, (balance, c))
+
+    def why_out_of_bounds(self) -> str:
+        """The complaint, if the data have driven the last solution out of its bounds."""
+        bounds = self.equation().bounds
+        if not bounds or not self._solved:
+            return ""
+        if not (worst := driven_out(*self._solved, *bounds)):
+            return ""
+        mean, where = worst
+        return (
+            f"the sources and given fluxes drive the mean of {self.name} in the cell at {where} to "
+            f"{mean:.6g}, outside its bounds ({bounds[0]:g}, {bounds[1]:g}); widen them, or let "
+            "those data fade at the bound, as -rate * c / (small + c) does"
+        )
 
     def flux(self, sides: np.ndarray) -> float:
         """Through sides, as the last solve or step had it; or else of the present values."""
