@@ -101,3 +101,35 @@ def test_without_a_steady_state_nothing_changes():
     with pytest.raises(wg.ConvergenceError, match=r"heat did not converge.*TimeStepper"):
         heat.solve()
     assert largest(heat.c.x.array) == 0
+
+
+class Hidden:
+    """A threshold of a scalar, in Python, which shows nothing of what it reads."""
+
+    def __init__(self, scalar, factor):
+        self.scalar, self.factor = scalar, factor
+
+    def __call__(self, x):
+        above = np.maximum(wg.evaluate(self.scalar.c, x[:2].T) - 0.5, 0)
+        return np.multiply.outer(self.factor, above)
+
+
+@pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.parametrize("datum", ["force", "own source", "other source"])
+def test_a_threshold_in_python_acts_as_one_in_ufl(datum, steady):
+    def results(in_python):
+        problem = wg.StokesProblem(distorted_mesh(2, 3), degree=1, quadrature_degree=4)
+        walls = [wg.Value(1, plane(0, 0)), wg.Value(0, plane(0, 1))]
+        heat, soot = (wg.Scalar(problem, diffusivity=1, bcs=bcs) for bcs in (walls, [wg.Value(0)]))
+        factor = np.array([0, 200]) if datum == "force" else -20
+        value = ufl.as_tensor(factor.tolist()) if datum == "force" else factor
+        value = Hidden(heat, factor) if in_python else value * ufl.max_value(heat.c - 0.5, 0)
+        owner = {"force": problem, "own source": heat, "other source": soot}[datum]
+        setattr(owner, "f" if datum == "force" else "source", value)
+        if steady:
+            problem.solve(carry=[soot, heat])
+        else:
+            list(wg.TimeStepper(problem, 0.1, carry=[soot, heat]).run(0.3))
+        return [norm(problem.u), heat.total(), soot.total()]
+
+    assert results(in_python=True) == pytest.approx(results(in_python=False), rel=1e-6, abs=1e-12)

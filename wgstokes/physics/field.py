@@ -77,7 +77,7 @@ class Field:
             self._inputs += [constant.value for constant in extract_constants(value)]
         self._seen: list[np.ndarray] = []
         self._results: dict[str, Any] = {}
-        # For a Python function: the sides, if any, and the points of the last reading; its checksum.
+        # The sides, if any, and the points of the last reading; and a Python function's checksum.
         self._last_read: tuple[np.ndarray | None, np.ndarray] | None = None
         self._checksum = 0
 
@@ -189,6 +189,10 @@ class Field:
     def expression(self) -> Expr | None:
         """The datum, if it is written in UFL."""
         return self._value if isinstance(self._value, Expr) else None
+
+    def as_ufl(self) -> Expr:
+        """The datum, which must be no Python function."""
+        return self._value if isinstance(self._value, Expr) else ufl.as_ufl(self._value.tolist())
 
     def holds(self, array: np.ndarray) -> bool:
         """Whether its UFL, or a variable of its Python function, has this array. Not collective."""

@@ -1,7 +1,8 @@
 """Keep a scalar within bounds, without changing its total.
 
-First the cells' means are brought within them, at the cost of the cells nearby. Then each polynomial is scaled towards its mean, as
-Zhang and Shu do. A smooth solution within the bounds changes by no more than its own error.
+First the cells' means are brought within them, at the cost of the cells nearby. Then each
+polynomial is scaled towards its mean, as Zhang and Shu do. A smooth solution within the bounds
+changes by no more than its own error.
 """
 
 import functools

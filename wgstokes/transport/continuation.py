@@ -22,6 +22,7 @@ from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import collect_garbage, total
 from wgstokes.transport.driven import DrivenFlow, NoFlow
+from wgstokes.transport.reaction import Reactions
 from wgstokes.transport.unknown import Unknown
 from wgstokes.transport.wind import wind_of
 
@@ -61,7 +62,9 @@ class _Point:
 class Continuation:
     """One solve. Every method is collective."""
 
-    def __init__(self, goals: dict[Unknown, Goal], steady: Steady | None) -> None:
+    def __init__(
+        self, goals: dict[Unknown, Goal], steady: Steady | None, reactions: Reactions
+    ) -> None:
         self._goals, self._unknowns = goals, list(goals)
         self._state, self._cells = self._unknowns[0].state, self._unknowns[0].space.spaces.cells
         self._flow = DrivenFlow(self._state, steady) if steady else NoFlow()
@@ -72,10 +75,8 @@ class Continuation:
             or any(b.is_read_by([a.equation().source]) for b in goals)
         ]
         self._sizes = [1.0] * len(goals)
-        self._conserved = [
-            u.balance(goal.rate).conserved() if u.equation().bounds else None
-            for u, goal in goals.items()
-        ]
+        self._iterates = [reactions.iterates[unknown] for unknown in goals]
+        self._reactions = [reactions.of[unknown] for unknown in goals]
 
     def solve(self) -> None:
         """Iterate to the solution, and show it."""
@@ -141,14 +142,14 @@ class Continuation:
 
     def _show(self, c: Scalars, x: np.ndarray | None = None) -> None:
         """Let the data see these scalars, and perhaps this flow."""
-        for unknown, values, weights in zip(self._unknowns, c, self._conserved, strict=True):
-            unknown.show(unknown.limited(values, weights))
+        for iterate, values in zip(self._iterates, c, strict=True):
+            iterate.show(values)
         if x is not None:
             self._flow.show(x)
 
     def _residuals(self, c: Scalars) -> Scalars:
-        pairs = zip(self._goals.items(), c, strict=True)
-        return [u.balance(goal.rate, goal.past).residual(values) for (u, goal), values in pairs]
+        tasks = zip(self._reactions, self._goals.values(), c, strict=True)
+        return [r.balance(goal.rate, goal.past).residual(values) for r, goal, values in tasks]
 
     def _go_to(self, c: Scalars, x: np.ndarray | None) -> _Point:
         self._show(c)
@@ -157,7 +158,11 @@ class Continuation:
 
     def _step(self, start: _Point, shift: float) -> tuple[_Point, float, float]:
         """The new point, the step's size, and the share of its residual that it has left."""
-        self._operators = [u.balance(goal.rate + shift).operator for u, goal in self._goals.items()]
+        # Where only their start sets the scalars' total, operators without it keep that exactly.
+        is_closed = any(map(self._fault, self._unknowns))
+        self._stiffness = [reaction.stiffness() * (not is_closed) for reaction in self._reactions]
+        tasks = zip(self._reactions, self._goals.values(), self._stiffness, strict=True)
+        self._operators = [r.balance(goal.rate + shift + k).operator for r, goal, k in tasks]
         self._flow.linearise(start.x, shift)
         self._speed = self._rate * self._cells.length
         first, moved = self._sweep(start, None, start.residuals, start.forces)
@@ -196,6 +201,10 @@ class Continuation:
             self._show(nudged, point.x + nudge * step)
             triples = zip(residuals, self._residuals(point.c), point.residuals, strict=True)
             residuals = [given + (after - before) / nudge for given, after, before in triples]
+            for residual, u, k, part in zip(
+                residuals, self._unknowns, self._stiffness, change, strict=True
+            ):
+                residual += u.space.weighted_mass(k, part)  # which the operator has taken over
         tasks = zip(self._unknowns, self._operators, residuals, strict=True)
         return [u.solver.solve(operator, r, _INNER) for u, operator, r in tasks], step
 

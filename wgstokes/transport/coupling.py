@@ -4,6 +4,7 @@ UFL says which data hold which scalars. A Python function does not, so it is rea
 solve in turn. If its values have changed, the solve is repeated together.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 
@@ -12,6 +13,7 @@ from wgstokes.problems.steady import Steady
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.transport.continuation import Continuation, Goal
+from wgstokes.transport.reaction import Reactions
 from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
 
 
@@ -30,6 +32,11 @@ class Dependences:
             self.order: list[Unknown] | None = list(TopologicalSorter(self._needs).static_order())
         except CycleError:
             self.order = None
+
+    @functools.cached_property
+    def reactions(self) -> Reactions:
+        """For a solve together."""
+        return Reactions(list(self._needs))
 
     def linked_to(self, some: set[Unknown]) -> set[Unknown]:
         """Some scalars, with all that they may react with, directly or through others."""
@@ -50,7 +57,7 @@ def solve(dependences: Dependences, goals: dict[Unknown, Goal], accuracy: float)
         if not _have_changed(_fields_of(goals)):
             return
         dependences.order = None
-    Continuation(goals, None).solve()
+    Continuation(goals, None, dependences.reactions).solve()
 
 
 def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
@@ -89,7 +96,7 @@ def _solve_steady(
 ) -> None:
     goals = {unknown: Goal(unknown.values()) for unknown in unknowns}
     if any(unknown.is_read_by(of_flow) for unknown in unknowns):
-        Continuation(goals, flow).solve()
+        Continuation(goals, flow, Reactions(unknowns)).solve()
         return
     failure, fields = None, _fields_of(unknowns) + of_flow
     try:
@@ -105,7 +112,7 @@ def _solve_steady(
         failure = error
     bring_back()
     try:
-        Continuation(goals, flow).solve()
+        Continuation(goals, flow, Reactions(unknowns)).solve()
     except (ValueError, ConvergenceError) as error:
         raise failure or error from None
     if failure and not _depend_on(unknowns, goals, fields):
@@ -130,7 +137,9 @@ def _solve_alone(unknown: Unknown, goal: Goal, accuracy: float) -> None:
     balance = unknown.balance(goal.rate, goal.past)
     if not goal.rate and (fault := unknown.equation().why_undetermined(balance.operator)):
         raise ValueError(fault)
-    unknown.accept(balance, unknown.solve(balance, goal.guess, accuracy))
+    c = unknown.solve(balance, goal.guess, accuracy)
+    # Those that follow see the limited values, so its decay must take what it would take of those.
+    unknown.accept(balance, c, balance.conserved() if unknown.equation().bounds else None)
 
 
 def _fields_of(unknowns: Iterable[Unknown]) -> list[Field]:

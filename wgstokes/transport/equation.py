@@ -51,12 +51,12 @@ class Balance:
     outside: np.ndarray
     influx: np.ndarray
     supply: np.ndarray
-    rate: float
+    rate: float | np.ndarray
 
     def conserved(self) -> np.ndarray | None:
         """The weights, (cells, modes), of the sum that a step balances; None if that is ∫c."""
         space, absorption = self.operator.space, self.operator.absorption
-        if not self.rate or not anywhere(space.comm, absorption != self.rate):
+        if np.all(self.rate == 0) or not anywhere(space.comm, absorption != self.rate):
             return None
         return space.moments(space.reference.rule, space.spaces.cells.all, absorption / self.rate)
 
@@ -86,7 +86,7 @@ class Equation:
     ) -> None:
         self.space, self.name, self.given, cells = space, name, dict(given), space.spaces.cells
         self.bounds = _as_bounds(given["bounds"])
-        self._diffusivity, self.source, self._decay = (
+        self._diffusivity, self.source, self.decay = (
             Field(given[key], f"the {key} of {name}", cells)
             for key in ("diffusivity", "source", "decay")
         )
@@ -94,7 +94,7 @@ class Equation:
         self._held = joined([sides for kind, sides, _ in self._conditions if kind is Value])
         self._loose = np.setdiff1d(space.spaces.facets.exterior, self._held)
         self._last: Operator | None = None
-        for field in (self._diffusivity, self._decay):
+        for field in (self._diffusivity, self.decay):
             if field.is_fixed:
                 self._sample(field)
         self._read_conditions(
@@ -135,18 +135,31 @@ class Equation:
         return [
             self._diffusivity,
             self.source,
-            self._decay,
+            self.decay,
             *(f for *_, data in self._conditions for f in data.values()),
         ]
 
-    def balance(self, wind: Wind, rate: float = 0.0, past: np.ndarray | None = None) -> Balance:
-        """The steady equation, or that in which ∂c/∂t = rate · c − past."""
+    def balance(
+        self,
+        wind: Wind,
+        rate: float | np.ndarray = 0.0,
+        past: np.ndarray | None = None,
+        source: Field | None = None,
+        decays: bool = True,
+    ) -> Balance:
+        """The steady equation, or that in which ∂c/∂t = rate · c − past.
+
+        Another `source` may take the place of its own, and unless it `decays`, of the decay too.
+        """
         space = self.space
         reference = self.space.reference
         sides = self.space.spaces.facets.exterior
         read = self._read_conditions(self._conditions)
-        operator = self._operator(wind, rate, read.transfer[np.searchsorted(sides, self._loose)])
-        load = self.source.remember("moments", self._read_source).copy()
+        absorption = rate + (self._sample(self.decay) if decays else np.zeros((space.shape[0], 1)))
+        transfer = read.transfer[np.searchsorted(sides, self._loose)]
+        operator = self._operator(wind, absorption, transfer)
+        source = source or self.source
+        load = source.remember("moments", lambda: self._moments(source)).copy()
         constant = reference.facet_values[0, 0]
         supply = load[:, 0] * reference.one[0]
         np.add.at(supply, space.spaces.split(sides)[0], read.influx[:, 0] / constant)
@@ -165,9 +178,9 @@ class Equation:
             "term", lambda: Diffusion(self.space, self._sample(self._diffusivity), self._held)
         )
 
-    def _operator(self, wind: Wind, rate: float, transfer: np.ndarray) -> Operator:
+    def _operator(self, wind: Wind, absorption: np.ndarray, transfer: np.ndarray) -> Operator:
         """The last one, if nothing in it has changed."""
-        space, last, absorption = self.space, self._last, self._sample(self._decay) + rate
+        space, last = self.space, self._last
         diffusion = self.diffusion()
         same = (
             last
@@ -245,12 +258,12 @@ class Equation:
             "values", lambda: sample(self.space.spaces, field, True, self.space.reference.rule[0])
         )
 
-    def _read_source(self) -> np.ndarray:
+    def _moments(self, source: Field) -> np.ndarray:
         space, rule = self.space, self.space.reference.rule
-        if (uniform := self.source.uniform) is not None:
+        if (uniform := source.uniform) is not None:
             return uniform * space.integrals
         return np.concatenate(
-            self.source.in_cells(rule[0], lambda cells, values: space.moments(rule, cells, values))
+            source.in_cells(rule[0], lambda cells, values: space.moments(rule, cells, values))
         )
 
     def _read_conditions(self, conditions: list[_Piece]) -> _OnBoundary:

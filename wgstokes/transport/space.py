@@ -155,6 +155,13 @@ class ScalarSpace:
         result[self._curved] = np.einsum("cij,cj->ci", self._curved_mass, c[self._curved])
         return result
 
+    def weighted_mass(self, weights: np.ndarray, c: np.ndarray) -> np.ndarray:
+        """(wc, φ), for weights (cells, q or 1) at the rule's points."""
+        if weights.shape[1] == 1:
+            return weights * self.mass(c)
+        values = weights * (c @ self.reference.values.T)
+        return self.moments(self.reference.rule, self.spaces.cells.all, values)
+
     def moments(
         self, rule: tuple[np.ndarray, np.ndarray], cells: np.ndarray, values: np.ndarray
     ) -> np.ndarray:

@@ -83,12 +83,15 @@ class Unknown(Cargo):
 
     def show(self, c: np.ndarray, solved: tuple[Balance, np.ndarray] | None = None) -> None:
         """Put coefficients in `function`, with the balance and the solution they came from."""
-        nodes, bounds = c @ self._to_nodes, self.equation().bounds
-        if bounds and solved:  # they stray by round-off at most
-            np.clip(nodes, *bounds, out=nodes)
-        self.function.x.array[self._dofs] = nodes
-        self.function.x.scatter_forward()
+        self.fill(self.function, c)
+        if solved and (bounds := self.equation().bounds):  # they stray by round-off at most
+            np.clip(self.function.x.array, *bounds, out=self.function.x.array)
         self._values, self._solved, self._shown = c, solved, self.function.x.array.copy()
+
+    def fill(self, function: fem.Function, c: np.ndarray) -> None:
+        """Put coefficients in a function of the scalar's space."""
+        function.x.array[self._dofs] = c @ self._to_nodes
+        function.x.scatter_forward()
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present values back, after trial ones."""
@@ -100,14 +103,20 @@ class Unknown(Cargo):
 
         return bring_back
 
-    def limited(self, c: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Coefficients brought within the bounds, if there are any; see `limit`."""
+    def limited(self, c: np.ndarray) -> np.ndarray:
+        """Coefficients brought within the bounds, if there are any."""
         bounds = self.equation().bounds
-        return limit(self.space, c, *bounds, weights)[0] if bounds else c
+        return limit(self.space, c, *bounds)[0] if bounds else c
 
-    def balance(self, rate: float = 0.0, past: np.ndarray | None = None) -> Balance:
+    def balance(
+        self,
+        rate: float | np.ndarray = 0.0,
+        past: np.ndarray | None = None,
+        source: Field | None = None,
+        decays: bool = True,
+    ) -> Balance:
         """The linear equation in the present flow, with the data's current values."""
-        return self.equation().balance(wind_of(self.state), rate, past)
+        return self.equation().balance(wind_of(self.state), rate, past, source, decays)
 
     def solve(self, balance: Balance, guess: np.ndarray, accuracy: float) -> np.ndarray:
         """Reduce a guess's error by a factor. Whatever that is, the total then balances."""
@@ -120,14 +129,14 @@ class Unknown(Cargo):
             c += missing / operator.loss_of_one * one
         return c
 
-    def accept(self, balance: Balance, c: np.ndarray) -> None:
-        """Show the solution of a balance, within the bounds.
+    def accept(self, balance: Balance, c: np.ndarray, weights: np.ndarray | None = None) -> None:
+        """Show the solution of a balance, within the bounds; `weights` are as for `limit`.
 
         Then `reaches_far` says whether that took a notable amount from afar, or found no room.
         """
         limited, self.reaches_far = c, False
         if bounds := self.equation().bounds:
-            limited, self.reaches_far = limit(self.space, c, *bounds, balance.conserved())
+            limited, self.reaches_far = limit(self.space, c, *bounds, weights)
         self.show(limited, (balance, c))
 
     def why_out_of_bounds(self) -> str:
