@@ -377,3 +377,11 @@ def test_what_cannot_be_carried():
         problem.solve(carry=[scalar, wg.Particles(problem, [0.5, 0.5])])
     with pytest.raises(ValueError, match="solve for the flow first"):
         scalar.solve()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scalar_decays_through_the_smallest_numbers():
+    problem = wg.StokesProblem(distorted_mesh(2), degree=1)
+    c = wg.Scalar(problem, diffusivity=1, decay=10, initial=lambda x: 1e-155 * (1 + x[0]))
+    list(wg.TimeStepper(problem, 0.02, carry=[c], frozen=True).run(2))
+    assert c.total() * 1e155 == pytest.approx(1.5 * np.exp(-20), rel=0.3)

@@ -9,7 +9,7 @@ from wgstokes.solvers.choice import direct_memory
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.memory import free_memory
 from wgstokes.support.operators import Shell
-from wgstokes.support.parallel import collect_garbage
+from wgstokes.support.parallel import collect_garbage, largest
 from wgstokes.transport import preconditioner
 from wgstokes.transport.operator import Operator
 from wgstokes.transport.space import ScalarSpace
@@ -40,6 +40,12 @@ class ScalarSolver:
     ) -> np.ndarray:
         """The correction for a residual, to a share of itself or to an rms error."""
         self.iterations = 0
+        size = largest(self._space.comm, np.abs(residual)) or 1.0  # or its squares may underflow
+        return size * self._solve(operator, residual / size, rtol, atol / size)
+
+    def _solve(
+        self, operator: Operator, residual: np.ndarray, rtol: float, atol: float
+    ) -> np.ndarray:
         serves = self._inverse and operator is not self._made_for and self._waste < _SET_UP
         if serves and (change := self._run(operator, residual, rtol, atol, kept=True)) is not None:
             return change
