@@ -192,3 +192,65 @@ def test_files_and_pictures(dim, folder):
 def test_bad_input(points, options, message):
     with pytest.raises(ValueError, match=message):
         wg.Particles(wg.StokesProblem(distorted_mesh(2)), points, **options)
+
+
+def drum(order, seed):
+    """A cylinder of radius 1 around the z axis, with uneven facets."""
+    x, cells = box_arrays(3, 4, seed)
+
+    def onto_the_disc(x):
+        square = 2 * x[:, :2] - 1
+        return np.column_stack([square * np.sqrt(1 - square[:, ::-1] ** 2 / 2), x[:, 2]])
+
+    return mesh_from(x, cells, order=order, bend=onto_the_disc)
+
+
+@pytest.mark.parametrize(("order", "seed"), [(1, 0), (1, 1), (2, 0)])
+def test_no_tracer_leaves_a_drum_that_turns_along_itself(order, seed):
+    bcs = [wg.Velocity(lambda x: (-x[1], x[0], 0 * x[2]))]
+    problem = wg.StokesProblem(drum(order, seed), degree=1, bcs=bcs)
+    problem.solve()
+    tracers = wg.Particles(problem, [[0.955, 0, z] for z in np.linspace(0.05, 0.95, 12)])
+    angles = [np.angle(carried(problem, tracers, 1, 1)[:, :2] @ [1, 1j]) for _ in range(6)]
+    assert np.isinf(tracers.exit_times).all() and np.unwrap(angles, axis=0)[-1].min() > 5.5
+
+
+def test_tracers_leave_a_turning_drum_that_leaks():
+    """As u_r = r / 20, they reach the wall at t = −20 ln r."""
+    bcs = [wg.Velocity(lambda x: (x[0] / 20 - x[1], x[1] / 20 + x[0], -x[2] / 10))]
+    problem = wg.StokesProblem(drum(1, 0), degree=1, bcs=bcs)
+    problem.solve()
+    tracers = wg.Particles(problem, [[0.8, 0, z] for z in np.linspace(0.1, 0.9, 5)])
+    carried(problem, tracers, 1, 8)
+    assert (tracers.exit_times > 3).all() and (tracers.exit_times < -20 * np.log(0.8) + 0.1).all()
+
+
+@pytest.mark.parametrize("response_time", [0.1, 1, 5])
+def test_a_plane_of_symmetry_reflects_an_inertial_particle(dim, response_time):
+    """In the stagnation flow (x, −y), each coordinate follows τx″ + x′ = ±x."""
+    x, cells = box_arrays(dim, 3)
+    bcs = [wg.Slip(plane(1, 0)), wg.Velocity(lambda x: (x[0], -x[1], 0)[:dim])]
+    problem = wg.StokesProblem(mesh_from(x * [9, 1, 1][:dim], cells), degree=1, bcs=bcs)
+    problem.solve()
+    start, signs = np.array([0.1, 0.8, 0.5][:dim]), np.array([1, -1, 0][:dim])
+    particle = wg.Particles(problem, [start], response_time=response_time)
+    exact = solve_ivp(
+        lambda _, y: [*y[dim:], *(signs * y[:dim] - y[dim:]) / response_time],
+        (0, 3),
+        [*start, *signs * start],
+        rtol=1e-9,
+    ).y[:dim, -1]
+    if response_time < 5:
+        assert carried(problem, particle, 0.5, 3)[0] == pytest.approx(np.abs(exact), abs=2e-3)
+    else:  # its mirror image leaves through the top
+        assert exact[1] < -1 and carried(problem, particle, 0.5, 3)[0, 1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("friction", "gravity"), [(1, 0), (0, -9)], ids=["friction", "a floor"])
+def test_a_slip_wall_that_is_no_plane_of_symmetry_stops_it(friction, gravity):
+    bcs = [wg.Slip(plane(1, 0), friction), wg.Velocity(lambda x: (x[0], -x[1]))]
+    problem = wg.StokesProblem(unit_mesh(2, 3), degree=1, bcs=bcs)
+    problem.solve()
+    particle = wg.Particles(problem, [[0.01, 0.8]], response_time=1, gravity=(0, gravity))
+    stopped = carried(problem, particle, 1, 2)
+    assert stopped[0, 1] == pytest.approx(0) and (carried(problem, particle, 1, 1) == stopped).all()

@@ -8,14 +8,13 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.quality import NEARLY_SINGULAR, worst_cell
+from wgstokes.geometry.turns import Turns
 from wgstokes.physics.boundary import Boundary
 from wgstokes.support.arguments import warn
-from wgstokes.support.parallel import accumulate, anywhere, largest, total
+from wgstokes.support.parallel import anywhere, largest, total
 
-_FLAT, _CORNER = 1e-8, 0.07  # 1 − |mean normal|: round-off, and a turn of about 40°
 _FEWEST_KINKS = 4  # fewer are bends that the wall really has
 _SAME_VISCOSITY = 1e-9
 _CONTINUOUS = "if those matter, project the function on a continuous or an H(div) space first"
@@ -94,17 +93,7 @@ def _differentiates_a_jump(expression: Expr) -> bool:
 
 def _shape_of_slip_walls(boundary: Boundary) -> tuple[bool, bool]:
     """Whether flat slip facets meet at small angles, and whether any slip facet is curved."""
-    spaces, cells = boundary.spaces, boundary.spaces.cells
-    cell, facet = spaces.split(boundary.slip)
-    normals = cells.facet_normals(simplex.vertices(spaces.dim - 1), cell, facet)
-    normals = normals / np.linalg.norm(normals, axis=2, keepdims=True)
-    flat = 1 - np.linalg.norm(normals.mean(axis=1), axis=1) < _FLAT
-
-    vertices = cells.entities(0)[cell[:, None], cells.facet_corners(cell, facet)][flat]
-    count, *sums = (
-        accumulate(cells.vertex_map, vertices, values)[: cells.vertex_map.size_local]
-        for values in (1.0, *normals[flat].transpose(2, 0, 1))
-    )
-    turn = 1 - np.linalg.norm(sums, axis=0)[count > 0] / count[count > 0]
-    kinks = total(spaces.comm, (turn > _FLAT) & (turn < _CORNER))
-    return bool(kinks >= _FEWEST_KINKS), anywhere(spaces.comm, ~flat)
+    spaces = boundary.spaces
+    turns = Turns(spaces, boundary.slip)
+    kinks = total(spaces.comm, turns.kinks[: spaces.cells.vertex_map.size_local])
+    return bool(kinks >= _FEWEST_KINKS), anywhere(spaces.comm, turns.curved)

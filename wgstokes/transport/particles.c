@@ -19,7 +19,7 @@
 #define INERTIAL_ERROR 2e-5
 #define MOST_IDLE 2000 /* substeps in a row that hardly move it, as around a vertex in an eddy */
 
-enum { WALL = -1, OPENING = -2 };
+enum { WALL = -1, OPENING = -2, MIRROR = -3 };
 
 typedef double vector __attribute__((vector_size(32), aligned(8)));
 
@@ -165,7 +165,7 @@ static int follow(const Cell *c, const Side *sides, Particle *p, double *longest
   const Frame J = inertial ? frame(c, now.X) : (Frame){0};
   now.rate = inertial ? pulled_back(&J, now.v) : drift(c, now.X, p->time);
   int walls = 0, reached = -1; /* no flow crosses a wall, so a tracer slides along it */
-  EACH(f, SIDES) walls |= (!inertial && sides[f].cell == WALL) << f;
+  EACH(f, SIDES) walls |= (!inertial && (sides[f].cell == WALL || sides[f].cell == MIRROR)) << f;
 
   for (double limit = INFINITY; p->time < dt && reached < 0;) {
     if (++*idle > MOST_IDLE) { p->time = dt; break; }
@@ -204,6 +204,16 @@ static int follow(const Cell *c, const Side *sides, Particle *p, double *longest
   return reached;
 }
 
+/* At a plane of symmetry, a particle that leaves gives way to its mirror image. */
+static void reflect(const Cell *c, int f, Particle *p)
+{
+  const vector X = clamped(load(p->X), ~0), v = load(p->v);
+  const Frame J = frame(c, X);
+  const vector inward = f ? J.row[f - 1] : -(J.row[0] + J.row[1] + (D - 2.0) * J.row[2]);
+  const vector after = v - 2 * fmin(dot(v, inward), 0) / dot(inward, inward) * inward;
+  EACH(j, 3) p->X[j] = X[j], p->v[j] = after[j];
+}
+
 /* Move each particle until the step ends, it stops, or it reaches a cell of another rank. */
 void move(const Step *step, const Side (*sides)[SIDES], const vector (*before)[COUNT(WIND)],
           const vector (*after)[COUNT(WIND)], const vector (*maps)[COUNT(MAP) + D * COUNT(MAP - 1)],
@@ -218,6 +228,7 @@ void move(const Step *step, const Side (*sides)[SIDES], const vector (*before)[C
       const int f = follow(&cell, sides[n], p, &longest, &idle);
       if (f < 0) break;
       const Side *side = &sides[n][f];
+      if (side->cell == MIRROR) { reflect(&cell, f, p); continue; }
       const vector X = clamped(load(p->X), ~0);
       double weights[SIDES] = {0}, sum = 0;
       EACH(i, D) sum += weights[side->other[i]] = fmax(height(side->own[i], X, 1), 0);

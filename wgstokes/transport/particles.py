@@ -14,7 +14,18 @@ from wgstokes.results.probes import values_at
 from wgstokes.support.arguments import as_points, real_number
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import anywhere
-from wgstokes.transport.tracks import CELL, EXIT, NUMBER, RANK, STOPPED, VELOCITY, WIDTH, Tracks, X
+from wgstokes.transport.tracks import (
+    CELL,
+    EXIT,
+    NUMBER,
+    RANK,
+    STOPPED,
+    VELOCITY,
+    WIDTH,
+    Step,
+    Tracks,
+    X,
+)
 from wgstokes.transport.wind import wind_of
 
 
@@ -22,7 +33,8 @@ class Particles(WarnsOfTypos):
     """Tracers, or particles with dv/dt = (u − v) / response_time + gravity.
 
     They move in a `TimeStepper` that carries them, and do not act on the flow. One that leaves the
-    domain stays where it did so, and so does an inertial one that hits a wall.
+    domain stays where it did so, and so does an inertial one that hits a wall. At a plane of
+    symmetry it is reflected.
 
     Args:
         problem: The flow.
@@ -147,9 +159,7 @@ class _Swarm(Cargo):
     def advance(self, start: float, end: float) -> None:
         rotation = self.state.equations.rotation
         spins = rotation.vector(), rotation.flings * rotation.vector()
-        step = np.concatenate(
-            [[start, end - start, self._response_time], _in_3d(self._gravity), *spins]
-        )
+        step = Step(start, end - start, self._response_time, _in_3d(self._gravity), *spins)
         self.rows = self._tracks.move(self.rows, (self._wind, wind_of(self.state)), step)
 
     def record(self) -> Record:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from importlib.resources import files
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,14 @@ from wgstokes.physics.boundary import Boundary
 from wgstokes.support.compiler import Library, build
 from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import Post, anywhere, shared_errors
+from wgstokes.transport.walls import Walls
 from wgstokes.transport.wind import Wind
 
 # The columns of a particle's row, as in `Particle`.
 X, VELOCITY = slice(0, 3), slice(3, 6)
 TIME, EXIT, CELL, RANK, STOPPED, NUMBER, WIDTH = range(6, 13)
 
-_WALL, _OPENING = -1, -2
-# A side with a given velocity is an opening if its net flux is this share of its gross flux, and of
-# the wind in its cell. Less is the error of fitting a wall that slides along itself.
-_OF_GROSS_FLUX, _OF_WIND = 0.5, 1e-9
+_WALL, _OPENING, _MIRROR = -1, -2, -3
 
 
 @functools.cache
@@ -47,6 +46,17 @@ def _vectors(coefficients: np.ndarray) -> np.ndarray:
     return result
 
 
+class Step(NamedTuple):
+    """As in particles.c. The vectors have three components."""
+
+    start: float
+    dt: float
+    response_time: float
+    gravity: np.ndarray
+    spin: np.ndarray
+    centrifugal: np.ndarray
+
+
 class Tracks:
     """The cells of a flow. Every method is collective."""
 
@@ -55,6 +65,7 @@ class Tracks:
         self._spaces, cells, d, bend = spaces, spaces.cells, spaces.dim, spaces.elements.bend
         with shared_errors(spaces.comm):
             self._kernels = _kernels(d, spaces.degree, bend + 1)
+        self._walls = Walls(boundary)
         cell, facet = spaces.split(np.arange(spaces.facets.index.size))
         own = np.column_stack([cell, 0 * cell + spaces.comm.rank, cells.facet_corners(cell, facet)])
         other = spaces.facets.across(own)
@@ -67,14 +78,16 @@ class Tracks:
         volumes = cells.determinants(simplex.even_points(d, d * bend), cells.all)
         self._volumes = volumes @ _to_monomials(d, d * bend).T
 
-    def move(self, rows: np.ndarray, winds: tuple[Wind, Wind], step: np.ndarray) -> np.ndarray:
-        """Take particles through a `Step`, and return those that end on this rank."""
+    def move(self, rows: np.ndarray, winds: tuple[Wind, Wind], step: Step) -> np.ndarray:
+        """Take particles through a step, and return those that end on this rank."""
         spaces, comm = self._spaces, self._spaces.comm
         exterior = spaces.facets.exterior
-        opening = _is_opening(winds[0], self.boundary) | _is_opening(winds[1], self.boundary)
+        opening = self._walls.is_opening(winds[0]) | self._walls.is_opening(winds[1])
         self._sides[exterior, 0] = np.where(opening, _OPENING, _WALL)
+        if step.response_time:
+            self._sides[self._walls.mirrors(step.gravity, step.spin), 0] = _MIRROR
         tables = (
-            step,
+            np.hstack(step),
             self._sides,
             *(_coefficients(wind) for wind in winds),
             self._maps,
@@ -111,14 +124,3 @@ def _coefficients(wind: Wind) -> np.ndarray:
     if not spaces.elements.bend:
         coefficients /= np.abs(spaces.cells.determinant)[:, None]
     return coefficients
-
-
-@remembered
-def _is_opening(wind: Wind, boundary: Boundary) -> np.ndarray:
-    """For each exterior side, whether fluid crosses it."""
-    spaces, sides = wind.spaces, wind.spaces.facets.exterior
-    points, weights = simplex.quadrature(spaces.dim - 1, 2 * spaces.degree)
-    fluxes = wind.fluxes(points)[sides]
-    sizes = np.abs(wind.modes[spaces.split(sides)[0]]).max(axis=(1, 2))
-    least = np.maximum(_OF_GROSS_FLUX * np.abs(fluxes) @ weights, _OF_WIND * sizes)
-    return spaces.among(sides, boundary.open) | (np.abs(fluxes @ weights) > least)

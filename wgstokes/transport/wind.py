@@ -40,6 +40,13 @@ class Wind:
         squares = np.einsum("cma,cma->c", u, u) / np.abs(cells.determinant)
         return float(np.sqrt(total(cells.comm, squares) / cells.whole_volume))
 
+    def speeds_on(self, sides: np.ndarray) -> np.ndarray:
+        """About the greatest |u| in the cell of each of some sides."""
+        cells, cell = self.spaces.cells, self.spaces.split(sides)[0]
+        w = simplex.modes(self.spaces.degree, simplex.vertices(cells.dim)) @ self.modes[cell]
+        u = w @ cells.jacobians(simplex.even_points(cells.dim, 0), cell)[:, 0].mT
+        return np.linalg.norm(u, axis=2).max(axis=1) / np.abs(cells.determinant[cell])
+
     @remembered
     def fluxes(self, points: np.ndarray) -> np.ndarray:
         """u·n times area over reference area, at points of the reference facet, (sides, q)."""
