@@ -148,3 +148,30 @@ def test_without_steps_there_are_none():
         _ = wg.WallStatistics(problem, plane(1, 0)).tawss
     with pytest.raises(TypeError, match="no steady state"):
         problem.solve(carry=[wg.Average(problem.u)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_average_of_a_derived_field_follows_the_flow(dim):
+    problem, point = pulsing(dim, degree=2), (1.1, 0.1, 0.4)[:dim]
+    problem.solve()
+
+    def fields():
+        return problem.shear_rate(), problem.vorticity(), problem.weak_gradient()[0, 1] * problem.p
+
+    averages = [wg.Average(field) for field in fields()]
+    rows = [[wg.evaluate(field, point) for field in fields()]]
+    for _ in wg.TimeStepper(problem, 0.01, carry=averages).run(0.04):
+        rows.append([wg.evaluate(field, point) for field in fields()])
+    for average, values in zip(averages, zip(*rows, strict=True), strict=True):
+        mean = np.trapezoid(values, axis=0) / 4
+        assert wg.evaluate(average.mean, point) == pytest.approx(mean, abs=1e-7)
+
+
+def test_an_average_that_cannot_follow_says_why():
+    problem = pulsing(2, degree=1)
+    average = wg.Average(problem.solve()[0].copy())
+    with pytest.raises(ValueError, match=r"lives on a wall.*wg\.WallStatistics"):
+        wg.Average(problem.wall_shear_stress(plane(1, 0)))
+    wg.TimeStepper(problem, 0.01, carry=[average]).step()
+    with pytest.warns(UserWarning, match="kept its first values while the flow changed"):
+        _ = average.mean

@@ -22,6 +22,9 @@ class Cargo:
         """Whether it was made for this problem."""
         raise NotImplementedError
 
+    def join(self, state: State) -> None:
+        """Be carried by a problem that it `belongs_to`."""
+
     def prepare(self, t: float) -> None:
         """Look at the flow before a step from t."""
 
@@ -60,4 +63,5 @@ def cargo_of(carry: object, state: State) -> list[Cargo]:
             raise ValueError(f"{cargo.label} belongs to another problem; create it for this one")
         if found.count(cargo) > 1:
             raise ValueError(f"{cargo.label} is carried twice; list it once")
+        cargo.join(state)
     return found

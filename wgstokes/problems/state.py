@@ -17,6 +17,8 @@ from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
+type Derivation = Callable[[Flow], fem.Function]
+
 
 @dataclass
 class Solution:
@@ -73,7 +75,7 @@ class State:
         self.solution: Solution | None = None
         self.u, self.p = equations.setting.spaces.new_functions()
         self.capacitors = self.steady_capacitors = self._port_unknowns = PortValues()
-        self._results: list[weakref.ref[fem.Function]] = []
+        self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
         self._borne: np.ndarray | float = 0.0
         self._checked: Equations | None = None
         self._stored, self.version = self.u.x.array.copy(), 0
@@ -95,15 +97,15 @@ class State:
 
         return bring_back
 
-    def note_result(self, function: fem.Function) -> fem.Function:
-        """Remember that a function comes from the solution, and return it."""
-        self._results = [*(known for known in self._results if known()), weakref.ref(function)]
+    def derive(self, derivation: Derivation) -> fem.Function:
+        """A new function of the present flow. How it was made is kept for as long as it is."""
+        function = derivation(self.flow())
+        self._results[function] = derivation
         return function
 
-    def results(self) -> list[fem.Function]:
-        """Those that are still in use. Not collective."""
-        found = [known() for known in self._results]
-        return [function for function in found if function is not None]
+    def results(self) -> dict[fem.Function, Derivation]:
+        """Those from `derive` that are still in use. Not collective."""
+        return dict(self._results)
 
     def check_lagging(self) -> None:
         """Warn if the data hold the solution, which they then see as it was before."""

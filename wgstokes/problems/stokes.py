@@ -1,5 +1,6 @@
 """The Stokes problem."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from dolfinx.io.gmsh import MeshData
 from dolfinx.mesh import Mesh, MeshTags
 
 from wgstokes.geometry.meshes import as_mesh_data
-from wgstokes.geometry.spaces import broken_function, spaces_on
+from wgstokes.geometry.spaces import spaces_on
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.conditions import Condition, Region
 from wgstokes.physics.field import Data, Field
@@ -228,37 +229,32 @@ class StokesProblem(WarnsOfTypos):
 
     def shear_rate(self) -> fem.Function:
         """γ̇ = √(2 D:D) for D = sym ∇_w u, interpolated in discontinuous P_{k+1}."""
-        return self._state.note_result(fields.shear_rate(self._flow))
+        return self._state.derive(fields.shear_rate)
 
     def wall_shear_stress(self, on: Region, smooth: bool = False) -> fem.Function:
         """The fluid's tangential force per unit area, as a function on a mesh of those facets.
 
         With `smooth`, it is ∫τφ / ∫φ in continuous P_1, which hides the facets of a round wall.
         """
-        flow = self._flow
-        wall = walls.wall_of(flow.spaces, self._regions.select(on))
+        wall = walls.wall_of(self._flow.spaces, self._regions.select(on))
         if smooth:
-            return self._state.note_result(
-                wall.continuous(wall.smooth_stress(flow), "wall_shear_stress")
+            return self._state.derive(
+                lambda flow: wall.continuous(wall.smooth_stress(flow), "wall_shear_stress")
             )
-        return self._state.note_result(wall.raw_stress(flow))
+        return self._state.derive(wall.raw_stress)
 
     def weak_gradient(self) -> fem.Function:
         """∇_w u in discontinuous P_{k+1}; entry (i, j) stands for ∂u_i/∂x_j."""
-        flow = self._flow
-        values = flow.gradient(flow.spaces.cells.all)
-        return self._state.note_result(
-            broken_function(flow.spaces.gradient_space, values, "weak_gradient")
-        )
+        return self._state.derive(fields.weak_gradient)
 
     def vorticity(self) -> fem.Function:
         """curl u, from the weak gradient: a scalar in 2D, a vector in 3D."""
-        return self._state.note_result(fields.vorticity(self._flow))
+        return self._state.derive(fields.vorticity)
 
     @solving()
     def stream_function(self) -> fem.Function:
         """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest leftmost vertex."""
-        return self._state.note_result(fields.stream_function(self._flow, self.u))
+        return self._state.derive(functools.partial(fields.stream_function, u=self.u))
 
     def errors(self, u_exact: Data, p_exact: Data) -> errors.Errors:
         """Norms of the error. In a closed domain, the pressures are compared at zero mean."""
@@ -272,7 +268,7 @@ class StokesProblem(WarnsOfTypos):
 
         The root of the sum of their squares estimates `errors(...).energy`.
         """
-        return self._state.note_result(estimate.estimate(self._flow))
+        return self._state.derive(estimate.estimate)
 
     @solving()
     def derivative(

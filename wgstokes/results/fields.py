@@ -15,6 +15,12 @@ from wgstokes.support.parallel import anywhere, global_indices
 _CURL = 1e-10  # the squared misfit, relative to the velocity, up to which that counts as a curl
 
 
+def weak_gradient(flow: Flow) -> fem.Function:
+    """∇_w u, in discontinuous P_{k+1}."""
+    values = flow.gradient(flow.spaces.cells.all)
+    return broken_function(flow.spaces.gradient_space, values, "weak_gradient")
+
+
 def vorticity(flow: Flow) -> fem.Function:
     """The antisymmetric part of the weak gradient, in discontinuous Lagrange P_{k+1}."""
     spaces, d = flow.spaces, flow.spaces.dim

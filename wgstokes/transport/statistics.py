@@ -1,7 +1,9 @@
 """Means over time, by the trapezoidal rule."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.expressions import as_function
@@ -12,11 +14,12 @@ from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.walls import wall_of
-from wgstokes.support.arguments import real_number
+from wgstokes.support.arguments import real_number, warn
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import anywhere, largest
 
 _ROUND_OFF = 1e-9  # of a step: a part of it after `start` that does not count
+_NOTABLE = 1e-3  # of the velocity: a change that any field of the flow should follow
 _NO_STRESS = 1e-12  # of the greatest TAWSS; a mean stress below that counts as this much
 
 
@@ -58,6 +61,7 @@ class Average(WarnsOfTypos):
 
     Args:
         function: A `Function` on the problem's mesh, such as its `u`, or a UFL expression.
+            Fields from the problem's methods, such as `shear_rate()`, follow the flow here.
         start: The time from which to average. By default, from the first step.
     """
 
@@ -168,6 +172,14 @@ class _InCells(TimeIntegral):
     def __init__(self, source: object, start: float | None) -> None:
         self._source, function = source, as_function(source)
         self._mesh = function.function_space.mesh
+        if self._mesh.topology.dim < self._mesh.geometry.dim:
+            raise ValueError(
+                f"{function.name} lives on a wall, and wg.Average takes only fields in the fluid; "
+                "use wg.WallStatistics for the wall shear stress"
+            )
+        self._state: State | None = None
+        self._first_flow: np.ndarray | None = None  # while the source has kept its first values
+        self._is_stale = False
         self._degree = function.ufl_element().embedded_superdegree
         self._name = function.name if isinstance(source, fem.Function) else "expression"
         space = fem.functionspace(self._mesh, ("DG", self._degree, function.ufl_shape or None))
@@ -185,10 +197,48 @@ class _InCells(TimeIntegral):
     def belongs_to(self, state: State) -> bool:
         return state.u.function_space.mesh._cpp_object is self._mesh._cpp_object
 
-    def _sample(self) -> np.ndarray:
-        function, last = as_function(self._source), self._last
-        changed = last is None or not np.array_equal(last[0], function.x.array)
-        if anywhere(self._mesh.comm, changed) or last is None:
+    def join(self, state: State) -> None:
+        self._state = state
+
+    def means(self) -> np.ndarray:
+        if self._is_stale:
+            warn(
+                f"{self._name} has kept its first values while the flow changed; if it is a copy, "
+                "average the field itself, or a UFL expression in it"
+            )
+        return super().means()
+
+    def _present(self) -> fem.Function | None:
+        """The source, with any fields from the problem's methods made anew, once they can be."""
+        assert self._state is not None
+        known = self._state.results()
+        derived = [part for part in extract_coefficients(self._source) if part in known]
+        if not derived:
+            return as_function(self._source)
+        if self._state.solution is None:
+            return None
+        flow = self._state.flow()
+        return as_function(ufl.replace(self._source, {part: known[part](flow) for part in derived}))
+
+    def _note_change(self, changed: bool) -> None:
+        """Find out whether the flow changes, and the source never does."""
+        assert self._state is not None
+        u = self._state.u.x.array
+        if self._last is None:
+            self._first_flow = u.copy()
+        elif changed:
+            self._first_flow, self._is_stale = None, False
+        elif self._first_flow is not None:
+            change = largest(self._mesh.comm, np.abs(u - self._first_flow))
+            self._is_stale |= change > _NOTABLE * largest(self._mesh.comm, np.abs(u))
+
+    def _sample(self) -> np.ndarray | None:
+        function, last = self._present(), self._last
+        if function is None:
+            return None
+        same = last is not None and np.array_equal(last[0], function.x.array)
+        self._note_change(changed := anywhere(self._mesh.comm, not same))
+        if changed or last is None:
             self._copy.interpolate(function)
             values = self._copy.x.array.reshape(-1, self._sums.shape[2] // 2)[self._dofs]
             self._last = last = function.x.array.copy(), np.concatenate([values, values**2], axis=2)
