@@ -247,3 +247,49 @@ def test_with_multigrid_a_steady_flow_needs_no_cleaning(dim):
     problem.solve()
     list(wg.TimeStepper(problem, 0.01).run(0.03))
     assert problem.mean_pressure(left) == pytest.approx(27, rel=1e-6)
+
+
+def blob(x):
+    return 1.0 * (np.hypot(x[0] - 1, x[1] - 0.5) < 0.3)
+
+
+@pytest.mark.parametrize("change", ["resistance", "f", "flow rate"])
+def test_forces_stay_right_after_a_datum_jumps(dim, change):
+    def drags(method):
+        mesh, inlet, outlet, walls = channel(dim, 8)
+        rate = fem.Constant(mesh, 1.0)
+        bcs = [wg.FlowRate(rate, inlet), wg.Pressure(0, outlet), *walls]
+        problem = wg.StokesProblem(mesh, degree=4 - dim, bcs=bcs, method=method)
+        problem.solve()
+        list((stepper := wg.TimeStepper(problem, 0.01)).run(0.05))
+        if change == "resistance":
+            problem.resistance = lambda x: 1e3 * blob(x)
+        elif change == "f":
+            problem.f = lambda x: np.outer([100, 50, 0][:dim], blob(x))
+        else:
+            rate.value = 2
+        return [problem.force(plane(1, 0))[0] for _ in stepper.run(0.1)]
+
+    assert drags("iterative") == pytest.approx(drags("direct"), rel=5e-3)
+
+
+@pytest.mark.parametrize("bed", ["tight", "tight in depth", "stiff"])
+def test_a_small_seepage_beside_a_large_flow(dim, bed):
+    def seepage(method):
+        mesh = unit_mesh(dim, 12 // dim)
+        below = ufl.conditional(ufl.SpatialCoordinate(mesh)[1] < 0.5, 1e8, 0)
+        down = ufl.Identity(dim)[1, :]
+        data = {
+            "tight": {"resistance": below},
+            "tight in depth": {"resistance": below * ufl.outer(down, down)},
+            "stiff": {"viscosity": 0.01 + below, "stress": "symmetric"},
+        }[bed]
+        times = np.linspace(0, 1, 21)
+        pulse = wg.Waveform(times, 1 - np.cos(2 * np.pi * times))
+        inlet, outlet = (lambda x, end=end: plane(0, end)(x) & (x[1] > 0.499) for end in (0, 1))
+        bcs = [wg.FlowRate(pulse, inlet), wg.Pressure(0, [outlet, plane(1, 0)]), wg.NoSlip()]
+        options = {"degree": 4 - dim, "viscosity": 0.01, "bcs": bcs, "method": method} | data
+        problem = wg.StokesProblem(mesh, **options)
+        return np.array([problem.flux(plane(1, 0)) for _ in wg.TimeStepper(problem, 0.05).run(0.6)])
+
+    assert difference(seepage("iterative"), seepage("direct")) < 0.01

@@ -6,12 +6,17 @@ drive, as a step makes no error in that. The pressure has no say, so no gradient
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
+
+from mpi4py import MPI
 
 import numpy as np
 
 from wgstokes.stepping.history import History
 from wgstokes.stepping.splitting import Tolerance
+from wgstokes.support.parallel import largest
+from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import DiscreteEquations
 
 # The splitting's errors add up over the n steps in which the flow crosses the domain, so the share
@@ -21,6 +26,10 @@ _SHARE, _LEAST_SHARE, _MOST_SHARE = 0.7, 0.015, 0.1
 # After a rough start BDF2's error fades, and the splitting's does not. So the distance counts as it
 # will be this many steps later, and as no less than this share of itself.
 _STEPS_AHEAD, _MOST_FADING = 5, 0.02
+# The data have jumped if the distance, for its step's size, is this many times that of so many steps
+# before. The next parabolas then run through the jump, and say nothing of BDF2's error.
+_JUMP, _STEPS_BEFORE_A_JUMP, _ROUGH_STEPS = 4.0, 8, 6
+_PLAIN_CONTRAST = 30.0  # in resistance, up to which no part of a flow counts as a seepage
 _FINEST = 1e-11  # of the velocity
 _TINY = float(np.finfo(float).tiny)
 _STEPS_BETWEEN_MEASUREMENTS = 8  # of the share of inertia, which takes a product with the operator
@@ -31,40 +40,74 @@ class Accuracy:
 
     def __init__(self, potential_flow: Callable[[np.ndarray], np.ndarray | float]) -> None:
         self._potential_flow = potential_flow
-        self._task: DiscreteEquations | None = None
+        self._discrete: DiscreteEquations | None = None
         self._distance = self._distance_before = self._peak = 0.0
+        self._dt = 1.0
+        self._third_derivatives = deque[float](maxlen=_STEPS_BEFORE_A_JUMP)
+        self._rough_steps_left = 0
         self._inertia, self._share_of_inertia, self._age = 0.0, 1.0, 0
 
     def tolerance(
-        self, discrete: DiscreteEquations, history: History, dt: float, power: Callable[[], float]
+        self,
+        discrete: DiscreteEquations,
+        system: BlockSystem,
+        history: History,
+        dt: float,
+        power: Callable[[], float],
     ) -> Tolerance:
         """For the step after a history. `power` gives `BlockSystem.power` of the velocity."""
         discretisation, cells = discrete.discretisation, discrete.discretisation.spaces.cells
         predicted = discretisation.split(history.extrapolate(dt, 2))[0]
         starting = len(history.levels) < 4  # no parabola through computed states yet
-        if discrete is not self._task:
-            self._peak = max(self._peak, self._distance)
-            self._task, self._distance_before, self._age = discrete, self._distance, self._age + 1
+        if discrete is not self._discrete:
+            self._begin_step(discrete, dt)
+        for_seepage = _share_for_seepage(system)
 
         def tolerance(u: np.ndarray, size: float) -> float:
-            if (
-                starting
-                or discrete.inertia != self._inertia
-                or self._age >= _STEPS_BETWEEN_MEASUREMENTS
-            ):
-                self._inertia, self._age, inertial = discrete.inertia, 0, discrete.inertia * size**2
-                self._share_of_inertia = min(inertial / (power() or 1), 1) or 1
-            self._distance = distance = discretisation.norm(
-                (miss := u - predicted) - self._potential_flow(miss)
-            )
+            is_stale = discrete.inertia != self._inertia or self._age >= _STEPS_BETWEEN_MEASUREMENTS
+            if starting or is_stale:
+                self._inertia, self._age = discrete.inertia, 0
+                self._share_of_inertia = min(discrete.inertia * size**2 / (power() or 1), 1) or 1
+            miss = u - predicted
+            self._distance = distance = discretisation.norm(miss - self._potential_flow(miss))
             crossed = size / math.sqrt(cells.whole_volume) * dt / cells.length
             at_its_peak = _MOST_SHARE * distance / max(self._peak, distance, _TINY)
             share = min(max(_SHARE * math.sqrt(crossed), _LEAST_SHARE, at_its_peak), _MOST_SHARE)
             # A long step is nearly steady, so an error in ∂u/∂t matters that much less.
-            share *= self._share_of_inertia / (1 + crossed)
+            share *= for_seepage * self._share_of_inertia / (1 + crossed)
             fading = (distance / max(self._distance_before, distance, _TINY)) ** _STEPS_AHEAD
-            return max(
-                share * max(0 if starting else fading, _MOST_FADING) * distance, _FINEST * size
-            )
+            if starting:
+                fading = 0.0
+            elif self._rough_steps_left or self._has_jumped():
+                share, fading = min(share, _LEAST_SHARE), 0.0
+            return max(share * max(fading, _MOST_FADING) * distance, _FINEST * size)
 
         return tolerance
+
+    def _begin_step(self, discrete: DiscreteEquations, dt: float) -> None:
+        if self._has_jumped():
+            self._rough_steps_left = _ROUGH_STEPS
+        self._rough_steps_left = max(self._rough_steps_left - 1, 0)
+        if self._discrete is not None:
+            self._third_derivatives.append(self._distance / self._dt**3)
+        self._peak = max(self._peak, self._distance)
+        self._distance_before = self._distance
+        self._discrete, self._dt = discrete, dt
+        self._age += 1
+
+    def _has_jumped(self) -> bool:
+        usual = max(self._third_derivatives, default=math.inf)
+        return self._distance / self._dt**3 > _JUMP * usual
+
+
+def _share_for_seepage(system: BlockSystem) -> float:
+    """What makes the slow flow through a tight or a stiff part as accurate as the rest.
+
+    At one gradient of pressure, the velocity falls with the resistance, but its error only with the
+    root of that.
+    """
+    spaces, means = system.discretisation.spaces, system.operator.means
+    viscous = means.viscosity * (math.pi / spaces.cells.length) ** 2
+    least = spaces.comm.allreduce((means.resistance + viscous).min(initial=np.inf), MPI.MIN)
+    most = largest(spaces.comm, system.material.greatest_resistance(spaces) + viscous)
+    return min(math.sqrt(_PLAIN_CONTRAST * least / most), 1.0)

@@ -68,7 +68,7 @@ class StepSolver:
                 start = x.array_r.copy()
                 new_load, guessed = None if guessed else _guess(system, x, history, dt, load), True
                 tolerance = self._accuracy.tolerance(
-                    discrete, history, dt, partial(system.power, x, right_side)
+                    discrete, system, history, dt, partial(system.power, x, right_side)
                 )
                 solved = self._splitting.solve(system, right_side, x, tolerance, new_load)
                 self._count_work(self._splitting, system, solved)
