@@ -1,5 +1,7 @@
 """A cubic through a table that invents no peak and no dip."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
@@ -13,7 +15,7 @@ def monotone_spline(t: np.ndarray, y: np.ndarray, periodic: bool) -> CubicHermit
     Only the two intervals beside a smooth peak are left free, as the true peak lies in one of them.
     """
     slopes = CubicSpline(t, y, bc_type="periodic" if periodic else "not-a-knot")(t, 1)
-    padding = "wrap" if periodic else "edge"
+    padding: Literal["wrap", "edge"] = "wrap" if periodic else "edge"
     # For each row, the two intervals before it and the two after it, (rows, 4).
     steps = sliding_window_view(np.pad(np.diff(t), 2, padding), 4)
     secants = sliding_window_view(np.pad(np.diff(y) / np.diff(t), 2, padding), 4)

@@ -97,7 +97,7 @@ class Waveform(WarnsOfTypos):
 
     def range_until(self, t: float) -> float:
         """That of the `unscaled` values up to the first row after a time; all, if they repeat."""
-        row = -1 if self.period else min(np.searchsorted(self._times, t), len(self._times) - 1)
+        row = -1 if self.period else np.searchsorted(self._times[:-1], t)
         return abs(self._gain) * float(self._ranges[row])
 
     def __mul__(self, factor: Any) -> "Waveform":

@@ -26,8 +26,8 @@ _SHARE, _LEAST_SHARE, _MOST_SHARE = 0.7, 0.015, 0.1
 # After a rough start BDF2's error fades, and the splitting's does not. So the distance counts as it
 # will be this many steps later, and as no less than this share of itself.
 _STEPS_AHEAD, _MOST_FADING = 5, 0.02
-# The data have jumped if the distance, for its step's size, is this many times that of so many steps
-# before. The next parabolas then run through the jump, and say nothing of BDF2's error.
+# The data have jumped if the distance, for its step's size, is this many times that of so many
+# steps before. The next parabolas then run through the jump, and say nothing of BDF2's error.
 _JUMP, _STEPS_BEFORE_A_JUMP, _ROUGH_STEPS = 4.0, 8, 6
 _PLAIN_CONTRAST = 30.0  # in resistance, up to which no part of a flow counts as a seepage
 _FINEST = 1e-11  # of the velocity

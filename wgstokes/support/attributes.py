@@ -25,8 +25,8 @@ class WarnsOfTypos:
         """Nothing, for what seems to be an attribute of a user's own subclass."""
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("wgstokes."))
         start = f"assigning {name!r} has no effect on a {ours.__name__}"
-        properties = inspect.getmembers(ours, lambda member: getattr(member, "fset", None))
-        known = [*self._assignable, *(key for key, _ in properties)]
+        properties = [key for key, member in vars(ours).items() if getattr(member, "fset", None)]
+        known = [*self._assignable, *properties]
         near = difflib.get_close_matches(name, known, 1, cutoff=0.75)
         if type(self) is not ours and not near:
             return ""
