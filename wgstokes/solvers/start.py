@@ -14,6 +14,7 @@ from wgstokes.solvers.linear import LinearSolver, Solve
 from wgstokes.support.parallel import largest, total
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.nonlinear import DiscreteEquations, SystemFor, contract
+from wgstokes.system.scaling import REACH
 
 _ACCURACY = 1e-3  # enough for a start
 _AGREEMENT, _MOST_TRIES = 0.3, 12  # between the logarithms of a coefficient and of its law's value
@@ -44,6 +45,9 @@ def start_from_rest(
         viscosity = math.exp(
             rheology.mean(np.log(rheology.viscosity(rheology.regularised(0 * ones))))
         )
+        if material.rotates:  # in some units that guess is so small that no iteration would cope
+            strongest = largest(cells.comm, material.greatest_resistance(discretisation.spaces))
+            viscosity = max(viscosity, strongest * (REACH * cells.length) ** 2)
         material = replace(material, viscosity=viscosity * ones[:, :1])
 
     if quadratic is not None and (most := largest(cells.comm, quadratic)):
