@@ -29,6 +29,7 @@ from wgstokes.transport.wind import wind_of
 _MOST_STEPS, _MOST_REFUSALS = 200, 18  # the second in a row
 _TOLERANCE = 1e-8  # of each size, for the last step; what that leaves is `_OUTER` times less
 _INNER, _OUTER, _MOST_ITERATIONS = 1e-5, 1e-3, 60  # the accuracy of T, and of GMRES; its limit
+_NOTHING = 1e-80  # a scalar's size, in any units
 _NUDGE = 1e-7  # of each size, for finite differences
 # What a step leaves of its own nonlinear equation's residual: the share to aim at, and the most.
 _AIM, _MOST_LEFT = 0.3, 0.9
@@ -75,6 +76,7 @@ class Continuation:
             or any(b.is_read_by([a.equation().source]) for b in goals)
         ]
         self._sizes = [1.0] * len(goals)
+        self._greatest, self._is_first = np.zeros(len(goals)), True
         self._iterates = [reactions.iterates[unknown] for unknown in goals]
         self._reactions = [reactions.of[unknown] for unknown in goals]
 
@@ -166,10 +168,10 @@ class Continuation:
         self._flow.linearise(start.x, shift)
         self._speed = self._rate * self._cells.length
         first, moved = self._sweep(start, None, start.residuals, start.forces)
-        self._sizes = [
-            max(u.space.rms(c), u.space.rms(c + change)) or 1.0
-            for u, c, change in zip(self._unknowns, start.c, first, strict=True)
-        ]
+        self._grow_sizes(start.c, first)
+        if self._is_first:
+            self._is_first = False
+            self._follow_chain(start, first)
         if (change := self._solve_reduced(start, first)) is None:
             return start, math.inf, math.inf
         step = moved + self._flow.respond(self._push(start, change))
@@ -183,6 +185,27 @@ class Continuation:
         size = max(self._norm(change), speeds[1])
         left = max(self._norm(missed), speeds[2]) / max(self._norm(first), *speeds[:2], _TOLERANCE)
         return new, size, left
+
+    def _grow_sizes(self, c: Scalars, change: Scalars) -> bool:
+        """Let each size cover a change, and say whether any has grown much.
+
+        None ever falls, or a scalar whose solution is zero would never be near enough to that.
+        """
+        parts = zip(self._unknowns, c, change, strict=True)
+        found = np.array([max(u.space.rms(a), u.space.rms(a + b)) for u, a, b in parts])
+        found *= found > _NOTHING
+        has_grown = bool((found > 10 * self._greatest).any())
+        self._greatest = np.maximum(self._greatest, found)
+        self._sizes = np.where(self._greatest > 0, self._greatest, 1.0).tolist()
+        return has_grown
+
+    def _follow_chain(self, point: _Point, change: Scalars) -> None:
+        """Find the sizes of scalars that start from nothing, and that only the others will feed."""
+        nothing = [0 * c for c in point.c]
+        for _ in self._unknowns[1:]:
+            change = self._sweep(point, change, nothing, self._push(point, change))[0]
+            if not self._grow_sizes(point.c, change):
+                return
 
     def _push(self, point: _Point, change: Scalars) -> np.ndarray:
         """The derivative of the flow's residual along a change of the scalars."""
