@@ -138,8 +138,9 @@ class Regions:
             )
         if not inside:
             raise ValueError(
-                "the locator selects only interior facets, but only the boundary can be used here; "
-                "for a baffle, cut a slit in the mesh, or give a layer of cells a resistance"
+                "the locator selects no facet of the boundary, and only interior facets, which "
+                "cannot be used here; for a baffle, cut a slit in the mesh, or give a layer of "
+                "cells a resistance"
             )
         return sides
 
