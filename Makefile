@@ -9,7 +9,7 @@ RUN := PATH="$(CURDIR)/$(VENV)/bin:$$PATH"
 TIMEOUT := $(if $(shell command -v timeout),timeout 3600)
 PARALLEL := $(RUN) $(TIMEOUT) mpirun -n 2 python -m mpi4py
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow mutate lint bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demos
@@ -23,6 +23,9 @@ test-slow: $(VENV)/has-test
 	$(RUN) python -m pytest -q -n 2 --dist worksteal -m ""
 	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m slow tests/support
 	$(PARALLEL) -m pytest -q -x -p no:cacheprovider -m "not slow and not serial"
+
+mutate: $(VENV)/has-test
+	$(RUN) python scripts/mutate.py
 
 lint: $(VENV)/has-lint
 	$(RUN) ruff check .
