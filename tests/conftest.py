@@ -4,7 +4,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import pytest
 from dolfinx.jit import DOLFINX_DEFAULT_JIT_OPTIONS
 from hypothesis import HealthCheck, Phase, settings
@@ -29,30 +28,34 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """With --quick, keep a few cases of each test.
+    """With --quick, thin the fixtures `dim` and `method`, and never any other parameter.
 
-    One rank takes those that differ most: the first and the last, which are mostly 2D with the
-    direct solver and 3D with the iterative one. Several ranks take the first; or of three or four
-    the second, which mostly has the other solver and needs no further kernels.
+    One rank runs every case, but of a test marked `diagonal` only 2D with the direct solver and 3D
+    with the iterative one. Several ranks take 2D with the iterative solver.
     """
     if not config.getoption("--quick"):
         return
-    tests, kept = {}, []
-    for item in items:
-        tests.setdefault((item.path, item.originalname), []).append(item)
-    for cases in tests.values():
-        marker = cases[0].get_closest_marker("cases", pytest.mark.cases(2).mark)
-        count = min(len(cases), *marker.args) if marker.args else len(cases)
-        if MPI.COMM_WORLD.size > 1 and not marker.kwargs.get("on_any_ranks"):
-            kept.append(cases[len(cases) in (3, 4)])
-        else:
-            kept += [cases[round(n)] for n in np.linspace(0, len(cases) - 1, count)]
-    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
-    items[:] = kept
+    dropped = [item for item in items if _is_thinned(item)]
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = [item for item in items if not _is_thinned(item)]
+
+
+def _is_thinned(item):
+    parameters = dict(getattr(getattr(item, "callspec", None), "params", {}))
+    for mark in item.iter_markers("parametrize"):  # a test's own list is never thinned
+        names = mark.args[0]
+        for name in [names] if isinstance(names, str) else names:
+            del parameters[name]
+    dim, method = parameters.get("dim"), parameters.get("method")
+    if MPI.COMM_WORLD.size > 1:
+        return not item.get_closest_marker("whole_on_any_ranks") and (
+            dim == 3 or method == "direct"
+        )
+    return bool(item.get_closest_marker("diagonal")) and (dim == 2) != (method == "direct")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick", action="store_true", help="run only a few cases of each test")
+    parser.addoption("--quick", action="store_true", help="thin dimension × solver")
 
 
 def pytest_runtest_setup(item):

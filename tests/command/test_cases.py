@@ -17,8 +17,6 @@ import wgstokes as wg
 from wgstokes.command.case import read_case
 from wgstokes.command.study import Study
 
-pytestmark = pytest.mark.cases()
-
 MESHES = {2: DATA / "square_order1_v4_text.msh", 3: DATA / "cube_order1_v4_text.msh"}
 STEADY = """
 [mesh]

@@ -30,8 +30,6 @@ from vtkmodules.vtkCommonDataModel import vtkPolyData
 
 import wgstokes as wg
 
-pytestmark = pytest.mark.cases()
-
 
 class Box:
     """Its cells, and the inlet as (cell, the vertex opposite) and as facets."""

@@ -15,8 +15,6 @@ from vtkmodules import vtkCommonDataModel, vtkFiltersSources, vtkIOLegacy, vtkIO
 
 import wgstokes as wg
 
-pytestmark = pytest.mark.cases()
-
 SQUARE = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n"
 CELLS = "*ELEMENT, TYPE=CPS3\n1,1,2,3\n1001,1,3,4\n"
 

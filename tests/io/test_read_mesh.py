@@ -16,8 +16,6 @@ from hypothesis import strategies as st
 
 import wgstokes as wg
 
-pytestmark = pytest.mark.cases()
-
 V2, V4 = ((DATA / f"square_order1_v{v}_text.msh").read_text() for v in (2, 4))
 
 

@@ -12,7 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem, io
 from dolfinx.mesh import CellType, create_unit_cube, create_unit_square
-from helpers import comm, integral, unit_mesh, write_on_root
+from helpers import ROOT, comm, integral, run, unit_mesh, write_on_root
 from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy
 
 import wgstokes as wg
@@ -240,3 +240,16 @@ def test_meshio_opens_our_files(dim, folder):
     cloud = meshio.read(folder / "b.vtu")
     assert cloud.points[:, :dim] == pytest.approx(start[cloud.point_data["number"].ravel()])
     assert not cloud.point_data["has_left"].any()
+
+
+@pytest.mark.serial
+def test_meshio_opens_a_file_from_three_ranks(tmp_path):
+    script = f"""
+import helpers, ufl, wgstokes as wg
+x = ufl.SpatialCoordinate(helpers.unit_mesh(2, 5))
+wg.write("{tmp_path}/a.vtu", x[1])"""
+    run("-c", script, ranks=3, cwd=ROOT / "tests")
+    grid = meshio.read(tmp_path / "a.vtu")
+    corners = grid.points[grid.cells[0].data, :2]
+    assert len(np.unique(corners.mean(axis=1).round(9), axis=0)) == len(corners) == 50
+    assert grid.point_data["x[1]"].ravel() == pytest.approx(grid.points[:, 1])

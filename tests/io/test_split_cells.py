@@ -13,8 +13,6 @@ from vtkmodules import vtkCommonDataModel as vtk
 
 import wgstokes as wg
 
-pytestmark = pytest.mark.cases()
-
 CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
 CUBE = np.vstack([CUBE, CUBE + np.array([0, 0, 1])])
 FACES = [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from wgstokes.io.table import read_table
 
-pytestmark = [pytest.mark.serial, pytest.mark.cases()]
+pytestmark = pytest.mark.serial
 
 SAVED = {
     "commas": "0,1.5\n0.25,-2\n0.5,3e-1\n",

@@ -27,7 +27,6 @@ from vtkmodules.vtkCommonCore import reference
 import wgstokes as wg
 
 # In a process of its own, as the adios2 package and DOLFINx each bring their own ADIOS2.
-pytestmark = pytest.mark.cases()
 
 READ_BP = """
 import adios2, json, sys

@@ -103,6 +103,7 @@ def test_a_layered_medium_tilted_to_the_mesh(dim, method, form):
 
 
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 2, 8), (2, 3, 4), (3, 2, 2)])
+@pytest.mark.diagonal
 def test_a_smooth_flow_through_tilted_layers(dim, degree, n, method):
     errors = []
     for mesh in (distorted_mesh(dim, n), distorted_mesh(dim, 2 * n)):

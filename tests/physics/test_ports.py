@@ -95,7 +95,6 @@ def test_flow_rates_are_exact_on_other_peoples_inlets(profile):
     assert problem.mean_pressure("outlet") == approx(600, rel=1e-2)
 
 
-@pytest.mark.cases(1)
 def test_ports_on_curved_cells(dim):
     mesh, found = curved_mesh(dim), []
     for method in ("direct", "iterative"):

@@ -71,7 +71,6 @@ def test_ekmans_spiral(method):
     assert problem.force(plane(2, 0))[:2] == pytest.approx([2.25, 2.25], rel=1e-3)
 
 
-@pytest.mark.cases(1)
 def test_couette_flow_in_both_frames(method):
     mesh, results = annulus(3, 32, 8), []
     inner, outer = (lambda x, r=r: np.isclose(np.hypot(x[0], x[1]), r) for r in (1, 2))
@@ -121,7 +120,6 @@ def test_an_inertial_oscillation_is_second_order():
 @pytest.mark.parametrize("turn", [0.1, 3, 1e4])
 @pytest.mark.parametrize(("dim", "n"), [(2, 24), (3, 4)])
 @pytest.mark.filterwarnings("ignore:falling back")
-@pytest.mark.cases(1)
 def test_steps_are_stable_for_any_rotation(dim, n, turn):
     """The meshes are large enough for steps to be split."""
     problem = wg.NavierStokesProblem(

@@ -11,8 +11,6 @@ from hypothesis import strategies as st
 
 import wgstokes as wg
 
-pytestmark = pytest.mark.cases()
-
 TIMES = np.linspace(0, 2, 41)
 
 

@@ -16,7 +16,6 @@ def charging(dim, **options):
     return wg.StokesProblem(mesh, viscosity=1e-3, density=1e-3, bcs=bcs), right
 
 
-@pytest.mark.cases(1)
 def test_reordering_changes_nothing(dim, folder):
     mesh, left, right, walls = channel(dim)
     high = wg.Windkessel(100, on=left, capacitance=1, distal_pressure=10)
@@ -33,7 +32,6 @@ def test_reordering_changes_nothing(dim, folder):
     assert problem.mean_pressure(left) == approx(10 - 100 * steady, rel=1e-6)
 
 
-@pytest.mark.cases(1)
 def test_closing_and_opening_valves(dim, folder):
     problem, right = charging(dim)
     problem.solve()

@@ -7,7 +7,6 @@ from wgstokes.preconditioner import coupled
 
 
 @pytest.mark.parametrize(("dim", "n", "degree", "share"), [(2, 16, 2, 0.5), (3, 6, 1, 0.9)])
-@pytest.mark.cases(1)
 def test_it_saves_iterations_and_changes_no_answer(dim, n, degree, share, monkeypatch):
     mesh, options = unit_mesh(dim, n), {"viscosity": 1 / 300, "method": "iterative"}
     within, without = (cavity(mesh, degree=degree, **options) for _ in range(2))

@@ -10,8 +10,6 @@ from helpers import DATA, box_arrays, comm, largest, mesh_from, plane, stirring,
 import wgstokes as wg
 import wgstokes.geometry.cells
 
-pytestmark = pytest.mark.cases()
-
 
 def in_one_corner(value):
     """So that only one rank meets it."""

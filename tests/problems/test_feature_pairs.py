@@ -183,7 +183,6 @@ CASES = [(2, features) for features in covering()]
 CASES += [(3, features) for _, features in CASES if features["law"] != "formula"][:3]
 
 
-@pytest.mark.cases(3)
 @pytest.mark.parametrize(
     "seed", [pytest.param(n, marks=[pytest.mark.serial] * bool(n % 3)) for n in range(len(CASES))]
 )

@@ -7,8 +7,6 @@ from helpers import ROOT, comm, examples_in
 
 import wgstokes as wg
 
-pytestmark = pytest.mark.cases()
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

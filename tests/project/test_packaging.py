@@ -69,7 +69,6 @@ def assert_solved_the_cylinder(text, results):
     assert (results / "cylinder.png").is_file() and (results / "cylinder.bp").is_dir()
 
 
-@pytest.mark.cases(1)
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readme_example_runs_once_installed(source, machine, tmp_path):
     project, pip = copy(PROJECT, tmp_path / "project"), ("python3", "-m", "pip")

@@ -59,6 +59,7 @@ def assert_taylor(problem, goals, control, step=1e-3, direction=None):
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+@pytest.mark.diagonal
 def test_every_datum_of_an_open_domain(dim, method, kind):
     mesh = curved_mesh(dim) if dim == 2 else unit_mesh(dim, 2)
     scalar = function(mesh, ("P", 1), lambda x: 1 + x[0] * x[1])

@@ -90,6 +90,7 @@ def test_solcx(method):
 
 
 @pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.diagonal
 def test_brinkman_flow_from_stokes_to_darcy(dim, method, varying):
     mesh = unit_mesh(dim, n := 12 if dim == 2 else 3)
     (u, p), strength = smooth_flow(mesh), fem.Constant(mesh, 0.0)

@@ -35,6 +35,7 @@ def swinging(dim=2, n=3, **options):
 
 
 @pytest.mark.parametrize("convection", ["implicit", "explicit"])
+@pytest.mark.diagonal
 def test_uneven_steps_are_second_order(dim, method, convection):
     _, new_stepper, error = swinging(dim, 5 - dim, method=method)
     errors = []
@@ -114,6 +115,7 @@ def test_a_steady_flow_stays_put(method, courant):
 
 
 @pytest.mark.serial
+@pytest.mark.diagonal
 def test_backflow_at_a_courant_number_of_50(dim, method):
     mesh, left, right, _ = channel(dim)
     time = fem.Constant(mesh, 0.0)

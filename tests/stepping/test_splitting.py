@@ -176,7 +176,6 @@ def test_second_order_with_uneven_steps_and_a_restart(dim, folder, coupled_solve
 
 
 @pytest.mark.parametrize("dt", [1e-9, 0.1, 10.0, 1e8])
-@pytest.mark.cases(1)
 def test_no_step_size_blows_up(dim, dt):
     mesh = unit_mesh(dim, 12 if dim == 2 else 3)
     problem, coupled = (cavity(mesh, viscosity=0.01, method=m) for m in ("iterative", "direct"))

@@ -63,7 +63,6 @@ def test_a_missing_compiler_is_named(tmp_path, monkeypatch):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("lanes", [2, 8])
-@pytest.mark.cases(1)
 def test_other_register_widths_give_the_same_flow(lanes):
     script = """
 import sys; sys.path.append("tests")

@@ -83,7 +83,7 @@ def unsteady(mesh, method, folder):
     ]
 
 
-@pytest.mark.cases(on_any_ranks=True)
+@pytest.mark.whole_on_any_ranks
 @pytest.mark.parametrize(
     ("job", "dim", "solver"),
     [

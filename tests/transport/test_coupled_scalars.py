@@ -70,6 +70,7 @@ def heated(dim, kind, rayleigh=3e3, **options):
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+@pytest.mark.diagonal
 def test_the_joint_solve_is_where_relaxed_turns_end(dim, method, kind):
     flow, heat = heated(dim, kind, method=method)
     flow.solve(carry=[heat])

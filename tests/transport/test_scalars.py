@@ -222,7 +222,6 @@ def test_graetz(dim, nusselt):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.serial
-@pytest.mark.cases(1)
 def test_taylor_and_aris(dim):
     """A long wave in a periodic duct fades by the effective diffusivity."""
     length, kappa = 400.0, 0.2
