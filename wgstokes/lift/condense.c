@@ -1,4 +1,7 @@
 /* Solve for the weak gradient on curved cells, whose components share one scalar mass matrix. */
+
+#pragma GCC optimize("O3") /* to vectorise loops of unknown length */
+
 #include <math.h>
 
 static inline void add_row(long size, double scale, const double *restrict x, double *restrict y)

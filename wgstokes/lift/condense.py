@@ -1,8 +1,6 @@
 """Cell matrices from the UFL forms, with the weak gradient eliminated."""
 
-import functools
 from dataclasses import dataclass
-from importlib.resources import files
 
 import numpy as np
 import ufl
@@ -14,7 +12,7 @@ from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.material import Material, at_points
-from wgstokes.support.compiler import Library, build
+from wgstokes.support.compiler import load_kernels
 
 _ENTRIES_AT_ONCE = 1 << 18  # so that the temporaries stay in cache
 
@@ -65,12 +63,6 @@ def _tensor(s: Symbols) -> ufl.Form:
 @LocalForm
 def _friction(s: Symbols) -> ufl.Form:
     return forms.friction(TrialFunction(s.V), TestFunction(s.V), s.boundary_scalar, s.ds)
-
-
-@functools.cache
-def _kernels() -> Library:
-    source = files("wgstokes").joinpath("lift/condense.c").read_text("utf-8")
-    return build(source, lambda: source, ["-O3"])
 
 
 def join_sides(on_dofs: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
@@ -140,6 +132,7 @@ def solve_mass(spaces: Spaces, cells: np.ndarray, moments: np.ndarray) -> np.nda
     tensors = moments / np.abs(spaces.cells.determinant[cells, None])
     if (curved := spaces.cells.curved[cells]).any():
         mass, rows = _scalar_mass.on_cells(spaces, cells[curved]), moments[curved]
-        _kernels().call("solve_mass", len(rows), mass.shape[1], spaces.dim**2, mass, rows)
+        kernels = load_kernels("lift/condense.c")
+        kernels.call("solve_mass", len(rows), mass.shape[1], spaces.dim**2, mass, rows)
         tensors[curved] = rows
     return tensors

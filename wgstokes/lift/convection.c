@@ -2,6 +2,8 @@
 /* Upwinded convection on straight cells, between passes 1 and 3 of nodal.c.
  * POINTS and FACET_POINTS are the sizes of the quadrature rules in a cell and on a facet. */
 
+#include "lift/nodal.c"
+
 typedef struct {
   double values[POINTS][MODES], low[POINTS][LOW];  /* nodal values, and low modes -> points */
   double tests[POINTS][MODES];                     /* `values` times the weights */

@@ -6,14 +6,13 @@ polynomials. Only the interior degrees of freedom differ, by one small matrix fo
 """
 
 import functools
-from importlib.resources import files
 
 import numpy as np
 import ufl
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import legendre_element
-from wgstokes.support.compiler import Library, build, vector_lanes
+from wgstokes.support.compiler import Library, load_kernels, vector_lanes
 
 LANES = vector_lanes()
 
@@ -69,22 +68,11 @@ class Frame:
         first = (self.dim + 1) * self.facet_modes
         return (self._bdm.interpolation_matrix @ pulled.reshape(-1, self._bdm.dim))[first:, first:]
 
-    @functools.cache  # noqa: B019 - frames live as long as the process
-    def compile(
-        self, *further: str, sizes: tuple[tuple[str, int], ...] = (), real: type = float
-    ) -> Library:
-        """This element's kernels; or those of the last of `further` C files, with `sizes`.
-
-        That one may use the types and helpers of the files before it, whose kernels are left out.
-        """
-        macros = {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
-        macros |= {"FACET": self.facet_modes, "LANES": lanes_of(real)} | dict(sizes)
-        macros |= {} if real is float else {"SINGLE": 1}
-        names = ("lift/lanes.h", "lift/kernels.c", *further)
-        *earlier, last = (files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
-        source = "".join(earlier).replace("\nvoid ", "\nstatic void ") + last
-        flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in macros.items())]
-        return build(source, lambda: source, flags)
+    def compile(self, name: str, real: type = float, **sizes: int) -> Library:
+        """The kernels of a C file for this element, with any further `sizes`."""
+        sizes |= {"D": self.dim, "LOW": self.low, "MODES": self.modes, "HIGH": self.high}
+        sizes |= {"FACET": self.facet_modes, "LANES": lanes_of(real)}
+        return load_kernels(name, **sizes, SINGLE=int(real is not float))
 
 
 frame_of = functools.cache(Frame)

@@ -65,7 +65,7 @@ class Jumps:
         own, copies = (self._places(slots) for slots in (self._slot[facets.shared], self._halo))
         self._exchange = facets.exchange(self.traces.size, own, copies)
         with shared_errors(spaces.comm):
-            self.kernels = self.frame.compile()
+            self.kernels = self.frame.compile("lift/kernels.c")
         self._passes = [
             self.kernels.bind(name, self.count, self.frame.tables, self.batches)
             for name in ("traces", "forces")

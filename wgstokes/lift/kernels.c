@@ -10,6 +10,8 @@
  * Polynomials are stored as [mode][component], in an orthonormal basis.
  */
 
+#include "lift/lanes.h"
+
 #define SIDES (D + 1)
 #define DOFS (D * MODES)
 #define NORMAL (SIDES * FACET)
@@ -190,6 +192,8 @@ INLINE void weigh(int symmetric, long groups, const lanes *table, const lanes *p
     }
   }
 }
+
+#if !__INCLUDE_LEVEL__ /* A file that includes this one needs only its types and helpers. */
 
 /* ---- The viscous operator, in three passes. Ranks trade facet values between them. ---- */
 
@@ -382,3 +386,5 @@ void gradient(long batches, const Tables *t, const Batch *batch, const real tabl
     add_dofs(batch + n, dofs, y);
   }
 }
+
+#endif

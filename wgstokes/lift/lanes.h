@@ -5,7 +5,7 @@
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 #define EACH(i, n) UNROLL FOR(i, n)
 
-#ifdef SINGLE
+#if SINGLE
 typedef float real;
 #else
 typedef double real;

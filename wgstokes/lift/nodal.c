@@ -5,6 +5,7 @@
  * A trace is then a copy of some values, and the part of the weak gradient above degree k - 1 never
  * has to be formed. Together that more than halves the work. */
 
+#include "lift/kernels.c"
 #include <string.h>
 
 /* A change between two bases in which each facet's dofs depend on that facet's alone. */
@@ -109,6 +110,8 @@ INLINE void drag_and_wind(const Nodes *t, const Shape *s, const Flow *c, long wi
     APPLY_T(t->modes, LOW, MODES, D, along, force, 1);
   }
 }
+
+#if !__INCLUDE_LEVEL__ /* A file that includes this one needs only its types and helpers. */
 
 /* Pass 1: the values at the nodes. With `moments`, x has DOLFINx's dofs, and else nodal ones. */
 void nodal_values(long batches, const Tables *frame, const Nodes *t, const Batch *batch,
@@ -235,3 +238,5 @@ void nodal_forces(long batches, const Tables *frame, const Nodes *t, const Batch
     add_dofs(batch + n, moments ? changed : dofs, y);
   }
 }
+
+#endif

@@ -30,7 +30,7 @@ _CUT_OFF = 0.2  # the factor in `holding_stiffness` that took the fewest iterati
 
 def kernels(discretisation: Discretisation) -> Library:
     """The compiled kernels of the preconditioner."""
-    return discretisation.jumps.frame.compile("lift/nodal.c", "preconditioner/kernels.c")
+    return discretisation.jumps.frame.compile("preconditioner/kernels.c")
 
 
 class ContinuousSpace:

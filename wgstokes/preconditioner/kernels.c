@@ -2,6 +2,8 @@
 /* Transfers between the levels of the velocity preconditioner, and the operator on continuous P_k.
  * These follow lift/nodal.c and share its types. `nodes` says where a node's D components begin. */
 
+#include "lift/nodal.c"
+
 /* Each cell adds its part of a facet's dofs, and padding adds nothing. */
 INLINE void split(const Shape *s, lanes dofs[DOFS])
 {

@@ -8,6 +8,8 @@
  * All unknowns of a slot are in one `patch`, which is -1 if another rank solves it.
  */
 
+#include "lift/lanes.h"
+
 #define FIRST(i) ((i) + 1 - (end[(i) + 1] - end[i])) /* the first column of row i */
 #define ROW(A, i) ((A) + end[(i) + 1] - 1 - (i))     /* row i, to be indexed by column */
 

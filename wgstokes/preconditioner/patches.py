@@ -7,7 +7,6 @@ the elements and the vector entries that its patches need, so a partition may cu
 import functools
 import math
 from dataclasses import dataclass
-from importlib.resources import files
 
 from mpi4py import MPI
 
@@ -17,7 +16,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from wgstokes.lift.batches import aligned_zeros
 from wgstokes.lift.frame import LANES
-from wgstokes.support.compiler import Library, build
+from wgstokes.support.compiler import load_kernels
 from wgstokes.support.parallel import Exchange, Post, owners, shared_errors
 
 # Patches of like size share a batch. Sorting only this many at a time keeps their entries in cache.
@@ -47,13 +46,6 @@ class Slots:
     rank: np.ndarray
 
 
-@functools.cache
-def _kernels() -> Library:
-    names = ("lift/lanes.h", "preconditioner/patches.c")
-    source = "".join(files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
-    return build(source, lambda: source, ["-ffp-contract=fast", f"-DLANES={LANES}"])
-
-
 class Patches:
     """The structure of the patches, which no coefficient changes. patches.c explains its arrays.
 
@@ -75,7 +67,7 @@ class Patches:
     ) -> None:
         self._comm, self.size = comm, size
         with shared_errors(comm):
-            self.kernels = _kernels()
+            self.kernels = load_kernels("preconditioner/patches.c", LANES=LANES)
         element, slot = np.nonzero(slots.rank != comm.rank)
         trips = np.unique(element * comm.size + slots.rank[element, slot])
         self._lent, destinations = np.divmod(trips, comm.size)

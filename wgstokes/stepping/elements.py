@@ -63,7 +63,7 @@ class HybridElements:
             spaces.sorted_pressure_dofs,
         )
         with shared_errors(spaces.comm):
-            bind = frame.compile("lift/nodal.c", "stepping/projection.c").bind
+            bind = frame.compile("stepping/projection.c").bind
         count, batches = nodal.jumps.count, nodal.jumps.batches
         self.drive = bind("drive", count, hybrid, elements)
         self.solve = bind(

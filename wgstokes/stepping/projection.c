@@ -5,6 +5,8 @@
  * Inside a cell the velocity u is held as y[j][m], mode m of |det J| u . grad(lambda_{j+1}). Its
  * divergence and its outflow are then the same matrices on every cell. */
 
+#include "lift/nodal.c"
+
 typedef struct {
   double values[MODES][MODES];          /* modes -> values at the nodes */
   double traces[SIDES][FACET][MODES];   /* the rows of those on each facet */

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
@@ -14,6 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+
+_PACKAGE = Path(__file__).parent.parent
 
 
 class Library:
@@ -49,6 +52,22 @@ def _to_c(argument: np.ndarray | int | None) -> object:
     return ctypes.c_long(int(argument))  # it may be one of NumPy's booleans
 
 
+@functools.cache
+def load_kernels(name: str, **macros: int) -> Library:
+    """Those of one of the package's C files, such as "lift/nodal.c". This is not collective."""
+    flags = ["-ffp-contract=fast", *(f"-D{macro}={value}" for macro, value in macros.items())]
+    return build(_with_includes(name), lambda: _text(name), flags)
+
+
+def _text(name: str) -> str:
+    return (_PACKAGE / name).read_text("utf-8")
+
+
+def _with_includes(name: str) -> str:
+    """A file's text, and that of all the package's files that it includes."""
+    return _text(name) + "".join(map(_with_includes, re.findall('#include "(.*)"', _text(name))))
+
+
 def build(identity: str, source: Callable[[], str], flags: Sequence[str] = ()) -> Library:
     """Load a library from the cache, compiling it first if it is not there.
 
@@ -70,7 +89,7 @@ def build(identity: str, source: Callable[[], str], flags: Sequence[str] = ()) -
             with suppress(OSError):  # Without file locks the work is repeated, but stays safe.
                 fcntl.flock(lock, fcntl.LOCK_EX)
             if not _is_whole(path):
-                _compile(command, source(), path)
+                _compile([*command, f"-I{_PACKAGE}"], source(), path)
     return Library(path)
 
 

@@ -39,7 +39,7 @@ _picard = LocalForm(
 
 
 @functools.cache
-def _rules(basis: NodalBasis) -> tuple[np.ndarray, tuple[tuple[str, int], ...]]:
+def _rules(basis: NodalBasis) -> tuple[np.ndarray, dict[str, int]]:
     """`Rules` in convection.c, and their sizes."""
     d, k = basis.lattice.shape[1] - 1, basis.lagrange.degree
     points, weights = simplex.quadrature(d, 3 * k - 1)
@@ -49,7 +49,7 @@ def _rules(basis: NodalBasis) -> tuple[np.ndarray, tuple[tuple[str, int], ...]]:
     facet_values = simplex.modes(k, on_facet) @ basis.facet_modes
     tables = [values, simplex.modes(k - 1, points), weights[:, None] * values]
     tables += [facet_values, areas[:, None] * facet_values]
-    sizes = ("POINTS", len(points)), ("FACET_POINTS", len(on_facet))
+    sizes = {"POINTS": len(points), "FACET_POINTS": len(on_facet)}
     return np.concatenate([table.ravel() for table in tables]), sizes
 
 
@@ -73,9 +73,7 @@ class ConvectiveTerm:
             self.all_streams = structs(masses, *upwind)
         self.rules, sizes = _rules(discretisation.nodal.basis)
         with shared_errors(spaces.comm):
-            self.kernels = discretisation.jumps.frame.compile(
-                "lift/nodal.c", "lift/convection.c", sizes=sizes
-            )
+            self.kernels = discretisation.jumps.frame.compile("lift/convection.c", **sizes)
 
 
 class Convection:

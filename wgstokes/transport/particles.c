@@ -3,6 +3,7 @@
  * The wind w, the cell's map x and its determinant are polynomials in X, of the degrees WIND, MAP and
  * D (MAP - 1), in the monomials of `monomials`. Vectors have four entries, of which D are used. */
 
+#include "lift/lanes.h"
 #include <math.h>
 
 #define SIDES (D + 1)

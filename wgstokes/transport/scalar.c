@@ -4,6 +4,7 @@
  * FACET modes of the sorted facet, on which both its cells agree. A side's `kind` says how that
  * facet lies in the cell. The vectors run along the modes, so the tables' rows are padded. */
 
+#include "lift/lanes.h"
 #include <string.h>
 
 #define SIDES (D + 1)

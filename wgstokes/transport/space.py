@@ -5,7 +5,6 @@ A scalar's *coefficients* are an array (cells, modes), for `simplex.modes` in ea
 
 import functools
 import math
-from importlib.resources import files
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces, legendre_element
 from wgstokes.lift.batches import aligned_zeros
 from wgstokes.lift.frame import LANES
-from wgstokes.support.compiler import Library, build
+from wgstokes.support.compiler import Library, load_kernels
 from wgstokes.support.parallel import shared_errors, total
 
 
@@ -76,15 +75,7 @@ class Reference:
         }
         sizes |= dict(zip(("KINDS", "HIGH", "FACET"), self.lift.shape, strict=True))
         sizes |= {"POINTS": len(self.values), "FACET_POINTS": len(self.facet_values)}
-        source = "".join(
-            files("wgstokes").joinpath(name).read_text("utf-8")
-            for name in ("lift/lanes.h", "transport/scalar.c")
-        )
-        return build(
-            source,
-            lambda: source,
-            ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in sizes.items())],
-        )
+        return load_kernels("transport/scalar.c", **sizes)
 
 
 _reference = functools.cache(Reference)

@@ -2,14 +2,13 @@
 
 import functools
 import itertools
-from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.physics.boundary import Boundary
-from wgstokes.support.compiler import Library, build
+from wgstokes.support.compiler import load_kernels
 from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import Post, anywhere, shared_errors
 from wgstokes.transport.walls import Walls
@@ -29,15 +28,6 @@ def _to_monomials(dim: int, degree: int) -> np.ndarray:
     return np.linalg.inv(
         np.prod(simplex.even_points(dim, degree)[:, None] ** np.array(powers), axis=2)
     )
-
-
-@functools.cache
-def _kernels(dim: int, wind_degree: int, map_degree: int) -> Library:
-    names = "lift/lanes.h", "transport/particles.c"
-    source = "".join(files("wgstokes").joinpath(name).read_text("utf-8") for name in names)
-    sizes = {"D": dim, "LANES": 4, "WIND": wind_degree, "MAP": map_degree}
-    flags = ["-ffp-contract=fast", *(f"-D{name}={size}" for name, size in sizes.items())]
-    return build(source, lambda: source, flags)
 
 
 def _vectors(coefficients: np.ndarray) -> np.ndarray:
@@ -64,7 +54,9 @@ class Tracks:
         self.boundary, spaces = boundary, boundary.spaces
         self._spaces, cells, d, bend = spaces, spaces.cells, spaces.dim, spaces.elements.bend
         with shared_errors(spaces.comm):
-            self._kernels = _kernels(d, spaces.degree, bend + 1)
+            self._kernels = load_kernels(
+                "transport/particles.c", D=d, LANES=4, WIND=spaces.degree, MAP=bend + 1
+            )
         self._walls = Walls(boundary)
         cell, facet = spaces.split(np.arange(spaces.facets.index.size))
         own = np.column_stack([cell, 0 * cell + spaces.comm.rank, cells.facet_corners(cell, facet)])
