@@ -16,6 +16,7 @@ from wgstokes.command.schema import Place, choice, count, flag, listed, number, 
 from wgstokes.command.summary import boundary_tags, read_tagged
 from wgstokes.io.meshes.names import NameOrTag
 from wgstokes.io.meshes.source import as_text
+from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.conditions import Condition
 from wgstokes.physics.rheology import Carreau, PowerLaw
 from wgstokes.physics.waveform import Waveform
@@ -111,7 +112,7 @@ class _Reader:
             "degree": _degree,
             "viscosity": self._viscosity,
             "density": positive,
-            **dict.fromkeys(("f", "resistance", "forchheimer", "rotation"), datum),
+            **dict.fromkeys(("f", *(term.name for term in TERMS)), datum),
             "stress": choice("gradient", "symmetric"),
             "method": choice("auto", "direct", "iterative"),
             "quadrature_degree": schema.count_up_to(limits.QUADRATURE_DEGREE),

@@ -192,7 +192,9 @@ class Field:
 
     def as_ufl(self) -> Expr:
         """The datum, which must be no Python function."""
-        return self._value if isinstance(self._value, Expr) else ufl.as_ufl(self._value.tolist())
+        if isinstance(self._value, Expr):
+            return self._value
+        return ufl.as_tensor(self._value.tolist()) if self.shape else ufl.as_ufl(float(self._value))
 
     def holds(self, array: np.ndarray) -> bool:
         """Whether its UFL, or a variable of its Python function, has this array. Not collective."""

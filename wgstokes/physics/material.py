@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
+import basix.ufl
 import numpy as np
+from dolfinx import fem
 
+from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Field
 from wgstokes.support.parallel import anywhere
@@ -38,8 +41,7 @@ class Material:
         smooth: Whether the viscosity comes from a shear law, and so has no true jumps.
         tangent: In a step of Newton's method for such a law.
         tensor: (cells, q or 1, d, d), what is added to `resistance`, if anything.
-        rotates: Whether that has a skew part, from the Coriolis force.
-        quadratic: As `resistance`, the factor on |u|u. No linear system has one.
+        is_skew: Whether that has a skew part, as from the Coriolis force.
     """
 
     viscosity: np.ndarray
@@ -50,8 +52,7 @@ class Material:
     smooth: bool = False
     tangent: Tangent | None = None
     tensor: np.ndarray | None = None
-    rotates: bool = False
-    quadratic: np.ndarray | None = None
+    is_skew: bool = False
 
     def differs(self, other: "Material") -> bool:
         """Whether any value differs on this rank."""
@@ -59,7 +60,7 @@ class Material:
         return not all(a is b or np.array_equal(a, b) for a, b in pairs)
 
     def with_more_resistance(
-        self, amount: float | np.ndarray, tensor: np.ndarray | None = None
+        self, amount: float | np.ndarray, tensor: np.ndarray | None = None, is_skew: bool = False
     ) -> "Material":
         """The same material with σ + amount, as a time step needs, and perhaps with a tensor."""
         tensors = [part for part in (self.tensor, tensor) if part is not None]
@@ -67,6 +68,7 @@ class Material:
             self,
             resistance=self.resistance + amount,
             tensor=reduce(np.add, tensors) if tensors else None,
+            is_skew=self.is_skew or is_skew,
         )
 
     def greatest_resistance(self, spaces: Spaces) -> np.ndarray:
@@ -105,6 +107,14 @@ def check_sign(spaces: Spaces, name: str, values: np.ndarray, zero_allowed: bool
         least = min(spaces.comm.allgather(values.min(initial=np.inf)))
         wanted = "zero or positive" if zero_allowed else "positive"
         raise ValueError(f"{name} must be {wanted} everywhere, but its least value is {least:g}")
+
+
+def point_function(spaces: Spaces, shape: tuple[int, ...] = ()) -> fem.Function:
+    """A function that holds values at the material rule's points, for UFL. Collective."""
+    points, weights = spaces.elements.material_rule
+    cell = simplex.SIMPLEX[spaces.dim]
+    element = basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
+    return fem.Function(fem.functionspace(spaces.mesh, element))
 
 
 def at_points(spaces: Spaces, values: np.ndarray) -> np.ndarray:

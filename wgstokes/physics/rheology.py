@@ -4,17 +4,15 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Data, Field
-from wgstokes.physics.material import at_points, check_sign, sample
+from wgstokes.physics.material import at_points, check_sign, point_function, sample
 from wgstokes.support.parallel import shared_errors, total
 
 # A law sees √(γ̇² + (ε γ̇_rms)²), so it is finite at rest in any units. For a power law of index 0.2
@@ -87,11 +85,8 @@ class Rheology:
 
     def __init__(self, law: Law, spaces: Spaces) -> None:
         self._law, self._spaces, name = law, spaces, type(law).__name__
-        points, weights = spaces.elements.material_rule
-        element = basix.ufl.quadrature_element(
-            simplex.SIMPLEX[spaces.dim], (), points=points, weights=weights
-        )
-        self._rate = fem.Function(fem.functionspace(spaces.mesh, element))
+        weights = spaces.elements.material_rule[1]
+        self._rate = point_function(spaces)
         self._dofs = self._rate.function_space.dofmap.list[: spaces.cells.count]
         self.volumes = np.abs(spaces.cells.determinant)[:, None] * weights
         self.fields = {

@@ -30,7 +30,7 @@ def is_windy(system: BlockSystem) -> bool:
     squares = np.clip(means.resistance / means.viscosity, (REACH * spaces.cells.length) ** -2, None)
     squares = np.minimum(squares, spaces.stiffness)
     skew = speed * np.sqrt(squares)
-    if system.material.rotates and means.tensor is not None:
+    if system.material.is_skew and means.tensor is not None:
         skew += np.abs(means.tensor - means.tensor.mT).max(axis=(1, 2)) / 2
     return anywhere(spaces.comm, skew > _BREEZE * (means.viscosity * squares + means.resistance))
 

@@ -50,7 +50,7 @@ def derivative(
     system.nullspace.project_residual(slope)
     on_velocity = flow.discretisation.split(slope)[0]
     Sensitivity(flow, system, adjoint, on_velocity, dissipation).add_to(
-        control, state.equations.data, state.equations.terms, state.equations.density()
+        control, state.equations.data, state.equations.terms.values(), state.equations.density()
     )
     return control.result()
 
@@ -150,7 +150,7 @@ def _without_solving(flow: Flow, iterate: Iterate) -> np.ndarray | None:
     if (
         iterate.discrete.has_laws
         or iterate.convection
-        or iterate.discrete.material.rotates
+        or iterate.discrete.material.is_skew
         or discretisation.ports.count
     ):
         return None

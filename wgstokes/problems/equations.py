@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
-from wgstokes.physics.body_terms import Forchheimer, Resistance, Rotation
+from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means, sample
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law, Rheology
+from wgstokes.physics.term import Drag, Term
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
@@ -67,27 +68,20 @@ class Equations:
         self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
         self._f = Field(0 if given["f"] is None else given["f"], "f", spaces.cells, vector=True)
         self._viscosity = Field(1 if self.rheology else law, "viscosity", spaces.cells)
-        self.rotation = Rotation(given["rotation"], spaces)
-        self.terms = (
-            Resistance(given["resistance"], spaces),
-            Forchheimer(given["forchheimer"], spaces),
-            self.rotation,
-        )
+        self.terms = {kind.name: kind(given[kind.name], spaces) for kind in TERMS}
         self._density = Field(given["density"], "density", spaces.cells)
         self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
         self._convective = functools.lru_cache(1)(
             functools.partial(ConvectiveTerm, self.discretisation)
         )
 
-        self._centrifugal = np.zeros((spaces.dim, spaces.dim)), Potential()
+        self._potential = np.zeros((spaces.dim, spaces.dim)), Potential()
 
-        self.density()
-        self.rotation.vector()
+        self._potential_matrix()  # for its checks of the density and the terms
         if self._viscosity.is_fixed:
             self._sample_viscosity()
-        for term in self.terms:
-            if term.field.is_fixed:
-                term.added_to(self._plain_material(np.ones((1, 1))), 1.0)
+        fixed = [term for term in self.terms.values() if term.field.is_fixed]
+        _with_terms(self._plain_material(np.ones((1, 1))), fixed, 1.0)
         setting.advice.check_derivatives("f", given["f"])
         setting.advice.check_slip(
             self.discretisation.boundary, stress is None and not self.rheology
@@ -120,8 +114,8 @@ class Equations:
     @property
     def data(self) -> dict[str, Field]:
         """The data that hold inside the domain."""
-        fields = self._f, self._viscosity, self._density, *(term.field for term in self.terms)
-        return {field.name: field for field in fields}
+        terms = (term.field for term in self.terms.values())
+        return {field.name: field for field in (self._f, self._viscosity, self._density, *terms)}
 
     def fields(self) -> list[Field]:
         """All the data."""
@@ -154,13 +148,12 @@ class Equations:
             friction=discretisation.boundary.friction(),
             port_resistance=circuits.resistance,
         )
-        for term in self.terms:
-            material = term.added_to(material, density)
+        material, drags = _with_terms(material, self.terms.values(), density)
         rheology = self.rheology.now() if self.rheology else None
         if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
         loads = read_loads(discretisation, self._f, circuits, self._grip(material, rheology))
-        if (potential := self.centrifugal()).work is not None:
+        if (potential := self.potential()).work is not None:
             loads = replace(loads, work=loads.work + potential.work, borne=potential.pressure)
         applied = loads.work
         if past is not None:
@@ -169,7 +162,15 @@ class Equations:
             loads = replace(loads, work=loads.work + discretisation.momentum(past))
         convective = self._convective(density) if self.setting.convects else None
         return DiscreteEquations(
-            discretisation, material, loads, applied, convective, rheology, density * rate, past
+            discretisation,
+            material,
+            loads,
+            applied,
+            convective,
+            rheology,
+            drags,
+            density * rate,
+            past,
         )
 
     def _grip(self, material: Material, rheology: Rheology | None) -> np.ndarray:
@@ -199,12 +200,31 @@ class Equations:
         spaces = self.discretisation.spaces
         return self._viscosity.remember("values", lambda: sample(spaces, self._viscosity))
 
-    def centrifugal(self) -> Potential:
-        """That of the present rotation and density."""
-        matrix = self.rotation.potential(self.density())
-        if not np.array_equal(matrix, self._centrifugal[0]):
-            self._centrifugal = matrix, quadratic_potential(self.discretisation, matrix)
-        return self._centrifugal[1]
+    def potential(self) -> Potential:
+        """That of the terms, with their present data."""
+        matrix = self._potential_matrix()
+        if not np.array_equal(matrix, self._potential[0]):
+            self._potential = matrix, quadratic_potential(self.discretisation, matrix)
+        return self._potential[1]
+
+    def _potential_matrix(self) -> np.ndarray:
+        density = self.density()
+        return np.sum([term.potential(density) for term in self.terms.values()], axis=0)
+
+
+def _with_terms(
+    material: Material, terms: Iterable[Term], density: float
+) -> tuple[Material, tuple[Drag, ...]]:
+    """A material with the linear terms; and the others."""
+    drags = []
+    for term in terms:
+        if term.field.is_zero:
+            continue
+        if term.is_linear:
+            material = term.resistance(term.values(), density, None).added_to(material)
+        else:
+            drags.append(Drag(term, term.values(), density))
+    return material, tuple(drags)
 
 
 def _frozen(value: Any) -> Any:

@@ -158,7 +158,7 @@ class State:
         spaces, (u, p) = discretisation.spaces, discretisation.split(x)
         self.u.x.array[:] = spaces.home.velocity_from(spaces, discretisation.velocity.spread(u))
         self._borne = (
-            solution.discrete.loads.borne if solution else self.equations.centrifugal().pressure
+            solution.discrete.loads.borne if solution else self.equations.potential().pressure
         )
         self.p.x.array[spaces.home.pressure_dofs] = p[spaces.pressure_dofs] + self._borne
         self.u.x.scatter_forward()

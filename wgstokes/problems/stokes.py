@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from wgstokes.geometry.meshes import as_mesh_data
 from wgstokes.geometry.spaces import spaces_on
 from wgstokes.physics.advice import Advice
+from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.conditions import Condition, Region
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.regions import Regions
@@ -33,7 +34,6 @@ from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, whole_number
 from wgstokes.support.attributes import WarnsOfTypos
 
-_DATA = ("viscosity", "f", "resistance", "density", "stress", "bcs", "rotation", "forchheimer")
 _FIXED = (
     "mesh",
     "degree",
@@ -80,7 +80,15 @@ class StokesProblem(WarnsOfTypos):
     """
 
     _CONVECTS = False
-    _assignable = (*_DATA, "u", "p", "V", "Q")
+
+    @property
+    def _assignable(self) -> tuple[str, ...]:
+        return *self._data, "u", "p", "V", "Q"
+
+    @property
+    def _data(self) -> dict[str, Any]:
+        """By name; there are none until it has been made."""
+        return self._state.equations.given if "_state" in vars(self) else {}
 
     @solving()
     def __init__(
@@ -117,27 +125,23 @@ class StokesProblem(WarnsOfTypos):
         self._regions = Regions(spaces, facet_tags, groups)
         setting = Setting(spaces, self._regions, method, options, self._CONVECTS, Advice())
         setting.advice.check_cells(spaces.cells)
-        given = dict(
-            zip(
-                _DATA,
-                (viscosity, f, resistance, density, stress, bcs, rotation, forchheimer),
-                strict=True,
-            )
-        )
+        given: dict[str, Any] = {term.name: 0.0 for term in TERMS}
+        given |= {"resistance": resistance, "forchheimer": forchheimer, "rotation": rotation}
+        given |= {"viscosity": viscosity, "density": density, "f": f, "stress": stress, "bcs": bcs}
         self.V, self.Q, state = spaces.V, spaces.Q, State(Equations(setting, given))
         self.u, self.p = state.u, state.p
         self._steady, self._state = Steady(state), state
         attach(self, state)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _DATA:
+        if name not in self._data:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return self._state.equations.given[name]
+        return self._data[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if "_state" not in vars(self) or name not in _DATA + _FIXED:
+        if "_state" not in vars(self) or name not in (*self._data, *_FIXED):
             super().__setattr__(name, value)
-        elif name in _DATA:
+        elif name in self._data:
             vars(self).pop(name, None)
             self._state.assign(name, value)
         elif value is not vars(self).get(name, self.V.mesh):

@@ -6,7 +6,7 @@ velocity operator tested with u, so it enters as a further test function.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import ufl
@@ -17,11 +17,11 @@ from wgstokes.lift import gradient
 from wgstokes.lift.condense import solve_mass
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.operator import share_slopes
-from wgstokes.physics.body_terms import BodyTerm, Tested
 from wgstokes.physics.boundary import sides_in
 from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means
+from wgstokes.physics.term import Term, TestedFlow
 from wgstokes.results.flow import Flow
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
@@ -74,7 +74,7 @@ class Sensitivity:
         self._test = dissipation * flow.u - self._w
 
     def add_to(
-        self, control: Control, data: dict[str, Field], terms: Sequence[BodyTerm], density: float
+        self, control: Control, data: dict[str, Field], terms: Iterable[Term], density: float
     ) -> None:
         """Add all parts, given the fields that hold inside the domain."""
         flow, spaces, elements = self._flow, self._spaces, self._spaces.elements
@@ -102,7 +102,7 @@ class Sensitivity:
         self._add_ports(control)
 
     def _add_body_terms(
-        self, control: Control, density: Field, terms: Sequence[BodyTerm], rho: float
+        self, control: Control, density: Field, terms: Iterable[Term], rho: float
     ) -> None:
         points, volumes = self._volumes(self._spaces.elements.material_rule)
         in_density = control.enters(density)
@@ -112,8 +112,8 @@ class Sensitivity:
                 u, w, test = (
                     self._spaces.values(v, points) for v in (self._flow.u, self._w, self._test)
                 )
-                at = Tested(u, -volumes[:, :, None] * w, volumes[:, :, None] * test)
-                slopes, for_density = term.slopes(at, rho)
+                at = TestedFlow(u, -volumes[:, :, None] * w, volumes[:, :, None] * test)
+                slopes, for_density = term.sensitivities(at, rho)
                 if in_datum:
                     control.add_in_cells(term.field, points, slopes)
                 if in_density:

@@ -152,7 +152,7 @@ def _signature(system: BlockSystem) -> tuple:
     if convection and not system.assembled and is_windy(system):
         # Newton's operator takes twice the iterations of Picard's, which would look like waste.
         variant, wind = (convection.transposed, convection.exact), convection.wind.ravel()
-    tensor, variant = np.zeros(0), (*variant, system.material.rotates)
+    tensor, variant = np.zeros(0), (*variant, system.material.is_skew)
     if means.tensor is not None:
         tensor = (
             means.tensor + means.resistance[:, None, None] * np.eye(means.tensor.shape[1])

@@ -109,7 +109,7 @@ class Newton:
     def correct(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> None:
         """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
 
-        With a shear law or Forchheimer's, do so again while that changes x much. `exact` is as for
+        With a shear law or a drag, do so again while that changes x much. `exact` is as for
         `Iterate.linearised`.
         """
         for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
@@ -186,7 +186,7 @@ class Newton:
         residual.array_w[:] = self._remainder
         progress = self.residuals[-1] / self.residuals[-2] if len(self.residuals) > 1 else np.inf
         exact = progress < 1 and self._change < _NEWTON_RADIUS
-        exact |= not (iterate.convection or iterate.shear)  # Forchheimer's term alone is convex
+        exact |= not (iterate.convection or iterate.shear)  # a drag alone is convex
         tangent = iterate.tangent(self._stress) if self._stress is not None else None
         self.system = iterate.linearised(exact, tangent)
         deserved = float(np.clip(progress**2, *_NEWTON_ACCURACY)) if exact else _PICARD_ACCURACY

@@ -28,7 +28,7 @@ def start_from_rest(
     discretisation = discrete.discretisation
     cells = discrete.discretisation.spaces.cells
     rheology = discrete.rheology
-    material, quadratic = replace(discrete.material, quadratic=None), discrete.material.quadratic
+    material = discrete.material
 
     def flow_in(material: Material) -> np.ndarray | None:
         """The owned velocity dofs; None if the fluid is at rest."""
@@ -45,18 +45,26 @@ def start_from_rest(
         viscosity = math.exp(
             rheology.mean(np.log(rheology.viscosity(rheology.regularised(0 * ones))))
         )
-        if material.rotates:  # in some units that guess is so small that no iteration would cope
+        if material.is_skew:  # in some units that guess is so small that no iteration would cope
             strongest = largest(cells.comm, material.greatest_resistance(discretisation.spaces))
             viscosity = max(viscosity, strongest * (REACH * cells.length) ** 2)
         material = replace(material, viscosity=viscosity * ones[:, :1])
 
-    if quadratic is not None and (most := largest(cells.comm, quadratic)):
+    def drag_at(speed: float) -> np.ndarray:
+        """The drags' scalar resistance to a uniform flow."""
+        u = np.broadcast_to(speed * np.eye(cells.dim)[0], (cells.count, 1, cells.dim))
+        resistance = np.zeros(u.shape[:2])
+        for drag in discrete.drags:
+            resistance = resistance + drag.resistance(u).scalar
+        return resistance
+
+    if most := largest(cells.comm, drag_at(1.0)):
         weights = (
-            cells.volumes[:, None] * quadratic * discretisation.spaces.elements.material_rule[1]
+            cells.volumes[:, None] * drag_at(1.0) * discretisation.spaces.elements.material_rule[1]
         )
 
         def speed_at(speed: float) -> float:
-            if (u := flow_in(material.with_more_resistance(speed * quadratic))) is None:
+            if (u := flow_in(material.with_more_resistance(drag_at(speed)))) is None:
                 return 0.0
             squares = (discrete.velocities(u) ** 2).sum(axis=2)
             return math.sqrt(
@@ -64,7 +72,7 @@ def start_from_rest(
             )
 
         slowest = largest(cells.comm, material.viscosity) / (most * cells.length**2)
-        material = material.with_more_resistance(_agreed(speed_at, slowest) * quadratic)
+        material = material.with_more_resistance(drag_at(_agreed(speed_at, slowest)))
     elif not rheology:
         flow_in(material)
 

@@ -75,10 +75,8 @@ def at_rest(iterate: Iterate) -> tuple[DiscreteEquations, PETSc.Vec]:
     """Linear equations whose solution is the fluid at rest with its stress, and a guess."""
     discrete, x = iterate.discrete, iterate.x.copy()
     discrete.discretisation.split(x.array_w)[0][:] *= _STILL
-    material = replace(
-        discrete.material, viscosity=iterate.system.material.viscosity / _STILL, quadratic=None
-    )
-    return replace(discrete, material=material, rheology=None, convective=None), x
+    material = replace(discrete.material, viscosity=iterate.system.material.viscosity / _STILL)
+    return replace(discrete, material=material, convective=None, rheology=None, drags=()), x
 
 
 def _limit(power: Callable[[float], float]) -> float:

@@ -76,8 +76,7 @@ def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSo
         viscosity=0 * ones,
         resistance=ones,
         tensor=None,
-        rotates=False,
-        quadratic=None,
+        is_skew=False,
         friction=0 * discrete.material.friction,
         port_resistance=np.where(np.isinf(discrete.material.port_resistance), np.inf, 0),
     )

@@ -2,18 +2,18 @@
 
 import difflib
 import inspect
-from typing import Any, ClassVar
+from typing import Any
 
 from wgstokes.support.arguments import warn
 
 
 class WarnsOfTypos:
-    """A base for users' objects. It only warns, as a program may keep attributes of its own.
+    """A base for users' objects. It only warns, as a program may keep attributes of its own."""
 
-    `_assignable` lists the public attributes that are no properties.
-    """
-
-    _assignable: ClassVar[tuple[str, ...]] = ()
+    @property
+    def _assignable(self) -> tuple[str, ...]:
+        """The public attributes that are no properties."""
+        return ()
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_known = name in self._assignable or name in vars(self) or hasattr(type(self), name)

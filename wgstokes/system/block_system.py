@@ -107,7 +107,7 @@ class BlockSystem:
     @property
     def is_symmetric(self) -> bool:
         """Whether it has neither convection nor a Coriolis force."""
-        return not (self.convection or self.material.rotates)
+        return not (self.convection or self.material.is_skew)
 
     def with_convection(self, convection: Linearised | None) -> "BlockSystem":
         """The system with linearised convection added."""

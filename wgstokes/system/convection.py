@@ -73,7 +73,7 @@ class ConvectiveTerm:
             self.all_streams = structs(masses, *upwind)
         self.rules, sizes = _rules(discretisation.nodal.basis)
         with shared_errors(spaces.comm):
-            self.kernels = discretisation.jumps.frame.compile("lift/convection.c", **sizes)
+            self.kernels = discretisation.jumps.frame.compile("lift/convection.c", float, **sizes)
 
 
 class Convection:

@@ -10,9 +10,9 @@ import numpy as np
 
 from wgstokes.lift import gradient
 from wgstokes.lift.gaps import Gaps
-from wgstokes.physics.body_terms import Forchheimer
 from wgstokes.physics.material import Material, Tangent
 from wgstokes.physics.rheology import Rheology
+from wgstokes.physics.term import Drag
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.convection import Convection, ConvectiveTerm
@@ -31,7 +31,7 @@ class DiscreteEquations:
     Attributes:
         material: With `rheology`, its viscosity is only a placeholder.
         applied: The loads' work without that of inertia.
-        convective, rheology: The nonlinear terms, where there are any.
+        convective, rheology, drags: The nonlinear terms, where there are any.
         inertia: The part of the resistance that stands for ρ ∂u/∂t.
         past: The owned dofs of the rest of it, so that ρ ∂u/∂t = inertia · u − past.
     """
@@ -42,13 +42,14 @@ class DiscreteEquations:
     applied: np.ndarray
     convective: ConvectiveTerm | None = None
     rheology: Rheology | None = None
+    drags: tuple[Drag, ...] = ()
     inertia: float = 0.0
     past: np.ndarray | None = None
 
     @property
     def has_laws(self) -> bool:
         """Whether the viscosity or the resistance depends on the flow."""
-        return bool(self.rheology) or self.material.quadratic is not None
+        return bool(self.rheology or self.drags)
 
     def drives_flow(self) -> bool:
         """Whether any load or given velocity is not zero. Collective."""
@@ -149,8 +150,8 @@ class Iterate:
     def system(self) -> BlockSystem:
         """The linear part, with the viscosity and the resistance of this velocity."""
         material, shear = self.discrete.material, self.shear
-        if material.quadratic is not None:
-            material = Forchheimer.frozen(material, self._velocities)
+        for drag in self.discrete.drags:
+            material = drag.resistance(self._velocities).added_to(material)
         return self._system_for(replace(material, viscosity=shear.viscosity) if shear else material)
 
     @cached_property
@@ -222,10 +223,8 @@ class Iterate:
         material = self.system.material
         if tangent:
             material = replace(material, tangent=tangent)
-        if self.discrete.material.quadratic is not None:
-            material = material.with_more_resistance(
-                0.0, Forchheimer.tangent(self.discrete.material, self._velocities)
-            )
+        for drag in self.discrete.drags:
+            material = drag.derivative(self._velocities).added_to(material)
         if transposed and material.tensor is not None:
             material = replace(material, tensor=material.tensor.mT)
         return self.system if material is self.system.material else self._system_for(material)

@@ -7,6 +7,7 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.cloud import Cloud
 from wgstokes.geometry.locate import locate
 from wgstokes.io.snapshot import Record
+from wgstokes.physics.body_terms import Rotation
 from wgstokes.problems.cargo import Cargo
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
@@ -157,8 +158,9 @@ class _Swarm(Cargo):
             self.rows[:, VELOCITY] = _in_3d(self.velocities())
 
     def advance(self, start: float, end: float) -> None:
-        rotation = self.state.equations.rotation
-        spins = rotation.vector(), rotation.flings * rotation.vector()
+        rotation = self.state.equations.terms[Rotation.name]
+        assert isinstance(rotation, Rotation)
+        spins = rotation.vector(), rotation.has_centrifugal_force * rotation.vector()
         step = Step(start, end - start, self._response_time, _in_3d(self._gravity), *spins)
         self.rows = self._tracks.move(self.rows, (self._wind, wind_of(self.state)), step)
 
