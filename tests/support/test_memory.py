@@ -24,6 +24,33 @@ def test_the_memory_of_an_old_problem_is_freed(method):
     assert work_arrays() is None
 
 
+def test_a_problem_is_freed_though_its_data_refer_to_it():
+    def solve():
+        problem = wg.StokesProblem(unit_mesh(2, 2), f=stirring(2))
+        heat = wg.Scalar(problem, diffusivity=1.0, decay=1.0, source=1.0)
+        problem.f = lambda x: stirring(problem.u.function_space.mesh.geometry.dim)(x)
+        problem.solve(carry=[heat])
+        wg.TimeStepper(problem, 0.1, carry=[heat, wg.Average(problem.u)]).step()
+        return weakref.ref(problem.u.function_space.mesh)
+
+    mesh = solve()
+    gc.collect()
+    assert mesh() is None
+
+
+def test_problems_that_refer_to_themselves_do_not_use_up_the_communicators():
+    meshes = weakref.WeakSet()
+    gc.disable()
+    try:
+        for _ in range(40):
+            meshes.add(mesh := unit_mesh(2, 2))
+            problem = wg.StokesProblem(mesh)
+            problem._owner = problem
+        assert len(meshes) < 30
+    finally:
+        gc.enable()
+
+
 @pytest.mark.skipif(comm.size == 1, reason="on one rank, PETSc frees an object at once")
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
 def test_repeated_calls_leave_no_more_garbage_than_one(dim, kind, method, folder, capfd):

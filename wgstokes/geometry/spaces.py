@@ -1,6 +1,7 @@
 """The finite element spaces, and the quadrature that goes with them."""
 
 import functools
+import gc
 import weakref
 from dataclasses import dataclass
 
@@ -281,11 +282,16 @@ class Spaces:
         return self.dim * volumes * np.linalg.norm(self.side_gradients(sides), axis=1)
 
 
+# Python seldom frees what refers to itself, as a problem does whose data are its owner's methods.
+# Each mesh with its spaces holds up to 50 communicators, and MPICH has 2,048.
+_MOST_UNCOLLECTED = 24
 _in_use = weakref.WeakValueDictionary[tuple[int, int, int | None], Spaces]()
 
 
 def spaces_on(mesh: Mesh, degree: int, data_degree: int | None) -> Spaces:
     """The spaces, shared with any other problem on the mesh as it is now. Collective."""
+    if len(_in_use) > _MOST_UNCOLLECTED:
+        gc.collect()
     key = id(mesh), degree, data_degree
     spaces = _in_use.get(key)
     if anywhere(private_copy(mesh.comm), spaces is None) or not spaces or spaces.cells.have_moved():

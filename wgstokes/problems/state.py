@@ -1,7 +1,7 @@
 """The one owner of what a problem, its steppers and its results share."""
 
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -190,16 +190,14 @@ class State:
         return solution.flow
 
 
-_states = weakref.WeakKeyDictionary[object, State]()
+class HasState:
+    """The base of the problems, whose state is no part of their interface."""
 
-
-def attach(problem: object, state: State) -> None:
-    """Record a problem's state, without making it part of the problem's interface."""
-    _states[problem] = state
+    _state: State
 
 
 def state_of(problem: object) -> State:
-    """The state that was attached to a problem."""
-    if not isinstance(problem, Hashable) or problem not in _states:
+    """The state of a problem."""
+    if not isinstance(problem, HasState):
         raise TypeError("problem must be a StokesProblem or a NavierStokesProblem")
-    return _states[problem]
+    return problem._state

@@ -23,7 +23,7 @@ from wgstokes.physics.rheology import Law
 from wgstokes.problems import adjoint
 from wgstokes.problems.cargo import cargo_of
 from wgstokes.problems.equations import Equations, Setting
-from wgstokes.problems.state import State, attach
+from wgstokes.problems.state import HasState, State
 from wgstokes.problems.steady import Steady
 from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
@@ -48,7 +48,7 @@ _FIXED = (
 )
 
 
-class StokesProblem(WarnsOfTypos):
+class StokesProblem(HasState, WarnsOfTypos):
     """−div(μ∇u) + σu + ∇p = f and div u = 0, with u in BDM_k and p in discontinuous P_{k-1}.
 
     Data are numbers, tuples, `Constant`s, `Function`s, UFL expressions, or callables of x as in
@@ -131,7 +131,6 @@ class StokesProblem(WarnsOfTypos):
         self.V, self.Q, state = spaces.V, spaces.Q, State(Equations(setting, given))
         self.u, self.p = state.u, state.p
         self._steady, self._state = Steady(state), state
-        attach(self, state)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._data:
