@@ -294,6 +294,39 @@ def test_format_3_with_means_stays_readable(dim):
     assert stepper.steps == 3 and results() == pytest.approx(start_with_means(dim)[1](), rel=1e-6)
 
 
+def start_with_everything(dim, order=1):
+    """A run that uses all of format 4: places, a scalar's origin, and the speed of each unknown."""
+    problem, _ = start_with_ports(dim, order)
+    time = fem.Constant(problem.V.mesh, 0.0)
+    inflow = wg.FlowRate(1 + ufl.sin(9 * time), on="inlet", profile="free")
+    outlet = wg.Windkessel(5, on="outlet", capacitance=0.02, proximal=1)
+    problem.bcs = [inflow, outlet, wg.NoSlip()][::order]
+    heat = wg.Scalar(problem, diffusivity=0.1, initial=293.0, bcs=[wg.Value(303.0, "inlet")])
+    walls = [wg.WallStatistics(problem, plane(1, y)) for y in (0, 1)]
+    carry = [heat, *walls][::order]
+    stepper = wg.TimeStepper(problem, 0.01, time=time, tolerance=3e-2, carry=carry)
+
+    def results():
+        list(stepper.run(0.06))
+        points = PROBES[:, :dim]
+        on_walls = [np.where(np.arange(dim) == 1, y, points) for y in (0, 1)]
+        found = [wg.evaluate(f, points) for f in (problem.u, problem.p, heat.c)]
+        found += [wg.evaluate(wall.tawss, x) for wall, x in zip(walls, on_walls, strict=True)]
+        return np.concatenate([[stepper.steps], *map(np.ravel, found)])
+
+    return stepper, results
+
+
+def test_format_4_stays_readable(dim):
+    """The files were saved at t = 0.03, and must never be regenerated."""
+    stepper, results = start_with_everything(dim, order=-1)
+    stepper.restore(DATA / f"checkpoint_format4_{dim}d.npz")
+    assert stepper.t == 0.03
+    unbroken, expected = start_with_everything(dim)
+    list(unbroken.run(0.03))
+    assert results() == pytest.approx(expected(), rel=1e-5, abs=1e-6)
+
+
 def test_cargo_that_does_not_match_the_checkpoint():
     path = DATA / "checkpoint_format3_carried_2d.npz"
     with pytest.warns(UserWarning, match="also holds Scalar dye, which this run leaves behind"):
