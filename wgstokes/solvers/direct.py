@@ -16,13 +16,14 @@ from wgstokes.preconditioner.coefficients import steadying_resistance
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.solvers.options import Options
 from wgstokes.support.mumps import mumps_options
+from wgstokes.support.reuse import Drift
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.scaling import REACH
 
 ADVICE = "check the mesh for degenerate cells, and that MUMPS has enough memory"
-DRIFT = 1.3  # the factor by which coefficients may change before the factorisation does
+DRIFT = Drift(factor=1.3, share=0.03)
 RTOL_IN_TIME = 1e-12
-SET_UP = 60  # the cost of a new one, with its assembly, in iterations
+SET_UP = 60  # the cost of a new factorisation, with its assembly, in iterations
 
 # The bulk viscosity, over the least stiffness and over each cell's own. It balances the
 # perturbation against the round-off that it amplifies.

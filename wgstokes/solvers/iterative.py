@@ -12,12 +12,13 @@ from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.solvers.options import Options
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import largest
+from wgstokes.support.reuse import Drift
 from wgstokes.system.block_system import BlockSystem
 
 ADVICE = 'raise ksp_max_it in petsc_options, or use method="direct"'
-DRIFT = 1.9  # the factor by which coefficients may change before the preconditioner does
+DRIFT = Drift(factor=1.9, share=0.03)
 RTOL_IN_TIME = 1e-11
-SET_UP = 20  # the cost of a new one, in iterations
+SET_UP = 20  # the cost of a new preconditioner, in iterations
 
 # With convection, a solve that takes longer than this calls for `stronger_options`.
 PATIENCE = 200

@@ -1,7 +1,5 @@
 """One PETSc KSP with its preconditioner, for a block system and for others near it."""
 
-import math
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,15 +10,14 @@ from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.options import Options
 from wgstokes.solvers.progress import count_iteration
 from wgstokes.support.operators import Shell
-from wgstokes.support.parallel import anywhere, total
+from wgstokes.support.parallel import total
+from wgstokes.support.reuse import Reuse
 from wgstokes.system.block_system import BlockSystem
 
 PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 
 _LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
-_FEW_CELLS, _FAR = 0.03, 10.0  # this share of the cells may drift further, but none by this factor
 _WIND_DRIFT = 0.25  # the rms change in the wind, or in a tensor, that a preconditioner bears
-_SCATTER = 1.25  # runs with a new preconditioner differ by this much among themselves
 
 
 class _Weighted:
@@ -55,9 +52,6 @@ class _Weighted:
 class Krylov:
     """The KSP iterates on the weighted system, but `ksp.solve` takes and gives plain vectors.
 
-    It may turn to other systems until the iterations that this has wasted would have paid for a
-    new preconditioner.
-
     Attributes:
         borrowed: Whether the system is another than the one that it was set up for.
     """
@@ -70,11 +64,12 @@ class Krylov:
         mirrored: "Krylov | None" = None,
     ) -> None:
         self._weighted = weighted = _Weighted(system)
-        self._method = method = direct if system.assembled else iterative
-        self._built_for = _signature(system)
-        self._pace: float | None = None  # iterations for each decade, when new
-        self._waste, self.borrowed = 0.0, False
-        comm, size = system.discretisation.comm, len(weighted.weights)
+        method = direct if system.assembled else iterative
+        comm = system.discretisation.comm
+        size = len(weighted.weights)
+        self._kind, self._fields, coefficients = _signature(system)
+        self._reuse = Reuse(comm, method.SET_UP, coefficients, method.DRIFT)
+        self.borrowed = False
 
         self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(options.prefix)
@@ -107,17 +102,12 @@ class Krylov:
         """Turn to a system if the preconditioner will serve it, and say whether it will."""
         if system is self._weighted.system:
             return True
-        comm, (kind, fields, *old) = system.discretisation.comm, self._built_for
-        new_kind, new_fields, *new = _signature(system)
-        if kind != new_kind or self._waste > self._method.SET_UP:
+        comm = system.discretisation.comm
+        kind, fields, coefficients = _signature(system)
+        if kind != self._kind or not self._reuse.serves(coefficients):
             return False
-        for a, b in zip(fields, new_fields, strict=True):
-            if total(comm, (b - a) ** 2) > _WIND_DRIFT**2 * total(comm, a**2):
-                return False
-        for a, b in zip(old, new, strict=True):
-            high, low = np.maximum(a, b), np.minimum(a, b)
-            drifted = total(comm, high > self._method.DRIFT * low)
-            if drifted > _FEW_CELLS * total(comm, high > 0) or anywhere(comm, high > _FAR * low):
+        for old, new in zip(self._fields, fields, strict=True):
+            if total(comm, (new - old) ** 2) > _WIND_DRIFT**2 * total(comm, old**2):
                 return False
         self._weighted.system, self.borrowed = system, True
         return True
@@ -126,8 +116,7 @@ class Krylov:
         """Seek a step that reduces a residual by a factor, and return the residual's history."""
         ksp, tolerances = self.ksp, self.ksp.getTolerances()
         if self.borrowed:
-            expected = _SCATTER * (self._pace or 0) * -math.log10(factor)
-            most = min(most, math.ceil(2 * expected + self._method.SET_UP))
+            most = min(most, self._reuse.most_iterations(factor))
         ksp.setTolerances(rtol=factor, atol=0.0, max_it=most)
         ksp.setConvergenceHistory(min(most, _LONGEST_HISTORY) + 2, reset=True)
         step.zeroEntries()
@@ -136,11 +125,7 @@ class Krylov:
         finally:
             ksp.setTolerances(*tolerances)
         history = ksp.getConvergenceHistory().tolist()
-        if len(history) > 1 and 0 < history[-1] < history[0] < np.inf:
-            decades = math.log10(history[0] / history[-1])
-            if self._pace is None or not self.borrowed:
-                self._pace = ksp.its / decades
-            self._waste += max(ksp.its - 1 - _SCATTER * self._pace * decades, 0) * self.borrowed
+        self._reuse.note(history, ksp.its, self.borrowed)
         return history
 
 
@@ -158,4 +143,4 @@ def _signature(system: BlockSystem) -> tuple:
             means.tensor + means.resistance[:, None, None] * np.eye(means.tensor.shape[1])
         ).ravel()
     coefficients = means.viscosity, means.resistance, means.drag, system.scaling.conductance
-    return (*kind, variant, means.tensor is None), (wind, tensor), *coefficients
+    return (*kind, variant, means.tensor is None), (wind, tensor), coefficients

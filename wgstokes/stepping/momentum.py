@@ -12,12 +12,11 @@ import numpy as np
 from wgstokes.preconditioner.coefficients import without_rotation
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.stepping.iterations import conjugate_gradients, gmres
-from wgstokes.support.parallel import total
+from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem
 
 _MOST_CG, _MOST_GMRES = 60, 20  # iterations in one pass; GMRES keeps two vectors for each
-# The smoother is made anew when this share of the cells has changed its diagonal by this factor.
-_MANY_CELLS, _DRIFT = 0.1, 1.5
+_DRIFT = Drift(factor=1.5, share=0.1)  # of the diagonal, which the smoother bears
 
 
 class Momentum:
@@ -25,7 +24,7 @@ class Momentum:
 
     def __init__(self, structure: Structure) -> None:
         self._structure, self._discretisation = structure, structure.discretisation
-        self._diagonal: np.ndarray | None = None
+        self._reuse: Reuse | None = None
 
     def adopt(self, system: BlockSystem) -> None:
         """Turn to a system's velocity block."""
@@ -38,19 +37,14 @@ class Momentum:
             slopes = spaces.cells.straight.slopes
             rates = np.abs(np.einsum("cfa,ca->cf", slopes, system.convection.wind))
             diagonal += (spaces.degree + 1) * (spaces.degree + spaces.dim) / 4 * rates.sum(axis=1)
-        if self._diagonal is not None:
-            drifted = np.abs(np.log(diagonal / self._diagonal)) > np.log(_DRIFT)
-            counts = total(spaces.comm, np.array([[drifted.sum(), drifted.size]]))
-            if counts[0] <= _MANY_CELLS * counts[1]:
-                return
+        if self._reuse and self._reuse.serves([diagonal]):
+            return
         if system.convection:
             c = replace(c, drag=c.drag.copy())
             c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
         vars(self).pop("_smoother", None)  # to free its memory first
-        self._diagonal, self._smoother = (
-            diagonal,
-            self._structure.smoother.factorise(without_rotation(c), True),
-        )
+        self._smoother = self._structure.smoother.factorise(without_rotation(c), True)
+        self._reuse = Reuse(spaces.comm, coefficients=[diagonal], drift=_DRIFT)
 
     def precondition(self, force: np.ndarray) -> np.ndarray:
         """Exact solves on each node, or line of nodes."""

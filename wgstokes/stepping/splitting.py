@@ -23,7 +23,7 @@ from wgstokes.solvers.stopping import STALL_AT_ROUND_OFF, is_at_rest
 from wgstokes.stepping.iterations import add_multiple, dot
 from wgstokes.stepping.momentum import Momentum
 from wgstokes.stepping.projection import Projection
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem, RightSide
 
 type Tolerance = Callable[[np.ndarray, float], float]
@@ -40,7 +40,7 @@ _MOST_PASSES, _MIXED_PASSES = 40, 6  # each of the latter keeps three vectors
 _STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many passes has stalled
 # The factors on the viscous and the convective pressure that took the fewest passes in vessels.
 _VISCOUS, _CONVECTIVE = 1.5, 0.5
-_DRIFT = 1.3  # the projection is made anew when a cell's share of the resistance changes this much
+_DRIFT = Drift(factor=1.3, share=0.0)  # of the cells' relative resistances, for the projection
 
 
 class Splitting:
@@ -59,6 +59,7 @@ class Splitting:
             self._discretisation.pressure_mass, self._discretisation.ports.volumes
         )
         self._projection: Projection | None = None
+        self._reuse = Reuse(self._comm)
         self._system: BlockSystem | None = None
         self._last_potential_flow: tuple[np.ndarray, np.ndarray] | None = None
         # From the last pass: the tolerance; ‖its change of u‖ over the residual; what it left.
@@ -208,11 +209,10 @@ class Splitting:
         self._momentum.adopt(system)
         self._scale = self._comm.allreduce(float(c.resistance.min(initial=np.inf)), MPI.MIN)
         weights = c.resistance / self._scale
-        if self._projection is None or anywhere(
-            self._comm, np.abs(np.log(weights / self._projection.elements.weights)) > np.log(_DRIFT)
-        ):
+        if self._projection is None or not self._reuse.serves([weights]):
             self._projection = None  # to free its memory first
             self._projection = Projection(self._structure, weights, self._options)
+            self._reuse = Reuse(self._comm, coefficients=[weights], drift=_DRIFT)
         wind = system.convection.wind if system.convection else c.wind
         self._rotation = self._projection.elements.rotation(
             _VISCOUS * (1 + c.symmetric) * c.viscosity / self._scale,

@@ -10,6 +10,7 @@ from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.memory import free_memory
 from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import collect_garbage, largest
+from wgstokes.support.reuse import Reuse
 from wgstokes.transport import preconditioner
 from wgstokes.transport.operator import Operator
 from wgstokes.transport.space import ScalarSpace
@@ -33,7 +34,7 @@ class ScalarSolver:
         self._is_direct, self.iterations = setting.method == "direct", 0
         self._inverse: preconditioner.Inverse | None = None
         self._made_for: Operator | None = None
-        self._best_rate = self._waste = 0.0  # iterations for each decade; and those beyond that
+        self._reuse = Reuse(space.comm)
 
     def solve(
         self, operator: Operator, residual: np.ndarray, rtol: float, atol: float = 0.0
@@ -46,7 +47,7 @@ class ScalarSolver:
     def _solve(
         self, operator: Operator, residual: np.ndarray, rtol: float, atol: float
     ) -> np.ndarray:
-        serves = self._inverse and operator is not self._made_for and self._waste < _SET_UP
+        serves = self._inverse and operator is not self._made_for and self._reuse.serves()
         if serves and (change := self._run(operator, residual, rtol, atol, kept=True)) is not None:
             return change
         while True:
@@ -80,7 +81,7 @@ class ScalarSolver:
         collect_garbage(self._space.comm)
         make = preconditioner.factorised if self._is_direct else preconditioner.two_level
         self._inverse, self._made_for = make(operator, self._setting.options), operator
-        self._best_rate, self._waste = np.inf, 0.0
+        self._reuse = Reuse(self._space.comm, _SET_UP)
 
     def _run(
         self, operator: Operator, residual: np.ndarray, rtol: float, atol: float, kept: bool
@@ -101,7 +102,7 @@ class ScalarSolver:
         )
         most = ksp.max_it
         if kept:
-            most = min(most, _SET_UP + self._best_rate * -np.log10(rtol))
+            most = min(most, self._reuse.most_iterations(rtol))
         cells = b.size / self._space.shape[1]
         ksp.setTolerances(
             rtol, atol * self._space.reference.one[0] * np.sqrt(cells), max_it=int(most)
@@ -114,8 +115,5 @@ class ScalarSolver:
         for used in (ksp, matrix, x, b):
             used.destroy()
         self.iterations += count
-        if converged and count and history[-1] > 0:
-            decades = np.log10(history[0] / history[-1])
-            self._best_rate = min(self._best_rate, count / decades)
-            self._waste += max(count - 1 - self._best_rate * decades, 0)
+        self._reuse.note(history, count, borrowed=kept)
         return change if converged else None
