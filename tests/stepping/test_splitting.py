@@ -205,7 +205,7 @@ def test_a_given_tolerance_solves_the_coupled_step(options):
 
 def test_multigrid_serves_large_laplacians(dim, monkeypatch):
     *_, (exact, _, _) = run(*flow("curved", dim), 4)
-    monkeypatch.setattr("wgstokes.stepping.laplacian._MOST_FACTORISED", (0, 0))
+    monkeypatch.setattr("wgstokes.preconditioner.level._MOST_FACTORISED", (0, 0))
     *_, (u, _, _) = run(*flow("curved", dim), 4)
     assert 0 < difference(u, exact) < 1e-3
 

@@ -17,6 +17,7 @@ from wgstokes.geometry.cells import Cells
 from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, linear_blocks
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients, upwinded
+from wgstokes.preconditioner.level import LinearLevel, may_factorise
 from wgstokes.preconditioner.schur import pressure_inclusion
 from wgstokes.preconditioner.triangular import Structure
 from wgstokes.support.mumps import mumps_options
@@ -24,7 +25,6 @@ from wgstokes.support.operators import assemble_blocks, preconditioner_for
 from wgstokes.support.parallel import accumulate, anywhere, global_indices
 from wgstokes.system.block_system import BlockSystem
 
-_MOST_VERTICES = 150_000, 15_000  # in 2D and 3D; beyond them the factorisation costs too much
 _UPWINDING = 0.1  # times speed · h, added to the viscosity
 _STABILISATION = 0.4  # of the usual time scale τ in Brezzi and Pitkäranta's term τ(∇p, ∇q)
 _LEAK = 1e-6  # a mass term, over the domain's length squared, stands in for the nullspace
@@ -37,7 +37,7 @@ def serves(system: BlockSystem, structure: Structure) -> bool:
     short ones that set the number of iterations.
     """
     spaces = system.discretisation.spaces
-    small = spaces.cells.vertex_map.size_global <= _MOST_VERTICES[spaces.dim - 2]
+    small = may_factorise(spaces.cells.vertex_map.size_global, spaces.dim)
     resistant = anywhere(spaces.comm, system.operator.means.resistance)
     layered = spaces.dim == 3 and structure.clusters.found
     return small and not resistant and not layered and is_windy(system)
@@ -57,14 +57,12 @@ class CoupledLevel:
         discretisation, linear = system.discretisation, structure.hierarchy.linear
         spaces = discretisation.spaces
         corners = global_indices(spaces.cells.vertex_map)[spaces.cells.vertices]
-        self._velocities = linear.embedding()
-        self._pressures = pressure_inclusion(discretisation, corners, np.zeros(corners.shape))
-        matrix = _matrix(system, linear, corners)
-        self._vectors = self._velocities.createVecs(), self._pressures.createVecs()
-        self._b, self._x = matrix.createVecs()
+        pressures = pressure_inclusion(discretisation, corners, np.zeros(corners.shape))
+        blocks = [[linear.embedding(), None], [None, pressures]]
+        factors = preconditioner_for(_matrix(system, linear, corners), f"{prefix}coupled_")
+        self._level = LinearLevel(PETSc.Mat().createNest(blocks, comm=spaces.comm), factors.apply)
+        self._failed = anywhere(spaces.comm, np.array(factors.getFailedReason() != 0))
         self._rest = discretisation.vector()
-        self._solver = preconditioner_for(matrix, f"{prefix}coupled_")
-        self._failed = anywhere(spaces.comm, np.array(self._solver.getFailedReason() != 0))
 
     def apply(
         self,
@@ -83,17 +81,10 @@ class CoupledLevel:
         y.array_w[:] += correction * scale
 
     def _solve(self, residual: np.ndarray) -> np.ndarray:
-        (coarse_u, u), (coarse_p, p) = self._vectors
-        force, p.array_w[:] = self._system.discretisation.split(residual)
-        u.array_w[:] = self._change.transposed(force)
-        self._velocities.multTranspose(u, coarse_u)
-        self._pressures.multTranspose(p, coarse_p)
-        np.concatenate([coarse_u.array_r, coarse_p.array_r], out=self._b.array_w)
-        self._solver.apply(self._b, self._x)
-        coarse_u.array_w[:], coarse_p.array_w[:] = np.split(self._x.array_r, [coarse_u.local_size])
-        self._velocities.mult(coarse_u, u)
-        self._pressures.mult(coarse_p, p)
-        return np.concatenate([self._change.forward(u.array_r), p.array_r])
+        split = self._system.discretisation.split
+        force, sources = split(residual)
+        u, p = split(self._level.correction(np.append(self._change.transposed(force), sources)))
+        return np.append(self._change.forward(u), p)
 
 
 def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -> PETSc.Mat:

@@ -21,6 +21,7 @@ from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.clusters import needle_share
 from wgstokes.preconditioner.coefficients import hindered, upwinded
 from wgstokes.preconditioner.columns import Columns
+from wgstokes.preconditioner.level import LinearLevel
 from wgstokes.preconditioner.mobility import Mobilities
 from wgstokes.support.operators import assemble_blocks, fill_empty_rows, preconditioner_for
 from wgstokes.support.parallel import accumulate, global_indices
@@ -66,27 +67,24 @@ class Schur:
         self._in_columns = np.zeros(discretisation.sizes[1])
 
         cells = spaces.cells.straight
-        self._source = self._inclusion = self._from_vertices(np.zeros(self._corners.shape))
+        restriction = inclusion = self._from_vertices(np.zeros(self._corners.shape))
         if windy:
             drift = np.einsum("c,cva,ca->cv", mobility, cells.slopes, c.wind)
-            self._source = self._from_vertices(-drift)
+            restriction = self._from_vertices(-drift)
         blocks = linear_blocks(
             cells, hindered(c, mobility), _LEAK * mobility / spaces.cells.length**2
         )
-        count = self._inclusion.local_size[1]
+        count = inclusion.local_size[1]
         darcy = assemble_blocks(spaces.comm, (count, count), self._corners, self._corners, blocks)
         darcy.axpy(1.0, self._for_ports((count, count), self._port_vertices, response.conductance))
         fill_empty_rows(darcy)
         darcy.setOption(PETSc.Mat.Option.SPD, True)
-        self._coarse_input, self._coarse_output = darcy.createVecs()
-        self._darcy = preconditioner_for(darcy, prefix)
+        self._darcy = LinearLevel(inclusion, preconditioner_for(darcy, prefix).apply, restriction)
 
     def apply(self, r: PETSc.Vec, p: PETSc.Vec) -> None:
         """p ≈ S⁻¹r."""
-        self._source.multTranspose(r, self._coarse_input)
-        self._darcy.apply(self._coarse_input, self._coarse_output)
         self._mass.mult(r, p)
-        self._inclusion.multAdd(self._coarse_output, p, p)
+        p.array_w[:] += self._darcy.correction(r.array_r)
         ports = self._discretisation.ports
         ports.tail(p.array_w)[:] += self._at_ports * ports.tail(r.array_r)
         if self._columns:

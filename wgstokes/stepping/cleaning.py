@@ -48,6 +48,7 @@ class DivergenceCleaner:
         )
         self._currents = net_sources.transpose(PETSc.Mat())
         self._sources, self._flow = self._currents.createVecs()
+        self._potential = self._sources.duplicate()
         self._flow.array_w[:] = 1 / elements.mass_diagonal[: layout.size]
         self._currents.diagonalScale(self._flow)
         self._network = Laplacian(net_sources @ self._currents, discretisation, options, "network_")
@@ -60,7 +61,8 @@ class DivergenceCleaner:
         self._sources.array_w[:] = net = left[self._rows].sum(axis=0)
         size = math.sqrt(dot(layout.comm, net, net / self._discretisation.spaces.cells.volumes))
         rtol = max(bound / size, _EXACT) if bound < size else 1.0
-        self._currents.mult(self._network.solve(self._sources, rtol), self._flow)
+        self._network.solve(self._sources, self._potential, rtol)
+        self._currents.mult(self._potential, self._flow)
         v += self._flow.array_r
         if len(self._rows) > 1:
             elements.meet_sources(local := layout.free(self._flow.array_r), left)

@@ -12,21 +12,18 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from wgstokes.preconditioner import algebraic
+from wgstokes.preconditioner.level import may_factorise
 from wgstokes.solvers.options import Options
 from wgstokes.support.operators import fill_empty_rows
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.discretisation import Discretisation
 
 _PRESET = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 200}
-# Multigrid is quicker beyond this many unknowns on one rank (in 2D and 3D), or on all the cuts.
-_MOST_FACTORISED, _MOST_ON_CUTS = (150_000, 12_000), 700
+_MOST_ON_CUTS = 700  # unknowns on all the cuts; beyond them multigrid is quicker
 
 
 class Laplacian:
-    """The inverse of a Laplacian that vanishes on open boundaries. Every method is collective.
-
-    The vector that a method returns is overwritten by the next call.
-    """
+    """The inverse of a Laplacian that vanishes on open boundaries. Every method is collective."""
 
     def __init__(
         self, matrix: PETSc.Mat, discretisation: Discretisation, options: Options, prefix: str
@@ -38,9 +35,9 @@ class Laplacian:
             diagonal.array_w[: int(diagonal.owner_range[0] == 0)] *= 2
             matrix.setDiagonal(diagonal)
         fill_empty_rows(matrix)
-        self._solution, self._factors = matrix.createVecRight(), None
+        self._factors = None
         chosen = any(name.startswith(prefix) for name in options.names())
-        large = matrix.local_size[0] > _MOST_FACTORISED[discretisation.spaces.dim - 2]
+        large = not may_factorise(matrix.local_size[0], discretisation.spaces.dim)
         if not anywhere(comm, chosen or large):
             rows = csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
             first, end = matrix.owner_range
@@ -57,18 +54,17 @@ class Laplacian:
             self._ksp.setFromOptions()
             self._ksp.setUp()
 
-    def solve(self, sources: PETSc.Vec, rtol: float | None = None) -> PETSc.Vec:
-        """The solution to a tolerance or, without one, a fixed linear approximation of it."""
+    def solve(self, sources: PETSc.Vec, solution: PETSc.Vec, rtol: float | None = None) -> None:
+        """Find the solution to a tolerance or, without one, a fixed linear approximation of it."""
         if self._factors:
-            self._factors.solve(sources.array_r, self._solution.array_w)
+            self._factors.solve(sources.array_r, solution.array_w)
         elif rtol is None:
-            self._ksp.pc.apply(sources, self._solution)
+            self._ksp.pc.apply(sources, solution)
         elif rtol >= 1:  # which zero meets, and PETSc refuses
-            self._solution.zeroEntries()
+            solution.zeroEntries()
         else:
             self._ksp.setTolerances(rtol=rtol)
-            self._ksp.solve(sources, self._solution)
-        return self._solution
+            self._ksp.solve(sources, solution)
 
 
 class _Substructures:

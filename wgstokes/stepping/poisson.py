@@ -11,6 +11,7 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.clusters import Clusters
+from wgstokes.preconditioner.level import LinearLevel
 from wgstokes.preconditioner.patches import Patches, PatchSolver
 from wgstokes.preconditioner.smoother import node_slots
 from wgstokes.solvers.options import Options
@@ -60,7 +61,7 @@ class Poisson:
         corners, count = corners[spaces.cells.vertices], vertex_map.size_local
         blocks = linear_blocks(spaces.cells.straight, 1 / elements.weights, 0 * elements.weights)
         matrix = assemble_blocks(spaces.comm, (count, count), corners, corners, blocks)
-        self._coarse = Laplacian(matrix, discretisation, options, "poisson_")
+        laplacian = Laplacian(matrix, discretisation, options, "poisson_")
 
         # ∫λ_v L_i on the reference facet. Each facet's rows come from one of its sides.
         hats = basis.lattice[basis.node[0], 1:] / spaces.degree
@@ -68,8 +69,8 @@ class Poisson:
         first = (facets.across(own := spaces.side_numbers()) >= own)[spaces.sorted_sides]
         rows, columns = numbers[first], corners[:, simplex.facet_vertices(spaces.dim)][first]
         blocks = np.broadcast_to(moments, (len(rows), *moments.shape))
-        self._inclusion = assemble_blocks(spaces.comm, (layout.size, count), rows, columns, blocks)
-        self._on_vertices, self._on_traces = self._inclusion.createVecs()
+        inclusion = assemble_blocks(spaces.comm, (layout.size, count), rows, columns, blocks)
+        self._level = LinearLevel(inclusion, laplacian.solve)
 
     def multiply(self, traces: np.ndarray) -> np.ndarray:
         """The net outflow that traces drive at each node."""
@@ -78,11 +79,9 @@ class Poisson:
 
     def precondition(self, jumps: np.ndarray) -> np.ndarray:
         """An approximate inverse of `multiply`."""
-        self._on_traces.array_w[:] = jumps
-        self._inclusion.multTranspose(self._on_traces, self._on_vertices)
-        self._inclusion.mult(self._coarse.solve(self._on_vertices), self._on_traces)
-        self._smoother.solve(jumps, traces := np.zeros_like(jumps))
-        traces += self._on_traces.array_r
+        traces = np.zeros_like(jumps)
+        self._smoother.solve(jumps, traces)
+        traces += self._level.correction(jumps)
         return traces
 
     def solve(self, jumps: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.preconditioner import algebraic
+from wgstokes.preconditioner.level import LinearLevel, may_factorise
 from wgstokes.solvers.options import Options
 from wgstokes.support.mumps import mumps_options
 from wgstokes.support.operators import assemble_blocks, preconditioner_for
@@ -26,7 +27,6 @@ type Inverse = Callable[[np.ndarray, np.ndarray], None]
 
 _WEIGHT = 1.3  # on the squares of the lifts
 _STREAMLINE = 0.25  # the diffusion along the flow on P_1, over speed · h
-_MOST_FACTORISED = 200_000, 20_000  # vertices, in 2D and 3D; multigrid takes P_1 beyond that
 _LOCAL = 1.0  # κ / (σh²) up to which absorption keeps errors local, and P_1 is not needed
 
 
@@ -85,8 +85,15 @@ def factorised(operator: Operator, options: Options) -> Inverse:
     blocks *= np.concatenate([scale, np.repeat(scale, spaces.dim + 1)])[:, None, None]
     numbers = np.vstack([rows, of_sides]), np.vstack([rows, spaces.facets.across(of_sides)])
     matrix = assemble_blocks(space.comm, (size, size), *numbers, blocks)
-    solve = _inverse(matrix, options, "scalar_", {"pc_type": "lu", **mumps_options(space.comm)})
-    return lambda r, c: solve(r * np.repeat(scale, space.shape[1]), c)
+    factors = _set_up(matrix, options, "scalar_", {"pc_type": "lu", **mumps_options(space.comm)})
+    x, b = matrix.createVecs()
+
+    def solve(r: np.ndarray, c: np.ndarray) -> None:
+        b.array_w[:] = r * np.repeat(scale, space.shape[1])
+        factors.apply(b, x)
+        c[:] = x.array_r
+
+    return solve
 
 
 def two_level(operator: Operator, options: Options) -> Inverse:
@@ -103,9 +110,9 @@ def two_level(operator: Operator, options: Options) -> Inverse:
 
 
 def _correct_and_smooth(
-    coarse: Inverse, smooth: Inverse, operator: Operator, r: np.ndarray, c: np.ndarray
+    level: LinearLevel, smooth: Inverse, operator: Operator, r: np.ndarray, c: np.ndarray
 ) -> None:
-    coarse(r, first := np.empty_like(r))
+    first = level.correction(r)
     operator.apply(first, c)
     smooth(r - c, c)
     c += first
@@ -151,7 +158,7 @@ def _incomplete(operator: Operator, compact: Compact) -> Inverse:
     return solve
 
 
-def _linear_level(operator: Operator, compact: Compact, options: Options) -> Inverse:
+def _linear_level(operator: Operator, compact: Compact, options: Options) -> LinearLevel:
     space, cells, d = operator.space, operator.space.spaces.cells, operator.space.spaces.dim
     points, weights = space.reference.rule
     hats = space.reference.values.T @ (weights[:, None] * simplex.barycentric(points))
@@ -169,29 +176,11 @@ def _linear_level(operator: Operator, compact: Compact, options: Options) -> Inv
     hats = np.broadcast_to(hats[: d + 1], (cells.count, d + 1, d + 1))
     inclusion = assemble_blocks(space.comm, (rows.size, size), rows[:, : d + 1], corners, hats)
     preset = {"pc_type": "lu", **mumps_options(space.comm)}
-    if cells.vertex_map.size_global > _MOST_FACTORISED[d - 2]:
+    if not may_factorise(cells.vertex_map.size_global, d):
         preset = algebraic.preset("", True, [])
-    solve = _inverse(matrix, options, "scalar_coarse_", preset)
-    coarse, fine = inclusion.createVecs()
-
-    def correct(r: np.ndarray, c: np.ndarray) -> None:
-        fine.array_w[:] = r
-        inclusion.multTranspose(fine, coarse)
-        solve(coarse.array_r, coarse.array_w)
-        inclusion.mult(coarse, fine)
-        c[:] = fine.array_r
-
-    return correct
+    return LinearLevel(inclusion, _set_up(matrix, options, "scalar_coarse_", preset).apply)
 
 
-def _inverse(matrix: PETSc.Mat, options: Options, prefix: str, preset: dict) -> Inverse:
-    x, b = matrix.createVecs()
+def _set_up(matrix: PETSc.Mat, options: Options, prefix: str, preset: dict) -> PETSc.PC:
     with options.applied({prefix + name: value for name, value in preset.items()}):
-        pc = preconditioner_for(matrix, options.prefix + prefix)
-
-    def solve(r: np.ndarray, c: np.ndarray) -> None:
-        b.array_w[:] = r
-        pc.apply(b, x)
-        c[:] = x.array_r
-
-    return solve
+        return preconditioner_for(matrix, options.prefix + prefix)
