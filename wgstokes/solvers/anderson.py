@@ -9,7 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from wgstokes.support.mixing import best_shares
+
 _DEPTH = 10
+_RANK_TOLERANCE = 1e-10  # the steps come from inexact solves, and are no more accurate
 
 
 class Anderson:
@@ -29,14 +32,7 @@ class Anderson:
         target, miss = x - step, self._scale * step
         if self._history:
             changes = np.array([miss - earlier for _, earlier in self._history])
-            gram, right = map(self._comm.allreduce, (changes @ changes.T, changes @ miss))
-            # The steps shrink by orders of magnitude, which is no reason to drop the late ones.
-            sizes = np.sqrt(gram.diagonal()) + np.finfo(float).tiny ** 0.25
-            shares = np.linalg.lstsq(gram / np.outer(sizes, sizes), right / sizes, 1e-10)[0] / sizes
+            shares = best_shares(self._comm, changes, miss, _RANK_TOLERANCE)
             for share, (earlier, _) in zip(shares, self._history, strict=True):
                 step += share * (target - earlier)
         self._history.append((target, miss))
-
-    def forget(self) -> None:
-        """Start afresh, as the iteration has changed."""
-        self._history.clear()

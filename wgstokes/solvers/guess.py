@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.support.mixing import best_shares
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.discretisation import Discretisation
 
@@ -44,10 +45,6 @@ def best_mixture(
         system.multiply(part, image)
         system.nullspace.project_residual(image)
     images *= system.scaling.weights
-    gram = discretisation.comm.allreduce(images @ images.T)
-    right = discretisation.comm.allreduce(images @ (system.scaling.weights * residual))
-    if not np.isfinite(gram.sum() + right.sum()):
-        return np.zeros_like(residual)
-    sizes = np.where(gram.diagonal() > 0, np.sqrt(gram.diagonal()), 1)
-    shares = np.linalg.lstsq(gram / np.outer(sizes, sizes), right / sizes, _RANK_TOLERANCE)[0]
-    return (shares / sizes) @ parts
+    target = system.scaling.weights * residual
+    shares = best_shares(discretisation.comm, images, target, _RANK_TOLERANCE)
+    return shares @ parts if shares.any() else np.zeros_like(residual)

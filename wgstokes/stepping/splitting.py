@@ -187,7 +187,11 @@ class Splitting:
         earlier: deque[tuple],
         smoothed: np.ndarray,
     ) -> float:
-        """Make a step's image orthogonal to those of earlier ones, and return its best share."""
+        """Make a step's image orthogonal to those of earlier ones, and return its best share.
+
+        This is `best_shares` one vector at a time, in the smoother's inner product. Most steps mix
+        one or two passes, and this way they form no Gram matrix.
+        """
         for other_step, other_parts, square in earlier:
             overlap = dot(self._comm, parts[0], other_parts[1]) / square
             for vector, other in zip((step, *parts), (other_step, *other_parts), strict=True):
