@@ -12,9 +12,13 @@ from wgstokes.physics.field import Field
 from wgstokes.problems.steady import Steady
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.support.parallel import anywhere
 from wgstokes.transport.continuation import Continuation, Goal
 from wgstokes.transport.reaction import Reactions
+from wgstokes.transport.sink import Sink, sink_of
 from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
+
+_MOST_GROWTH = 0.5  # a scalar's growth rate over that of its time step, for a definite operator
 
 
 class Dependences:
@@ -22,12 +26,17 @@ class Dependences:
 
     Attributes:
         order: Each scalar after those that it needs; None if they form a cycle.
+        sinks: The sources that are linear in their own scalars, which makes no cycle.
     """
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
         self._needs = {
             a: [b for b in unknowns if b.is_read_by(a.equation().fields())] for a in unknowns
         }
+        self.sinks = {unknown: sink_of(unknown) for unknown in unknowns}
+        for unknown, sink in self.sinks.items():
+            if sink:
+                self._needs[unknown].remove(unknown)
         try:
             self.order: list[Unknown] | None = list(TopologicalSorter(self._needs).static_order())
         except CycleError:
@@ -52,9 +61,11 @@ class Dependences:
 def solve(dependences: Dependences, goals: dict[Unknown, Goal], accuracy: float) -> None:
     """Solve in the present flow, and show the results. Collective."""
     if dependences.order is not None:
-        for unknown in dependences.order:
-            _solve_alone(unknown, goals[unknown], accuracy)
-        if not _have_changed(_fields_of(goals)):
+        solved = all(
+            _solve_alone(unknown, goals[unknown], dependences.sinks[unknown], accuracy)
+            for unknown in dependences.order
+        )
+        if solved and not _have_changed(_fields_of(goals)):
             return
         dependences.order = None
     Continuation(goals, None, dependences.reactions).solve()
@@ -133,13 +144,18 @@ def _depend_on(
     return found
 
 
-def _solve_alone(unknown: Unknown, goal: Goal, accuracy: float) -> None:
-    balance = unknown.balance(goal.rate, goal.past)
+def _solve_alone(unknown: Unknown, goal: Goal, sink: Sink | None, accuracy: float) -> bool:
+    """Solve a linear equation, unless the scalar feeds itself so fast that it may be unstable."""
+    losses = sink.rate() if sink else 0.0
+    if sink and anywhere(unknown.space.comm, losses < -_MOST_GROWTH * goal.rate):
+        return False
+    balance = unknown.balance(goal.rate, goal.past, sink.rest if sink else None, losses=losses)
     if not goal.rate and (fault := unknown.equation().why_undetermined(balance.operator)):
         raise ValueError(fault)
     c = unknown.solve(balance, goal.guess, accuracy)
     # Those that follow see the limited values, so its decay must take what it would take of those.
     unknown.accept(balance, c, balance.conserved() if unknown.equation().bounds else None)
+    return True
 
 
 def _fields_of(unknowns: Iterable[Unknown]) -> list[Field]:

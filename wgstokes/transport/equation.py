@@ -146,16 +146,19 @@ class Equation:
         past: np.ndarray | None = None,
         source: Field | None = None,
         decays: bool = True,
+        losses: float | np.ndarray = 0.0,
     ) -> Balance:
         """The steady equation, or that in which ∂c/∂t = rate · c − past.
 
         Another `source` may take the place of its own, and unless it `decays`, of the decay too.
+        `losses` are a further decay.
         """
         space = self.space
         reference = self.space.reference
         sides = self.space.spaces.facets.exterior
         read = self._read_conditions(self._conditions)
-        absorption = rate + (self._sample(self.decay) if decays else np.zeros((space.shape[0], 1)))
+        decay = self._sample(self.decay) if decays else np.zeros((space.shape[0], 1))
+        absorption = rate + decay + losses
         transfer = read.transfer[np.searchsorted(sides, self._loose)]
         operator = self._operator(wind, absorption, transfer)
         source = source or self.source

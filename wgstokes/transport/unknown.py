@@ -114,9 +114,10 @@ class Unknown(Cargo):
         past: np.ndarray | None = None,
         source: Field | None = None,
         decays: bool = True,
+        losses: float | np.ndarray = 0.0,
     ) -> Balance:
         """The linear equation in the present flow, with the data's current values."""
-        return self.equation().balance(wind_of(self.state), rate, past, source, decays)
+        return self.equation().balance(wind_of(self.state), rate, past, source, decays, losses)
 
     def solve(self, balance: Balance, guess: np.ndarray, accuracy: float) -> np.ndarray:
         """Reduce a guess's error by a factor. Whatever that is, the total then balances."""
