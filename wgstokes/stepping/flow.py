@@ -1,0 +1,242 @@
+"""The flow's part in a run: its history with that of the Windkessels, its start, and its steps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from wgstokes.physics.field import Data, Field
+from wgstokes.physics.places import PortValues
+from wgstokes.problems.state import Solution, State
+from wgstokes.results.transfer import on_this_mesh
+from wgstokes.stepping import scheme
+from wgstokes.stepping.history import History, Level
+from wgstokes.stepping.scheme import Step
+from wgstokes.stepping.solver import StepSolver
+from wgstokes.stepping.step_size import Estimate, flow_errors
+from wgstokes.stepping.watches import BlowUpWatch
+from wgstokes.support.parallel import collect_garbage, largest
+from wgstokes.system.loads import body_force
+from wgstokes.system.nonlinear import Iterate
+from wgstokes.system.ports import starting_pressures
+
+_UNCHANGED = 1e-7  # of the velocity: a projection that moves it less leaves it a solution
+
+type MoveTo = Callable[[float], None]
+"""Gives the data their values at a time."""
+
+
+class FlowSteps:
+    """A step is attempted, perhaps several times, and then accepted. Every method is collective.
+
+    Args:
+        state: The problem's.
+        convection: "explicit", "implicit" or "auto".
+    """
+
+    def __init__(self, state: State, convection: str) -> None:
+        self._state = state
+        self._convection = convection
+        self._solver = StepSolver(state.equations)
+        self._blow_up = BlowUpWatch()
+        self._history = History(())
+        self._trial: tuple[History, Step] | None = None
+        # What the history goes with; and whether the problem's `u` holds its newest level.
+        self._version = state.version
+        self._structure = state.equations.structure
+        self._function_is_current = True
+
+    def fields(self) -> list[Field]:
+        """The data that act on it."""
+        return self._state.equations.fields()
+
+    def courant(self, dt: float) -> float:
+        """The Courant number of the problem's `u`."""
+        discretisation = self._state.equations.discretisation
+        spaces = discretisation.spaces
+        dofs = spaces.velocity_from(spaces.home, self._state.u.x.array)[spaces.velocity_dofs]
+        integrals = np.einsum("cai,ci->ca", discretisation.velocity_integrals, dofs)
+        u = integrals / spaces.cells.volumes[:, None]
+        rates = np.abs(np.einsum("cfa,ca->cf", spaces.cells.barycentric_gradients, u))
+        return largest(spaces.comm, rates) * dt * (spaces.degree + 1) ** 2 / 2
+
+    def start(self, initial: Data | None, dt: float) -> None:
+        """Begin a new run. It carries the capacitors on only if it carries the velocity on."""
+        state = self._state
+        discretisation = state.equations.discretisation
+        continues = initial is None and not state.is_edited()
+        u, p = discretisation.split(state.vector().array_r.copy())
+        known = state.capacitors if continues else state.steady_capacitors
+        capacitors = starting_pressures(discretisation.boundary, known, new_run=True)
+        level = self._first_level(initial, capacitors, dt)
+        projected = discretisation.split(level.x)[0]
+
+        solution = state.solution if continues else None
+        if solution and solution.discrete.discretisation is not discretisation:
+            solution = None
+        if solution:  # its pressure is still good
+            level = replace(level, x=np.append(projected, p), load=solution.discrete.applied)
+        state.capacitors = known
+        self._store(History((level,)), None)
+        if solution and discretisation.norm(projected - u) <= _UNCHANGED * discretisation.norm(u):
+            state.solution = solution
+
+    def _first_level(self, initial: Data | None, capacitors: np.ndarray, dt: float) -> Level:
+        """The projection of `initial`, or else of the problem's `u`."""
+        equations = self._state.equations
+        discretisation = equations.discretisation
+        spaces = discretisation.spaces
+        x = self._state.vector()
+        if initial is None:
+            work = discretisation.momentum(discretisation.split(x.array_r)[0])
+        else:
+            field = Field(on_this_mesh(initial, spaces), "initial", spaces.cells, vector=True)
+            work = body_force(spaces, field)
+        u = scheme.project(equations, work, x, self._solver)
+        return Level(np.append(u, np.zeros(discretisation.sizes[1])), capacitors, dt)
+
+    def _present_capacitors(self) -> np.ndarray:
+        boundary = self._state.equations.discretisation.boundary
+        return starting_pressures(boundary, self._state.capacitors, new_run=False)
+
+    def _follow_conditions(self) -> None:
+        if self._solver.coupled.structure is not self._state.equations.structure:
+            self._solver = StepSolver(self._state.equations)
+
+    def history(self, dt: float) -> History:
+        """It starts afresh from `u` if that or the conditions have changed since the last step."""
+        state = self._state
+        edited = state.version != self._version or state.is_edited()
+        if edited or self._structure is not state.equations.structure:
+            self._follow_conditions()
+            self._history = History((self._first_level(None, self._present_capacitors(), dt),))
+            self._structure = state.equations.structure
+            self._function_is_current = False
+        return self._history
+
+    def prepare(self, dt: float, carries: bool) -> None:
+        """Get ready for a step. What the flow `carries` must start in the projected flow too."""
+        now = self.history(dt).levels[0]
+        if carries and not self._function_is_current:
+            self._state.store(now.x, now.capacitors)
+
+    def attempt(self, start: float, end: float, dt: float, move_to: MoveTo) -> Step | None:
+        """Solve a step, and leave the problem's `u` and `p` as they are."""
+        self._trial = None
+        history = self._history
+        if len(history.levels) == 1:
+            history = self._start_up(start, dt, move_to)
+        move_to(end)
+        step = self._solve(history, dt)
+        self._trial = history, step
+        return step
+
+    def _start_up(self, start: float, dt: float, move_to: MoveTo) -> History:
+        """A history with a level before the first.
+
+        Backward Euler over two thirds of a step has BDF2's operator. Its slope gives a state one
+        step back that is accurate enough for second order.
+        """
+        now = replace(self._history.levels[0], dt=dt)
+        move_to(start + 2 * dt / 3)
+        ahead = self._solve(History((now, now)), dt).level
+        x, capacitors = (
+            2.5 * a - 1.5 * b for a, b in [(now.x, ahead.x), (now.capacitors, ahead.capacitors)]
+        )
+        # Earlier pressures serve only as guesses, and this one is the best.
+        size = self._state.equations.discretisation.sizes[0]
+        known = now.x.copy()
+        x[size:] = known[size:] = ahead.x[size:]
+        now = replace(now, x=known, load=ahead.load)
+        return History((now, Level(x, capacitors, dt, ahead.load)))
+
+    def _solve(self, history: History, dt: float) -> Step:
+        discrete = scheme.equations_of(self._state.equations, history, dt)
+        linear = self._solver.coupled
+        try:
+            return linear.attempt(
+                lambda: scheme.take_step(discrete, history, dt, self._solver, self._convection)
+            )
+        finally:
+            self._state.iterations = linear.iterations
+
+    def errors(self) -> list[Estimate]:
+        """Those of the last attempt."""
+        if not self._trial:
+            return []
+        history, step = self._trial
+        return flow_errors(step, history)
+
+    def check_growth(self, start: float, dt: float) -> None:
+        """Raise if explicit convection has blown up in the last attempt."""
+        if self._trial and self._convection == "explicit":
+            history, step = self._trial
+            self._blow_up.check(step, history, start, lambda: self.courant(dt))
+
+    def accept(self, afresh: bool) -> None:
+        """Make the last attempt the newest level. After a jump, start `afresh` from it."""
+        if self._trial:
+            history, step = self._trial
+            self._store((History(()) if afresh else history).after(step.level), step.solution)
+            self._trial = None
+
+    def _store(self, history: History, solution: Solution | None) -> None:
+        now = history.levels[0]
+        self._state.store(now.x, now.capacitors, solution)
+        self._history = history
+        self._version = self._state.version
+        self._structure = self._state.equations.structure
+        self._function_is_current = True
+
+    def restore(self, history: History, capacitors: PortValues) -> None:
+        """Go on from a checkpoint's levels."""
+        self._follow_conditions()
+        solution = self._lasting_solution()
+        if len(history.levels) > 2:  # so that results work at once
+            solution = self._solution_of(history)
+            load = solution.discrete.applied
+            history = History(tuple(replace(level, load=load) for level in history.levels))
+        collect_garbage(self._state.equations.discretisation.comm)
+        self._blow_up = BlowUpWatch()
+        self._state.capacitors = capacitors
+        self._store(history, solution)
+
+    def _lasting_solution(self) -> Solution | None:
+        """The problem's solution, if a restart leaves it valid."""
+        return None
+
+    def _solution_of(self, history: History) -> Solution:
+        """The equations of the step that led to the newest level."""
+        now, *earlier = history.levels
+        linear = self._solver.coupled
+        discrete = scheme.equations_of(self._state.equations, History(tuple(earlier)), now.dt)
+        iterate = Iterate(discrete, discrete.discretisation.vector_of(now.x), linear.system_for)
+        system, right_side = iterate.system, iterate.right_side
+        return Solution(discrete, linear, system, right_side, iterate, relinearise=True)
+
+
+class FrozenFlow(FlowSteps):
+    """One that stays as the problem's `u` has it."""
+
+    def fields(self) -> list[Field]:
+        """None act on it."""
+        return []
+
+    def start(self, initial: Data | None, dt: float) -> None:
+        """Only a given velocity is projected."""
+        if initial is not None:
+            super().start(initial, dt)
+
+    def history(self, dt: float) -> History:
+        """The problem's `u`, as one level."""
+        x = self._state.vector().array_r.copy()
+        return History((Level(x, self._present_capacitors(), dt),))
+
+    def prepare(self, dt: float, carries: bool) -> None:
+        """There is nothing to do."""
+
+    def attempt(self, start: float, end: float, dt: float, move_to: MoveTo) -> None:
+        """It takes no step."""
+
+    def _lasting_solution(self) -> Solution | None:
+        return self._state.solution
