@@ -49,7 +49,9 @@ class Monitors:
             return not anywhere(spaces.comm, ~np.isin(regions.select(key, inside=True), sides))
 
         outer = [
-            key for key in boundary_keys(case.domain) if is_within(key, spaces.home.facets.exterior)
+            key
+            for key in boundary_keys(case.domain)
+            if is_within(key, spaces.unjoined.facets.exterior)
         ]
         for key in dict.fromkeys(case.output.get("boundaries", outer)):
             build(regions.select, place / "boundaries", {"on": key})

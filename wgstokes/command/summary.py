@@ -97,7 +97,7 @@ def _aspect_ratios(cells: Cells) -> tuple[float, float, float]:
     corners = cells.straight.corners
     first, second = np.array(list(itertools.combinations(range(cells.dim + 1), 2))).T
     longest = np.linalg.norm(corners[:, first] - corners[:, second], axis=2).max(axis=1)
-    ratios = longest * np.linalg.norm(cells.straight.slopes, axis=2).max(axis=1)
+    ratios = longest * np.linalg.norm(cells.straight.barycentric_gradients, axis=2).max(axis=1)
     below = np.cumsum(cells.comm.allreduce(np.histogram(ratios, _BINS)[0]))
     bins = np.searchsorted(below, np.array([0.5, 0.99]) * below[-1])
     median, high = np.sqrt(_BINS[bins] * _BINS[bins + 1])

@@ -27,7 +27,7 @@ class Simplices:
     Attributes:
         corners: (cells, d + 1, d).
         determinant: (cells,), of the map from the reference cell.
-        slopes: (cells, d + 1, d), ∇λ_i: the inward normal of facet i over its height.
+        barycentric_gradients: (cells, d + 1, d), ∇λ_i: the inward normal of facet i over its height.
         steepness: (cells, d + 1), their lengths.
     """
 
@@ -35,9 +35,13 @@ class Simplices:
         self.corners = corners
         adjugate, self.determinant = adjugates((corners[:, 1:] - corners[:, :1]).swapaxes(1, 2))
         inverse = adjugate / self.determinant[:, None, None]
-        self.slopes = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+        self.barycentric_gradients = np.concatenate(
+            [-inverse.sum(axis=1, keepdims=True), inverse], axis=1
+        )
         self.volumes = np.abs(self.determinant) / math.factorial(corners.shape[2])
-        self.steepness = np.sqrt(np.einsum("cfa,cfa->cf", self.slopes, self.slopes))
+        self.steepness = np.sqrt(
+            np.einsum("cfa,cfa->cf", self.barycentric_gradients, self.barycentric_gradients)
+        )
 
 
 class Cells:

@@ -41,43 +41,45 @@ def periods_of(mesh: Mesh) -> np.ndarray:
 
 
 def glue(
-    home: Spaces, pairs: Sequence[tuple[str, np.ndarray, np.ndarray]]
+    unjoined: Spaces, pairs: Sequence[tuple[str, np.ndarray, np.ndarray]]
 ) -> tuple[Spaces, np.ndarray]:
     """The spaces with each named pair of sets of sides joined, and the translations (n, d)."""
     if not pairs:
-        return home, np.zeros((0, home.dim))
-    links, periods = zip(*(_match(home, *pair) for pair in pairs), strict=True)
+        return unjoined, np.zeros((0, unjoined.dim))
+    links, periods = zip(*(_match(unjoined, *pair) for pair in pairs), strict=True)
     numbers = _merged(
-        global_indices(home.cells.vertex_map)[home.cells.entities(0)], np.vstack(links)
+        global_indices(unjoined.cells.vertex_map)[unjoined.cells.entities(0)], np.vstack(links)
     )
     too_coarse = ValueError("a periodic mesh needs at least 3 cells across each period; refine it")
-    if anywhere(home.comm, np.diff(np.sort(numbers, axis=1), axis=1) == 0):
+    if anywhere(unjoined.comm, np.diff(np.sort(numbers, axis=1), axis=1) == 0):
         raise too_coarse
-    if _facets_collapse(home, np.vstack(links)):
+    if _facets_collapse(unjoined, np.vstack(links)):
         raise too_coarse
 
-    note_periods(home.mesh, np.array(periods))
-    nowhere = np.zeros((home.cells.vertex_map.size_local, home.dim))
-    cells = Cells(home.mesh, mesh_in_place(home.comm, numbers, nowhere))
-    V = fem.functionspace(cells.skeleton, home.elements.velocity)
-    return Spaces(cells, V, home.elements.data_degree, home), np.array(periods)
+    note_periods(unjoined.mesh, np.array(periods))
+    nowhere = np.zeros((unjoined.cells.vertex_map.size_local, unjoined.dim))
+    cells = Cells(unjoined.mesh, mesh_in_place(unjoined.comm, numbers, nowhere))
+    V = fem.functionspace(cells.skeleton, unjoined.elements.velocity)
+    return Spaces(cells, V, unjoined.elements.data_degree, unjoined), np.array(periods)
 
 
-def _facets(home: Spaces, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _facets(unjoined: Spaces, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All ranks' facets: vertex numbers (n, d), and corners followed by centres (n, d + 1, d)."""
-    cells, (cell, facet), d = home.cells, home.split(sides), home.dim
+    cells, (cell, facet), d = unjoined.cells, unjoined.split(sides), unjoined.dim
     numbers = global_indices(cells.vertex_map)[cells.entities(0)]
     numbers = numbers[cell[:, None], cells.facet_corners(cell, facet)]
     points = np.vstack([simplex.vertices(d - 1), np.full(d - 1, 1 / d)])
     x = cells.facet_positions(points, cell, facet)
-    return np.concatenate(home.comm.allgather(numbers)), np.concatenate(home.comm.allgather(x))
+    return np.concatenate(unjoined.comm.allgather(numbers)), np.concatenate(
+        unjoined.comm.allgather(x)
+    )
 
 
 def _match(
-    home: Spaces, name: str, on: np.ndarray, to: np.ndarray
+    unjoined: Spaces, name: str, on: np.ndarray, to: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of global vertex numbers that become one, (n, 2), and the translation."""
-    (numbers, x), (other_numbers, other) = _facets(home, on), _facets(home, to)
+    (numbers, x), (other_numbers, other) = _facets(unjoined, on), _facets(unjoined, to)
     period = (other.min(axis=(0, 1)) + other.max(axis=(0, 1))) / 2
     period -= (x.min(axis=(0, 1)) + x.max(axis=(0, 1))) / 2
     partner = KDTree(other[:, -1]).query(x[:, -1] + period)[1]
@@ -105,17 +107,17 @@ def _merged(numbers: np.ndarray, links: np.ndarray) -> np.ndarray:
     return np.where(linked[place] == numbers, least[place], numbers)
 
 
-def _facets_collapse(home: Spaces, links: np.ndarray) -> bool:
+def _facets_collapse(unjoined: Spaces, links: np.ndarray) -> bool:
     """Whether some vertex neighbours two that become one, so that distinct edges would too."""
-    cells = home.cells
+    cells = unjoined.cells
     numbers = global_indices(cells.vertex_map)[cells.vertices]
-    first, second = np.triu_indices(home.dim + 1, 1)
+    first, second = np.triu_indices(unjoined.dim + 1, 1)
     linked = np.isin(numbers, links)
     touching = linked[:, first] | linked[:, second]
     edges = np.column_stack([numbers[:, first][touching], numbers[:, second][touching]])
     vectors = (cells.straight.corners[:, second] - cells.straight.corners[:, first])[touching]
     edges, vectors = (
-        np.concatenate(home.comm.allgather(a)) for a in (_merged(edges, links), vectors)
+        np.concatenate(unjoined.comm.allgather(a)) for a in (_merged(edges, links), vectors)
     )
     vectors *= np.sign(edges[:, 1] - edges[:, 0])[:, None]
     _, one, group = np.unique(

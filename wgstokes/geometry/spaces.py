@@ -96,7 +96,7 @@ class Spaces:
         cells: The cells.
         V: A BDM space on their skeleton.
         data_degree: The degree of quadrature for data.
-        home: If the cells are glued, the same spaces on the user's mesh.
+        unjoined: If the cells are glued, the same spaces on the user's mesh.
 
     Attributes:
         velocity_dofs, pressure_dofs: (cells, dofs), local numbers.
@@ -110,9 +110,9 @@ class Spaces:
         cells: Cells,
         V: fem.FunctionSpace,
         data_degree: int | None = None,
-        home: "Spaces | None" = None,
+        unjoined: "Spaces | None" = None,
     ) -> None:
-        self.cells, self.facets, self._home = cells, Facets(cells), home
+        self.cells, self.facets, self._unjoined = cells, Facets(cells), unjoined
         self.mesh, self.comm, self.dim = cells.mesh, cells.comm, cells.dim
         self.degree = V.ufl_element().embedded_superdegree
         generous = self.degree + _EXTRA_DATA_DEGREE
@@ -129,9 +129,9 @@ class Spaces:
         self.walls: dict[object, object] = {}
 
     @property
-    def home(self) -> "Spaces":
+    def unjoined(self) -> "Spaces":
         """The spaces that users see."""
-        return self._home or self
+        return self._unjoined or self
 
     @functools.cached_property
     def _blanks(self) -> tuple[fem.Function, fem.Function]:
@@ -272,7 +272,7 @@ class Spaces:
     @remembered
     def unit_normals(self, sides: np.ndarray) -> np.ndarray:
         """The outward normal of the plane through each side's vertices, (sides, d)."""
-        slopes = self.cells.straight.slopes[self.sorted_facets(sides)]
+        slopes = self.cells.straight.barycentric_gradients[self.sorted_facets(sides)]
         return -slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
 
     @remembered

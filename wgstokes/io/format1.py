@@ -7,7 +7,7 @@ import numpy as np
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.io.archive import read_share
 from wgstokes.io.snapshot import Run, Snapshot
-from wgstokes.support.parallel import Post, owners, total
+from wgstokes.support.parallel import Router, owners, total
 
 HEADER = ("fingerprint", "start", "dt", "steps")
 
@@ -20,8 +20,8 @@ def load(file: Path, spaces: Spaces, header: dict[str, np.ndarray]) -> Snapshot:
 
     def rows(name: str, numbers: np.ndarray) -> np.ndarray:
         share, first = read_share(file, spaces.comm, name)
-        post = Post(spaces.comm, owners(spaces.comm, len(share), numbers.ravel())[0])
-        found = post.reply(share[post.send(numbers.ravel()) - first])
+        router = Router(spaces.comm, owners(spaces.comm, len(share), numbers.ravel())[0])
+        found = router.reply(share[router.send(numbers.ravel()) - first])
         return found.reshape(*numbers.shape, *share.shape[1:])
 
     def velocity(name: str) -> np.ndarray:

@@ -179,7 +179,7 @@ class NodalCells:
         corners = straight.corners - straight.corners[:, :1]
         self.shapes = structs(
             corners / straight.determinant[:, None, None] * unit ** (d - 1),
-            straight.slopes * unit,
+            straight.barycentric_gradients * unit,
             straight.determinant / unit**d,
             np.column_stack([part[spaces.sorted_sides], np.ones(cells.count)]),
             across[spaces.sorted_sides],

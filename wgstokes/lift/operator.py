@@ -22,7 +22,7 @@ from wgstokes.support.parallel import anywhere, shared_errors
 _STEEP = 10  # a ratio of viscosities up to which the plain average serves
 
 
-class Term(Protocol):
+class OperatorTerm(Protocol):
     """A further term: a kernel on the nodal values that are loaded, and dense matrices."""
 
     dense: list[LocalMap]
@@ -131,7 +131,7 @@ class VelocityOperator:
             terms.append(condense.friction_matrices(spaces, material.friction, self._slip))
         return terms
 
-    def apply(self, x: np.ndarray, y: np.ndarray, further: Term | None = None) -> None:
+    def apply(self, x: np.ndarray, y: np.ndarray, further: OperatorTerm | None = None) -> None:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
         nodal, on_dofs = self._nodal, further.on_dofs if further else []
         if self._general:

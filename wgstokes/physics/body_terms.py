@@ -79,7 +79,7 @@ class Rotation(Term):
     @property
     def has_centrifugal_force(self) -> bool:
         """Whether no boundaries are joined."""
-        return self._spaces is self._spaces.home
+        return self._spaces is self._spaces.unjoined
 
     def _field(self, value: Data) -> Field:
         return Field(value, self.name, self._spaces.cells, vector=self._spaces.dim == 3)

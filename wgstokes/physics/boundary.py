@@ -61,19 +61,19 @@ class Boundary:
     """
 
     def __init__(
-        self, home: Spaces, regions: Regions, conditions: Sequence[Condition] | None
+        self, unjoined: Spaces, regions: Regions, conditions: Sequence[Condition] | None
     ) -> None:
         claims, pairs, rates = _rules(
-            home, regions, [NoSlip()] if conditions is None else conditions
+            unjoined, regions, [NoSlip()] if conditions is None else conditions
         )
-        self.spaces, self.periods = glue(home, pairs)
+        self.spaces, self.periods = glue(unjoined, pairs)
         self.velocities: Pieces = []
         self.tractions: Pieces = []
         self.pressures: Pieces = []
         self.frictions: Pieces = []
         self.inlets: list[Port] = []
         self.ports: list[Port] = []
-        self.share = np.full(home.facets.index.size, 0.5)
+        self.share = np.full(unjoined.facets.index.size, 0.5)
         self.upwind = np.ones((self.share.size, 2))
         for name, rule, sides in claims:
             self._take_data(name, rule, sides)
@@ -87,7 +87,7 @@ class Boundary:
         )
         self.open = np.concatenate([self.straight, self.free])
         levelled = [s for _, rule, s in claims if not rule.holds_normal and rule.inflow is None]
-        self.closed = not anywhere(home.comm, joined(levelled).size > 0)
+        self.closed = not anywhere(unjoined.comm, joined(levelled).size > 0)
         self.driven = any(rate is not None for rate in rates)
         if self.driven:
             self._drive(pairs, rates)

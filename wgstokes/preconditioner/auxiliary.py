@@ -135,10 +135,17 @@ class ContinuousSpace:
         cells = self.discretisation.spaces.cells.straight
         d, numbers = self.points.shape[1], self.free_numbers[self.nodes]
         scalar = linear_blocks(cells, c.viscosity, c.resistance)
-        scalar += np.einsum("c,cja,ca->cj", cells.volumes / (d + 1), cells.slopes, c.wind)[:, None]
+        scalar += np.einsum(
+            "c,cja,ca->cj", cells.volumes / (d + 1), cells.barycentric_gradients, c.wind
+        )[:, None]
         if c.symmetric or c.tensor is not None:  # the components are coupled
-            weighted = cells.slopes * (c.symmetric * c.viscosity * cells.volumes)[:, None, None]
-            blocks = np.einsum("cib,cja->ciajb", weighted, cells.slopes)  # (μ∇uᵀ, ∇v)
+            weighted = (
+                cells.barycentric_gradients
+                * (c.symmetric * c.viscosity * cells.volumes)[:, None, None]
+            )
+            blocks = np.einsum(
+                "cib,cja->ciajb", weighted, cells.barycentric_gradients
+            )  # (μ∇uᵀ, ∇v)
             blocks += np.einsum("cij,ab->ciajb", scalar, np.eye(d))
             if c.tensor is not None:
                 blocks += tensor_blocks(cells, c.tensor)
@@ -203,14 +210,16 @@ class ContinuousSpace:
 
 def linear_blocks(cells: Simplices, diffusivity: np.ndarray, reaction: np.ndarray) -> np.ndarray:
     """(κ∇u, ∇v) + (σu, v) for scalar P_1, (cells, d + 1, d + 1). κ may be a tensor."""
-    corners = cells.slopes.shape[1]
+    corners = cells.barycentric_gradients.shape[1]
     fluxes = (
-        cells.slopes @ diffusivity
+        cells.barycentric_gradients @ diffusivity
         if diffusivity.ndim > 1
-        else cells.slopes * diffusivity[:, None, None]
+        else cells.barycentric_gradients * diffusivity[:, None, None]
     )
     mass = (1 + np.eye(corners)) / (corners * (corners + 1))
-    blocks = fluxes @ cells.slopes.swapaxes(1, 2).copy() + reaction[:, None, None] * mass
+    blocks = (
+        fluxes @ cells.barycentric_gradients.swapaxes(1, 2).copy() + reaction[:, None, None] * mass
+    )
     return blocks * cells.volumes[:, None, None]
 
 

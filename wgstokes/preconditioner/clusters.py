@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import Post, anywhere, global_indices, owners, total
+from wgstokes.support.parallel import Router, anywhere, global_indices, owners, total
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
 _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5
@@ -96,15 +96,17 @@ class Clusters:
 
     def _ask(self, records: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """The records of vertices, from whichever rank owns them."""
-        post = Post(self._comm, owners(self._comm, self._count, numbers.ravel())[0])
-        return post.reply(records[post.send(numbers.ravel()) - self._first]).reshape(numbers.shape)
+        router = Router(self._comm, owners(self._comm, self._count, numbers.ravel())[0])
+        return router.reply(records[router.send(numbers.ravel()) - self._first]).reshape(
+            numbers.shape
+        )
 
     def _merge(self, ends: np.ndarray, grades: np.ndarray) -> None:
         """Join each two clusters that prefer one another."""
         lots = (scramble(ends).sum(axis=1) >> np.uint64(16)).astype(np.int64)
         order = np.repeat((grades << 48) + lots, 2)
-        post = Post(self._comm, owners(self._comm, self._count, ends.ravel())[0])
-        who, whom, order = map(post.send, (ends.ravel(), ends[:, ::-1].ravel(), order))
+        router = Router(self._comm, owners(self._comm, self._count, ends.ravel())[0])
+        who, whom, order = map(router.send, (ends.ravel(), ends[:, ::-1].ravel(), order))
         who -= self._first
         best = np.full(self._count, np.iinfo(np.int64).max)
         np.minimum.at(best, who, order)

@@ -56,7 +56,7 @@ def mean_coefficients(system: BlockSystem, windy: bool) -> Coefficients:
     if system.nullspace.needs_steadying:
         means = replace(means, resistance=means.resistance + steadying_resistance(system))
     if windy and system.convection:
-        slopes, wind = spaces.cells.straight.slopes, system.convection.wind
+        slopes, wind = spaces.cells.straight.barycentric_gradients, system.convection.wind
         inflow = np.empty_like(means.drag)
         inflow[spaces.sorted_sides] = np.maximum(
             np.einsum("cfa,ca->cf", slopes, wind) / spaces.cells.straight.steepness, 0

@@ -79,7 +79,7 @@ class Columns:
         # Σ|∇Λ|², for Λ the sum of the barycentric coordinates in one cluster, is about 1/h².
         together = clusters.names[:, :, None] == clusters.names[:, None]
         self._stacked = together.sum(axis=(1, 2)) > d + 1
-        slopes = together @ spaces.cells.straight.slopes
+        slopes = together @ spaces.cells.straight.barycentric_gradients
         self._steepness = ((slopes**2).sum(axis=2) / together.sum(axis=2)).sum(axis=1)
 
         self._across = _projectors(spaces.cells.straight.corners, together)

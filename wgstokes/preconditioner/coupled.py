@@ -19,7 +19,7 @@ from wgstokes.preconditioner.auxiliary import ContinuousSpace, linear_blocks
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients, upwinded
 from wgstokes.preconditioner.level import LinearLevel, may_factorise
 from wgstokes.preconditioner.schur import pressure_inclusion
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.support.mumps import mumps_options
 from wgstokes.support.operators import assemble_blocks, preconditioner_for
 from wgstokes.support.parallel import accumulate, anywhere, global_indices
@@ -30,7 +30,7 @@ _STABILISATION = 0.4  # of the usual time scale τ in Brezzi and Pitkäranta's t
 _LEAK = 1e-6  # a mass term, over the domain's length squared, stands in for the nullspace
 
 
-def serves(system: BlockSystem, structure: Structure) -> bool:
+def serves(system: BlockSystem, pc_parts: PreconditionerParts) -> bool:
     """Whether the level pays. Collective.
 
     Resistance, as in a time step, damps the long waves anyway. In 3D boundary layers it is the
@@ -39,7 +39,7 @@ def serves(system: BlockSystem, structure: Structure) -> bool:
     spaces = system.discretisation.spaces
     small = may_factorise(spaces.cells.vertex_map.size_global, spaces.dim)
     resistant = anywhere(spaces.comm, system.operator.means.resistance)
-    layered = spaces.dim == 3 and structure.clusters.found
+    layered = spaces.dim == 3 and pc_parts.clusters.found
     return small and not resistant and not layered and is_windy(system)
 
 
@@ -52,9 +52,9 @@ def preset(system: BlockSystem) -> dict[str, Any]:
 class CoupledLevel:
     """The level for one system. PETSc's options must hold `preset` while it is made."""
 
-    def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
-        self._system, self._change = system, structure.to_moments
-        discretisation, linear = system.discretisation, structure.hierarchy.linear
+    def __init__(self, system: BlockSystem, pc_parts: PreconditionerParts, prefix: str) -> None:
+        self._system, self._change = system, pc_parts.to_moments
+        discretisation, linear = system.discretisation, pc_parts.hierarchy.linear
         spaces = discretisation.spaces
         corners = global_indices(spaces.cells.vertex_map)[spaces.cells.vertices]
         pressures = pressure_inclusion(discretisation, corners, np.zeros(corners.shape))
@@ -101,13 +101,15 @@ def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -
         tensor = gradient if tensor is None else gradient + tensor
     whole = replace(linear.without_inflow(c), tensor=tensor)
     A = linear.linear_operator(upwinded(whole, cells, _UPWINDING))
-    divergence = -straight.volumes[:, None] / (d + 1) * straight.slopes.reshape(numbers.shape)
+    divergence = (
+        -straight.volumes[:, None] / (d + 1) * straight.barycentric_gradients.reshape(numbers.shape)
+    )
     blocks = np.repeat(divergence[:, None], d + 1, axis=1)
     B = assemble_blocks(comm, sizes[::-1], corners, numbers, blocks)
     G = assemble_blocks(comm, sizes, numbers, corners, blocks.mT)
 
-    convective = np.abs(np.einsum("cva,ca->cv", straight.slopes, c.wind)).sum(axis=1)
-    viscous = 4 * c.viscosity * (straight.slopes**2).sum(axis=(1, 2))
+    convective = np.abs(np.einsum("cva,ca->cv", straight.barycentric_gradients, c.wind)).sum(axis=1)
+    viscous = 4 * c.viscosity * (straight.barycentric_gradients**2).sum(axis=(1, 2))
     tau = _STABILISATION / np.hypot(
         convective, viscous + system.material.greatest_resistance(system.discretisation.spaces)
     )
@@ -121,4 +123,4 @@ def _wind_gradient(cells: Cells, c: Coefficients) -> np.ndarray:
     weighted = cells.straight.volumes * np.vstack([np.ones(cells.count), c.wind.T])
     volume, *sums = (accumulate(cells.vertex_map, cells.vertices, w[:, None]) for w in weighted)
     at_vertices = np.column_stack(sums)[cells.vertices] / volume[cells.vertices, None]
-    return at_vertices.mT @ cells.straight.slopes
+    return at_vertices.mT @ cells.straight.barycentric_gradients

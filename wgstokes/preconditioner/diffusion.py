@@ -40,7 +40,9 @@ def diffusion_factors(cells: Simplices, diffusivity: np.ndarray, share: np.ndarr
 
     `diffusivity` is (cells,) or a tensor (cells, d, d), and `share` is (cells, d + 1).
     """
-    vectors = np.hstack([cells.slopes[:, 1:], share[:, :, None] * cells.slopes])
+    vectors = np.hstack(
+        [cells.barycentric_gradients[:, 1:], share[:, :, None] * cells.barycentric_gradients]
+    )
     fluxes = vectors @ diffusivity if diffusivity.ndim > 1 else vectors * diffusivity[:, None, None]
     first, second = np.triu_indices(vectors.shape[1])
     products = (fluxes @ vectors.swapaxes(1, 2).copy())[:, first, second]

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from wgstokes.lift.batches import aligned_zeros
 from wgstokes.lift.frame import LANES
 from wgstokes.support.compiler import load_kernels
-from wgstokes.support.parallel import Exchange, Post, owners, shared_errors
+from wgstokes.support.parallel import Exchange, Router, owners, shared_errors
 
 # Patches of like size share a batch. Sorting only this many at a time keeps their entries in cache.
 _PATCHES_SORTED_AT_ONCE = 4096
@@ -71,7 +71,7 @@ class Patches:
         element, slot = np.nonzero(slots.rank != comm.rank)
         trips = np.unique(element * comm.size + slots.rank[element, slot])
         self._lent, destinations = np.divmod(trips, comm.size)
-        self._elements = Post(comm, destinations)
+        self._elements = Router(comm, destinations)
         numbers, names, sites, ranks = map(self.with_borrowed, vars(slots).values())
         numbers = np.where((ranks == comm.rank)[:, :, None], numbers, -1)
         local, count = self._localise(comm, numbers), size + self.remote

@@ -69,7 +69,7 @@ class Schur:
         cells = spaces.cells.straight
         restriction = inclusion = self._from_vertices(np.zeros(self._corners.shape))
         if windy:
-            drift = np.einsum("c,cva,ca->cv", mobility, cells.slopes, c.wind)
+            drift = np.einsum("c,cva,ca->cv", mobility, cells.barycentric_gradients, c.wind)
             restriction = self._from_vertices(-drift)
         blocks = linear_blocks(
             cells, hindered(c, mobility), _LEAK * mobility / spaces.cells.length**2

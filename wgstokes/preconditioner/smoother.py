@@ -47,7 +47,7 @@ def _factors(spaces: Spaces, c: Coefficients) -> np.ndarray:
     """(cells, terms), the factors on `_tables`."""
     cells, sides = spaces.cells.straight, spaces.sorted_sides
     drag = c.drag[sides] * cells.steepness
-    wind = np.einsum("cja,ca->cj", cells.slopes[:, 1:], c.wind)
+    wind = np.einsum("cja,ca->cj", cells.barycentric_gradients[:, 1:], c.wind)
     others = np.abs(cells.determinant)[:, None] * np.column_stack([c.resistance, drag, wind])
     return np.hstack([diffusion_factors(cells, c.viscosity, c.gaps.share[sides]), others])
 

@@ -40,7 +40,7 @@ def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
     }
 
 
-class Structure:
+class PreconditionerParts:
     """All that preconditioners on one discretisation share. Its parts are built on first use.
 
     Args:
@@ -91,15 +91,15 @@ class Structure:
 class Triangular:
     """An approximate inverse of a block system. PETSc's options must hold `preset` meanwhile."""
 
-    def __init__(self, system: BlockSystem, structure: Structure, prefix: str) -> None:
+    def __init__(self, system: BlockSystem, pc_parts: PreconditionerParts, prefix: str) -> None:
         self._discretisation = discretisation = system.discretisation
         c = mean_coefficients(system, windy := is_windy(system))
         distorted = not windy and is_distorted(discretisation.spaces.cells)
-        exact, change = system.operator.apply if distorted else None, structure.to_moments.matrix()
+        exact, change = system.operator.apply if distorted else None, pc_parts.to_moments.matrix()
         flexible = PETSc.Options(prefix).getString("ksp_type") == "fgmres"
         rounded = flexible and single.suffices(discretisation.spaces, c)
-        operator = structure.hierarchy.operator(c, exact, rounded)
-        multigrid = structure.hierarchy.multigrid(c, operator, windy, f"{prefix}velocity_")
+        operator = pc_parts.hierarchy.operator(c, exact, rounded)
+        multigrid = pc_parts.hierarchy.multigrid(c, operator, windy, f"{prefix}velocity_")
         nodal_force, nodal_velocity = change.createVecs()
         self._u, self._r_u = change.createVecs()
         self._p, self._r_p = (discretisation.pressure_vector() for _ in range(2))
@@ -115,7 +115,7 @@ class Triangular:
         if darcy.serves(system, c):
             self._schur = darcy.Darcy(system, c, mobility, f"{prefix}darcy_")
             return
-        columns = structure.columns(c)
+        columns = pc_parts.columns(c)
         response = Mobilities(
             mobility, measure_ports(discretisation, self._respond), system.scaling.conductance
         )

@@ -88,7 +88,7 @@ def _solution(state: State) -> tuple[Iterate, LinearSolver]:
     linear, discrete = state.solution.solver, state.equations.discrete()
     if discrete.rheology and not discrete.material.symmetric:
         raise ValueError('with a shear law, derivatives need stress="symmetric"')
-    if linear.structure is state.equations.structure:
+    if linear.pc_parts is state.equations.pc_parts:
         iterate = Iterate(discrete, state.vector(), linear.system_for)
         rtol, atol = linear.tolerances(iterate.system)
         tolerances = max(rtol, float(linear.options.get("snes_rtol") or 0)), atol
@@ -112,9 +112,9 @@ def _slope_of_form(flow: Flow, goal: ufl.Form, state: State) -> np.ndarray:
         part.x.scatter_reverse(la.InsertMode.add)
         part.x.scatter_forward()
         parts.append(part.x.array.copy())
-    u = spaces.forces_from(spaces.home, parts[0])[: layout.size]
+    u = spaces.forces_from(spaces.unjoined, parts[0])[: layout.size]
     slope = np.concatenate(
-        [u, flow.discretisation.pressure_array(parts[1][spaces.home.pressure_dofs])]
+        [u, flow.discretisation.pressure_array(parts[1][spaces.unjoined.pressure_dofs])]
     )
     if anywhere(spaces.comm, ~np.isfinite(slope)):
         raise ValueError("the goal's derivative is not finite here; a root of zero, perhaps?")

@@ -17,7 +17,7 @@ from wgstokes.physics.material import Material, cell_means, sample
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law, Rheology
 from wgstokes.physics.term import Drag, Term
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import is_symmetric
@@ -55,15 +55,18 @@ class Equations:
     Args:
         setting: The mesh and the solver's settings.
         given: The values of the problem's data, by name.
-        structure: That of other equations with the same conditions, if there are any.
+        pc_parts: That of other equations with the same conditions, if there are any.
     """
 
     def __init__(
-        self, setting: Setting, given: Mapping[str, Any], structure: Structure | None = None
+        self,
+        setting: Setting,
+        given: Mapping[str, Any],
+        pc_parts: PreconditionerParts | None = None,
     ) -> None:
         self.setting, self.given = setting, {name: _frozen(v) for name, v in given.items()}
-        self.structure = structure or self._discretise()
-        self.discretisation = self.structure.discretisation
+        self.pc_parts = pc_parts or self._discretise()
+        self.discretisation = self.pc_parts.discretisation
         spaces, law, stress = self.discretisation.spaces, given["viscosity"], given["stress"]
         self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
         self._f = Field(0 if given["f"] is None else given["f"], "f", spaces.cells, vector=True)
@@ -87,7 +90,7 @@ class Equations:
             self.discretisation.boundary, stress is None and not self.rheology
         )
 
-    def _discretise(self) -> Structure:
+    def _discretise(self) -> PreconditionerParts:
         setting = self.setting
         boundary = Boundary(setting.spaces, setting.regions, self.given["bcs"])
         if (pieces := boundary.spaces.facets.count_pieces()) != 1:
@@ -95,20 +98,20 @@ class Equations:
                 f"the mesh{setting.regions.origin} has {pieces} disconnected pieces; "
                 "solve on each alone (read_mesh(..., cells=...)), or merge its duplicate nodes"
             )
-        return Structure(Discretisation(boundary), setting.options.names())
+        return PreconditionerParts(Discretisation(boundary), setting.options.names())
 
     def with_datum(self, name: str, value: Any) -> "Equations":
         """These equations with one datum replaced."""
         self.setting.check_mesh()
         return Equations(
-            self.setting, self.given | {name: value}, None if name == "bcs" else self.structure
+            self.setting, self.given | {name: value}, None if name == "bcs" else self.pc_parts
         )
 
     def new_solver(self, task: str) -> LinearSolver:
         """A linear solver for a kind of task, as `LinearSolver` names them."""
         setting = self.setting
         return LinearSolver(
-            self.structure, setting.method, setting.options, task, setting.advice.warn
+            self.pc_parts, setting.method, setting.options, task, setting.advice.warn
         )
 
     @property
@@ -152,9 +155,13 @@ class Equations:
         rheology = self.rheology.now() if self.rheology else None
         if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
-        loads = read_loads(discretisation, self._f, circuits, self._grip(material, rheology))
+        loads = read_loads(
+            discretisation, self._f, circuits, self._slip_friction(material, rheology)
+        )
         if (potential := self.potential()).work is not None:
-            loads = replace(loads, work=loads.work + potential.work, borne=potential.pressure)
+            loads = replace(
+                loads, work=loads.work + potential.work, potential_pressure=potential.pressure
+            )
         applied = loads.work
         if past is not None:
             material = material.with_more_resistance(density * rate)
@@ -173,7 +180,7 @@ class Equations:
             past,
         )
 
-    def _grip(self, material: Material, rheology: Rheology | None) -> np.ndarray:
+    def _slip_friction(self, material: Material, rheology: Rheology | None) -> np.ndarray:
         """Friction over viscosity on each slip side, which shapes developed profiles."""
         boundary, spaces = self.discretisation.boundary, self.discretisation.spaces
         developed = [port for port in boundary.inlets if port.profile == "developed"]

@@ -48,10 +48,12 @@ class Solution:
             self.relinearise = False
         if self._b is None:
             self._b = self.right_side.b
-            if isinstance(borne := self.discrete.loads.borne, np.ndarray):  # which `p` includes
+            if isinstance(
+                potential_pressure := self.discrete.loads.potential_pressure, np.ndarray
+            ):  # which `p` includes
                 discretisation = self.discrete.discretisation
                 self._b = discretisation.vector()
-                shift = discretisation.vector(p=discretisation.pressure_array(borne))
+                shift = discretisation.vector(p=discretisation.pressure_array(potential_pressure))
                 self.system.multiply(shift.array_r, self._b.array_w)
                 self._b.axpy(1.0, self.right_side.b)
         return self.system, self._b
@@ -76,7 +78,7 @@ class State:
         self.u, self.p = equations.setting.spaces.new_functions()
         self.capacitors = self.steady_capacitors = self._port_unknowns = PortValues()
         self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
-        self._borne: np.ndarray | float = 0.0
+        self._potential_pressure: np.ndarray | float = 0.0
         self._checked: Equations | None = None
         self._stored, self.version = self.u.x.array.copy(), 0
         self.iterations, self.residuals = 0, tuple[float, ...]()
@@ -132,10 +134,10 @@ class State:
         """`u` and `p` as a new block vector, for the present conditions or the given ones."""
         discretisation = (discrete or self.equations).discretisation
         spaces = discretisation.spaces
-        u = spaces.velocity_from(spaces.home, self.u.x.array)[: discretisation.sizes[0]]
+        u = spaces.velocity_from(spaces.unjoined, self.u.x.array)[: discretisation.sizes[0]]
         at_ports = self._port_unknowns.at(discretisation.boundary.places)
         p = discretisation.pressure_array(
-            self.p.x.array[spaces.home.pressure_dofs] - self._borne, at_ports
+            self.p.x.array[spaces.unjoined.pressure_dofs] - self._potential_pressure, at_ports
         )
         if anywhere(spaces.comm, not np.isfinite(u.sum() + p.sum())):
             raise ValueError(
@@ -156,11 +158,15 @@ class State:
             _ = solution.iterate.shear  # now, before the law's own fields can change
         discretisation = self.equations.discretisation
         spaces, (u, p) = discretisation.spaces, discretisation.split(x)
-        self.u.x.array[:] = spaces.home.velocity_from(spaces, discretisation.velocity.spread(u))
-        self._borne = (
-            solution.discrete.loads.borne if solution else self.equations.potential().pressure
+        self.u.x.array[:] = spaces.unjoined.velocity_from(spaces, discretisation.velocity.spread(u))
+        self._potential_pressure = (
+            solution.discrete.loads.potential_pressure
+            if solution
+            else self.equations.potential().pressure
         )
-        self.p.x.array[spaces.home.pressure_dofs] = p[spaces.pressure_dofs] + self._borne
+        self.p.x.array[spaces.unjoined.pressure_dofs] = (
+            p[spaces.pressure_dofs] + self._potential_pressure
+        )
         self.u.x.scatter_forward()
         self.p.x.scatter_forward()
         boundary, self.solution, self._stored = (

@@ -22,7 +22,7 @@ class Steady:
 
     def solver(self) -> LinearSolver:
         """The one for the present conditions."""
-        if self._linear.structure is not self._state.equations.structure:
+        if self._linear.pc_parts is not self._state.equations.pc_parts:
             self._linear = self._new_solver(self._state)
         return self._linear
 

@@ -90,7 +90,7 @@ def estimate(flow: Flow) -> fem.Function:
     residuals = _JUMP_WEIGHT * h * _traction_jumps(flow, stress)
     residuals += _CELL_WEIGHT * h**2 * _cell_residuals(flow, u, stress)
     squares = np.abs(_broken.on_cells(spaces, cells, u=u, tensor=G)) + residuals / firmness**2
-    return broken_function(spaces.home.constants, np.sqrt(squares), "estimate")
+    return broken_function(spaces.unjoined.constants, np.sqrt(squares), "estimate")
 
 
 def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray:

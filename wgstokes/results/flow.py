@@ -23,7 +23,7 @@ class Flow:
         self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
         self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())
         self.u = discretisation.velocity.spread(self._owned).copy()
-        self.p = self._pressures[self.spaces.pressure_dofs] + self.loads.borne
+        self.p = self._pressures[self.spaces.pressure_dofs] + self.loads.potential_pressure
 
     @property
     def system(self) -> BlockSystem:

@@ -19,9 +19,9 @@ from wgstokes.support.parallel import accumulate
 def wall_of(spaces: Spaces, sides: np.ndarray) -> "Wall":
     """The same sides always give the same wall, and so the same function spaces. Collective."""
     key = tuple(spaces.comm.allgather(hashlib.sha256(sides.tobytes()).digest()))
-    wall = spaces.home.walls.get(key)
+    wall = spaces.unjoined.walls.get(key)
     if not isinstance(wall, Wall):
-        wall = spaces.home.walls[key] = Wall(spaces.home, sides)
+        wall = spaces.unjoined.walls[key] = Wall(spaces.unjoined, sides)
     return wall
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from wgstokes.lift.condense import resistance_matrices
 from wgstokes.preconditioner.coefficients import steadying_resistance
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.options import Options
 from wgstokes.support.mumps import mumps_options
 from wgstokes.support.reuse import Drift
@@ -44,7 +44,11 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
 
 
 def configure(
-    ksp: PETSc.KSP, operator: PETSc.Mat, system: BlockSystem, weights: np.ndarray, _: Structure
+    ksp: PETSc.KSP,
+    operator: PETSc.Mat,
+    system: BlockSystem,
+    weights: np.ndarray,
+    _: PreconditionerParts,
 ) -> None:
     """Give the KSP the weighted operator, and the matrix to factorise."""
     discretisation, spaces = system.discretisation, system.discretisation.spaces

@@ -52,13 +52,13 @@ def configure(
     operator: PETSc.Mat,
     system: BlockSystem,
     weights: np.ndarray,
-    structure: triangular.Structure,
+    pc_parts: triangular.PreconditionerParts,
 ) -> None:
     """Give the KSP the weighted operator, and the preconditioner for it."""
     prefix, scale = ksp.getOptionsPrefix() or "", 1 / weights
-    apply = partial(triangular.Triangular(system, structure, prefix).apply, scale)
-    if coupled.serves(system, structure):
-        apply = partial(coupled.CoupledLevel(system, structure, prefix).apply, apply, scale)
+    apply = partial(triangular.Triangular(system, pc_parts, prefix).apply, scale)
+    if coupled.serves(system, pc_parts):
+        apply = partial(coupled.CoupledLevel(system, pc_parts, prefix).apply, apply, scale)
     ksp.setOperators(operator)
     ksp.pc.setType(PETSc.PC.Type.PYTHON)
     ksp.pc.setPythonContext(Shell("WGPrecondition", apply))

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.preconditioner.coefficients import is_windy
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.options import Options
 from wgstokes.solvers.progress import count_iteration
@@ -60,7 +60,7 @@ class Krylov:
         self,
         system: BlockSystem,
         options: Options,
-        structure: Structure,
+        pc_parts: PreconditionerParts,
         mirrored: "Krylov | None" = None,
     ) -> None:
         self._weighted = weighted = _Weighted(system)
@@ -82,7 +82,7 @@ class Krylov:
             preset["ksp_pc_side"] = "right"
         with options.applied(preset):
             if mirrored is None:
-                method.configure(ksp, operator, system, weighted.weights, structure)
+                method.configure(ksp, operator, system, weighted.weights, pc_parts)
             # A KSP of type "preonly" would not read these, and the stopping rule needs them.
             database = PETSc.Options(options.prefix)
             ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
@@ -94,9 +94,11 @@ class Krylov:
                 ksp.pc.setPythonContext(Shell("WGAdjoint", mirrored.ksp.pc.applyTranspose))
             ksp.setUp()
 
-    def transposed(self, system: BlockSystem, options: Options, structure: Structure) -> "Krylov":
+    def transposed(
+        self, system: BlockSystem, options: Options, pc_parts: PreconditionerParts
+    ) -> "Krylov":
         """A solver for a transposed system, which borrows this one's factorisation."""
-        return Krylov(system, options, structure, self)
+        return Krylov(system, options, pc_parts, self)
 
     def adopt(self, system: BlockSystem) -> bool:
         """Turn to a system if the preconditioner will serve it, and say whether it will."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from wgstokes.physics.material import Material
 from wgstokes.preconditioner.coefficients import is_windy
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.choice import direct_memory, is_direct, may_fall_back
 from wgstokes.solvers.failures import plain_errors
@@ -47,7 +47,7 @@ class LinearSolver:
     """The solver of one problem or stepper. Every method is collective.
 
     Args:
-        structure: What preconditioners on the discretisation share.
+        pc_parts: What preconditioners on the discretisation share.
         method: As users give it.
         options: The user's PETSc options.
         task: "stokes", "newton", "projection" or "coupled step". "auto" chooses by it.
@@ -60,15 +60,15 @@ class LinearSolver:
 
     def __init__(
         self,
-        structure: Structure,
+        pc_parts: PreconditionerParts,
         method: str,
         options: Options,
         task: str,
         warn: Callable[[str], None],
     ) -> None:
-        self.structure, self._given, self._in_time = structure, options, task in _IN_TIME
-        self._comm, self._warn = structure.discretisation.comm, warn
-        self._choice = method, structure.discretisation.spaces, options
+        self.pc_parts, self._given, self._in_time = pc_parts, options, task in _IN_TIME
+        self._comm, self._warn = pc_parts.discretisation.comm, warn
+        self._choice = method, pc_parts.discretisation.spaces, options
         self.is_direct = is_direct(*self._choice, task)
         self._system: BlockSystem | None = None
         self._krylov: Krylov | None = None
@@ -105,7 +105,7 @@ class LinearSolver:
     def system_for(self, material: Material) -> BlockSystem:
         """The system of a material: the last one, if that has not changed."""
         if self._system is None or anywhere(self._comm, material.differs(self._system.material)):
-            self._system = BlockSystem(self.structure.discretisation, material, self.is_direct)
+            self._system = BlockSystem(self.pc_parts.discretisation, material, self.is_direct)
         return self._system
 
     def krylov_for(self, system: BlockSystem) -> Krylov:
@@ -113,7 +113,7 @@ class LinearSolver:
         if self._krylov is None or not self._krylov.adopt(system):
             self.release()
             collect_garbage(self._comm)  # before the next one takes its memory
-            self._krylov = Krylov(system, self.options, self.structure)
+            self._krylov = Krylov(system, self.options, self.pc_parts)
         recent, me = _recent.setdefault(id(self._comm), deque()), weakref.ref(self)
         if me in recent:
             recent.remove(me)
@@ -192,7 +192,7 @@ class LinearSolver:
         discretisation, forward = system.discretisation, self._krylov
         right_side = system.plain_right_side(like, b)
         if not system.is_symmetric and forward and system.assembled:
-            self._krylov = forward.transposed(system, self.options, self.structure)
+            self._krylov = forward.transposed(system, self.options, self.pc_parts)
         x, self.iterations, self.residuals = discretisation.vector(), 0, []
         try:
             self.solve(system, right_side, x)
@@ -247,7 +247,7 @@ class LinearSolver:
         )
         advice = direct.ADVICE
         if not self.is_direct:
-            gib = direct_memory(self.structure.discretisation.spaces) / 2**30
+            gib = direct_memory(self.pc_parts.discretisation.spaces) / 2**30
             advice = f"{iterative.ADVICE}, which needs about {gib:.2g} GiB"
         return ConvergenceError(
             f"the linear solver did not converge ({reason}): after {iterations} iterations the "

@@ -44,7 +44,9 @@ class HybridElements:
         self._B = -np.einsum("ml,jmn->ljn", to_modes, frame.derivative)
         outward = -simplex.barycentric_gradients(d)
         self._C = np.einsum("fj,fin->fijn", outward, values[basis.node]).reshape(-1, d, frame.modes)
-        self._mobility = cells.slopes[:, 1:] @ cells.slopes[:, 1:].mT.copy()
+        self._mobility = (
+            cells.barycentric_gradients[:, 1:] @ cells.barycentric_gradients[:, 1:].mT.copy()
+        )
         self._mobility *= (size / weights)[:, None, None]
         self._inverse = np.linalg.inv(self._product(self._B, self._B))
 

@@ -43,7 +43,7 @@ class FlowSteps:
         self._trial: tuple[History, Step] | None = None
         # What the history goes with; and whether the problem's `u` holds its newest level.
         self._version = state.version
-        self._structure = state.equations.structure
+        self._pc_parts = state.equations.pc_parts
         self._function_is_current = True
 
     def fields(self) -> list[Field]:
@@ -54,7 +54,7 @@ class FlowSteps:
         """The Courant number of the problem's `u`."""
         discretisation = self._state.equations.discretisation
         spaces = discretisation.spaces
-        dofs = spaces.velocity_from(spaces.home, self._state.u.x.array)[spaces.velocity_dofs]
+        dofs = spaces.velocity_from(spaces.unjoined, self._state.u.x.array)[spaces.velocity_dofs]
         integrals = np.einsum("cai,ci->ca", discretisation.velocity_integrals, dofs)
         u = integrals / spaces.cells.volumes[:, None]
         rates = np.abs(np.einsum("cfa,ca->cf", spaces.cells.barycentric_gradients, u))
@@ -100,17 +100,17 @@ class FlowSteps:
         return starting_pressures(boundary, self._state.capacitors, new_run=False)
 
     def _follow_conditions(self) -> None:
-        if self._solver.coupled.structure is not self._state.equations.structure:
+        if self._solver.coupled.pc_parts is not self._state.equations.pc_parts:
             self._solver = StepSolver(self._state.equations)
 
     def history(self, dt: float) -> History:
         """It starts afresh from `u` if that or the conditions have changed since the last step."""
         state = self._state
         edited = state.version != self._version or state.is_edited()
-        if edited or self._structure is not state.equations.structure:
+        if edited or self._pc_parts is not state.equations.pc_parts:
             self._follow_conditions()
             self._history = History((self._first_level(None, self._present_capacitors(), dt),))
-            self._structure = state.equations.structure
+            self._pc_parts = state.equations.pc_parts
             self._function_is_current = False
         return self._history
 
@@ -185,7 +185,7 @@ class FlowSteps:
         self._state.store(now.x, now.capacitors, solution)
         self._history = history
         self._version = self._state.version
-        self._structure = self._state.equations.structure
+        self._pc_parts = self._state.equations.pc_parts
         self._function_is_current = True
 
     def restore(self, history: History, capacitors: PortValues) -> None:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from wgstokes.preconditioner.coefficients import without_rotation
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.stepping.iterations import conjugate_gradients, gmres
 from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem
@@ -22,8 +22,8 @@ _DRIFT = Drift(factor=1.5, share=0.1)  # of the diagonal, which the smoother bea
 class Momentum:
     """Forces and velocities are owned nodal dofs. Every method is collective."""
 
-    def __init__(self, structure: Structure) -> None:
-        self._structure, self._discretisation = structure, structure.discretisation
+    def __init__(self, pc_parts: PreconditionerParts) -> None:
+        self._pc_parts, self._discretisation = pc_parts, pc_parts.discretisation
         self._reuse: Reuse | None = None
 
     def adopt(self, system: BlockSystem) -> None:
@@ -34,7 +34,7 @@ class Momentum:
         diagonal = system.material.greatest_resistance(spaces) + c.viscosity * spaces.stiffness
         if system.convection:
             # The symmetric part of upwinded convection is half the flux times the squared jump.
-            slopes = spaces.cells.straight.slopes
+            slopes = spaces.cells.straight.barycentric_gradients
             rates = np.abs(np.einsum("cfa,ca->cf", slopes, system.convection.wind))
             diagonal += (spaces.degree + 1) * (spaces.degree + spaces.dim) / 4 * rates.sum(axis=1)
         if self._reuse and self._reuse.serves([diagonal]):
@@ -43,7 +43,7 @@ class Momentum:
             c = replace(c, drag=c.drag.copy())
             c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
         vars(self).pop("_smoother", None)  # to free its memory first
-        self._smoother = self._structure.smoother.factorise(without_rotation(c), True)
+        self._smoother = self._pc_parts.smoother.factorise(without_rotation(c), True)
         self._reuse = Reuse(spaces.comm, coefficients=[diagonal], drift=_DRIFT)
 
     def precondition(self, force: np.ndarray) -> np.ndarray:

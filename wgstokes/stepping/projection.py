@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.options import Options
 from wgstokes.stepping.cleaning import DivergenceCleaner
 from wgstokes.stepping.elements import HybridElements
@@ -27,19 +27,21 @@ class Projection:
     """Forces and velocities are owned nodal dofs. Every method is collective.
 
     Args:
-        structure: What preconditioners on the discretisation share.
+        pc_parts: What preconditioners on the discretisation share.
         weights: (cells,), the resistance σ over its least value, the `scale` that methods take.
         options: The user's PETSc options.
     """
 
-    def __init__(self, structure: Structure, weights: np.ndarray, options: Options) -> None:
-        self._discretisation = discretisation = structure.discretisation
-        self._to_moments = structure.to_moments
+    def __init__(
+        self, pc_parts: PreconditionerParts, weights: np.ndarray, options: Options
+    ) -> None:
+        self._discretisation = discretisation = pc_parts.discretisation
+        self._to_moments = pc_parts.to_moments
         self._last_force: tuple[np.ndarray, np.ndarray] | None = None  # its traces, and their jumps
         self.elements = HybridElements(discretisation, weights)
-        self._poisson = Poisson(discretisation, self.elements, structure.clusters, options)
+        self._poisson = Poisson(discretisation, self.elements, pc_parts.clusters, options)
         self._cleaner = DivergenceCleaner(discretisation, self.elements, options)
-        self._average = structure.smoother.lumped_mass(weights)
+        self._average = pc_parts.smoother.lumped_mass(weights)
         boundary = discretisation.boundary
         in_ports = sum(port.sides.size for port in boundary.ports)
         self._sealed = not boundary.driven and not total(

@@ -51,7 +51,9 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
         refusals=refusals,
     )
     checkpoint.save(
-        path, spaces.home, checkpoint.Snapshot(velocities, p[spaces.pressure_dofs], run, carried)
+        path,
+        spaces.unjoined,
+        checkpoint.Snapshot(velocities, p[spaces.pressure_dofs], run, carried),
     )
 
 
@@ -59,7 +61,7 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
     """A checkpoint's run, and its capacitors' pressures. Collective."""
     equations.setting.check_mesh()
     discretisation, spaces = equations.discretisation, equations.discretisation.spaces
-    snapshot, boundary = checkpoint.load(path, spaces.home), discretisation.boundary
+    snapshot, boundary = checkpoint.load(path, spaces.unjoined), discretisation.boundary
     run = snapshot.run
     if run.port_places is None or run.capacitor_places is None:  # ports were kept by their order
         if len(run.port_unknowns) not in (0, len(boundary.ports)):

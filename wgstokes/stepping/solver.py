@@ -41,7 +41,7 @@ class StepSolver:
         self.coupled = equations.new_solver("coupled step")
         self._splitting: Splitting | None = None
         if may_split(setting.method, equations.discretisation.spaces, setting.options):
-            self._splitting = Splitting(equations.structure, setting.options)
+            self._splitting = Splitting(equations.pc_parts, setting.options)
             self._accuracy = Accuracy(self._splitting.potential_flow)
         self._waste, self._coupled_solves_left, self._coupled_iterations = 0, 0, 0
 

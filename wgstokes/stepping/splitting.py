@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.preconditioner.triangular import Structure
+from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.options import Options
 from wgstokes.solvers.stopping import STALL_AT_ROUND_OFF, is_at_rest
 from wgstokes.stepping.iterations import add_multiple, dot
@@ -51,10 +51,10 @@ class Splitting:
         at_rest: Whether its velocity was only round-off.
     """
 
-    def __init__(self, structure: Structure, options: Options) -> None:
-        self._structure, self._options = structure, options
-        self._discretisation, self._comm = structure.discretisation, structure.discretisation.comm
-        self._momentum, self._to_moments = Momentum(structure), structure.to_moments
+    def __init__(self, pc_parts: PreconditionerParts, options: Options) -> None:
+        self._pc_parts, self._options = pc_parts, options
+        self._discretisation, self._comm = pc_parts.discretisation, pc_parts.discretisation.comm
+        self._momentum, self._to_moments = Momentum(pc_parts), pc_parts.to_moments
         self._volumes = self._discretisation.pressure_array(
             self._discretisation.pressure_mass, self._discretisation.ports.volumes
         )
@@ -215,7 +215,7 @@ class Splitting:
         weights = c.resistance / self._scale
         if self._projection is None or not self._reuse.serves([weights]):
             self._projection = None  # to free its memory first
-            self._projection = Projection(self._structure, weights, self._options)
+            self._projection = Projection(self._pc_parts, weights, self._options)
             self._reuse = Reuse(self._comm, coefficients=[weights], drift=_DRIFT)
         wind = system.convection.wind if system.convection else c.wind
         self._rotation = self._projection.elements.rotation(

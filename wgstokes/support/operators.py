@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 from scipy.sparse import csr_array
 
-from wgstokes.support.parallel import Exchange, Post, anywhere, owners, release_later
+from wgstokes.support.parallel import Exchange, Router, anywhere, owners, release_later
 
 type LocalMap = Callable[[np.ndarray, np.ndarray], None]
 """Adds the image of its first argument to its second. Both arrays include ghosts."""
@@ -44,8 +44,8 @@ def assemble_blocks(
     owner, first = owners(comm, sizes[0], i)
     away = owner != comm.rank
     if anywhere(comm, away):
-        post = Post(comm, owner[away])
-        i, j, values = (np.concatenate([a[~away], post.send(a[away])]) for a in (i, j, values))
+        router = Router(comm, owner[away])
+        i, j, values = (np.concatenate([a[~away], router.send(a[away])]) for a in (i, j, values))
     local = csr_array((values, (i - first, j)), shape=(sizes[0], comm.allreduce(sizes[1])))
     csr = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     layout = [(size, PETSc.DETERMINE) for size in sizes]

@@ -151,7 +151,7 @@ def owners(comm: MPI.Comm, count: int, numbers: np.ndarray) -> tuple[np.ndarray,
     return np.searchsorted(ends, numbers, "right"), int(ends[comm.rank]) - count
 
 
-class Post:
+class Router:
     """Carries rows of arrays to fixed ranks, and the answers back. Making one is collective.
 
     Args:

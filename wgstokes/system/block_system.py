@@ -237,10 +237,13 @@ class BlockSystem:
         if not self.nullspace.motions:
             return
         discretisation, comm = self.discretisation, self.discretisation.comm
-        load, borne = discretisation.velocity.collect(work), np.empty(discretisation.sizes[0])
-        discretisation.gradient(discretisation.split(x.array_r)[1], borne)
+        load, pressure_force = (
+            discretisation.velocity.collect(work),
+            np.empty(discretisation.sizes[0]),
+        )
+        discretisation.gradient(discretisation.split(x.array_r)[1], pressure_force)
         for motion in self.nullspace.motions:
-            terms = motion.dofs * (load - borne)
+            terms = motion.dofs * (load - pressure_force)
             allowed = max(_BALANCED, motion.misfit) * total(comm, np.abs(terms))
             allowed += _BORNE * total(comm, np.abs(motion.dofs * load))
             if abs(power := total(comm, terms)) > allowed:

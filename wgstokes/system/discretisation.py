@@ -97,14 +97,16 @@ class Discretisation:
         self._mass.add(local := self.velocity.spread(u), work := self.velocity.zeros())
         return math.sqrt(abs(self.comm.allreduce(float(local @ work))))
 
-    def inflow_shapes(self, grip: np.ndarray) -> list[np.ndarray]:
+    def inflow_shapes(self, slip_friction: np.ndarray) -> list[np.ndarray]:
         """`inflow_shape` for each of the boundary's `inlets`. Collective."""
         if not self.boundary.inlets:
             return []
-        if anywhere(self.comm, not self._shapes or not np.array_equal(self._shapes[0], grip)):
+        if anywhere(
+            self.comm, not self._shapes or not np.array_equal(self._shapes[0], slip_friction)
+        ):
             self._shapes = (
-                grip,
-                [inflow_shape(self.boundary, p, grip) for p in self.boundary.inlets],
+                slip_friction,
+                [inflow_shape(self.boundary, p, slip_friction) for p in self.boundary.inlets],
             )
         assert self._shapes is not None
         return self._shapes[1]

@@ -75,7 +75,7 @@ class Loads:
         circuits: The data of the other ports.
         f: The body force as polynomials, (cells, modes, d), unless it is zero; see `force_rule`.
         unit_inflows: Each inlet's velocity at a unit flow rate.
-        borne: (cells, dofs), the pressure of a `Potential`, which block vectors leave out.
+        potential_pressure: (cells, dofs), the pressure of a `Potential`, which block vectors leave out.
     """
 
     work: np.ndarray
@@ -86,13 +86,13 @@ class Loads:
     circuits: Circuits
     f: np.ndarray | None
     unit_inflows: list[np.ndarray]
-    borne: np.ndarray | float = 0.0
+    potential_pressure: np.ndarray | float = 0.0
 
 
 def read_loads(
-    discretisation: Discretisation, f: Field, circuits: Circuits, grip: np.ndarray
+    discretisation: Discretisation, f: Field, circuits: Circuits, slip_friction: np.ndarray
 ) -> Loads:
-    """Evaluate the data now; `grip` is as for `inflow_shape`. Collective."""
+    """Evaluate the data now; `slip_friction` is as for `inflow_shape`. Collective."""
     spaces, boundary = discretisation.spaces, discretisation.boundary
     velocities, tractions, pressures = (
         [(sides, field) for sides, field in pieces if not field.is_zero]
@@ -111,7 +111,7 @@ def read_loads(
     discretisation.ports.push(-circuits.pressure, work)
 
     moving = np.concatenate([sides_in(velocities), *(port.sides for port in boundary.inlets)])
-    units = _unit_inflows(discretisation, grip)
+    units = _unit_inflows(discretisation, slip_friction)
     inflows = [
         unit * port.inflow.mean_on(port.sides)  # type: ignore[union-attr]
         for port, unit in zip(boundary.inlets, units, strict=True)
@@ -167,7 +167,7 @@ def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
         x[: layout.size] += layout.collect(plug)
 
 
-def _unit_inflows(discretisation: Discretisation, grip: np.ndarray) -> list[np.ndarray]:
+def _unit_inflows(discretisation: Discretisation, slip_friction: np.ndarray) -> list[np.ndarray]:
     """The velocities of the inlets, scaled so that their own quadrature gives a unit flow rate."""
     spaces, inlets = discretisation.spaces, discretisation.boundary.inlets
     return [
@@ -176,7 +176,7 @@ def _unit_inflows(discretisation: Discretisation, grip: np.ndarray) -> list[np.n
             -_constant_mode(spaces)
             / total(spaces.comm, normal_moments(spaces, port.sides, shape)[:, 0])
         )
-        for port, shape in zip(inlets, discretisation.inflow_shapes(grip), strict=True)
+        for port, shape in zip(inlets, discretisation.inflow_shapes(slip_friction), strict=True)
     ]
 
 

@@ -14,15 +14,15 @@ from wgstokes.geometry.ridges import ridge_points
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.boundary import Boundary, Port
 from wgstokes.support.operators import assemble_blocks
-from wgstokes.support.parallel import Post, accumulate, anywhere, owners
+from wgstokes.support.parallel import Router, accumulate, anywhere, owners
 
 _ROUND_OFF = 1e-10  # of a basis function's value
 
 
-def inflow_shape(boundary: Boundary, port: Port, grip: np.ndarray) -> np.ndarray:
+def inflow_shape(boundary: Boundary, port: Port, slip_friction: np.ndarray) -> np.ndarray:
     """The profile times −n, as facet polynomials (sides, modes, d), with any scale. Collective.
 
-    `grip` is friction over viscosity, on each of the slip sides.
+    `slip_friction` is friction over viscosity, on each of the slip sides.
     """
     spaces, elements = boundary.spaces, boundary.spaces.elements
     points, weights = simplex.quadrature(spaces.dim - 1, 2 * elements.boundary_degree + 2)
@@ -30,17 +30,21 @@ def inflow_shape(boundary: Boundary, port: Port, grip: np.ndarray) -> np.ndarray
     areas = np.linalg.norm(normals, axis=2)
     speed = np.ones(areas.shape)
     if port.profile == "developed":
-        speed = _developed(boundary, port.sides, points, weights * areas, grip)
+        speed = _developed(boundary, port.sides, points, weights * areas, slip_friction)
     project = weights * simplex.modes(elements.boundary_degree, points).T
     return project @ (-normals * (speed / areas)[:, :, None])
 
 
 def _developed(
-    boundary: Boundary, sides: np.ndarray, points: np.ndarray, ds: np.ndarray, grip: np.ndarray
+    boundary: Boundary,
+    sides: np.ndarray,
+    points: np.ndarray,
+    ds: np.ndarray,
+    slip_friction: np.ndarray,
 ) -> np.ndarray:
     """The w with −Δw = 1 on the sides and w = 0 beside walls, at points with weights (sides, q).
 
-    Beside a slip wall, its outward slope is −grip · w.
+    Beside a slip wall, its outward slope is −slip_friction · w.
     """
     spaces, comm = boundary.spaces, boundary.spaces.comm
     variant = basix.LagrangeVariant.equispaced
@@ -57,7 +61,10 @@ def _developed(
     inside, held = (
         accumulate(dofmap.index_map, nodes_on(some), 1.0) > 0 for some in (sides, walls)
     )
-    rubbing, rims = boundary.slip[grip > 0], inside[nodes_on(boundary.slip[grip > 0])]
+    rubbing, rims = (
+        boundary.slip[slip_friction > 0],
+        inside[nodes_on(boundary.slip[slip_friction > 0])],
+    )
     rubs = _rim_masses(spaces, rubbing, rims, element.basix_element, on_facets)
     if not anywhere(comm, (inside & held).any() or rubs.any()):
         return np.ones(ds.shape)
@@ -69,7 +76,7 @@ def _developed(
 
     values, slopes = _surface_basis(spaces, sides, points, element.basix_element, on_facets)
     stiffness = np.einsum("sq,sqia,sqja->sij", ds, slopes, slopes)
-    blocks = np.concatenate([stiffness, grip[grip > 0, None, None] * rubs])
+    blocks = np.concatenate([stiffness, slip_friction[slip_friction > 0, None, None] * rubs])
     loads = np.pad(np.einsum("sq,sqi->si", ds, values), [(0, len(rubbing)), (0, 0)])
     return np.einsum(
         "sqi,si->sq", values, _solve(spaces, len(free), numbers, blocks, loads)[: len(sides)]
@@ -125,9 +132,9 @@ def _solve(
     scale = comm.allreduce(np.abs(blocks).sum()) / comm.allreduce(math.prod(blocks.shape[:2]))
     matrix = assemble_blocks(comm, (size, size), numbers, numbers, blocks / scale)
     ranks, first = owners(comm, size, numbers[used])
-    post, (x, b) = Post(comm, ranks), matrix.createVecs()
-    rows = post.send(numbers[used]) - first
-    np.add.at(b.array_w, rows, post.send(loads[used]))
+    router, (x, b) = Router(comm, ranks), matrix.createVecs()
+    rows = router.send(numbers[used]) - first
+    np.add.at(b.array_w, rows, router.send(loads[used]))
     factors = PETSc.PC().create(comm)
     factors.setOperators(matrix)
     factors.setType(PETSc.PC.Type.CHOLESKY)
@@ -135,5 +142,5 @@ def _solve(
     factors.apply(b, x)
     factors.destroy()
     result = np.zeros(numbers.shape)
-    result[used] = post.reply(x.array_r[rows])
+    result[used] = router.reply(x.array_r[rows])
     return result

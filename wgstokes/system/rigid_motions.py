@@ -59,9 +59,9 @@ def free_motions(
         def motion(x: np.ndarray, weights: np.ndarray = weights) -> np.ndarray:
             return (weights @ rigid_motions((x[:d].T - cells.centre) / cells.length)).T
 
-        function, _ = spaces.home.new_functions()
+        function, _ = spaces.unjoined.new_functions()
         function.interpolate(motion)
-        dofs = spaces.velocity_from(spaces.home, function.x.array)[: layout.size].copy()
+        dofs = spaces.velocity_from(spaces.unjoined, function.x.array)[: layout.size].copy()
         moments = layout.collect(body_force(spaces, Field(motion, "r", cells, vector=True)))
         dofs[layout.owned_fixed] = moments[layout.owned_fixed] = 0
         motions.append(FreeMotion(dofs, moments, misfit))

@@ -107,7 +107,7 @@ class Equation:
             isinstance(c, ScalarCondition) for c in bcs
         ):
             raise TypeError(f"the bcs of {self.name} must be a list of Value, Influx and Transfer")
-        self.given["bcs"], (named, _, rest) = tuple(bcs), claim(spaces.home, regions, bcs, {})
+        self.given["bcs"], (named, _, rest) = tuple(bcs), claim(spaces.unjoined, regions, bcs, {})
         for number, condition in enumerate(bcs):
             sides = named.get(number, rest)
             inside = ~spaces.among(sides, spaces.facets.exterior)

@@ -10,7 +10,7 @@ from wgstokes.geometry import simplex
 from wgstokes.physics.boundary import Boundary
 from wgstokes.support.compiler import load_kernels
 from wgstokes.support.memo import remembered
-from wgstokes.support.parallel import Post, anywhere, shared_errors
+from wgstokes.support.parallel import Router, anywhere, shared_errors
 from wgstokes.transport.walls import Walls
 from wgstokes.transport.wind import Wind
 
@@ -93,7 +93,7 @@ class Tracks:
             away = rows[:, RANK] != comm.rank
             if not anywhere(comm, away):
                 return rows
-            moving = Post(comm, rows[away, RANK].astype(int)).send(rows[away])
+            moving = Router(comm, rows[away, RANK].astype(int)).send(rows[away])
             rows = _without(rows, np.flatnonzero(away))
 
 

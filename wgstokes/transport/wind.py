@@ -26,7 +26,7 @@ class Wind:
 
     def __init__(self, spaces: Spaces, u: np.ndarray) -> None:
         self.spaces, self.source = spaces, u.copy()
-        self._u = spaces.velocity_from(spaces.home, self.source)
+        self._u = spaces.velocity_from(spaces.unjoined, self.source)
         frame = frame_of(spaces.elements.velocity)
         modes = spaces.reference_dofs(self._u) @ frame.to_modes.T
         modes *= np.sign(spaces.cells.own_frame[1])[:, None]
