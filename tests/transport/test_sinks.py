@@ -25,8 +25,8 @@ def test_it_gives_the_decay_s_answer_in_as_many_iterations(dim, steady, bounds):
     else:
         list(wg.TimeStepper(problem, 0.1, carry=[decaying, sinking], frozen=True).run(0.3))
     assert sinking.c.x.array == pytest.approx(decaying.c.x.array, abs=1e-11)
-    assert sinking._cargo.solver.iterations == pytest.approx(
-        decaying._cargo.solver.iterations, abs=1
+    assert sinking._carried.solver.iterations == pytest.approx(
+        decaying._carried.solver.iterations, abs=1
     )
 
 
@@ -37,7 +37,9 @@ def test_only_what_is_linear_counts():
     others = [-c * c, 1 / (1 + c), ufl.conditional(c > 1, -1, 0), c.dx(0), abs(c), x[0]]
     for source in linear + others:
         scalar.source = source
-        assert (sink_of(scalar._cargo) is not None) == any(source is one for one in linear), source
+        assert (sink_of(scalar._carried) is not None) == any(source is one for one in linear), (
+            source
+        )
 
 
 @pytest.mark.parametrize("growth", [-2.0, 1.0, 7.0])

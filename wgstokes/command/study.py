@@ -183,8 +183,8 @@ class Study:
         changes, slack, dt = [], _ROUND_OFF * stepper.dt, stepper.dt
         for beat, (start, end) in enumerate(itertools.pairwise(ends), start=1):
             for some in statistics:  # a checkpoint of a run without beats may hold earlier ones
-                if stepper.t < end + slack and some._cargo.duration > stepper.t - start + slack:
-                    some._cargo.clear()
+                if stepper.t < end + slack and some._carried.duration > stepper.t - start + slack:
+                    some._carried.clear()
             if "tolerance" not in self._case.time and stepper.t < end - slack:
                 stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
             yield from self._advance(stepper, series, end)
@@ -230,7 +230,7 @@ def _check_span(
     statistics: list[WallStatistics], first: float, stepper: TimeStepper
 ) -> Iterator[str]:
     """Say so if they cover another time than the case asks for, as they may after a resume."""
-    for duration in (some._cargo.duration for some in statistics):
+    for duration in (some._carried.duration for some in statistics):
         if duration and abs(stepper.t - duration - first) > _ROUND_OFF * stepper.dt:
             yield (
                 f"warning: the wall statistics cover t = {stepper.t - duration:.6g} to "

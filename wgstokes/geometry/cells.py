@@ -27,7 +27,7 @@ class Simplices:
     Attributes:
         corners: (cells, d + 1, d).
         determinant: (cells,), of the map from the reference cell.
-        barycentric_gradients: (cells, d + 1, d), ∇λ_i: the inward normal of facet i over its height.
+        barycentric_gradients: (cells, d + 1, d), each facet's inward normal over its height.
         steepness: (cells, d + 1), their lengths.
     """
 

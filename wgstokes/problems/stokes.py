@@ -21,7 +21,7 @@ from wgstokes.physics.field import Data, Field
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law
 from wgstokes.problems import adjoint
-from wgstokes.problems.cargo import cargo_of
+from wgstokes.problems.carried import carried_in
 from wgstokes.problems.equations import Equations, Setting
 from wgstokes.problems.state import HasState, State
 from wgstokes.problems.steady import Steady
@@ -160,8 +160,8 @@ class StokesProblem(HasState, WarnsOfTypos):
             ValueError: If the data are not valid, or allow no solution.
             ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
         """
-        if cargo := cargo_of(carry, self._state):
-            cargo[0].solve_with_flow(cargo, self._steady)
+        if carried := carried_in(carry, self._state):
+            carried[0].solve_with_flow(carried, self._steady)
         else:
             self._steady.solve()
         return self.u, self.p

@@ -4,11 +4,11 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.io.snapshot import Record
-from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.carried import Carried
 from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.step_size import Estimate
 from wgstokes.support.parallel import total
-from wgstokes.transport.continuation import Goal
+from wgstokes.transport.continuation import SolveRequest
 from wgstokes.transport.unknown import Unknown
 
 _LEVELS = 3
@@ -18,7 +18,7 @@ _FOR_AN_ESTIMATE = 1e-6  # the accuracy of a solve
 _NOISE, _NOISE_OF_DIFFUSION = (1e-11, 1e-7), 1e-12
 
 
-class ScalarSteps(Cargo):
+class ScalarSteps(Carried):
     """A scalar's history. Every method is collective."""
 
     def __init__(self, unknown: Unknown) -> None:
@@ -52,24 +52,26 @@ class ScalarSteps(Cargo):
         return array.reshape(self._newest.shape)
 
     def predict(self, dt: float) -> None:
-        """Show an extrapolation, for the data that hold the scalar."""
-        self.unknown.show(self.unknown.limited(self._shaped(self._history.extrapolate(dt))))
+        """Put an extrapolation in the function, for the data that hold the scalar."""
+        self.unknown.update_function(
+            self.unknown.limited(self._shaped(self._history.extrapolate(dt)))
+        )
 
-    def goal(self, dt: float, euler: bool = False) -> Goal:
+    def request(self, dt: float, euler: bool = False) -> SolveRequest:
         """The equation of a step; if it is the first, or on request, of backward Euler."""
         guess = self._shaped(self._history.extrapolate(dt, 2))
         if euler or len(self._history.levels) == 1:
-            return Goal(guess, 1 / dt, self._newest / dt)
+            return SolveRequest(guess, 1 / dt, self._newest / dt)
         rate, past, _ = self._history.derivative(dt)
-        return Goal(guess, rate, self._shaped(past))
+        return SolveRequest(guess, rate, self._shaped(past))
 
     def error(self, dt: float) -> Estimate:
-        """That of the step whose result is shown."""
+        """That of the step whose result is in the function."""
         unknown, space = self.unknown, self.unknown.space
         if len(self._history.levels) > 1:
             error = self._shaped(self._history.local_error(self._level(dt))[0])
         else:  # half the difference from the change in a second such step
-            change, operator = unknown.values() - self._newest, unknown.balance(1 / dt).operator
+            change, operator = unknown.values() - self._newest, unknown.system(1 / dt).operator
             error = (
                 unknown.solver.solve(operator, space.mass(change) / dt, _FOR_AN_ESTIMATE) - change
             ) / 2
@@ -114,7 +116,7 @@ class ScalarSteps(Cargo):
         assert record.values is not None
         levels = np.moveaxis(record.values @ np.linalg.inv(self._table(record.degree)).T, 1, 0)
         for age in reversed(range(len(levels))):
-            self.unknown.show(levels[age].copy())
+            self.unknown.update_function(levels[age].copy())
             self.accept(float(record.numbers[age]), afresh=age == len(levels) - 1)
         has_origin = len(record.numbers) > len(levels)  # from format 4 on
         self._origin = float(record.numbers[-1]) if has_origin else self._mean()

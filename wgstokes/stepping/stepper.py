@@ -15,7 +15,7 @@ from wgstokes.problems.state import state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.failures import solving
 from wgstokes.stepping import restart
-from wgstokes.stepping.carrier import Carrier
+from wgstokes.stepping.coupled import CoupledUnknowns
 from wgstokes.stepping.flow import FlowSteps, FrozenFlow
 from wgstokes.stepping.pulses import misses_a_pulse
 from wgstokes.stepping.step_size import Clock, StepControl
@@ -67,7 +67,7 @@ class TimeStepper(WarnsOfTypos):
         if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar dolfinx.fem.Constant")
         self.dt, self._state, self._time = dt, state_of(problem), time
-        self._carrier = Carrier(carry, self._state)
+        self._unknowns = CoupledUnknowns(carry, self._state)
         if frozen and not carry:
             raise ValueError("in a frozen flow only what it carries advances; pass carry=[...]")
         self._clock = Clock(real_number("start", start), self._dt)
@@ -84,7 +84,7 @@ class TimeStepper(WarnsOfTypos):
             convection = "implicit"
         self._flow = (FrozenFlow if frozen else FlowSteps)(self._state, convection)
         self._watch = (
-            TimeWatch(self._state.equations, self._carrier.fields(), self.t)
+            TimeWatch(self._state.equations, self._unknowns.fields(), self.t)
             if time is None
             else None
         )
@@ -149,18 +149,20 @@ class TimeStepper(WarnsOfTypos):
         self._set_time(self.t)
         history = self._flow.history(self._dt)
         memory = self._control.memory if self._control else (np.zeros((0, 2)), np.zeros((0, 3)))
-        progress = restart.Progress(history, self._clock, self._dt, memory, self._carrier.records())
+        progress = restart.Progress(
+            history, self._clock, self._dt, memory, self._unknowns.records()
+        )
         restart.save(path, self._state, progress)
 
     @solving()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
         progress, capacitors = restart.load(path, self._state.equations)
-        pairs = self._carrier.matched(progress.carried, path)
+        pairs = self._unknowns.matched(progress.carried, path)
         with self._undone_on_failure():
             self._set_time(progress.clock.t)
-            for cargo, record in pairs:  # first, as the flow's data may hold them
-                cargo.restore(record)
+            for carried, record in pairs:  # first, as the flow's data may hold them
+                carried.restore(record)
             self._flow.restore(progress.history, capacitors)
         self._clock = progress.clock
         self._watch = None
@@ -172,7 +174,7 @@ class TimeStepper(WarnsOfTypos):
     @contextmanager
     def _undone_on_failure(self) -> Iterator[Callable[[], None]]:
         """It gives a function that undoes an attempt on purpose."""
-        bring_back = self._carrier.snapshot()
+        bring_back = self._unknowns.snapshot()
         try:
             yield bring_back
         except BaseException:
@@ -183,12 +185,12 @@ class TimeStepper(WarnsOfTypos):
     def _set_time(self, t: float) -> None:
         if self._time is not None:
             self._time.value = t
-        for field in self._state.equations.fields() + self._carrier.fields():
+        for field in self._state.equations.fields() + self._unknowns.fields():
             field.waveforms.set_time(t)
 
     def _waveforms(self) -> list[Waveform]:
         """Those that act on the run."""
-        fields = self._carrier.fields() + self._flow.fields()
+        fields = self._unknowns.fields() + self._flow.fields()
         return [waveform for field in fields for waveform in field.waveforms]
 
     def _warn_of_missed_pulses(self, dt: float) -> None:
@@ -207,8 +209,8 @@ class TimeStepper(WarnsOfTypos):
             self._state.check_lagging()
             if self._watch:
                 self._watch.check(start, self.steps)
-            self._flow.prepare(self._dt, carries=bool(self._carrier))
-            self._carrier.prepare(start)
+            self._flow.prepare(self._dt, carries=bool(self._unknowns))
+            self._unknowns.prepare(start)
             dt, next_dt = self._attempt_until_accurate(until, bring_back)
             self._flow.check_growth(start, self._dt)
         self._clock = self._clock.after(dt, until)
@@ -216,7 +218,7 @@ class TimeStepper(WarnsOfTypos):
         self._set_time(self.t)
         jumped = bool(self._control and self._control.jumped)
         self._flow.accept(afresh=jumped)
-        self._carrier.accept(start, self.t, afresh=jumped)
+        self._unknowns.accept(start, self.t, afresh=jumped)
 
     def _attempt_until_accurate(
         self, until: float, bring_back: Callable[[], None]
@@ -231,7 +233,7 @@ class TimeStepper(WarnsOfTypos):
         while True:
             dt = control.fit(proposed, self.t, until, self._waveforms())
             self._attempt(dt)
-            errors = self._flow.errors() + self._carrier.errors()
+            errors = self._flow.errors() + self._unknowns.errors()
             accepted, next_dt = control.review(self.t, dt, errors)
             if accepted:
                 if proposed == wanted and dt < wanted and next_dt >= dt:
@@ -244,9 +246,9 @@ class TimeStepper(WarnsOfTypos):
         end = self._clock.after(dt).t
         step = self._flow.attempt(self.t, end, dt, self._look_ahead)
         self._set_time(end)
-        self._carrier.attempt(dt, step)
+        self._unknowns.attempt(dt, step)
 
     def _look_ahead(self, t: float) -> None:
         """Give the flow's data their values at a later time."""
         self._set_time(t)
-        self._carrier.predict(t - self.t)
+        self._unknowns.predict(t - self.t)

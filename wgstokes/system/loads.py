@@ -75,7 +75,7 @@ class Loads:
         circuits: The data of the other ports.
         f: The body force as polynomials, (cells, modes, d), unless it is zero; see `force_rule`.
         unit_inflows: Each inlet's velocity at a unit flow rate.
-        potential_pressure: (cells, dofs), the pressure of a `Potential`, which block vectors leave out.
+        potential_pressure: (cells, dofs), that of a `Potential`, which block vectors leave out.
     """
 
     work: np.ndarray

@@ -13,7 +13,7 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import adjugates
 from wgstokes.support.parallel import anywhere, first_row, largest, total
-from wgstokes.transport.equation import Balance
+from wgstokes.transport.equation import ScalarSystem
 from wgstokes.transport.space import ScalarSpace
 
 _POINTS_PER_DEGREE = 4  # along each edge, where the extremes of a degree above 2 are sought
@@ -92,20 +92,20 @@ def _greatest_around(space: ScalarSpace, values: np.ndarray) -> np.ndarray:
 
 
 def driven_out(
-    balance: Balance, c: np.ndarray, low: float, high: float
+    system: ScalarSystem, c: np.ndarray, low: float, high: float
 ) -> tuple[float, np.ndarray] | None:
     """If the data push a solution beyond a bound, its worst mean and where that is. Collective.
 
     An overshoot of the scheme has no such push behind it.
     """
-    operator = balance.operator
+    operator = system.operator
     space, cells = operator.space, operator.space.spaces.cells
     means = np.einsum("ci,ci->c", space.integrals, c) / space.volumes
     bounded, size = np.clip(means, low, high), space.rms(c)
     beyond = (means - bounded) * (np.abs(means - bounded) > _ROUND_OFF * size)
     weights = space.reference.rule[1]
-    decay = ((operator.absorption - balance.rate) * weights).sum(axis=1) / weights.sum()
-    supply = balance.supply - decay * bounded * space.volumes
+    decay = ((operator.absorption - system.rate) * weights).sum(axis=1) / weights.sum()
+    supply = system.supply - decay * bounded * space.volumes
     pushed = supply * beyond > 0
     if not anywhere(space.comm, pushed):
         return None

@@ -42,7 +42,7 @@ type Scalars = list[np.ndarray]
 
 
 @dataclass(frozen=True)
-class Goal:
+class SolveRequest:
     """What to solve for a scalar: the steady equation, or that with ∂c/∂t = rate · c − past."""
 
     guess: np.ndarray
@@ -64,25 +64,25 @@ class Continuation:
     """One solve. Every method is collective."""
 
     def __init__(
-        self, goals: dict[Unknown, Goal], steady: Steady | None, reactions: Reactions
+        self, requests: dict[Unknown, SolveRequest], steady: Steady | None, reactions: Reactions
     ) -> None:
-        self._goals, self._unknowns = goals, list(goals)
+        self._requests, self._unknowns = requests, list(requests)
         self._state, self._cells = self._unknowns[0].state, self._unknowns[0].space.spaces.cells
         self._flow = DrivenFlow(self._state, steady) if steady else NoFlow()
         self._reacting = [
             a
-            for a in goals
+            for a in requests
             if a.equation().source.is_python
-            or any(b.is_read_by([a.equation().source]) for b in goals)
+            or any(b.is_read_by([a.equation().source]) for b in requests)
         ]
-        self._sizes = [1.0] * len(goals)
-        self._greatest, self._is_first = np.zeros(len(goals)), True
-        self._iterates = [reactions.iterates[unknown] for unknown in goals]
-        self._reactions = [reactions.of[unknown] for unknown in goals]
+        self._sizes = [1.0] * len(requests)
+        self._greatest, self._is_first = np.zeros(len(requests)), True
+        self._iterates = [reactions.iterates[unknown] for unknown in requests]
+        self._reactions = [reactions.of[unknown] for unknown in requests]
 
     def solve(self) -> None:
-        """Iterate to the solution, and show it."""
-        point = self._go_to([goal.guess for goal in self._goals.values()], None)
+        """Iterate to the solution, and leave it in the functions."""
+        point = self._go_to([request.guess for request in self._requests.values()], None)
         self._check_levels(flow_is_final=isinstance(self._flow, NoFlow))
         history, refusals, shift, fall = list[float](), 0, 0.0, _FALL
         while len(history) < _MOST_STEPS and refusals < _MOST_REFUSALS:
@@ -98,7 +98,7 @@ class Continuation:
                     raise
                 left = math.inf
             if not left < _MOST_LEFT:
-                self._show(point.c, point.x)
+                self._update_functions(point.c, point.x)
                 refusals, shift, fall = refusals + 1, max(_RISE * shift, self._rate), _FALL
                 continue
             point, refusals = new, 0
@@ -107,7 +107,7 @@ class Continuation:
                 return self._finish(point)
             shift, fall = shift * max(left / _AIM, 1 / fall), fall * _FALL
         advice = "there may be no steady state, so follow it with wg.TimeStepper"
-        if any(goal.rate for goal in self._goals.values()):
+        if any(request.rate for request in self._requests.values()):
             advice = "take shorter steps"
         names = " and ".join(unknown.name for unknown in self._unknowns)
         raise ConvergenceError(f"the iteration for {names} did not converge; {advice}", history)
@@ -115,14 +115,14 @@ class Continuation:
     def _finish(self, point: _Point) -> None:
         self._flow.finish()
         self._check_levels(flow_is_final=True)
-        balances = [u.balance(goal.rate, goal.past) for u, goal in self._goals.items()]
-        for unknown, balance, c in zip(self._unknowns, balances, point.c, strict=True):
-            unknown.accept(balance, c)
+        systems = [u.system(request.rate, request.past) for u, request in self._requests.items()]
+        for unknown, system, c in zip(self._unknowns, systems, point.c, strict=True):
+            unknown.accept(system, c)
 
     def _fault(self, unknown: Unknown) -> str:
-        if self._goals[unknown].rate:
+        if self._requests[unknown].rate:
             return ""
-        return unknown.equation().why_undetermined(unknown.balance().operator)
+        return unknown.equation().why_undetermined(unknown.system().operator)
 
     def _check_levels(self, flow_is_final: bool) -> None:
         """Raise for a scalar that nothing determines, unless its reaction or a later flow may."""
@@ -136,25 +136,27 @@ class Continuation:
     def _slowest_rate(self) -> float:
         """About that at which the scalars cross the domain, or change in time."""
         cells, rates = self._cells, []
-        for unknown, goal in self._goals.items():
-            means = unknown.balance(goal.rate).operator.diffusion.means
+        for unknown, request in self._requests.items():
+            means = unknown.system(request.rate).operator.diffusion.means
             diffusivity = float(total(cells.comm, cells.volumes @ means)) / cells.whole_volume
-            rates.append(goal.rate + (math.pi / cells.length) ** 2 * diffusivity)
+            rates.append(request.rate + (math.pi / cells.length) ** 2 * diffusivity)
         return max(rates) + wind_of(self._state).speed / cells.length or 1.0
 
-    def _show(self, c: Scalars, x: np.ndarray | None = None) -> None:
+    def _update_functions(self, c: Scalars, x: np.ndarray | None = None) -> None:
         """Let the data see these scalars, and perhaps this flow."""
         for iterate, values in zip(self._iterates, c, strict=True):
-            iterate.show(values)
+            iterate.update_function(values)
         if x is not None:
-            self._flow.show(x)
+            self._flow.update_function(x)
 
     def _residuals(self, c: Scalars) -> Scalars:
-        tasks = zip(self._reactions, self._goals.values(), c, strict=True)
-        return [r.balance(goal.rate, goal.past).residual(values) for r, goal, values in tasks]
+        tasks = zip(self._reactions, self._requests.values(), c, strict=True)
+        return [
+            r.system(request.rate, request.past).residual(values) for r, request, values in tasks
+        ]
 
     def _go_to(self, c: Scalars, x: np.ndarray | None) -> _Point:
-        self._show(c)
+        self._update_functions(c)
         x, forces = self._flow.go_to(x)
         return _Point(c, self._residuals(c), x, forces)
 
@@ -163,8 +165,8 @@ class Continuation:
         # Where only their start sets the scalars' total, operators without it keep that exactly.
         is_closed = any(map(self._fault, self._unknowns))
         self._stiffness = [reaction.stiffness() * (not is_closed) for reaction in self._reactions]
-        tasks = zip(self._reactions, self._goals.values(), self._stiffness, strict=True)
-        self._operators = [r.balance(goal.rate + shift + k).operator for r, goal, k in tasks]
+        tasks = zip(self._reactions, self._requests.values(), self._stiffness, strict=True)
+        self._operators = [r.system(request.rate + shift + k).operator for r, request, k in tasks]
         self._flow.linearise(start.x, shift)
         self._speed = self._rate * self._cells.length
         first, moved = self._sweep(start, None, start.residuals, start.forces)
@@ -180,7 +182,7 @@ class Continuation:
         pairs = zip(self._unknowns, new.residuals, change, strict=True)
         residuals = [residual - shift * u.space.mass(c) for u, residual, c in pairs]
         missed, slipped = self._sweep(new, None, residuals, new.forces - self._flow.inertia(step))
-        self._show(new.c, new.x)
+        self._update_functions(new.c, new.x)
         speeds = [self._flow.speed(x) / self._speed for x in (moved, step, slipped)]
         size = max(self._norm(change), speeds[1])
         left = max(self._norm(missed), speeds[2]) / max(self._norm(first), *speeds[:2], _TOLERANCE)
@@ -210,7 +212,9 @@ class Continuation:
     def _push(self, point: _Point, change: Scalars) -> np.ndarray:
         """The derivative of the flow's residual along a change of the scalars."""
         nudge = _NUDGE / (self._norm(change) or 1)
-        self._show([c + nudge * part for c, part in zip(point.c, change, strict=True)], point.x)
+        self._update_functions(
+            [c + nudge * part for c, part in zip(point.c, change, strict=True)], point.x
+        )
         return (self._flow.residual(point.x) - point.forces) / nudge
 
     def _sweep(
@@ -221,7 +225,7 @@ class Continuation:
         if size := max(self._norm(change), self._flow.speed(step) / self._speed):
             nudge = _NUDGE / size
             nudged = [c + nudge * part for c, part in zip(point.c, change, strict=True)]
-            self._show(nudged, point.x + nudge * step)
+            self._update_functions(nudged, point.x + nudge * step)
             triples = zip(residuals, self._residuals(point.c), point.residuals, strict=True)
             residuals = [given + (after - before) / nudge for given, after, before in triples]
             for residual, u, k, part in zip(

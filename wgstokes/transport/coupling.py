@@ -13,7 +13,7 @@ from wgstokes.problems.steady import Steady
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.parallel import anywhere
-from wgstokes.transport.continuation import Continuation, Goal
+from wgstokes.transport.continuation import Continuation, SolveRequest
 from wgstokes.transport.reaction import Reactions
 from wgstokes.transport.sink import Sink, sink_of
 from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
@@ -58,17 +58,17 @@ class Dependences:
         return some
 
 
-def solve(dependences: Dependences, goals: dict[Unknown, Goal], accuracy: float) -> None:
-    """Solve in the present flow, and show the results. Collective."""
+def solve(dependences: Dependences, requests: dict[Unknown, SolveRequest], accuracy: float) -> None:
+    """Solve in the present flow, and update the functions. Collective."""
     if dependences.order is not None:
         solved = all(
-            _solve_alone(unknown, goals[unknown], dependences.sinks[unknown], accuracy)
+            _solve_alone(unknown, requests[unknown], dependences.sinks[unknown], accuracy)
             for unknown in dependences.order
         )
-        if solved and not _have_changed(_fields_of(goals)):
+        if solved and not _have_changed(_fields_of(requests)):
             return
         dependences.order = None
-    Continuation(goals, None, dependences.reactions).solve()
+    Continuation(requests, None, dependences.reactions).solve()
 
 
 def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
@@ -105,16 +105,16 @@ def _solve_steady(
     of_flow: list[Field],
     bring_back: Callable[[], None],
 ) -> None:
-    goals = {unknown: Goal(unknown.values()) for unknown in unknowns}
+    requests = {unknown: SolveRequest(unknown.values()) for unknown in unknowns}
     if any(unknown.is_read_by(of_flow) for unknown in unknowns):
-        Continuation(goals, flow, Reactions(unknowns)).solve()
+        Continuation(requests, flow, Reactions(unknowns)).solve()
         return
     failure, fields = None, _fields_of(unknowns) + of_flow
     try:
         if flow:
             flow.solve()
             _have_changed(of_flow)  # what they take from u does not count
-        solve(Dependences(unknowns), goals, FULL_ACCURACY)
+        solve(Dependences(unknowns), requests, FULL_ACCURACY)
         if not _have_changed(of_flow):
             return
     except (ValueError, ConvergenceError) as error:  # perhaps for want of a hidden dependence
@@ -123,38 +123,40 @@ def _solve_steady(
         failure = error
     bring_back()
     try:
-        Continuation(goals, flow, Reactions(unknowns)).solve()
+        Continuation(requests, flow, Reactions(unknowns)).solve()
     except (ValueError, ConvergenceError) as error:
         raise failure or error from None
-    if failure and not _depend_on(unknowns, goals, fields):
+    if failure and not _depend_on(unknowns, requests, fields):
         raise failure
 
 
 def _depend_on(
-    unknowns: Sequence[Unknown], goals: dict[Unknown, Goal], fields: list[Field]
+    unknowns: Sequence[Unknown], requests: dict[Unknown, SolveRequest], fields: list[Field]
 ) -> bool:
     """Whether Python functions give other values for the solution than for the first guess."""
     solutions = [unknown.snapshot() for unknown in unknowns]
     _have_changed(fields)
     for unknown in unknowns:
-        unknown.show(goals[unknown].guess)
+        unknown.update_function(requests[unknown].guess)
     found = _have_changed(fields)
     for bring_back in solutions:
         bring_back()
     return found
 
 
-def _solve_alone(unknown: Unknown, goal: Goal, sink: Sink | None, accuracy: float) -> bool:
+def _solve_alone(
+    unknown: Unknown, request: SolveRequest, sink: Sink | None, accuracy: float
+) -> bool:
     """Solve a linear equation, unless the scalar feeds itself so fast that it may be unstable."""
     losses = sink.rate() if sink else 0.0
-    if sink and anywhere(unknown.space.comm, losses < -_MOST_GROWTH * goal.rate):
+    if sink and anywhere(unknown.space.comm, losses < -_MOST_GROWTH * request.rate):
         return False
-    balance = unknown.balance(goal.rate, goal.past, sink.rest if sink else None, losses=losses)
-    if not goal.rate and (fault := unknown.equation().why_undetermined(balance.operator)):
+    system = unknown.system(request.rate, request.past, sink.rest if sink else None, losses=losses)
+    if not request.rate and (fault := unknown.equation().why_undetermined(system.operator)):
         raise ValueError(fault)
-    c = unknown.solve(balance, goal.guess, accuracy)
+    c = unknown.solve(system, request.guess, accuracy)
     # Those that follow see the limited values, so its decay must take what it would take of those.
-    unknown.accept(balance, c, balance.conserved() if unknown.equation().bounds else None)
+    unknown.accept(system, c, system.conserved() if unknown.equation().bounds else None)
     return True
 
 

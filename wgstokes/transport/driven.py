@@ -21,10 +21,10 @@ class NoFlow:
     """A flow that stays as it is, and so has no unknowns. Arrays are those of block vectors."""
 
     def go_to(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Show the flow that goes with the present scalars, from a guess; and give its residual."""
+        """Store the flow that goes with the present scalars, from a guess; give its residual."""
         return np.zeros(0), np.zeros(0)
 
-    def show(self, x: np.ndarray) -> None:
+    def update_function(self, x: np.ndarray) -> None:
         """Put a flow in the problem's `u` and `p`."""
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class NoFlow:
         return 0.0
 
     def finish(self) -> None:
-        """Make the flow that is shown the problem's solution."""
+        """Make the flow in `u` and `p` the problem's solution."""
 
 
 class DrivenFlow(NoFlow):
@@ -73,13 +73,13 @@ class DrivenFlow(NoFlow):
             impose(self._discretisation, discrete.loads, start.array_w)
             x = start.array_r.copy()
         if x is not None:
-            self.show(x)
+            self.update_function(x)
         if x is None or not self._convects:
             self._steady.solve()
             x, self._solution = state.vector().array_r.copy(), state.solution
         return x, self.residual(x)
 
-    def show(self, x: np.ndarray) -> None:
+    def update_function(self, x: np.ndarray) -> None:
         if self._solution is None:
             self._solution = self._steady.last()
         capacitors = self._solution.discrete.capacitor_pressures(self._discretisation.split(x)[0])

@@ -26,7 +26,7 @@ type _Piece = tuple[type, np.ndarray, dict[str, Field]]
 
 
 class _OnBoundary(NamedTuple):
-    """On all exterior sides: `Walls.transfer`, `Balance.outside`, and the moments of two fluxes."""
+    """On exterior sides: `Walls.transfer`, `ScalarSystem.outside`, and two fluxes' moments."""
 
     transfer: np.ndarray
     outside: np.ndarray
@@ -35,7 +35,7 @@ class _OnBoundary(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Balance:
+class ScalarSystem:
     """A c = b. Every method is collective.
 
     Attributes:
@@ -139,7 +139,7 @@ class Equation:
             *(f for *_, data in self._conditions for f in data.values()),
         ]
 
-    def balance(
+    def system(
         self,
         wind: Wind,
         rate: float | np.ndarray = 0.0,
@@ -147,7 +147,7 @@ class Equation:
         source: Field | None = None,
         decays: bool = True,
         losses: float | np.ndarray = 0.0,
-    ) -> Balance:
+    ) -> ScalarSystem:
         """The steady equation, or that in which ∂c/∂t = rate · c − past.
 
         Another `source` may take the place of its own, and unless it `decays`, of the decay too.
@@ -173,7 +173,7 @@ class Equation:
             totals[sides] = influx[:, 0] / constant
         if past is not None:
             load += space.mass(past)
-        return Balance(operator, load, read.outside, totals, supply, rate)
+        return ScalarSystem(operator, load, read.outside, totals, supply, rate)
 
     def diffusion(self) -> Diffusion:
         """That term."""

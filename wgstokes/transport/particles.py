@@ -8,7 +8,7 @@ from wgstokes.geometry.cloud import Cloud
 from wgstokes.geometry.locate import locate
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.body_terms import Rotation
-from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import values_at
@@ -63,31 +63,31 @@ class Particles(WarnsOfTypos):
         x = np.atleast_2d(as_points("points", points, dim))
         if not len(x):
             raise ValueError("points is empty; give at least one")
-        self._cargo = _Swarm(state, x, response_time, pull)
+        self._carried = _Swarm(state, x, response_time, pull)
 
     @property
     def positions(self) -> np.ndarray:
         """(n, d), in the order of `points`, on all ranks. Collective."""
-        return self._cargo.gathered(self._cargo.positions())
+        return self._carried.gathered(self._carried.positions())
 
     @property
     def exit_times(self) -> np.ndarray:
         """(n,), when each left the domain; infinite until it does. Collective."""
-        return self._cargo.gathered(self._cargo.rows[:, EXIT])
+        return self._carried.gathered(self._carried.rows[:, EXIT])
 
     def _cloud(self) -> Cloud:
         """This rank's particles, for files and pictures."""
-        rows, u = self._cargo.rows, self._cargo.state.u
+        rows, u = self._carried.rows, self._carried.state.u
         return Cloud(
             u.function_space.mesh,
-            self._cargo.positions(),
+            self._carried.positions(),
             rows[:, NUMBER].astype(int),
-            self._cargo.velocities(),
+            self._carried.velocities(),
             rows[:, EXIT],
         )
 
 
-class _Swarm(Cargo):
+class _Swarm(Carried):
     """Every method is collective.
 
     Attributes:

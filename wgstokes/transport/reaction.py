@@ -15,14 +15,14 @@ from ufl.core.expr import Expr
 
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import sampled
-from wgstokes.transport.equation import Balance
+from wgstokes.transport.equation import ScalarSystem
 from wgstokes.transport.unknown import Unknown
 
 _INSIDE = 1e-6  # of a scalar's size: how far within a bound the tangent is taken, for roots
 _HUGE = 1e100
 
 
-class Iterate:
+class ScalarIterate:
     """A scalar's values before they are limited, for UFL. Every method is collective.
 
     Attributes:
@@ -39,9 +39,9 @@ class Iterate:
             self._ends = fem.Constant(self.raw.function_space.mesh, np.zeros(2))
             self.inside = ufl.min_value(ufl.max_value(self.raw, self._ends[0]), self._ends[1])
 
-    def show(self, c: np.ndarray) -> None:
+    def update_function(self, c: np.ndarray) -> None:
         """Let reactions see these coefficients, and all other data the limited ones."""
-        self._unknown.show(self._unknown.limited(c))
+        self._unknown.update_function(self._unknown.limited(c))
         if self.bounds:
             self._unknown.fill(self.raw, c)
             low, high = np.clip(self.bounds, -_HUGE, _HUGE)
@@ -52,7 +52,7 @@ class Iterate:
 class Reaction:
     """A scalar's source and decay as one rate. Every method is collective."""
 
-    def __init__(self, unknown: Unknown, iterates: dict[Unknown, Iterate]) -> None:
+    def __init__(self, unknown: Unknown, iterates: dict[Unknown, ScalarIterate]) -> None:
         self._unknown, equation = unknown, unknown.equation()
         source, decay = (_if_reacting(f, list(iterates)) for f in (equation.source, equation.decay))
         self._replaces_decay = decay is not None
@@ -76,17 +76,17 @@ class Reaction:
         except ValueError:  # it is infinite, as that of a root is at zero
             return np.zeros((space.shape[0], 1))
 
-    def balance(self, rate: float | np.ndarray, past: np.ndarray | None = None) -> Balance:
-        """As `Unknown.balance`, at the iterates."""
+    def system(self, rate: float | np.ndarray, past: np.ndarray | None = None) -> ScalarSystem:
+        """As `Unknown.system`, at the iterates."""
         decays = self._rate is None or not self._replaces_decay
-        return self._unknown.balance(rate, past, self._rate, decays)
+        return self._unknown.system(rate, past, self._rate, decays)
 
 
 class Reactions:
     """The iterates and the reactions of scalars that are solved together, in their order."""
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
-        self.iterates = {unknown: Iterate(unknown) for unknown in unknowns}
+        self.iterates = {unknown: ScalarIterate(unknown) for unknown in unknowns}
         self.of = {unknown: Reaction(unknown, self.iterates) for unknown in unknowns}
 
 
@@ -101,7 +101,7 @@ def _slope(rate: Expr, function: fem.Function) -> Expr:
     return expand_derivatives(ufl.derivative(rate, function, one))
 
 
-def _continued(rate: Expr, iterates: dict[Unknown, Iterate]) -> Expr:
+def _continued(rate: Expr, iterates: dict[Unknown, ScalarIterate]) -> Expr:
     bounded = {unknown.function: it for unknown, it in iterates.items() if it.bounds}
     inside = {function: iterate.inside for function, iterate in bounded.items()}
     result = ufl.replace(rate, inside)

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from wgstokes.physics.conditions import Region
 from wgstokes.physics.field import Data
-from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import state_of
 from wgstokes.problems.steady import Steady
 from wgstokes.problems.stokes import StokesProblem
@@ -61,28 +61,28 @@ class Scalar(WarnsOfTypos):
         degree = state.equations.setting.spaces.degree if degree is None else degree
         given = dict(zip(_DATA, (diffusivity, source, decay, bcs, bounds), strict=True))
         degree = whole_number("degree", degree, limits.DEGREE)
-        self._cargo = _Carried(state, degree, name, given, initial)
+        self._carried = _SteadyUnknown(state, degree, name, given, initial)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _DATA:
             raise AttributeError(f"'Scalar' object has no attribute {name!r}")
-        return self._cargo.equation().given[name]
+        return self._carried.equation().given[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _DATA:
-            self._cargo.assign(name, value)
+            self._carried.assign(name, value)
         else:
             super().__setattr__(name, value)
 
     @property
     def c(self) -> fem.Function:
         """The values. Each solve or step overwrites this same function, and starts from it."""
-        return self._cargo.function
+        return self._carried.function
 
     @property
     def iterations(self) -> int:
         """The number of Krylov iterations in its last linear solve."""
-        return self._cargo.solver.iterations
+        return self._carried.solver.iterations
 
     @solving()
     def solve(self) -> fem.Function:
@@ -92,21 +92,21 @@ class Scalar(WarnsOfTypos):
             ValueError: If the data are not valid, or determine no steady state.
             ConvergenceError: If the solver fails. `c` is then unchanged.
         """
-        coupling.solve_steady([self._cargo], None)
+        coupling.solve_steady([self._carried], None)
         return self.c
 
     def flux(self, on: Region) -> float:
         """What leaves through a part of the boundary in unit time, carried and diffusing."""
-        return self._cargo.flux(self._cargo.state.equations.setting.regions.select(on))
+        return self._carried.flux(self._carried.state.equations.setting.regions.select(on))
 
     def total(self) -> float:
         """The integral of `c`."""
-        return self._cargo.space.total(self._cargo.values())
+        return self._carried.space.total(self._carried.values())
 
 
-class _Carried(Unknown):
-    def solve_with_flow(self, cargo: Sequence[Cargo], steady: Steady) -> None:
-        for other in cargo:
+class _SteadyUnknown(Unknown):
+    def solve_with_flow(self, carried: Sequence[Carried], steady: Steady) -> None:
+        for other in carried:
             if not isinstance(other, Unknown):
-                other.solve_with_flow(cargo, steady)
-        coupling.solve_steady([other for other in cargo if isinstance(other, Unknown)], steady)
+                other.solve_with_flow(carried, steady)
+        coupling.solve_steady([other for other in carried if isinstance(other, Unknown)], steady)

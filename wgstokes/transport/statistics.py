@@ -10,7 +10,7 @@ from wgstokes.geometry.expressions import as_function
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.conditions import Region
 from wgstokes.physics.places import as_places, find_places, place_of
-from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.walls import wall_of
@@ -35,23 +35,23 @@ class WallStatistics(WarnsOfTypos):
     """
 
     def __init__(self, problem: StokesProblem, on: Region, *, start: float | None = None) -> None:
-        self._cargo = _OnWall(state_of(problem), on, start)
+        self._carried = _OnWall(state_of(problem), on, start)
 
     @property
     def tawss(self) -> fem.Function:
         """The mean of |τ|."""
-        return self._cargo.wall.continuous(self._cargo.sizes()[0], "TAWSS")
+        return self._carried.wall.continuous(self._carried.sizes()[0], "TAWSS")
 
     @property
     def osi(self) -> fem.Function:
         """The oscillatory shear index ½(1 − |mean of τ| / TAWSS), from 0 to ½."""
-        tawss, of_mean = self._cargo.sizes()
-        return self._cargo.wall.continuous((1 - of_mean / np.maximum(tawss, of_mean)) / 2, "OSI")
+        tawss, of_mean = self._carried.sizes()
+        return self._carried.wall.continuous((1 - of_mean / np.maximum(tawss, of_mean)) / 2, "OSI")
 
     @property
     def rrt(self) -> fem.Function:
         """The relative residence time 1 / ((1 − 2 OSI) TAWSS)."""
-        return self._cargo.wall.continuous(1 / self._cargo.sizes()[1], "RRT")
+        return self._carried.wall.continuous(1 / self._carried.sizes()[1], "RRT")
 
 
 class Average(WarnsOfTypos):
@@ -66,21 +66,21 @@ class Average(WarnsOfTypos):
     """
 
     def __init__(self, function: object, *, start: float | None = None) -> None:
-        self._cargo = _InCells(function, start)
+        self._carried = _InCells(function, start)
 
     @property
     def mean(self) -> fem.Function:
         """The mean."""
-        return self._cargo.function(np.split(self._cargo.means(), 2, axis=2)[0], "mean")
+        return self._carried.function(np.split(self._carried.means(), 2, axis=2)[0], "mean")
 
     @property
     def rms(self) -> fem.Function:
         """The root of the mean square of each component, the mean included."""
-        squares = np.split(self._cargo.means(), 2, axis=2)[1]
-        return self._cargo.function(np.sqrt(squares.clip(0)), "rms")
+        squares = np.split(self._carried.means(), 2, axis=2)[1]
+        return self._carried.function(np.sqrt(squares.clip(0)), "rms")
 
 
-class TimeIntegral(Cargo):
+class TimeIntegral(Carried):
     """The integrals of some values, (cells or sides, points, n). Every method is collective."""
 
     def __init__(self, label: str, start: float | None, shape: tuple[int, ...]) -> None:

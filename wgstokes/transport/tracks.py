@@ -11,7 +11,7 @@ from wgstokes.physics.boundary import Boundary
 from wgstokes.support.compiler import load_kernels
 from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import Router, anywhere, shared_errors
-from wgstokes.transport.walls import Walls
+from wgstokes.transport.walls import ParticleWalls
 from wgstokes.transport.wind import Wind
 
 # The columns of a particle's row, as in `Particle`.
@@ -57,7 +57,7 @@ class Tracks:
             self._kernels = load_kernels(
                 "transport/particles.c", D=d, LANES=4, WIND=spaces.degree, MAP=bend + 1
             )
-        self._walls = Walls(boundary)
+        self._walls = ParticleWalls(boundary)
         cell, facet = spaces.split(np.arange(spaces.facets.index.size))
         own = np.column_stack([cell, 0 * cell + spaces.comm.rank, cells.facet_corners(cell, facet)])
         other = spaces.facets.across(own)

@@ -8,11 +8,11 @@ from dolfinx import fem
 
 from wgstokes.geometry import simplex
 from wgstokes.physics.field import Data, Field
-from wgstokes.problems.cargo import Cargo
+from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import State
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.transport.bounds import driven_out, limit
-from wgstokes.transport.equation import Balance, Equation
+from wgstokes.transport.equation import Equation, ScalarSystem
 from wgstokes.transport.solver import ScalarSolver
 from wgstokes.transport.space import ScalarSpace
 from wgstokes.transport.wind import wind_of
@@ -21,7 +21,7 @@ FULL_ACCURACY = 1e-12
 _ROUND_OFF = 1e-14  # of a scalar's size: the error that no solve can be asked to go below
 
 
-class Unknown(Cargo):
+class Unknown(Carried):
     """Every method is collective. No array of coefficients is ever changed in place."""
 
     def __init__(
@@ -35,11 +35,11 @@ class Unknown(Cargo):
             : state.equations.setting.spaces.cells.count
         ]
         self._to_nodes = simplex.modes(degree, self.function.ufl_element().basix_element.points).T
-        self._solved: tuple[Balance, np.ndarray] | None = None
+        self._solved: tuple[ScalarSystem, np.ndarray] | None = None
         self.reaches_far = False
         equation = self.equation()
         first = Field(initial, f"the initial value of {name}", self.space.spaces.cells)
-        self.show(self.limited(equation.project(first)))
+        self.update_function(self.limited(equation.project(first)))
 
     def belongs_to(self, state: State) -> bool:
         """Whether it was made for this problem."""
@@ -75,18 +75,20 @@ class Unknown(Cargo):
     def values(self) -> np.ndarray:
         """The coefficients of `function`: the same array while the user has not changed that."""
         array, comm = self.function.x.array, self.space.comm
-        if anywhere(comm, not np.array_equal(array, self._shown)):
+        if anywhere(comm, not np.array_equal(array, self._function_values)):
             if anywhere(comm, not np.isfinite(array.sum())):
                 raise ValueError(f"{self.name} contains NaN or infinity; set it to finite values")
-            self.show(array[self._dofs] @ np.linalg.inv(self._to_nodes))
+            self.update_function(array[self._dofs] @ np.linalg.inv(self._to_nodes))
         return self._values
 
-    def show(self, c: np.ndarray, solved: tuple[Balance, np.ndarray] | None = None) -> None:
-        """Put coefficients in `function`, with the balance and the solution they came from."""
+    def update_function(
+        self, c: np.ndarray, solved: tuple[ScalarSystem, np.ndarray] | None = None
+    ) -> None:
+        """Put coefficients in `function`, with the system and the solution they came from."""
         self.fill(self.function, c)
         if solved and (bounds := self.equation().bounds):  # they stray by round-off at most
             np.clip(self.function.x.array, *bounds, out=self.function.x.array)
-        self._values, self._solved, self._shown = c, solved, self.function.x.array.copy()
+        self._values, self._solved, self._function_values = c, solved, self.function.x.array.copy()
 
     def fill(self, function: fem.Function, c: np.ndarray) -> None:
         """Put coefficients in a function of the scalar's space."""
@@ -95,11 +97,11 @@ class Unknown(Cargo):
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present values back, after trial ones."""
-        kept = self.values(), self._solved, self._shown
+        kept = self.values(), self._solved, self._function_values
 
         def bring_back() -> None:
-            self._values, self._solved, self._shown = kept
-            self.function.x.array[:] = self._shown
+            self._values, self._solved, self._function_values = kept
+            self.function.x.array[:] = self._function_values
 
         return bring_back
 
@@ -108,37 +110,39 @@ class Unknown(Cargo):
         bounds = self.equation().bounds
         return limit(self.space, c, *bounds)[0] if bounds else c
 
-    def balance(
+    def system(
         self,
         rate: float | np.ndarray = 0.0,
         past: np.ndarray | None = None,
         source: Field | None = None,
         decays: bool = True,
         losses: float | np.ndarray = 0.0,
-    ) -> Balance:
+    ) -> ScalarSystem:
         """The linear equation in the present flow, with the data's current values."""
-        return self.equation().balance(wind_of(self.state), rate, past, source, decays, losses)
+        return self.equation().system(wind_of(self.state), rate, past, source, decays, losses)
 
-    def solve(self, balance: Balance, guess: np.ndarray, accuracy: float) -> np.ndarray:
+    def solve(self, system: ScalarSystem, guess: np.ndarray, accuracy: float) -> np.ndarray:
         """Reduce a guess's error by a factor. Whatever that is, the total then balances."""
-        operator, one = balance.operator, self.space.reference.one
+        operator, one = system.operator, self.space.reference.one
         c = guess + self.solver.solve(
-            operator, balance.residual(guess), accuracy, _ROUND_OFF * self.space.rms(guess)
+            operator, system.residual(guess), accuracy, _ROUND_OFF * self.space.rms(guess)
         )
         if accuracy > FULL_ACCURACY:
-            missing = total(self.space.comm, balance.residual(c) @ one)
+            missing = total(self.space.comm, system.residual(c) @ one)
             c += missing / operator.loss_of_one * one
         return c
 
-    def accept(self, balance: Balance, c: np.ndarray, weights: np.ndarray | None = None) -> None:
-        """Show the solution of a balance, within the bounds; `weights` are as for `limit`.
+    def accept(
+        self, system: ScalarSystem, c: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        """Keep the solution of a system, within the bounds; `weights` are as for `limit`.
 
         Then `reaches_far` says whether that took a notable amount from afar, or found no room.
         """
         limited, self.reaches_far = c, False
         if bounds := self.equation().bounds:
             limited, self.reaches_far = limit(self.space, c, *bounds, weights)
-        self.show(limited, (balance, c))
+        self.update_function(limited, (system, c))
 
     def why_out_of_bounds(self) -> str:
         """The complaint, if the data have driven the last solution out of its bounds."""
@@ -157,5 +161,5 @@ class Unknown(Cargo):
     def flux(self, sides: np.ndarray) -> float:
         """Through sides, as the last solve or step had it; or else of the present values."""
         c = self.values()
-        balance, c = self._solved or (self.balance(), c)
-        return balance.flux(c, sides)
+        system, c = self._solved or (self.system(), c)
+        return system.flux(c, sides)

@@ -19,7 +19,7 @@ _SMOOTHINGS, _UNCANCELLED = 3, 0.25
 _ROUND_OFF = 1e-8  # of a vector that should lie in a plane
 
 
-class Walls:
+class ParticleWalls:
     """Every method is collective."""
 
     def __init__(self, boundary: Boundary) -> None:

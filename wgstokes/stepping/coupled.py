@@ -9,7 +9,7 @@ from os import PathLike
 
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.field import Field
-from wgstokes.problems.cargo import Cargo, cargo_of
+from wgstokes.problems.carried import Carried, carried_in
 from wgstokes.problems.state import State
 from wgstokes.solvers.choice import may_split
 from wgstokes.stepping.scalars import ScalarSteps
@@ -23,19 +23,19 @@ from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
 _ACCURACY, _AT_THE_START = 5e-3, 1e-4
 
 
-class Carrier:
-    """Every method is collective."""
+class CoupledUnknowns:
+    """The scalars, particles and statistics of a run. Every method is collective."""
 
     def __init__(self, carry: object, state: State) -> None:
-        cargo, self._state, setting = cargo_of(carry, state), state, state.equations.setting
-        self._cargo = [ScalarSteps(c) if isinstance(c, Unknown) else c for c in cargo]
-        self._scalars = [c for c in self._cargo if isinstance(c, ScalarSteps)]
+        carried, self._state, setting = carried_in(carry, state), state, state.equations.setting
+        self._carried = [ScalarSteps(c) if isinstance(c, Unknown) else c for c in carried]
+        self._scalars = [c for c in self._carried if isinstance(c, ScalarSteps)]
         self._is_large = may_split(setting.method, setting.spaces, setting.options)
         self._equations: list[object] = []
         self._dt = 0.0
 
     def __bool__(self) -> bool:
-        return bool(self._cargo)
+        return bool(self._carried)
 
     def fields(self) -> list[Field]:
         """The scalars' data."""
@@ -44,7 +44,7 @@ class Carrier:
     def snapshot(self) -> Callable[[], None]:
         """A function that undoes `predict` and `attempt`."""
         parts = [scalar.unknown.snapshot() for scalar in self._scalars]
-        parts += [self._state.snapshot()] if self._cargo else []
+        parts += [self._state.snapshot()] if self._carried else []
 
         def bring_back() -> None:
             for part in parts:
@@ -54,8 +54,8 @@ class Carrier:
 
     def prepare(self, t: float) -> None:
         """Get ready for a step from t."""
-        for cargo in self._cargo:
-            cargo.prepare(t)
+        for carried in self._carried:
+            carried.prepare(t)
         unknowns = [scalar.unknown for scalar in self._scalars]
         equations = [self._state.equations, *(unknown.equation() for unknown in unknowns)]
         if equations != self._equations:
@@ -66,7 +66,7 @@ class Carrier:
             self._driving = [s for s in self._scalars if unsure or s.unknown.is_read_by(flow)]
 
     def predict(self, dt: float) -> None:
-        """Show the flow its scalars, a time dt ahead."""
+        """Put the scalars, as extrapolated by dt, in the functions that the flow's data hold."""
         for scalar in self._driving:
             scalar.predict(dt)
 
@@ -82,13 +82,13 @@ class Carrier:
         # that react with one another take the same formula, or their balance would be lost.
         euler: set[Unknown] = set()
         while True:
-            goals = {s.unknown: s.goal(dt, s.unknown in euler) for s in self._scalars}
-            coupling.solve(self._dependences, goals, accuracy)
-            straying = {u for u in goals if u.reaches_far or u.why_out_of_bounds()}
+            requests = {s.unknown: s.request(dt, s.unknown in euler) for s in self._scalars}
+            coupling.solve(self._dependences, requests, accuracy)
+            straying = {u for u in requests if u.reaches_far or u.why_out_of_bounds()}
             if straying <= euler:
                 break
             euler |= self._dependences.linked_to(straying)
-        coupling.check_bounds([u for u in goals if u in straying])
+        coupling.check_bounds([u for u in requests if u in straying])
 
     def errors(self) -> list[Estimate]:
         """Those of the last attempt, in an order that a restart keeps."""
@@ -98,22 +98,22 @@ class Carrier:
         """Keep the last attempt, and let the rest follow. After a jump, start `afresh`."""
         for scalar in self._scalars:
             scalar.accept(self._dt, afresh)
-        for cargo in self._cargo:
-            cargo.advance(start, end)
+        for carried in self._carried:
+            carried.advance(start, end)
 
     def records(self) -> list[Record]:
         """For a checkpoint."""
-        return [cargo.record() for cargo in self._cargo]
+        return [carried.record() for carried in self._carried]
 
     def matched(
         self, records: list[Record], path: str | PathLike[str]
-    ) -> list[tuple[Cargo, Record]]:
-        """Each cargo that a checkpoint holds, with its record. Twins go by their order."""
+    ) -> list[tuple[Carried, Record]]:
+        """Each of those that a checkpoint holds, with its record. Twins go by their order."""
         left, pairs = list(records), []
-        for cargo in self._cargo:
-            if own := [number for number, record in enumerate(left) if cargo.owns(record)]:
-                pairs.append((cargo, left.pop(own[0])))
-                cargo.check(pairs[-1][1])
+        for carried in self._carried:
+            if own := [number for number, record in enumerate(left) if carried.owns(record)]:
+                pairs.append((carried, left.pop(own[0])))
+                carried.check(pairs[-1][1])
         if left:
             self._state.equations.setting.advice.warn(
                 f"{path} also holds {', '.join(record.label for record in left)}, which this run "

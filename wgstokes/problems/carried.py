@@ -7,10 +7,10 @@ from wgstokes.problems.state import State
 from wgstokes.problems.steady import Steady
 
 
-class Cargo:
+class Carried:
     """The state behind a scalar, particles or statistics. Every method is collective.
 
-    The user's object keeps it in its attribute `_cargo`.
+    The user's object keeps it in its attribute `_carried`.
 
     Attributes:
         label: Its kind and its name, for messages and checkpoints.
@@ -46,22 +46,22 @@ class Cargo:
     def check(self, record: Record) -> None:
         """Raise if a record does not fit."""
 
-    def solve_with_flow(self, cargo: Sequence["Cargo"], steady: Steady) -> None:
-        """Find the steady state of the flow and of all the cargo, of which this is the first."""
+    def solve_with_flow(self, carried: Sequence["Carried"], steady: Steady) -> None:
+        """Find the steady state of the flow and all that it carries, of which this is first."""
         raise TypeError(f"{self.label} has no steady state; carry it in a TimeStepper")
 
 
-def cargo_of(carry: object, state: State) -> list[Cargo]:
+def carried_in(carry: object, state: State) -> list[Carried]:
     """The states behind the argument `carry`."""
     if not isinstance(carry, list | tuple) or not all(
-        isinstance(getattr(item, "_cargo", None), Cargo) for item in carry
+        isinstance(getattr(item, "_carried", None), Carried) for item in carry
     ):
         raise TypeError("carry must be a list of scalars, particles or statistics, such as [heat]")
-    found: list[Cargo] = [item._cargo for item in carry]
-    for cargo in found:
-        if not cargo.belongs_to(state):
-            raise ValueError(f"{cargo.label} belongs to another problem; create it for this one")
-        if found.count(cargo) > 1:
-            raise ValueError(f"{cargo.label} is carried twice; list it once")
-        cargo.join(state)
+    found: list[Carried] = [item._carried for item in carry]
+    for carried in found:
+        if not carried.belongs_to(state):
+            raise ValueError(f"{carried.label} belongs to another problem; create it for this one")
+        if found.count(carried) > 1:
+            raise ValueError(f"{carried.label} is carried twice; list it once")
+        carried.join(state)
     return found
