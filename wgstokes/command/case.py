@@ -204,7 +204,8 @@ class _Reader:
         return listed(self._boundary, or_one=True)(value, place) or place.refuse("is empty")
 
     def _boundary(self, value: Any, place: Place) -> int | str:
-        key, tags = _name_or_tag(value, place), self._tags
+        key = _name_or_tag(value, place)
+        tags = self._tags
         if tags is None:
             return key
         names = [name for some in tags.values() for name in some]
@@ -220,7 +221,8 @@ class _Reader:
 
     def _settle_time(self, tables: dict[str, Any], place: Place) -> None:
         """Check the keys against one another, and add the end and the period."""
-        time, start = tables["time"], tables["time"].get("start", 0.0)
+        time = tables["time"]
+        start = tables["time"].get("start", 0.0)
         if ("until" in time) == ("beats" in time):
             place.refuse("needs either until, the last time, or beats, the most periods to run")
         if "beats" in time:

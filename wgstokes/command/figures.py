@@ -27,7 +27,8 @@ def draw_fields(functions: Sequence[fem.Function], path: Path) -> None:
 
 def draw_history(comm: MPI.Comm, history: HistoryFile, path: Path) -> None:
     """One panel for each quantity, against time. Collective."""
-    (t, *columns), monitors = np.transpose(history.rows), history.monitors
+    t, *columns = np.transpose(history.rows)
+    monitors = history.monitors
     figure, axes = _panels(len(quantities := dict.fromkeys(monitors.quantities)))
     panels = dict(zip(quantities, axes, strict=True))
     for column, heading, quantity in zip(

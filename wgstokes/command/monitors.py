@@ -39,11 +39,14 @@ class Monitors:
     def __init__(self, case: Case, problem: StokesProblem, scalars: Sequence[Scalar]) -> None:
         self.headings: list[str] = []
         self.quantities: list[str] = []
-        self._problem, self._scalars = problem, scalars
+        self._problem = problem
+        self._scalars = scalars
         self._measures: list[Callable[[], Any]] = []
         self._axes = [f"_{axis}" for axis in "xyz"[: problem.V.mesh.geometry.dim]]
-        equations, place = state_of(problem).equations, case.place / "output"
-        spaces, regions = equations.discretisation.spaces, equations.setting.regions
+        equations = state_of(problem).equations
+        place = case.place / "output"
+        spaces = equations.discretisation.spaces
+        regions = equations.setting.regions
 
         def is_within(key: Any, sides: np.ndarray) -> bool:
             return not anywhere(spaces.comm, ~np.isin(regions.select(key, inside=True), sides))
@@ -108,7 +111,8 @@ class Monitors:
         cells = discretisation.spaces.cells
         velocity = discretisation.split(state_of(self._problem).vector().array_r.copy())[0]
         u = discretisation.norm(velocity) / total(cells.comm, cells.volumes) ** 0.5
-        p, area = largest(cells.comm, abs(self._problem.p.x.array)), cells.length ** (cells.dim - 1)
+        p = largest(cells.comm, abs(self._problem.p.x.array))
+        area = cells.length ** (cells.dim - 1)
         sizes = {"u": u, "flux": u * area, "p": p, "mean_pressure": p, "force": p * area}
         for scalar in self._scalars:
             c = largest(cells.comm, abs(scalar.c.x.array))
@@ -125,7 +129,9 @@ class HistoryFile:
     """
 
     def __init__(self, comm: MPI.Comm, path: Path, monitors: Monitors, in_time: bool) -> None:
-        self._comm, self.path, self.monitors = comm, path, monitors
+        self._comm = comm
+        self.path = path
+        self.monitors = monitors
         self._headings = ["t"] * in_time + monitors.headings
         self.rows: list[list[float]] = []
 
@@ -184,7 +190,8 @@ class HistoryFile:
         beat = (t > end - period * (1 - _ROUND_OFF)) & (t < end + period * _ROUND_OFF)
         beat &= t - period > t[0] - period * _ROUND_OFF
         earlier = CubicSpline(t, columns, axis=1)(t[beat] - period)
-        now, quantities = np.array(columns)[:, beat], np.array(self.monitors.quantities)
+        now = np.array(columns)[:, beat]
+        quantities = np.array(self.monitors.quantities)
         sizes = np.array([np.abs(now[quantities == quantity]).max() for quantity in quantities])
         counts = sizes > self.monitors.noise()
         return float((np.abs(now - earlier)[counts] / sizes[counts, None]).max(initial=0))

@@ -35,7 +35,8 @@ def nearest(word: str, choices: Collection[str]) -> str:
     """A hint at the choice that is most like a wrong word."""
 
     def likeness(choice: str) -> tuple[bool, float]:
-        a, b = word.casefold(), choice.casefold()
+        a = word.casefold()
+        b = choice.casefold()
         return a == b, difflib.SequenceMatcher(None, a, b).ratio() + (a in b) / 4
 
     return f"did you mean {max(choices, key=likeness)!r}? There are: {', '.join(choices)}"

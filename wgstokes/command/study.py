@@ -41,7 +41,9 @@ class Study:
     """
 
     def __init__(self, case: Case, folder: Path | None) -> None:
-        self._case, self._comm, place = case, case.domain.mesh.comm, case.place
+        self._case = case
+        self._comm = case.domain.mesh.comm
+        place = case.place
         default = place.file.with_name(f"{place.file.stem}_results")
         self._folder = ResultsFolder(self._comm, folder or case.output.get("folder", default))
         fluid = dict(case.fluid)
@@ -63,7 +65,8 @@ class Study:
 
     def _find_wall(self) -> Any:
         """The given one, or else all that has no slip, if there is any."""
-        equations, wall = state_of(self._problem).equations, self._case.output.get("wall")
+        equations = state_of(self._problem).equations
+        wall = self._case.output.get("wall")
         if wall:
             build(
                 equations.setting.regions.select, self._case.place / "output" / "wall", {"on": wall}
@@ -81,7 +84,9 @@ class Study:
             yield from self._run(earlier, resume, overwrite)
 
     def _run(self, earlier: list[Path], resume: bool, overwrite: bool) -> Iterator[str]:
-        folder, case, began = self._folder, self._case, time.perf_counter()
+        folder = self._folder
+        case = self._case
+        began = time.perf_counter()
         if earlier and not (resume or overwrite):
             raise FileExistsError(
                 f"{folder.path} holds an earlier run; continue it with --resume, replace it with "
@@ -114,7 +119,8 @@ class Study:
             yield f"{heading:32} {value: .8e}"
 
     def _unsteady(self, stored: list[list[float]], resumes: bool) -> Iterator[str]:
-        keys, problem = dict(self._case.time), self._problem
+        keys = dict(self._case.time)
+        problem = self._problem
         until, period = keys.pop("until"), keys.pop("period", None)
         beats, tolerance = keys.pop("beats", None), keys.pop("beat_tolerance", None)
         if period and "tolerance" not in keys:
@@ -180,7 +186,9 @@ class Study:
         statistics: list[WallStatistics],
     ) -> Generator[str, None, float]:
         """Run until a beat repeats the one before, and return the last change."""
-        changes, slack, dt = [], _ROUND_OFF * stepper.dt, stepper.dt
+        changes = []
+        slack = _ROUND_OFF * stepper.dt
+        dt = stepper.dt
         for beat, (start, end) in enumerate(itertools.pairwise(ends), start=1):
             for some in statistics:  # a checkpoint of a run without beats may hold earlier ones
                 if stepper.t < end + slack and some._carried.duration > stepper.t - start + slack:
@@ -198,7 +206,8 @@ class Study:
 
     def _advance(self, stepper: TimeStepper, series: TimeSeries, until: float) -> Iterator[str]:
         """Step on. A checkpoint comes after its row and its frame, so a kill loses neither."""
-        every, saved = self._case.output.get("every", _EVERY), stepper.steps
+        every = self._case.output.get("every", _EVERY)
+        saved = stepper.steps
 
         def save() -> str:
             series.write(stepper.t, *self._fields)

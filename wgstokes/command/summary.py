@@ -54,7 +54,9 @@ def keys_of(words: Sequence[str], domain: MeshData) -> list[int | str]:
 def summary(domain: MeshData) -> Iterator[str]:
     """The cells, the extent, the aspect ratios, and each group. Collective."""
     cells = Cells(domain.mesh)
-    comm, d, facets = cells.comm, cells.dim, Facets(cells)
+    comm = cells.comm
+    d = cells.dim
+    facets = Facets(cells)
     order = cells.element.embedded_superdegree
     kind = ("triangles", "tetrahedra")[d - 2] + (f" of order {order}" if order > 1 else "")
     yield f"cells         {comm.allreduce(cells.count):,} {kind}"

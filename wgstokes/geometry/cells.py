@@ -71,7 +71,8 @@ class Cells:
 
     def __init__(self, mesh: Mesh, glued: tuple[Mesh, np.ndarray] | None = None) -> None:
         _check_supported(mesh)
-        self.mesh, self.comm = mesh, private_copy(mesh.comm)
+        self.mesh = mesh
+        self.comm = private_copy(mesh.comm)
         self.dim = dim = mesh.topology.dim
         self.count = mesh.topology.index_map(dim).size_local
         self.all = np.arange(self.count)
@@ -120,7 +121,8 @@ class Cells:
 
         DOLFINx orders a facet's vertices by the user's mesh, and gluing may change that.
         """
-        facets, orders = np.divmod(sides, self.dim + 1), simplex.vertex_orders(self.dim - 1)
+        facets = np.divmod(sides, self.dim + 1)
+        orders = simplex.vertex_orders(self.dim - 1)
         glued = self.skeleton is not self.mesh
         turns = self._facet_turns(*facets) if glued else np.zeros_like(sides)
         for turn, order in enumerate(orders if glued else orders[:1]):
@@ -256,7 +258,8 @@ class Cells:
 
 
 def _entities(mesh: Mesh, dim: int) -> np.ndarray:
-    topology, d = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    d = mesh.topology.dim
     topology.create_connectivity(d, dim)
     return topology.connectivity(d, dim).array.reshape(-1, math.comb(d + 1, dim + 1))
 

@@ -26,7 +26,8 @@ class Facets:
     """
 
     def __init__(self, cells: Cells) -> None:
-        self._comm, self._per_cell = cells.comm, cells.dim + 1
+        self._comm = cells.comm
+        self._per_cell = cells.dim + 1
         self.index = index = cells.entities(cells.dim - 1).ravel()
         self.index_map = cells.skeleton.topology.index_map(cells.dim - 1)
         sides = np.arange(index.size)
@@ -44,7 +45,8 @@ class Facets:
         ranks = rank_sums.astype(int) - self._comm.rank
         # Both ranks list their common facets by global number, so messages need no labels.
         by_rank = np.lexsort((global_indices(self.index_map)[index[shared]], ranks))
-        self.shared, self._ranks = shared[by_rank], ranks[by_rank]
+        self.shared = shared[by_rank]
+        self._ranks = ranks[by_rank]
         self._messages = [
             (int(rank), slice(start, start + count))
             for rank, start, count in zip(

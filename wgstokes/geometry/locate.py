@@ -34,7 +34,8 @@ def locate(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 def locate_on_wall(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `locate`, for the nearest points on a mesh of facets."""
     _check_alike(mesh.comm, x)
-    d, element = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element().basix_element
+    d = mesh.topology.dim
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     count = mesh.topology.index_map(d).size_local
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : x.shape[1]]
     sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
@@ -42,7 +43,8 @@ def locate_on_wall(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     point = np.concatenate([[], *found]).astype(int)
     cell = np.repeat(np.arange(count), list(map(len, found)))
 
-    X, offsets = np.full((len(cell), d), 1 / (d + 1)), nodes[cell] - x[point, None]
+    X = np.full((len(cell), d), 1 / (d + 1))
+    offsets = nodes[cell] - x[point, None]
     for _ in range(_NEWTON_STEPS if element.degree > 1 else 1):  # Gauss and Newton's
         miss, *tangents = np.einsum("jni,nia->jna", element.tabulate(1, X)[..., 0], offsets)
         X = np.clip(
@@ -74,20 +76,24 @@ def _nearest(comm: MPI.Comm, count: int, point: np.ndarray, distance: np.ndarray
 def _candidates(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a point and an owned cell whose bounding box, a little enlarged, holds it."""
     nodes = cells.nodes[:, :, : cells.dim]
-    centres, reach = (nodes.max(axis=1) + nodes.min(axis=1)) / 2, np.ptp(nodes, axis=1) / 2
+    centres = (nodes.max(axis=1) + nodes.min(axis=1)) / 2
+    reach = np.ptp(nodes, axis=1) / 2
     reach *= 1 + 2 * cells.dim * _NEAR
     reach += _BULGE * cells.curved[:, None] * reach.max(axis=1, keepdims=True)
-    tree, radii = KDTree(x), reach.max(axis=1)
+    tree = KDTree(x)
+    radii = reach.max(axis=1)
     near = np.flatnonzero(tree.query(centres, p=np.inf)[0] <= radii)
     found = tree.query_ball_point(centres[near], radii[near], p=np.inf) if near.size else []
-    point, cell = np.concatenate([[], *found]).astype(int), np.repeat(near, list(map(len, found)))
+    point = np.concatenate([[], *found]).astype(int)
+    cell = np.repeat(near, list(map(len, found)))
     inside = (np.abs(x[point] - centres[cell]) <= reach[cell]).all(axis=1)
     return point[inside], cell[inside]
 
 
 def _pull_back(cells: Cells, x: np.ndarray, cell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point in its cell's reference cell, by Newton's method, and how far outside it lies."""
-    X, moving = np.full(x.shape, 1 / (cells.dim + 1)), np.arange(len(x))
+    X = np.full(x.shape, 1 / (cells.dim + 1))
+    moving = np.arange(len(x))
     offsets = x - cells.nodes[cell, 0, : cells.dim]
     for _ in range(_NEWTON_STEPS):
         images, jacobians = cells.map(X[moving, None], cell[moving], relative=True)

@@ -65,7 +65,9 @@ def glue(
 
 def _facets(unjoined: Spaces, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All ranks' facets: vertex numbers (n, d), and corners followed by centres (n, d + 1, d)."""
-    cells, (cell, facet), d = unjoined.cells, unjoined.split(sides), unjoined.dim
+    cells = unjoined.cells
+    cell, facet = unjoined.split(sides)
+    d = unjoined.dim
     numbers = global_indices(cells.vertex_map)[cells.entities(0)]
     numbers = numbers[cell[:, None], cells.facet_corners(cell, facet)]
     points = np.vstack([simplex.vertices(d - 1), np.full(d - 1, 1 / d)])
@@ -79,7 +81,8 @@ def _match(
     unjoined: Spaces, name: str, on: np.ndarray, to: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of global vertex numbers that become one, (n, 2), and the translation."""
-    (numbers, x), (other_numbers, other) = _facets(unjoined, on), _facets(unjoined, to)
+    numbers, x = _facets(unjoined, on)
+    other_numbers, other = _facets(unjoined, to)
     period = (other.min(axis=(0, 1)) + other.max(axis=(0, 1))) / 2
     period -= (x.min(axis=(0, 1)) + x.max(axis=(0, 1))) / 2
     partner = KDTree(other[:, -1]).query(x[:, -1] + period)[1]

@@ -26,7 +26,8 @@ def scaled_jacobians(cells: Cells) -> np.ndarray:
 
 def worst_cell(cells: Cells) -> tuple[float, list[float]]:
     """The least scaled Jacobian, and the centre of its cell. Collective."""
-    quality, mine = scaled_jacobians(cells), (np.inf, list[float]())
+    quality = scaled_jacobians(cells)
+    mine = (np.inf, list[float]())
     if cells.count:
         centre = cells.nodes[quality.argmin(), : cells.dim + 1, : cells.dim].mean(axis=0)
         mine = float(quality.min()), centre.tolist()

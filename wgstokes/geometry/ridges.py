@@ -16,13 +16,15 @@ class Ridges:
     """
 
     def __init__(self, cells: Cells, exterior: np.ndarray) -> None:
-        d, (cell, facet) = cells.dim, np.divmod(exterior, cells.dim + 1)
+        d = cells.dim
+        cell, facet = np.divmod(exterior, cells.dim + 1)
         ends = cells.facet_corners(cell, facet)[:, simplex.facet_vertices(d - 1)]
         local = np.zeros(2 ** (d + 1), dtype=int)  # from a set of vertices, as bits
         for number, vertices in enumerate(basix.topology(simplex.SIMPLEX[d])[d - 2]):
             local[sum(2**v for v in vertices)] = number
         self.numbers = cells.entities(d - 2)[cell[:, None], local[(2**ends).sum(axis=2)]]
-        self._comm, self._map = cells.comm, cells.skeleton.topology.index_map(d - 2)
+        self._comm = cells.comm
+        self._map = cells.skeleton.topology.index_map(d - 2)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Values (sides, d, n), each summed over the sides that share its ridge. Collective."""

@@ -27,7 +27,8 @@ def count_modes(dim: int, degree: int) -> int:
 
 def modes(degree: int, points: np.ndarray) -> np.ndarray:
     """Orthonormal polynomials at points, (q, modes). Those of lower degree come first."""
-    cell, points = SIMPLEX[points.shape[1]], np.ascontiguousarray(points)
+    cell = SIMPLEX[points.shape[1]]
+    points = np.ascontiguousarray(points)
     return np.asarray(
         basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
     ).T

@@ -21,7 +21,9 @@ def cut(corners: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     order = np.argsort(heights, axis=1)
     heights = np.take_along_axis(heights, order, axis=1)
-    below, pieces, origins = (heights < 0).sum(axis=1), [], []
+    below = (heights < 0).sum(axis=1)
+    pieces = []
+    origins = []
     for count, edges in _PIECES[heights.shape[1] - 1]:
         rows = np.flatnonzero(below == count)[:, None]
         a, b = np.array([list(map(int, edge)) for edge in edges.split()]).T
@@ -55,7 +57,8 @@ def rule_within(
     # A crossed triangle is the sum of those from the centre to each edge. Where that edge lies
     # outside the circle, a sector stands for it.
     first, last = (np.roll(pieces[crossed], turn, axis=1).reshape(-1, 2) for turn in (1, 0))
-    owners, edge = np.repeat(numbers[crossed], 3), last - first
+    owners = np.repeat(numbers[crossed], 3)
+    edge = last - first
     squares = np.maximum((edge**2).sum(axis=1), np.finfo(float).tiny ** 0.5)
     nearest = -(first * edge).sum(axis=1) / squares
     reach = np.sqrt(np.maximum(nearest**2 + (radius**2 - (first**2).sum(axis=1)) / squares, 0))
@@ -88,7 +91,8 @@ def _on_sectors(
     owners: np.ndarray, first: np.ndarray, last: np.ndarray, radius: float, degree: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (r, radial), (s, along) = (simplex.quadrature(1, n) for n in (degree + 1, _ARC_DEGREE))
-    start, end = first @ [1, 1j], last @ [1, 1j]
+    start = first @ [1, 1j]
+    end = last @ [1, 1j]
     turn = np.angle(end * start.conj()) * (np.abs(end - start) > 1e-14 * radius)
     z = (
         radius

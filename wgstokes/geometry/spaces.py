@@ -112,8 +112,12 @@ class Spaces:
         data_degree: int | None = None,
         unjoined: "Spaces | None" = None,
     ) -> None:
-        self.cells, self.facets, self._unjoined = cells, Facets(cells), unjoined
-        self.mesh, self.comm, self.dim = cells.mesh, cells.comm, cells.dim
+        self.cells = cells
+        self.facets = Facets(cells)
+        self._unjoined = unjoined
+        self.mesh = cells.mesh
+        self.comm = cells.comm
+        self.dim = cells.dim
         self.degree = V.ufl_element().embedded_superdegree
         generous = self.degree + _EXTRA_DATA_DEGREE
         self.elements = Elements(cells.element, V.ufl_element(), data_degree or generous)
@@ -150,7 +154,8 @@ class Spaces:
 
     def from_reference_dofs(self, dofs: np.ndarray) -> np.ndarray:
         """The inverse of `reference_dofs`; a facet gets the mean of its cells. Collective."""
-        dofs, index_map = dofs.copy(), self.V.dofmap.index_map
+        dofs = dofs.copy()
+        index_map = self.V.dofmap.index_map
         if len(dofs):
             self.V.element.Tt_inv_apply(dofs.reshape(-1), self.orientations, 1)
         sums, counts = (accumulate(index_map, self.velocity_dofs, values) for values in (dofs, 1.0))
@@ -170,7 +175,8 @@ class Spaces:
     def values(self, u: np.ndarray, points: np.ndarray) -> np.ndarray:
         """A local velocity at reference points of each cell, (cells, q, d)."""
         table = self.elements.velocity.basix_element.tabulate(0, points)[0]
-        values, cells = np.tensordot(self.reference_dofs(u), table, (1, 1)), self.cells
+        values = np.tensordot(self.reference_dofs(u), table, (1, 1))
+        cells = self.cells
         piola = cells.jacobians(points[:1])[:, 0]
         result = values @ (piola / np.linalg.det(piola)[:, None, None]).mT
         piola = cells.jacobians(points, curved := np.flatnonzero(cells.curved))
@@ -229,7 +235,8 @@ class Spaces:
     @functools.cached_property
     def sorted_dofs(self) -> np.ndarray:
         """`velocity_dofs`, with the facets in sorted order."""
-        dofs, normal = self.velocity_dofs.copy(), self.facet_columns.size
+        dofs = self.velocity_dofs.copy()
+        normal = self.facet_columns.size
         dofs[:, :normal] = self.normal_dofs(self.sorted_sides.ravel()).reshape(-1, normal)
         return dofs
 
@@ -302,7 +309,8 @@ def spaces_on(mesh: Mesh, degree: int, data_degree: int | None) -> Spaces:
 
 def broken_function(space: fem.FunctionSpace, values: np.ndarray, name: str) -> fem.Function:
     """A function in a discontinuous space, from its dofs on the owned cells. Collective."""
-    function, dofs = fem.Function(space, name=name), space.dofmap.list[: len(values)]
+    function = fem.Function(space, name=name)
+    dofs = space.dofmap.list[: len(values)]
     nodes = function.x.array.reshape(-1, space.dofmap.bs)
     nodes[dofs] = values.reshape(*dofs.shape, space.dofmap.bs)
     function.x.scatter_forward()

@@ -27,7 +27,8 @@ class Turns:
         self.vertices = spaces.side_vertices(sides)
         flat = np.insert(self.normals, 0, 1, axis=1) * ~self.curved[:, None]
         sums = accumulate(spaces.cells.vertex_map, self.vertices, flat[:, None], spaces.dim + 1)
-        counts, lengths = sums[:, 0], np.linalg.norm(sums[:, 1:], axis=1)
+        counts = sums[:, 0]
+        lengths = np.linalg.norm(sums[:, 1:], axis=1)
         self._between = (counts - lengths) / np.maximum(counts, 1)
         self.kinks = (self._between > _FLAT) & (self._between < _CORNER)
 

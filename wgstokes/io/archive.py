@@ -28,7 +28,8 @@ def pack(folder: Path, target: Path) -> None:
 
 def write_rows(path: Path, comm: MPI.Intracomm, rows: np.ndarray) -> None:
     """Write one array, of all ranks' rows in turn. Collective."""
-    count, before = comm.allreduce(len(rows)), comm.exscan(rows.nbytes) or 0
+    count = comm.allreduce(len(rows))
+    before = comm.exscan(rows.nbytes) or 0
 
     def begin() -> int:
         header = {
@@ -63,7 +64,8 @@ def read_share(path: Path, comm: MPI.Comm, name: str) -> tuple[np.ndarray, int]:
     """This rank's even share of an array's rows, and the number of the first. Collective."""
     with shared_errors(comm), _opened(path, name) as (file, shape, dtype):
         each, more = divmod(shape[0], comm.size)
-        start, count = comm.rank * each + min(comm.rank, more), each + (comm.rank < more)
+        start = comm.rank * each + min(comm.rank, more)
+        count = each + (comm.rank < more)
         row = dtype.itemsize * math.prod(shape[1:])
         file.seek(file.tell() + start * row)
         rows = np.frombuffer(file.read(count * row), dtype).reshape(-1, *shape[1:])

@@ -34,7 +34,8 @@ def save(path: str | PathLike[str], spaces: Spaces, snapshot: Snapshot) -> None:
     """Write a checkpoint. Collective."""
     cells, comm = spaces.cells, spaces.comm
     points = simplex.even_points(spaces.dim, spaces.degree)
-    piola, basis = _piola(spaces, points), _basis(spaces, points)
+    piola = _piola(spaces, points)
+    basis = _basis(spaces, points)
     values = np.stack(
         [
             np.einsum("cqab,cqb->cqa", piola, np.tensordot(u, basis, (1, 1)))
@@ -133,7 +134,9 @@ def _read_cells(
 
     Each wanted array comes with its reference points, and the axis that runs along those.
     """
-    cells, d, node_points = spaces.cells, spaces.dim, spaces.cells.element.basix_element.points
+    cells = spaces.cells
+    d = spaces.dim
+    node_points = spaces.cells.element.basix_element.points
     found = np.zeros(cells.count, dtype=bool)
     arrays = {name: np.zeros((cells.count, *archive.shape_of(file, name)[1:])) for name in wanted}
     mine = cells.nodes[:, :, :d]

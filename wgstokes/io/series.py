@@ -69,7 +69,8 @@ class TimeSeries(WarnsOfTypos):
 
     def __init__(self, path: str | PathLike[str], *, append: bool = False) -> None:
         self._path = _checked(path, (".pvd",) if append else (".bp", ".pvd"))
-        self._append, self._closed = append, False
+        self._append = append
+        self._closed = False
         self._copies: _Copies | None = None
         self._vtx: Vtx | None = None
         self._latest = -np.inf
@@ -101,7 +102,8 @@ class TimeSeries(WarnsOfTypos):
         """Finish the file."""
         if self._vtx is not None:
             self._vtx.close()
-        self._vtx, self._closed = None, True
+        self._vtx = None
+        self._closed = True
 
     def __enter__(self) -> Self:
         return self
@@ -113,7 +115,8 @@ class TimeSeries(WarnsOfTypos):
 
     def _write_pvd(self, t: float, content: list[fem.Function] | Cloud) -> None:
         """Write a piece under a new name, then the index, then drop the pieces that it left out."""
-        comm, path = comm_of(content), self._path
+        comm = comm_of(content)
+        path = self._path
         earlier = self._entries
         if earlier is None:
             earlier = on_root(comm, lambda: _read_index(path, self._append))

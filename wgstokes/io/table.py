@@ -58,7 +58,8 @@ def read_table(path: Path) -> Table:
     cells = list(rows.values())
     is_counted = bool(cells) and _is_count(cells, path)
     is_simvascular = path.suffix.lower() == ".flow" or (is_counted and len(cells[0]) == 2)
-    cells, places = cells[is_counted:], places[is_counted:]
+    cells = cells[is_counted:]
+    places = places[is_counted:]
     if len(cells) < 2:
         raise ValueError(f"{path} has no table; it needs two or more lines with a time and a value")
     for row, place in zip(cells, places, strict=True):

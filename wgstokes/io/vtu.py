@@ -121,10 +121,13 @@ def _document(comm: MPI.Intracomm, part: _Part) -> list[str | np.ndarray]:
 
 def _chunks(comm: MPI.Intracomm, document: list[str | np.ndarray]) -> list[_Chunk]:
     """What this rank writes of a document. Collective."""
-    chunks, place = [], 0
+    chunks = []
+    place = 0
     for item in document:
         if isinstance(item, str):
-            text, start, length = item.encode() * (comm.rank == 0), 0, len(item.encode())
+            text = item.encode() * (comm.rank == 0)
+            start = 0
+            length = len(item.encode())
         else:
             text, start, length = _encoded(comm, item.tobytes())
         chunks.append((place + start, text))
@@ -142,6 +145,7 @@ def _encoded(comm: MPI.Intracomm, data: bytes) -> tuple[bytes, int, int]:
     data = size.to_bytes(8, "little") * (comm.rank == 0) + data
     start = comm.exscan(len(data)) or 0
     following = b"".join(comm.allgather(data[:2])[comm.rank + 1 :])
-    first_group, end_group = -(-start // 3), -(-(start + len(data)) // 3)
+    first_group = -(-start // 3)
+    end_group = -(-(start + len(data)) // 3)
     own = (data + following[:2])[3 * first_group - start : 3 * end_group - start]
     return base64.b64encode(own), 4 * first_group, 4 * -(-(8 + size) // 3)

@@ -19,7 +19,8 @@ class Vtx:
     """A writer that starts under a temporary name. Its open files move with their folder."""
 
     def __init__(self, path: Path, t: float, functions: list[fem.Function]) -> None:
-        self._path, self._comm = path, functions[0].function_space.mesh.comm
+        self._path = path
+        self._comm = functions[0].function_space.mesh.comm
         nodes = len(functions[0].x.array) // functions[0].function_space.value_size
         padded = sum(
             3 ** len(f.ufl_shape)

@@ -27,7 +27,8 @@ class Assembler:
     @functools.cached_property
     def _extension(self) -> PETSc.Mat:
         """E."""
-        spaces, sides = self._spaces, self._spaces.dim + 1
+        spaces = self._spaces
+        sides = self._spaces.dim + 1
         index_map = spaces.V.dofmap.index_map
         dofs = global_indices(index_map)[spaces.velocity_dofs]
         rows = self._first_row + np.arange(self._rows).reshape(-1, self._size)

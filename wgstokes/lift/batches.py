@@ -21,7 +21,8 @@ def interleave(
 ) -> np.ndarray:
     """(cells, ...) → (batches, ..., lanes), with the last batch filled by `padding`."""
     batches = aligned_zeros((-(-len(values) // lanes), *values.shape[1:], lanes), values.dtype)
-    by_cell, (whole, rest) = np.moveaxis(batches, -1, 1), divmod(len(values), lanes)
+    by_cell = np.moveaxis(batches, -1, 1)
+    whole, rest = divmod(len(values), lanes)
     by_cell[:whole] = values[: whole * lanes].reshape(whole, lanes, *values.shape[1:])
     if rest:
         by_cell[-1, :rest], by_cell[-1, rest:] = values[-rest:], padding

@@ -131,7 +131,8 @@ def solve_mass(spaces: Spaces, cells: np.ndarray, moments: np.ndarray) -> np.nda
     """The tensors with the given moments against P_{k+1}, both (cells, modes · d²)."""
     tensors = moments / np.abs(spaces.cells.determinant[cells, None])
     if (curved := spaces.cells.curved[cells]).any():
-        mass, rows = _scalar_mass.on_cells(spaces, cells[curved]), moments[curved]
+        mass = _scalar_mass.on_cells(spaces, cells[curved])
+        rows = moments[curved]
         kernels = load_kernels("lift/condense.c")
         kernels.call("solve_mass", len(rows), mass.shape[1], spaces.dim**2, mass, rows)
         tensors[curved] = rows

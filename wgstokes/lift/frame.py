@@ -38,7 +38,9 @@ class Frame:
 
     def _cell_tables(self) -> tuple[np.ndarray, np.ndarray]:
         """∫ φ_m v_i for BDM's basis v, (modes · d, dofs); and ∫ φ_l ∂φ_m/∂X_j, (d, low, modes)."""
-        d, k, size = self.dim, self.degree, self._bdm.dim
+        d = self.dim
+        k = self.degree
+        size = self._bdm.dim
         points, weights = simplex.quadrature(d, 2 * k)
         project = (weights[:, None] * simplex.modes(k, points)).T
         to_modes = np.einsum("mq,qia->mai", project, self._bdm.tabulate(0, points)[0])

@@ -56,10 +56,8 @@ def scale_parts(
     """Vectors (sides, ..., modes · d) with their two parts multiplied by factors (sides,)."""
     result = values * tangential.reshape(-1, *[1] * (values.ndim - 1))
     if (unlike := np.flatnonzero(tangential != normal)).size:
-        n, vectors = (
-            spaces.unit_normals(sides[unlike]),
-            values[unlike].reshape(len(unlike), -1, spaces.dim),
-        )
+        n = spaces.unit_normals(sides[unlike])
+        vectors = values[unlike].reshape(len(unlike), -1, spaces.dim)
         more = np.einsum("s,sia,sa,sb->sib", (normal - tangential)[unlike], vectors, n, n)
         result[unlike] += more.reshape(-1, *values.shape[1:])
     return result

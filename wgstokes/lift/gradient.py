@@ -69,12 +69,11 @@ def strain_rates_at_rule(
     jumps: Jumps, gaps: Gaps, x: np.ndarray, given: tuple[np.ndarray, np.ndarray]
 ) -> np.ndarray:
     """D = sym ∇_w u at the material rule of all cells, (cells, q, d, d). Collective."""
-    spaces, points = jumps.spaces, jumps.spaces.elements.material_rule[0]
+    spaces = jumps.spaces
+    points = jumps.spaces.elements.material_rule[0]
     jumps.load(x)
-    batches, D = (
-        _in_batches(jumps, gaps),
-        np.empty((spaces.cells.count, len(points), *[spaces.dim] * 2)),
-    )
+    batches = _in_batches(jumps, gaps)
+    D = np.empty((spaces.cells.count, len(points), *[spaces.dim] * 2))
     table = grouped_modes(spaces.elements)
     jumps.kernels.call("strains", len(D), jumps.batches, len(points), table, batches, D)
     special = np.union1d(np.flatnonzero(spaces.cells.curved), spaces.split(given[0])[0])
@@ -139,7 +138,8 @@ def _by_the_form(jumps: Jumps, gaps: Gaps, x: np.ndarray, cells: np.ndarray) -> 
 
 def strain_rates(spaces: Spaces, gradients: np.ndarray, points: np.ndarray) -> np.ndarray:
     """D = sym ∇_w u at reference points, (cells, q, d, d), from `weak_gradient`."""
-    d, table = spaces.dim, simplex.modes(spaces.degree + 1, points)
+    d = spaces.dim
+    table = simplex.modes(spaces.degree + 1, points)
     G = gradients.reshape(len(gradients), table.shape[1], d, d)
     D = ((G + G.swapaxes(2, 3)) / 2).reshape(len(G), table.shape[1], d * d)
     return (table @ D).reshape(len(G), len(points), d, d)
@@ -172,6 +172,7 @@ def add_stress_work(
     spaces = jumps.spaces
     spaces.add_to_velocity(y, cells, _lift_transposed.on_cells(spaces, cells, tensor=tensors))
     jumps.clear_forces()
-    sides, around = spaces.sides_of(cells).ravel(), np.repeat(tensors, spaces.dim + 1, axis=0)
+    sides = spaces.sides_of(cells).ravel()
+    around = np.repeat(tensors, spaces.dim + 1, axis=0)
     jumps.push(sides, gaps.of(sides, traction_moments(spaces, sides, around)[:, : jumps.size]))
     jumps.unload(y)

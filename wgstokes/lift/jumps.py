@@ -45,8 +45,11 @@ class Jumps:
     """
 
     def __init__(self, spaces: Spaces) -> None:
-        self.spaces, self.frame = spaces, frame_of(spaces.elements.velocity)
-        cells, facets, sides = spaces.cells, spaces.facets, spaces.dim + 1
+        self.spaces = spaces
+        self.frame = frame_of(spaces.elements.velocity)
+        cells = spaces.cells
+        facets = spaces.facets
+        sides = spaces.dim + 1
         self.size = self.frame.facet_modes * spaces.dim
         self.count = -(-cells.count // LANES)
 
@@ -74,7 +77,8 @@ class Jumps:
 
     def lay_out(self, real: type) -> np.ndarray:
         """The array of `Batch`. In single precision only its `dofs` are of use."""
-        spaces, cells = self.spaces, self.spaces.cells
+        spaces = self.spaces
+        cells = self.spaces.cells
         group, lane = np.divmod(self._partner[spaces.sorted_sides], LANES)
         piola = cells.jacobian * (~cells.curved / cells.determinant)[:, None, None]
         partner = group * self.size * LANES + lane

@@ -92,7 +92,8 @@ class LocalForm:
         shape = [element.dim for element in elements]
         if not count:
             return np.zeros((0, *shape))
-        orientations, turns = spaces.orientations[cells], spaces.turns[cells, facets]
+        orientations = spaces.orientations[cells]
+        turns = spaces.turns[cells, facets]
 
         columns = [np.empty((count, 0))]
         for name, coefficient in zip(names, form.coefficients(), strict=True):
@@ -103,7 +104,8 @@ class LocalForm:
             columns.append(column)
         data = np.ascontiguousarray(columns[1] if len(columns) == 2 else np.hstack(columns))
 
-        out, nodes = np.zeros((count, *shape)), spaces.cells.nodes[cells]
+        out = np.zeros((count, *shape))
+        nodes = spaces.cells.nodes[cells]
         library.call(
             "tabulate",
             *(count, math.prod(shape), out, data.shape[1], data),

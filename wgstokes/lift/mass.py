@@ -17,7 +17,8 @@ class Mass:
         self._add = jumps.kernels.bind(
             "mass", jumps.count, jumps.frame.tables, jumps.batches, sizes
         )
-        ones, curved = np.ones((spaces.cells.count, 1)), np.flatnonzero(spaces.cells.curved)
+        ones = np.ones((spaces.cells.count, 1))
+        curved = np.flatnonzero(spaces.cells.curved)
         with shared_errors(spaces.comm):
             term = resistance_matrices(spaces, ones, curved) if curved.size else None
         self._add_curved = jumps.dense_term(term.cells, term.matrices) if term else None

@@ -69,7 +69,8 @@ class NodalBasis:
 
     def _to_moments(self, frame: Frame) -> np.ndarray:
         """The matrix from nodal dofs to DOLFINx's. This also sets `sign`, to match its normals."""
-        corners, size = simplex.vertices(frame.dim), self.dof.size
+        corners = simplex.vertices(frame.dim)
+        size = self.dof.size
         vectors = corners[self.target] - corners[self.origin, None]
         in_modes = np.empty((size, size))
         in_modes[:, self.dof] = np.einsum("mn,nja->manj", self.modes, vectors).reshape(
@@ -84,7 +85,9 @@ class NodalBasis:
     def pack(self, real: type) -> np.ndarray:
         """The struct `Nodes`."""
         frame = self._frame
-        to_moments, facet, low = self.to_moments, frame.facet_modes, frame.low
+        to_moments = self.to_moments
+        facet = frame.facet_modes
+        low = frame.low
         changes = [
             part
             for matrix in (np.linalg.inv(to_moments), to_moments)
@@ -148,11 +151,17 @@ class NodalCells:
     """
 
     def __init__(self, jumps: Jumps, real: type = float, unit: float = 1.0) -> None:
-        self.jumps, self.basis, spaces = jumps, basis_of(jumps.frame), jumps.spaces
+        self.jumps = jumps
+        self.basis = basis_of(jumps.frame)
+        spaces = jumps.spaces
         cells, facets, d = spaces.cells, spaces.facets, spaces.dim
-        nodes, on_facet = len(self.basis.lattice), self.basis.node.shape[1]
-        self._real, self._unit, lanes = real, unit, lanes_of(real)
-        count, tables = -(-cells.count // lanes), self.basis.pack(real)
+        nodes = len(self.basis.lattice)
+        on_facet = self.basis.node.shape[1]
+        self._real = real
+        self._unit = unit
+        lanes = lanes_of(real)
+        count = -(-cells.count // lanes)
+        tables = self.basis.pack(real)
 
         def place(row: np.ndarray, node: np.ndarray | int) -> np.ndarray:
             return (row // lanes * nodes + node) * d * lanes + row % lanes
@@ -174,7 +183,8 @@ class NodalCells:
         )
         self._exchange = facets.exchange(self._first_copy, *shared)
 
-        straight, part = cells.straight, np.full(facets.index.size, 0.5)
+        straight = cells.straight
+        part = np.full(facets.index.size, 0.5)
         part[facets.exterior] = 1
         corners = straight.corners - straight.corners[:, :1]
         self.shapes = structs(
@@ -199,8 +209,10 @@ class NodalCells:
 
     def vectors(self) -> np.ndarray:
         """As `NodalBasis.vectors`, with the true values on curved cells."""
-        cells, basis = self.jumps.spaces.cells, self.basis
-        vectors, curved = basis.vectors(cells.straight), np.flatnonzero(cells.curved)
+        cells = self.jumps.spaces.cells
+        basis = self.basis
+        vectors = basis.vectors(cells.straight)
+        curved = np.flatnonzero(cells.curved)
         corners = simplex.vertices(cells.dim)
         edges = (corners[basis.target] - corners[basis.origin, None]) * basis.sign[
             basis.target, None
@@ -224,8 +236,10 @@ class NodalCells:
 
         The operator is multiplied by `factor`.
         """
-        spaces, real = self.jumps.spaces, self._real
-        straight, sides = spaces.cells.straight, spaces.sorted_sides
+        spaces = self.jumps.spaces
+        real = self._real
+        straight = spaces.cells.straight
+        sides = spaces.sorted_sides
         size = factor * np.abs(straight.determinant)
         flows = structs(
             size * c.viscosity / self._unit**2,

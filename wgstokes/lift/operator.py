@@ -45,8 +45,12 @@ class VelocityOperator:
     """
 
     def __init__(self, nodal: NodalCells, material: Material, boundary: Boundary) -> None:
-        self.jumps, self.material, self._nodal = nodal.jumps, material, nodal
-        spaces, cells, self._slip = boundary.spaces, boundary.spaces.cells, boundary.slip
+        self.jumps = nodal.jumps
+        self.material = material
+        self._nodal = nodal
+        spaces = boundary.spaces
+        cells = boundary.spaces.cells
+        self._slip = boundary.slip
         viscosity = cell_means(spaces, material.viscosity)
         share = boundary.share if material.smooth else _lean_to_stiffer_side(boundary, viscosity)
         self.gaps = Gaps(spaces, share, boundary.straight)
@@ -81,7 +85,8 @@ class VelocityOperator:
     @functools.cached_property
     def _general_terms(self) -> tuple[Callable[[], None], list[LocalMap]]:
         """Pass 2 of kernels.c, and the dense terms. Collective."""
-        jumps, cells = self.jumps, self.jumps.spaces.cells
+        jumps = self.jumps
+        cells = self.jumps.spaces.cells
         stresses = jumps.kernels.bind(
             "stresses",
             *(jumps.count, jumps.frame.tables, jumps.batches, *self._general_arguments()),
@@ -99,7 +104,8 @@ class VelocityOperator:
 
     def _general_arguments(self) -> tuple:
         """Those of `stresses`, from `material` to `tangent`."""
-        spaces, material = self.jumps.spaces, self.material
+        spaces = self.jumps.spaces
+        material = self.material
         size = np.abs(spaces.cells.determinant) * ~spaces.cells.curved
         coefficients = structs(
             size * (material.viscosity[:, 0] if material.viscosity.shape[1] == 1 else 1),
@@ -120,7 +126,9 @@ class VelocityOperator:
             return self._cell_matrices(spaces.cells.all, spaces.cells.all)
 
     def _cell_matrices(self, viscous: np.ndarray, resistant: np.ndarray) -> list[CellMatrices]:
-        spaces, material, terms = self.jumps.spaces, self.material, []
+        spaces = self.jumps.spaces
+        material = self.material
+        terms = []
         if material.viscosity[viscous].any():
             terms.append(condense.viscous_matrices(spaces, material, self.gaps, viscous))
         if material.tensor is not None and resistant.size:
@@ -133,7 +141,8 @@ class VelocityOperator:
 
     def apply(self, x: np.ndarray, y: np.ndarray, further: OperatorTerm | None = None) -> None:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
-        nodal, on_dofs = self._nodal, further.on_dofs if further else []
+        nodal = self._nodal
+        on_dofs = further.on_dofs if further else []
         if self._general:
             self._apply_general(x, y, further.dense if further else ())
         if further or not self._general:
@@ -165,7 +174,8 @@ def _lean_to_stiffer_side(boundary: Boundary, viscosity: np.ndarray) -> np.ndarr
     """
     own = np.repeat(viscosity, boundary.spaces.dim + 1)
     other = boundary.spaces.facets.across(own)
-    soft, stiff = np.minimum(own, other), np.maximum(own, other)
+    soft = np.minimum(own, other)
+    stiff = np.maximum(own, other)
     steep = stiff > _STEEP * soft
     weighted = boundary.share.copy()
     weighted[steep] = _STEEP / 2 * soft[steep] / stiff[steep]

@@ -17,7 +17,8 @@ from wgstokes.physics.material import Material
 @functools.cache
 def sorted_modes(elements: Elements) -> np.ndarray:
     """The modes of P_{k+1} at the material rule's points, (orders, q, modes)."""
-    points, orders = elements.material_rule[0], simplex.vertex_orders(elements.dim)
+    points = elements.material_rule[0]
+    orders = simplex.vertex_orders(elements.dim)
     moved = [simplex.reorder(points, np.argsort(order)) for order in orders]
     return np.array([simplex.modes(elements.degree + 1, some) for some in moved])
 
@@ -35,8 +36,10 @@ def pack(
     """The arguments `groups`, `table`, `points` and `tangent` of `stresses`."""
     if material.viscosity.shape[1] == 1:
         return 0, None, None, False
-    count, weights = spaces.cells.count, spaces.elements.material_rule[1]
-    groups, tangent = -(-len(weights) // LANES), material.tangent
+    count = spaces.cells.count
+    weights = spaces.elements.material_rule[1]
+    groups = -(-len(weights) // LANES)
+    tangent = material.tangent
     points = np.zeros((count + -count % LANES, 2 + spaces.dim**2 if tangent else 1, groups * LANES))
     used = points[:count, :, : len(weights)]
     used[:, 0] = material.viscosity * weights

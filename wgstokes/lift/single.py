@@ -50,11 +50,13 @@ class SingleCells:
         """As `NodalCells.apply`, for these coefficients."""
         cells, nodal = self._cells, self._nodal
         stiffness = largest(cells.comm, cells.volumes * _stiffness(cells, c))
-        packed, factor = nodal.pack(c, 1 / stiffness), stiffness / self._unit ** (2 * cells.dim - 2)
+        packed = nodal.pack(c, 1 / stiffness)
+        factor = stiffness / self._unit ** (2 * cells.dim - 2)
 
         def apply(x: np.ndarray, y: np.ndarray) -> None:
             size = largest(cells.comm, np.array([x.max(initial=0), -x.min(initial=0)])) or 1.0
-            source, image = np.empty(len(x), np.float32), np.zeros(len(y), np.float32)
+            source = np.empty(len(x), np.float32)
+            image = np.zeros(len(y), np.float32)
             np.multiply(x, 1 / size, out=source, casting="same_kind")
             nodal.apply(packed, source, image)
             y += np.multiply(image, factor * size, dtype=float)

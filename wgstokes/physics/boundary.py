@@ -100,7 +100,8 @@ class Boundary:
         return np.setdiff1d(self.held, joined(moving))
 
     def _drive(self, pairs: list[_Pair], rates: list[Data | None]) -> None:
-        cells, given = self.spaces.cells, np.array([rate is not None for rate in rates])
+        cells = self.spaces.cells
+        given = np.array([rate is not None for rate in rates])
         if anywhere(cells.comm, self.open.size > 0):
             raise ValueError(
                 "a periodic flow_rate needs the same flux through every cross-section, but fluid "
@@ -159,7 +160,8 @@ class Boundary:
     def project(self, pieces: Pieces, *shape: int, more_degrees: int = 0) -> np.ndarray:
         """The current data of pieces as facet polynomials, (sides, modes, *shape)."""
         elements = self.spaces.elements
-        degree, quadrature_degree = elements.boundary_degree, elements.facet_degree + more_degrees
+        degree = elements.boundary_degree
+        quadrature_degree = elements.facet_degree + more_degrees
         nothing = np.zeros((0, simplex.count_modes(elements.dim - 1, degree), *shape))
         parts = [field.project(sides, degree, quadrature_degree) for sides, field in pieces]
         return np.concatenate([nothing, *parts])

@@ -38,7 +38,9 @@ class Control:
     """
 
     def __init__(self, control: fem.Function | fem.Constant, cells: Cells) -> None:
-        self._control, self._cells, self._used = control, cells, False
+        self._control = control
+        self._cells = cells
+        self._used = False
         if isinstance(control, fem.Constant):
             space = fem.functionspace(cells.mesh, ("DG", 0, control.ufl_shape or None))
             self._function = fem.Function(space)
@@ -79,7 +81,8 @@ class Control:
 
     def add_in_cells(self, field: Field, points: np.ndarray, weights: np.ndarray) -> None:
         """Add that of Σ weights · field, for weights (cells, q, *shape) at reference points."""
-        expression, cells = self._expression(field, points), self._cells.all.astype(np.int32)
+        expression = self._expression(field, points)
+        cells = self._cells.all.astype(np.int32)
         size = weights.size * self._function.ufl_element().dim
         for some in np.array_split(cells, 1 + size // _ENTRIES_AT_ONCE):
             self._add(some, expression.eval(self._cells.mesh, some), weights[some])
@@ -131,7 +134,8 @@ class Control:
 
     def _add(self, cells: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
         if len(cells):
-            dofmap, flat = self._function.function_space.dofmap, weights.reshape(len(cells), 1, -1)
+            dofmap = self._function.function_space.dofmap
+            flat = weights.reshape(len(cells), 1, -1)
             sums = flat @ values.reshape(len(cells), flat.shape[2], -1)
             nodes = self._result.x.array.reshape(-1, dofmap.bs)
             np.add.at(nodes, dofmap.list[cells], sums.reshape(len(cells), -1, dofmap.bs))

@@ -43,7 +43,8 @@ def _has_parts(value: Data, cells: Cells) -> bool:
         return bool(value.ufl_shape)
     if not callable(value):
         return bool(np.iterable(value))
-    x, size = first_row(cells.comm, cells.nodes[:1].mean(axis=1)).T, 1
+    x = first_row(cells.comm, cells.nodes[:1].mean(axis=1)).T
+    size = 1
     with suppress(Exception):  # it is reported when the datum is read
         size = len(components(value(x)))
     return anywhere(cells.comm, size == cells.dim**2)
@@ -61,7 +62,8 @@ class Field:
     def __init__(
         self, value: Data, name: str, cells: Cells, vector: bool = False, or_tensor: bool = False
     ) -> None:
-        self.name, self._cells = name, cells
+        self.name = name
+        self._cells = cells
         self.shape: tuple[int, ...] = (cells.dim,) * (
             2 if or_tensor and _has_parts(value, cells) else vector
         )
@@ -87,7 +89,8 @@ class Field:
         if anywhere(
             self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))
         ):
-            self._seen, self._results = [array.copy() for array in self._inputs], {}
+            self._seen = [array.copy() for array in self._inputs]
+            self._results = {}
         if name not in self._results:
             self._results[name] = compute()
         return self._results[name]
@@ -129,7 +132,8 @@ class Field:
         The values, (cells, q, *shape), are those at the reference points (q, d).
         """
         cells, uniform = self._cells, self.uniform
-        self._last_read, self._checksum = (None, points), 0
+        self._last_read = (None, points)
+        self._checksum = 0
         expression = (
             self._expression(points) if uniform is None and isinstance(self._value, Expr) else None
         )
@@ -153,7 +157,8 @@ class Field:
         cells, uniform = self._cells, self.uniform
         if uniform is not None:
             return np.broadcast_to(uniform, (len(sides), len(points), *self.shape))
-        self._last_read, self._checksum = (sides, points), 0
+        self._last_read = (sides, points)
+        self._checksum = 0
         cell, facet = np.divmod(sides, cells.dim + 1)
         if isinstance(self._value, Expr):
             return self._expression_on_facets(sides, points)
@@ -272,7 +277,8 @@ class Field:
 
     def _call(self, x: np.ndarray) -> np.ndarray:
         """Evaluate a callable at x, (3, n, q). Every rank calls it, as it may be collective."""
-        wanted, points = x[0].size, or_borrowed(self._cells.comm, x.reshape(3, -1))
+        wanted = x[0].size
+        points = or_borrowed(self._cells.comm, x.reshape(3, -1))
         count = points.shape[1]
         values = np.empty((count, int(np.prod(self.shape))))
         if count:
@@ -318,7 +324,8 @@ class Field:
         if tuple(shape) != self.shape:
             d = self._cells.dim
             kinds = "a scalar", f"a vector of {d} components", f"a scalar or a {d} by {d} tensor"
-            wanted, hint = kinds[len(self.shape)], f"; {_IN_TIME}" * (max(shape, default=0) > 3)
+            wanted = kinds[len(self.shape)]
+            hint = f"; {_IN_TIME}" * (max(shape, default=0) > 3)
             raise ValueError(f"{self.name} must be {wanted}, but has shape {tuple(shape)}{hint}")
 
     def finite(self, values: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ def find_places(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The row of `known` that each wanted place is, or −1. Those that look alike go by order."""
     if np.array_equal(wanted, known):
         return np.arange(len(wanted))
-    rows, taken = np.full(len(wanted), -1), np.zeros(len(known), dtype=bool)
+    rows = np.full(len(wanted), -1)
+    taken = np.zeros(len(known), dtype=bool)
     for number, place in enumerate(wanted if len(known) else []):
         misfits = np.fmax.reduce(np.abs(known - place), axis=1) / place[0]
         alike = np.flatnonzero(~taken & (misfits <= min(_SAME_PLACE, 2 * misfits.min() + 1e-12)))

@@ -47,7 +47,8 @@ class Regions:
                 raise ValueError(f"facet_tags must have dimension {spaces.dim - 1}, not {tags.dim}")
             if tags.topology is not spaces.mesh.topology._cpp_object:
                 raise ValueError("facet_tags belong to another mesh; create them on this one")
-        self._spaces, self._tags = spaces, tags
+        self._spaces = spaces
+        self._tags = tags
         self._names = {
             _plain(name): tag for name, (dim, tag) in groups.items() if dim == spaces.dim - 1
         }
@@ -73,7 +74,8 @@ class Regions:
 
     def one_way(self, sides: np.ndarray) -> np.ndarray:
         """Those on the boundary, or else the one of each facet that faces the common way."""
-        spaces, comm = self._spaces, self._spaces.comm
+        spaces = self._spaces
+        comm = self._spaces.comm
         if not anywhere(comm, interior := ~spaces.among(sides, spaces.facets.exterior)):
             return sides
         normals = spaces.unit_normals(sides)
@@ -89,7 +91,8 @@ class Regions:
 
     def describe(self, sides: np.ndarray) -> str:
         """Say where the sides of all ranks are, for an error message. Collective."""
-        comm, index = self._spaces.comm, self._spaces.facets.index
+        comm = self._spaces.comm
+        index = self._spaces.facets.index
         centres = self._corners(sides[:1]).mean(axis=1)[:, : self._spaces.dim]
         example = first_row(comm, centres)[0]
         text = f"{comm.allreduce(len(sides))} boundary facets, such as the one at {example}"

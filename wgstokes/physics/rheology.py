@@ -84,7 +84,9 @@ class Rheology:
     """A law on a mesh. Every method is collective; values are (cells, q), at the material rule."""
 
     def __init__(self, law: Law, spaces: Spaces) -> None:
-        self._law, self._spaces, name = law, spaces, type(law).__name__
+        self._law = law
+        self._spaces = spaces
+        name = type(law).__name__
         weights = spaces.elements.material_rule[1]
         self._rate = point_function(spaces)
         self._dofs = self._rate.function_space.dofmap.list[: spaces.cells.count]

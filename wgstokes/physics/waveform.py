@@ -59,14 +59,18 @@ class Waveform(WarnsOfTypos):
     ) -> None:
         table = _table(times, values)
         _check(table)
-        t, y, self.period, self.scale = table.times, table.values, None, scale
+        t = table.times
+        y = table.values
+        self.period = None
+        self.scale = scale
         if periodic:
             t, y = _closed(table, period)
             self.period = float(t[-1] - t[0])
         elif period is not None:
             raise ValueError("a Waveform with periodic=False has no period; leave one of them out")
         self._spline = monotone_spline(t, y, periodic=bool(periodic) and y[-1] == y[0])
-        self._times, self._values = t, y
+        self._times = t
+        self._values = y
         self._ranges = np.maximum.accumulate(y) - np.minimum.accumulate(y)
         self._is_simvascular = table.is_simvascular
         self._gain = 1.0  # the numbers that it has been multiplied by
@@ -105,7 +109,8 @@ class Waveform(WarnsOfTypos):
         if isinstance(factor, numbers.Real):
             result._gain = self._gain * float(factor)
         elif isinstance(self.scale, numbers.Real) and not isinstance(factor, Waveform):
-            result._gain, result.scale = self._gain * float(self.scale), factor
+            result._gain = self._gain * float(self.scale)
+            result.scale = factor
         else:
             return NotImplemented
         return result
@@ -133,7 +138,8 @@ class Followers:
     """
 
     def __init__(self, mesh: Mesh, as_array: Callable[[Any], np.ndarray]) -> None:
-        self._mesh, self._as_array = mesh, as_array
+        self._mesh = mesh
+        self._as_array = as_array
         self._entries: list[tuple[Waveform, fem.Constant, np.ndarray | float]] = []
 
     def __iter__(self) -> Iterator[Waveform]:
@@ -182,7 +188,8 @@ def _table(times: Any, values: ArrayLike | None) -> Table:
 
 
 def _check(table: Table) -> None:
-    t, steps = table.times, np.diff(table.times)
+    t = table.times
+    steps = np.diff(table.times)
     if (bad := ~np.isfinite(t + table.values)).any():
         raise ValueError(
             f"{table.places[bad.argmax()]} has a gap, NaN or infinity; fill it, or drop it"
@@ -194,7 +201,8 @@ def _check(table: Table) -> None:
             "sort the rows, or if the first line counts them, correct its number"
         )
     usual = np.median(steps)
-    long, even = steps > _GAP * usual, np.abs(steps / usual - 1) < _EVEN
+    long = steps > _GAP * usual
+    even = np.abs(steps / usual - 1) < _EVEN
     gaps = long & (np.diff(table.values) != 0)
     if gaps.any() and (long | even).all() and even.sum() >= _FEWEST_EVEN * long.sum():
         row = gaps.argmax() + 1
@@ -220,7 +228,9 @@ def _closed(table: Table, period: float | None) -> tuple[np.ndarray, np.ndarray]
 def _own_period(table: Table) -> float:
     """The table's span if its last row begins the next period, and else one step more."""
     t, y = table.times, table.values
-    span, steps, changes = t[-1] - t[0], np.diff(t), np.abs(np.diff(y))
+    span = t[-1] - t[0]
+    steps = np.diff(t)
+    changes = np.abs(np.diff(y))
     jump = abs(y[-1] - y[0])
     if table.is_closed:
         return span

@@ -66,7 +66,8 @@ def plot(
     if normal is not None and not normal.any():
         raise ValueError("normal must not be zero")
     if isinstance(content, Cloud):
-        name, (ax, colours) = "particles", _draw_particles(ax, content, limits, cmap, normal)
+        name = "particles"
+        ax, colours = _draw_particles(ax, content, limits, cmap, normal)
     else:
         name = content.name.replace("_", " ")
         ax, colours = _draw_function(ax, content, limits, cmap, (normal, origin), streamlines)
@@ -93,8 +94,10 @@ def _draw_function(
     plane: tuple[np.ndarray | None, np.ndarray | None],
     streamlines: bool | fem.Function,
 ) -> tuple["Axes", Any]:
-    comm, (normal, origin) = function.function_space.mesh.comm, plane
-    samples, scalar = Samples(function), not function.ufl_shape
+    comm = function.function_space.mesh.comm
+    normal, origin = plane
+    samples = Samples(function)
+    scalar = not function.ufl_shape
     flat = function.function_space.mesh.geometry.dim < 3
 
     def size(values: np.ndarray) -> np.ndarray:
@@ -142,7 +145,8 @@ def _draw_particles(
     x, numbers = (
         np.concatenate(cloud.mesh.comm.allgather(a)) for a in (cloud.positions, cloud.numbers)
     )
-    colours, order = _colours(numbers, limits, cmap), np.argsort(numbers)
+    colours = _colours(numbers, limits, cmap)
+    order = np.argsort(numbers)
     ax = _draw_view(ax, view, _shaded(view, _rgba(colours, view.values[:, :, 0])))
     dots = axes[:, : x.shape[1]] @ x[order].T
     ax.scatter(*dots, np.clip(_INK / len(x), 0.3, 20), _rgba(colours, numbers[order]), linewidths=0)
@@ -168,9 +172,11 @@ def _colours(values: np.ndarray, limits: tuple[float, float] | None, cmap: str |
     reach = max(-low, high)
     signed = min(-low, high) > _SIGNED * reach
     if signed and not limits:
-        low, high = -reach, reach
+        low = -reach
+        high = reach
     if high - low <= 1e-12 * reach:  # a constant, whose round-off is no picture
-        low, high = low - (reach or 1) / 10, high + (reach or 1) / 10
+        low = low - (reach or 1) / 10
+        high = high + (reach or 1) / 10
     return ScalarMappable(Normalize(low, high), cmap or ("RdBu_r" if signed else "viridis"))
 
 
@@ -214,7 +220,8 @@ def _draw_view(ax: "Axes | None", view: views.View, image: np.ndarray) -> "Axes"
 def _draw_lines(ax: "Axes | None", ends: np.ndarray, values: np.ndarray, colours: Any) -> "Axes":
     from matplotlib.collections import LineCollection
 
-    (left, bottom), (right, top) = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))
+    left, bottom = ends.min(axis=(0, 1))
+    right, top = ends.max(axis=(0, 1))
     ax = _axes(ax, (left, right, bottom, top))
     ax.add_collection(
         LineCollection(ends, colors=_rgba(colours, values), linewidths=5, capstyle="round")
@@ -228,7 +235,8 @@ def _draw_streamlines(ax: "Axes", view: views.View) -> None:
     if view.values.shape[2] != 2:
         raise ValueError("streamlines need a velocity with 2 components")
     if (speed := np.nanmax(np.abs(view.values))) > 0:
-        (left, right, bottom, top), raster = view.raster.extent, view.raster
+        left, right, bottom, top = view.raster.extent
+        raster = view.raster
         u, v = np.ma.masked_invalid(view.values / speed).transpose(2, 0, 1)
         density = 0.9 * (len(raster.x) / len(raster.y)) ** np.array([0.2, -0.4])
         style = {"color": "white", "linewidth": 0.6, "arrowsize": 0.6}

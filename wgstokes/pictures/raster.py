@@ -18,13 +18,15 @@ class Raster:
     """
 
     def __init__(self, comm: MPI.Comm, points: np.ndarray) -> None:
-        points, self._comm = points.reshape(-1, 2), comm
+        points = points.reshape(-1, 2)
+        self._comm = comm
         low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
         high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
         size = np.maximum(high - low, 1e-6 * (high - low).max())
         aspect = np.clip(size[0] / size[1], _PIXELS / _LONGEST_SIDE**2, _LONGEST_SIDE**2 / _PIXELS)
         self._counts = np.round(np.sqrt(_PIXELS * np.array([aspect, 1 / aspect]))).astype(int)
-        self._low, self._step = low, size / self._counts
+        self._low = low
+        self._step = size / self._counts
         self.x, self.y = (
             low[i] + self._step[i] * (np.arange(self._counts[i]) + 0.5) for i in (0, 1)
         )

@@ -22,7 +22,8 @@ def render(
     plotter.add_mesh(surface, scalars="colours", rgb=True, ambient=0.35, diffuse=0.7)
     plotter.background_color = "white"
     plotter.enable_parallel_projection()
-    centre, width = extent.reshape(2, 2).mean(axis=1), extent[1] - extent[0]
+    centre = extent.reshape(2, 2).mean(axis=1)
+    width = extent[1] - extent[0]
     top = corners[:, :, 2].max()
     plotter.camera_position = [(*centre, top + width), (*centre, top), (0, 1, 0)]
     plotter.camera.parallel_scale = (extent[3] - extent[2]) / 2

@@ -40,7 +40,8 @@ class Samples:
 
     def __init__(self, function: fem.Function) -> None:
         mesh = function.function_space.mesh
-        self.comm, self.dim = mesh.comm, mesh.topology.dim
+        self.comm = mesh.comm
+        self.dim = mesh.topology.dim
         if mesh.basix_cell() != simplex.SIMPLEX[self.dim] or function.ufl_element().is_mixed:
             raise ValueError("plot draws one field on simplices; collapse a part of a mixed one")
         self._geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
@@ -51,8 +52,10 @@ class Samples:
         )
         copy = fem.Function(fem.functionspace(mesh, element), dtype=real)
         copy.interpolate(function)
-        count, dofmap = mesh.topology.index_map(self.dim).size_local, copy.function_space.dofmap
-        self._element, self._degree = element.basix_element, degree
+        count = mesh.topology.index_map(self.dim).size_local
+        dofmap = copy.function_space.dofmap
+        self._element = element.basix_element
+        self._degree = degree
         self._values = copy.x.array.reshape(-1, dofmap.bs)[dofmap.list[:count]]
         self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]].astype(float)
         if anywhere(self.comm, ~np.isfinite(self._values)):

@@ -94,7 +94,9 @@ def through_pyvista(
     samples: Samples, view: View, colour: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray | None:
     """A wall's RGB image, or None where PyVista is missing or cannot draw. Collective."""
-    comm, pieces, image = samples.comm, view.pieces, None
+    comm = samples.comm
+    pieces = view.pieces
+    image = None
     if pieces is None or not comm.bcast(importlib.util.find_spec("pyvista") is not None):
         return None
     parts = comm.gather((pieces[:, :, :3], (255 * colour(pieces[:, :, 3:])).astype(np.uint8)))
@@ -124,9 +126,11 @@ def _frame(
     samples: Samples, normal: np.ndarray | None, along: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mesh's centre, and the rows right, up and towards the viewer."""
-    comm, corners = samples.comm, samples.nodes[:, : samples.dim + 1]
+    comm = samples.comm
+    corners = samples.nodes[:, : samples.dim + 1]
     edges = corners[:, 1:] - corners[:, :1]
-    sizes, x = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT))), corners.mean(axis=1)
+    sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT)))
+    x = corners.mean(axis=1)
     centre = total(comm, sizes[:, None] * x) / total(comm, sizes)
     spread = comm.allreduce((sizes[:, None] * (x - centre)).T @ (x - centre))
     spreads, axes = np.linalg.eigh(spread)

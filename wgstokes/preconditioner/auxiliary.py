@@ -44,14 +44,18 @@ class ContinuousSpace:
     """
 
     def __init__(self, discretisation: Discretisation, linear: bool) -> None:
-        self.discretisation, self.linear, spaces = discretisation, linear, discretisation.spaces
+        self.discretisation = discretisation
+        self.linear = linear
+        spaces = discretisation.spaces
         cells, d = spaces.cells, spaces.dim
         index_map = cells.vertex_map
-        self.nodes, self.points = cells.vertices, simplex.vertices(d)
+        self.nodes = cells.vertices
+        self.points = simplex.vertices(d)
         if not linear:
             lagrange = discretisation.nodal.basis.lagrange
             dofmap = fem.functionspace(cells.skeleton, basix.ufl.wrap_element(lagrange)).dofmap
-            index_map, self.points = dofmap.index_map, lagrange.points
+            index_map = dofmap.index_map
+            self.points = lagrange.points
             own = simplex.node_orders(self.points)[cells.order_index]
             self.nodes = dofmap.list[cells.rows[:, None], own]
         held = accumulate(index_map, self.nodes_on(discretisation.boundary.held), 1.0)
@@ -77,7 +81,8 @@ class ContinuousSpace:
 
     def embedding(self) -> PETSc.Mat:
         """The inclusion in BDM's nodal dofs."""
-        discretisation, nodal = self.discretisation, self.discretisation.nodal
+        discretisation = self.discretisation
+        nodal = self.discretisation.nodal
         cells = (
             nodal.jumps.count,
             nodal.basis.tables,
@@ -111,7 +116,8 @@ class ContinuousSpace:
 
     def high_order_operator(self, c: Coefficients) -> PETSc.Mat:
         """The matrix-free operator on P_k."""
-        layout, nodal = self.layout, self.discretisation.nodal
+        layout = self.layout
+        nodal = self.discretisation.nodal
         local_map = functools.partial(
             kernels(self.discretisation).call,
             "continuous",
@@ -133,7 +139,8 @@ class ContinuousSpace:
     def linear_operator(self, c: Coefficients) -> PETSc.Mat:
         """The assembled operator on P_1, with the modes that algebraic multigrid must keep."""
         cells = self.discretisation.spaces.cells.straight
-        d, numbers = self.points.shape[1], self.free_numbers[self.nodes]
+        d = self.points.shape[1]
+        numbers = self.free_numbers[self.nodes]
         scalar = linear_blocks(cells, c.viscosity, c.resistance)
         scalar += np.einsum(
             "c,cja,ca->cj", cells.volumes / (d + 1), cells.barycentric_gradients, c.wind
@@ -176,9 +183,12 @@ class ContinuousSpace:
         edges, so on a skewed cell they are much larger than their normal part. At a port it is a
         jump, which the lift sees.
         """
-        spaces, walls = self.discretisation.spaces, len(self.discretisation.boundary.slip)
+        spaces = self.discretisation.spaces
+        walls = len(self.discretisation.boundary.slip)
         cell, facet = spaces.sorted_facets(self.partly_held)
-        straight, d, k = spaces.cells.straight, spaces.dim, spaces.degree
+        straight = spaces.cells.straight
+        d = spaces.dim
+        k = spaces.degree
         steepness = straight.steepness[cell]
         across = steepness[np.arange(len(cell)), facet]
         edges = straight.corners[cell] - straight.corners[cell, facet, None]
@@ -191,8 +201,10 @@ class ContinuousSpace:
 
     def _slip_matrix(self, c: Coefficients) -> PETSc.Mat:
         """The energy of friction and of `holding_stiffness`, lumped at the sides' nodes."""
-        spaces, slip = self.discretisation.spaces, self.partly_held
-        normals, walls = spaces.unit_normals(slip), len(self.discretisation.boundary.slip)
+        spaces = self.discretisation.spaces
+        slip = self.partly_held
+        normals = spaces.unit_normals(slip)
+        walls = len(self.discretisation.boundary.slip)
         held = normals[:, :, None] * normals[:, None]
         held[walls:] = np.eye(spaces.dim) - held[walls:]
         blocks = self.holding_stiffness(c)[:, None, None] * held + c.drag[
@@ -204,7 +216,8 @@ class ContinuousSpace:
         return self._assemble(numbers, np.repeat(blocks, nodes.shape[1], axis=0))
 
     def _assemble(self, numbers: np.ndarray, blocks: np.ndarray) -> PETSc.Mat:
-        layout, d = self.layout, self.points.shape[1]
+        layout = self.layout
+        d = self.points.shape[1]
         return assemble_blocks(layout.comm, (layout.size,) * 2, numbers, numbers, blocks, d)
 
 

@@ -65,7 +65,8 @@ class Clusters:
         self, cells: Cells, generous: np.ndarray | bool = False, sheets: bool = True
     ) -> None:
         index_map = cells.vertex_map
-        self._comm, self._count = cells.comm, index_map.size_local
+        self._comm = cells.comm
+        self._count = index_map.size_local
         self._first = index_map.local_range[0]
         numbers = global_indices(index_map)
         self.vertices = numbers[cells.vertices]
@@ -73,11 +74,13 @@ class Clusters:
         self._size = np.ones(self._count, dtype=int)
 
         ends, ratios, most = _short_edges(cells, self.vertices, generous, sheets)
-        self.found, clipped = anywhere(self._comm, len(ends) > 0), False
+        self.found = anywhere(self._comm, len(ends) > 0)
+        clipped = False
         while anywhere(self._comm, len(ends) > 0):
             self._merge(ends, np.floor(_GRADES_PER_OCTAVE * np.log2(ratios)).astype(np.int64))
             ends = np.sort(self._ask(self._parent, ends), axis=1)
-            apart, sizes = ends[:, 0] != ends[:, 1], self._ask(self._size, ends).sum(axis=1)
+            apart = ends[:, 0] != ends[:, 1]
+            sizes = self._ask(self._size, ends).sum(axis=1)
             clipped |= bool((apart & (sizes > most) & (most == _VERTICES_ACROSS)).any())
             ends, ratios, most = (a[apart & (sizes <= most)] for a in (ends, ratios, most))
         self.clipped = anywhere(self._comm, clipped)
@@ -140,7 +143,9 @@ def _short_edges(
         most[lengths > _ACROSS * widths] = _VERTICES_ACROSS
 
     cell, edge = np.nonzero(ratios < np.where(generous, _FAIRLY_SHORT, _SHORT).reshape(-1, 1))
-    ends, ratios, most = vertices[cell[:, None], pairs[edge]], ratios[cell, edge], most[cell, edge]
+    ends = vertices[cell[:, None], pairs[edge]]
+    ratios = ratios[cell, edge]
+    most = most[cell, edge]
     order = np.lexsort((ratios, -most, *ends.T))
     first = order[np.diff(ends[order], axis=0, prepend=-1).any(axis=1)]
     return ends[first], ratios[first], most[first]

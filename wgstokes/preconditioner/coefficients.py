@@ -24,7 +24,8 @@ def is_windy(system: BlockSystem) -> bool:
     """
     if system.is_symmetric:
         return False
-    spaces, means = system.discretisation.spaces, system.operator.means
+    spaces = system.discretisation.spaces
+    means = system.operator.means
     speed = np.linalg.norm((system.convection or means).wind, axis=1)
     # Over all wave numbers κ, speed · κ / (μκ² + σ) is greatest at this one.
     squares = np.clip(means.resistance / means.viscosity, (REACH * spaces.cells.length) ** -2, None)
@@ -52,11 +53,13 @@ def hindered(c: Coefficients, mobility: np.ndarray) -> np.ndarray:
 
 def mean_coefficients(system: BlockSystem, windy: bool) -> Coefficients:
     """The coefficients of a system, with a little resistance if it has free rigid motions."""
-    spaces, means = system.discretisation.spaces, without_rotation(system.operator.means)
+    spaces = system.discretisation.spaces
+    means = without_rotation(system.operator.means)
     if system.nullspace.needs_steadying:
         means = replace(means, resistance=means.resistance + steadying_resistance(system))
     if windy and system.convection:
-        slopes, wind = spaces.cells.straight.barycentric_gradients, system.convection.wind
+        slopes = spaces.cells.straight.barycentric_gradients
+        wind = system.convection.wind
         inflow = np.empty_like(means.drag)
         inflow[spaces.sorted_sides] = np.maximum(
             np.einsum("cfa,ca->cf", slopes, wind) / spaces.cells.straight.steepness, 0

@@ -43,7 +43,8 @@ _LEAK = 1e-3  # a mass term, over the domain's length squared, for a column that
 @functools.cache
 def _tables(frame: Frame, elements: Elements) -> np.ndarray:
     """(terms, slots, slots) for diffusion, for mass and for γ. The slots hold p, p̂ and p̄."""
-    low, to_modes = frame.low, elements.pressure_modes
+    low = frame.low
+    to_modes = elements.pressure_modes
     lifts = frame.lift[:, : frame.modes]
     jumps = jump_matrices(lifts[:, :low].swapaxes(1, 2) @ to_modes)
     diffusion = diffusion_tables(frame.derivative[:, :, :low] @ to_modes, lifts, jumps)
@@ -73,7 +74,8 @@ class Columns:
     """The columns as patches. Making them is collective."""
 
     def __init__(self, discretisation: Discretisation, clusters: Clusters) -> None:
-        self._discretisation, spaces = discretisation, discretisation.spaces
+        self._discretisation = discretisation
+        spaces = discretisation.spaces
         facets, sides, d = spaces.facets, spaces.sorted_sides, spaces.dim
         column = scramble(clusters.key(slice(None)))
         # Σ|∇Λ|², for Λ the sum of the barycentric coordinates in one cluster, is about 1/h².
@@ -121,8 +123,11 @@ class Columns:
 
     def factorise(self, c: Coefficients, mobility: np.ndarray, needles: float) -> PatchSolver:
         """The solver for coefficients, their mobility w, (cells,), and the share of needles."""
-        spaces, frame = self._discretisation.spaces, self._discretisation.jumps.frame
-        cells, d, k = spaces.cells.straight, spaces.dim, spaces.degree
+        spaces = self._discretisation.spaces
+        frame = self._discretisation.jumps.frame
+        cells = spaces.cells.straight
+        d = spaces.dim
+        k = spaces.degree
         limited = 1 / (1 / mobility + _LIMIT * c.viscosity * self._steepness)
         mobility = np.where(self._stacked, limited, mobility)
         own = 1 / (c.viscosity * spaces.stiffness / _OWN_FLOW + c.resistance)

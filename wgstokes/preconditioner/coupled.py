@@ -53,8 +53,10 @@ class CoupledLevel:
     """The level for one system. PETSc's options must hold `preset` while it is made."""
 
     def __init__(self, system: BlockSystem, pc_parts: PreconditionerParts, prefix: str) -> None:
-        self._system, self._change = system, pc_parts.to_moments
-        discretisation, linear = system.discretisation, pc_parts.hierarchy.linear
+        self._system = system
+        self._change = pc_parts.to_moments
+        discretisation = system.discretisation
+        linear = pc_parts.hierarchy.linear
         spaces = discretisation.spaces
         corners = global_indices(spaces.cells.vertex_map)[spaces.cells.vertices]
         pressures = pressure_inclusion(discretisation, corners, np.zeros(corners.shape))
@@ -74,7 +76,8 @@ class CoupledLevel:
         """As `Triangular.apply`, where `then` is that with its `scale`."""
         if self._failed:
             return then(x, y)
-        correction, rest = self._solve(x.array_r * scale), self._rest
+        correction = self._solve(x.array_r * scale)
+        rest = self._rest
         self._system.multiply(correction, rest.array_w)
         rest.array_w[:] = x.array_r - rest.array_r / scale
         then(rest, y)
@@ -89,7 +92,8 @@ class CoupledLevel:
 
 def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -> PETSc.Mat:
     """[[A, Bᵀ], [B, −τL]], with each rank's velocities before its pressures."""
-    cells, c = system.discretisation.spaces.cells, mean_coefficients(system, windy=True)
+    cells = system.discretisation.spaces.cells
+    c = mean_coefficients(system, windy=True)
     straight, d, comm = cells.straight, cells.dim, cells.comm
     numbers = linear.free_numbers[linear.nodes].reshape(-1, d * (d + 1))
     sizes = linear.layout.size, cells.vertex_map.size_local

@@ -48,7 +48,8 @@ class Darcy:
         self, system: BlockSystem, c: Coefficients, mobility: np.ndarray, prefix: str
     ) -> None:
         self._discretisation = discretisation = system.discretisation
-        spaces, size = discretisation.spaces, discretisation.sizes[0]
+        spaces = discretisation.spaces
+        size = discretisation.sizes[0]
         assert c.tensor is not None
         resistance = 1 / mobility
         material = replace(

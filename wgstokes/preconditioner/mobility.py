@@ -26,7 +26,9 @@ def measure_ports(
 ) -> np.ndarray:
     """Each port's flux under a unit pressure of its own, were the fluid compressible."""
     layout, ports = discretisation.velocity, discretisation.ports
-    force, response, fluxes = layout.vector(), layout.vector(), np.empty(ports.count)
+    force = layout.vector()
+    response = layout.vector()
+    fluxes = np.empty(ports.count)
     for number, unit in enumerate(np.eye(ports.count)):
         ports.push(unit, work := layout.zeros())
         force.array_w[:] = layout.collect(work)
@@ -44,7 +46,8 @@ def measure_mobility(
     """
     spaces, layout = discretisation.spaces, discretisation.velocity
     force, response = layout.vector(), layout.vector()
-    integrals, mobility = discretisation.velocity_integrals, np.zeros(spaces.cells.count)
+    integrals = discretisation.velocity_integrals
+    mobility = np.zeros(spaces.cells.count)
     for along_axis in integrals.swapaxes(0, 1):
         sums = accumulate(spaces.V.dofmap.index_map, spaces.velocity_dofs, along_axis)
         force.array_w[:] = sums[: layout.size]

@@ -65,7 +65,8 @@ class Patches:
         keys: np.ndarray | None = None,
         hubs: int = 0,
     ) -> None:
-        self._comm, self.size = comm, size
+        self._comm = comm
+        self.size = size
         with shared_errors(comm):
             self.kernels = load_kernels("preconditioner/patches.c", LANES=LANES)
         element, slot = np.nonzero(slots.rank != comm.rank)
@@ -74,7 +75,8 @@ class Patches:
         self._elements = Router(comm, destinations)
         numbers, names, sites, ranks = map(self.with_borrowed, vars(slots).values())
         numbers = np.where((ranks == comm.rank)[:, :, None], numbers, -1)
-        local, count = self._localise(comm, numbers), size + self.remote
+        local = self._localise(comm, numbers)
+        count = size + self.remote
         if keys is not None:
             private = numbers[:, :, 0] == PRIVATE
             distinct, local[private, 0] = _enumerate(self.with_borrowed(keys)[private])
@@ -112,7 +114,8 @@ class Patches:
     def exchange(self, components: int) -> Exchange:
         """Between owned entries and the remote ones of other ranks' patches. Collective."""
         originals = self._remote_places[:, None] * components + np.arange(components)
-        ranks, size = self._remote_ranks[:, None], self.size * components
+        ranks = self._remote_ranks[:, None]
+        size = self.size * components
         return Exchange(self._comm, size, np.arange(originals.size), ranks, originals)
 
     def _localise(self, comm: MPI.Intracomm, numbers: np.ndarray) -> np.ndarray:
@@ -132,7 +135,8 @@ class Patches:
     ) -> np.ndarray:
         """Deal the patches out to batches and lanes, and return the place of each local number."""
         order = np.argsort(patch * (along.max(initial=0) + 1) + along, kind="stable")
-        unknowns, patch = unknowns[order], patch[order]
+        unknowns = unknowns[order]
+        patch = patch[order]
         sizes = np.bincount(patch)
         begins = np.cumsum(sizes) - sizes
         region = np.argsort(np.argsort(unknowns[begins])) // _PATCHES_SORTED_AT_ONCE
@@ -202,7 +206,8 @@ class PatchSolver:
         components: int = 1,
         tensors: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self._exchange, call = patches.exchange(components), patches.kernels.call
+        self._exchange = patches.exchange(components)
+        call = patches.kernels.call
         factors = patches.with_borrowed(factors)
         if tables is not None:
             padding = 0, -len(tables) % LANES
@@ -223,7 +228,8 @@ class PatchSolver:
             *(*patches.place.shape, math.prod(factors.shape[1:]), patches.patch, patches.place),
             *(tables, factors, vectors, *further, patches.end, triangles[0], triangles[-1]),
         )
-        rows, least = int(patches.start[-1]), np.ones(1)
+        rows = int(patches.start[-1])
+        least = np.ones(1)
         inverse = aligned_zeros((rows, LANES))
         call("factorise", rows, patches.end, triangles[0], triangles[-1], inverse, least)
         single = bool(least[0] > _LEAST_PIVOT_FOR_SINGLE)

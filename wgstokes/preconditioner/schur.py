@@ -57,7 +57,8 @@ class Schur:
         windy: bool,
         prefix: str,
     ) -> None:
-        self._discretisation, spaces = discretisation, discretisation.spaces
+        self._discretisation = discretisation
+        spaces = discretisation.spaces
         self._corners, self._port_vertices = _coarse_numbers(discretisation)
         self._at_ports = (1 / (response.ports + response.conductance))[: discretisation.ports.owned]
         mobility = response.mobility
@@ -108,12 +109,14 @@ class Schur:
 
 def inverse_mass(discretisation: Discretisation, c: Coefficients) -> PETSc.Mat:
     """μM⁻¹."""
-    spaces, size = discretisation.spaces, discretisation.sizes[1]
+    spaces = discretisation.spaces
+    size = discretisation.sizes[1]
     values = np.linalg.inv(spaces.elements.pressure_modes)
     viscosity = upwinded(c, spaces.cells, _UPWINDING).viscosity
     factors = _MASS_FACTOR + needle_share(spaces.cells) * (_NEEDLE_FACTOR - _MASS_FACTOR)
     factors *= (1 + c.symmetric) * viscosity / np.abs(spaces.cells.determinant)
-    blocks, rows = factors[:, None, None] * (values @ values.T), _pressure_numbers(spaces)
+    blocks = factors[:, None, None] * (values @ values.T)
+    rows = _pressure_numbers(spaces)
     return assemble_blocks(spaces.comm, (size, size), rows, rows, blocks)
 
 
@@ -146,7 +149,9 @@ def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndar
     def touching(sides: np.ndarray) -> np.ndarray:
         return accumulate(vertex_map, spaces.side_vertices(sides), 1.0) > 0
 
-    numbers, shared, given = global_indices(vertex_map), [], boundary.open
+    numbers = global_indices(vertex_map)
+    shared = []
+    given = boundary.open
     taken = np.zeros(len(numbers), dtype=bool)
     for port in boundary.ports:
         on_port = touching(port.sides) & ~taken & (not boundary.driven)

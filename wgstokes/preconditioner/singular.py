@@ -22,7 +22,8 @@ type Cycle = Callable[[PETSc.Vec, PETSc.Vec], None]
 def with_singular_cells(system: BlockSystem, cycle: Cycle) -> Cycle:
     """The cycle, corrected on the worst such cells if there are any. Collective."""
     spaces, layout = system.discretisation.spaces, system.discretisation.velocity
-    comm, quality = spaces.comm, scaled_jacobians(spaces.cells)
+    comm = spaces.comm
+    quality = scaled_jacobians(spaces.cells)
     most = _MOST_DOFS // spaces.velocity_dofs.shape[1]
     worst = np.sort(np.concatenate(comm.allgather(np.sort(quality)[:most])))[:most]
     if worst[0] >= NEARLY_SINGULAR:
@@ -31,7 +32,8 @@ def with_singular_cells(system: BlockSystem, cycle: Cycle) -> Cycle:
     marked = accumulate(spaces.V.dofmap.index_map, spaces.velocity_dofs[cells], 1.0) > 0
     marked[layout.fixed] = False
     dofs = np.flatnonzero(marked[: layout.size])
-    first, count = comm.scan(len(dofs)) - len(dofs), comm.allreduce(len(dofs))
+    first = comm.scan(len(dofs)) - len(dofs)
+    count = comm.allreduce(len(dofs))
 
     def multiply(u: np.ndarray) -> np.ndarray:
         layout.apply(system.operator.apply, layout, u, force := np.empty_like(u))

@@ -45,7 +45,8 @@ def _tables(basis: NodalBasis) -> np.ndarray:
 
 def _factors(spaces: Spaces, c: Coefficients) -> np.ndarray:
     """(cells, terms), the factors on `_tables`."""
-    cells, sides = spaces.cells.straight, spaces.sorted_sides
+    cells = spaces.cells.straight
+    sides = spaces.sorted_sides
     drag = c.drag[sides] * cells.steepness
     wind = np.einsum("cja,ca->cj", cells.barycentric_gradients[:, 1:], c.wind)
     others = np.abs(cells.determinant)[:, None] * np.column_stack([c.resistance, drag, wind])
@@ -57,7 +58,8 @@ class NodalSmoother:
 
     def __init__(self, discretisation: Discretisation, clusters: Clusters) -> None:
         self._spaces = spaces = discretisation.spaces
-        self._nodal, self._basis = discretisation.nodal, (basis := discretisation.nodal.basis)
+        self._nodal = discretisation.nodal
+        self._basis = (basis := discretisation.nodal.basis)
         numbers = global_indices(spaces.V.dofmap.index_map)
         numbers[discretisation.boundary.fixed] = -1
         numbers = self._with_neighbours(numbers[spaces.sorted_dofs[:, basis.dof]], -1)
@@ -67,7 +69,8 @@ class NodalSmoother:
 
     def _with_neighbours(self, values: np.ndarray, outside: float) -> np.ndarray:
         """From values at each cell's nodes, (cells, nodes, ...), those at all its slots."""
-        spaces, node = self._spaces, self._basis.node
+        spaces = self._spaces
+        node = self._basis.node
         cell, facet = spaces.sorted_facets(np.arange(spaces.facets.index.size))
         result = np.empty(
             (len(values), values.shape[1] + node.size, *values.shape[2:]), values.dtype
@@ -81,8 +84,10 @@ class NodalSmoother:
 
     def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
         """The smoother for these coefficients. It takes the stress as μ∇u in any case."""
-        tables, factors = _tables(self._basis), _factors(self._spaces, c)
-        vectors, tensors = self._with_neighbours(self._nodal.vectors(), 0), None
+        tables = _tables(self._basis)
+        factors = _factors(self._spaces, c)
+        vectors = self._with_neighbours(self._nodal.vectors(), 0)
+        tensors = None
         if c.tensor is not None:
             sizes = np.abs(self._spaces.cells.straight.determinant)[:, None, None]
             tensors = tables[-2 * self._spaces.dim - 2].copy(), sizes * c.tensor  # that of the mass
@@ -109,12 +114,14 @@ class ContinuousSmoother:
     def __init__(
         self, discretisation: Discretisation, clusters: Clusters, numbers: np.ndarray, size: int
     ) -> None:
-        self._spaces, self._basis = discretisation.spaces, discretisation.nodal.basis
+        self._spaces = discretisation.spaces
+        self._basis = discretisation.nodal.basis
         slots = node_slots(clusters, self._basis.lattice, numbers[:, :, None])
         self._patches = Patches(self._spaces.comm, size, slots)
 
     def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
         """The smoother for coefficients whose shares are zero, as nothing jumps."""
         nodes = len(self._basis.lattice)
-        tables, factors = _tables(self._basis)[:, :nodes, :nodes], _factors(self._spaces, c)
+        tables = _tables(self._basis)[:, :nodes, :nodes]
+        factors = _factors(self._spaces, c)
         return PatchSolver(self._patches, tables, factors, None, symmetric, self._spaces.dim)

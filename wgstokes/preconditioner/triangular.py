@@ -25,7 +25,8 @@ from wgstokes.system.discretisation import Discretisation
 
 def preset(system: BlockSystem, given: list[str]) -> dict[str, Any]:
     """The default PETSc options, beside those whose names are `given`."""
-    spaces, windy = system.discretisation.spaces, is_windy(system)
+    spaces = system.discretisation.spaces
+    windy = is_windy(system)
     return {
         # Round-off in single precision would cost plain GMRES a restart.
         **(
@@ -49,7 +50,8 @@ class PreconditionerParts:
     """
 
     def __init__(self, discretisation: Discretisation, given: list[str]) -> None:
-        self.discretisation, degree = discretisation, discretisation.spaces.degree
+        self.discretisation = discretisation
+        degree = discretisation.spaces.degree
         addressed = any(name.startswith("velocity_mg_levels_1_") for name in given)
         self._columns: tuple[np.ndarray, Columns] | None = None
         self._middle = degree > 2 or (degree == 2 and addressed)
@@ -95,7 +97,8 @@ class Triangular:
         self._discretisation = discretisation = system.discretisation
         c = mean_coefficients(system, windy := is_windy(system))
         distorted = not windy and is_distorted(discretisation.spaces.cells)
-        exact, change = system.operator.apply if distorted else None, pc_parts.to_moments.matrix()
+        exact = system.operator.apply if distorted else None
+        change = pc_parts.to_moments.matrix()
         flexible = PETSc.Options(prefix).getString("ksp_type") == "fgmres"
         rounded = flexible and single.suffices(discretisation.spaces, c)
         operator = pc_parts.hierarchy.operator(c, exact, rounded)
@@ -123,7 +126,8 @@ class Triangular:
 
     def apply(self, scale: np.ndarray, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = S P⁻¹ S x, for the diagonal S of `scale`."""
-        split, fixed = self._discretisation.split, self._discretisation.velocity.owned_fixed
+        split = self._discretisation.split
+        fixed = self._discretisation.velocity.owned_fixed
         (x_u, x_p), (y_u, y_p), (scale_u, scale_p) = map(split, (x.array_r, y.array_w, scale))
         p, u, r_p, r_u = self._p, self._u, self._r_p, self._r_u
         np.multiply(x_p, scale_p, out=r_p.array_w)

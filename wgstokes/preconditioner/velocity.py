@@ -91,7 +91,8 @@ class Hierarchy:
         smoother: NodalSmoother,
         middle: bool,
     ) -> None:
-        self._discretisation, self._smoother = discretisation, smoother
+        self._discretisation = discretisation
+        self._smoother = smoother
         self.linear = ContinuousSpace(discretisation, linear=True)
         self._middle = ContinuousSpace(discretisation, linear=False) if middle else None
         self._embedding = (self._middle or self.linear).embedding()

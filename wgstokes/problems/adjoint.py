@@ -35,7 +35,8 @@ def derivative(
         raise ValueError("the goal is on another mesh; write it in this problem's u and p")
     iterate, linear = _solution(state)
     _check_dependences(state, goal, variable)
-    flow, control = Flow(iterate), Control(variable, iterate.discrete.discretisation.spaces.cells)
+    flow = Flow(iterate)
+    control = Control(variable, iterate.discrete.discretisation.spaces.cells)
     system = iterate.transposed()
     if isinstance(goal, str):
         slope = _slope_of_dissipation(flow, system, iterate.right_side.lifted)
@@ -85,7 +86,8 @@ def _solution(state: State) -> tuple[Iterate, LinearSolver]:
     """The steady equations of the present data at `u` and `p`, which must solve them."""
     if state.solution is None or state.solution.discrete.inertia:
         raise RuntimeError("derivatives need a steady solution; call solve() first")
-    linear, discrete = state.solution.solver, state.equations.discrete()
+    linear = state.solution.solver
+    discrete = state.equations.discrete()
     if discrete.rheology and not discrete.material.symmetric:
         raise ValueError('with a shear law, derivatives need stress="symmetric"')
     if linear.pc_parts is state.equations.pc_parts:
@@ -103,9 +105,12 @@ def _solution(state: State) -> tuple[Iterate, LinearSolver]:
 
 def _slope_of_form(flow: Flow, goal: ufl.Form, state: State) -> np.ndarray:
     """The goal's derivative with respect to the block array."""
-    spaces, layout, parts = flow.spaces, flow.discretisation.velocity, []
+    spaces = flow.spaces
+    layout = flow.discretisation.velocity
+    parts = []
     for function in (state.u, state.p):
-        form, part = expand_derivatives(ufl.derivative(goal, function)), function.copy()
+        form = expand_derivatives(ufl.derivative(goal, function))
+        part = function.copy()
         part.x.array[:] = 0
         if not form.empty():
             fem.assemble_vector(part.x.array, fem.form(form))
@@ -122,10 +127,13 @@ def _slope_of_form(flow: Flow, goal: ufl.Form, state: State) -> np.ndarray:
 
 
 def _slope_of_dissipation(flow: Flow, system: BlockSystem, lifted: np.ndarray) -> np.ndarray:
-    spaces, operator, forces = flow.spaces, flow.system.operator, np.zeros_like(flow.u)
+    spaces = flow.spaces
+    operator = flow.system.operator
+    forces = np.zeros_like(flow.u)
     operator.apply(2 * flow.u, forces)
     if system.material.tangent:
-        cells, G = spaces.cells.all, flow.gradient(spaces.cells.all)
+        cells = spaces.cells.all
+        G = flow.gradient(spaces.cells.all)
         thinning = replace(system.material, viscosity=0 * system.material.viscosity[:, :1])
         stress = linearised_stress(flow, thinning, cells, G)
         gradient.add_stress_work(operator.jumps, operator.gaps, cells, stress, forces)
@@ -146,7 +154,8 @@ def _slope_of_dissipation(flow: Flow, system: BlockSystem, lifted: np.ndarray) -
 
 def _without_solving(flow: Flow, iterate: Iterate) -> np.ndarray | None:
     """Stokes dissipation has the adjoint (0, −2p) with no load, and (2u, 0) with only loads."""
-    discretisation, comm = flow.discretisation, flow.spaces.comm
+    discretisation = flow.discretisation
+    comm = flow.spaces.comm
     if (
         iterate.discrete.has_laws
         or iterate.convection

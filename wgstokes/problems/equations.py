@@ -64,10 +64,13 @@ class Equations:
         given: Mapping[str, Any],
         pc_parts: PreconditionerParts | None = None,
     ) -> None:
-        self.setting, self.given = setting, {name: _frozen(v) for name, v in given.items()}
+        self.setting = setting
+        self.given = {name: _frozen(v) for name, v in given.items()}
         self.pc_parts = pc_parts or self._discretise()
         self.discretisation = self.pc_parts.discretisation
-        spaces, law, stress = self.discretisation.spaces, given["viscosity"], given["stress"]
+        spaces = self.discretisation.spaces
+        law = given["viscosity"]
+        stress = given["stress"]
         self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
         self._f = Field(0 if given["f"] is None else given["f"], "f", spaces.cells, vector=True)
         self._viscosity = Field(1 if self.rheology else law, "viscosity", spaces.cells)
@@ -144,7 +147,8 @@ class Equations:
     ) -> DiscreteEquations:
         """The steady equations, or those in which ∂u/∂t = rate · u − past, and so for each P_c."""
         self.setting.check_mesh()
-        discretisation, density = self.discretisation, self.density()
+        discretisation = self.discretisation
+        density = self.density()
         circuits = read_circuits(discretisation.boundary, rate, past_pressures)
         material = replace(
             self._plain_material(self._sample_viscosity()),

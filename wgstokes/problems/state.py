@@ -80,8 +80,10 @@ class State:
         self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
         self._potential_pressure: np.ndarray | float = 0.0
         self._checked: Equations | None = None
-        self._stored, self.version = self.u.x.array.copy(), 0
-        self.iterations, self.residuals = 0, tuple[float, ...]()
+        self._stored = self.u.x.array.copy()
+        self.version = 0
+        self.iterations = 0
+        self.residuals = tuple[float, ...]()
 
     def assign(self, name: str, value: object) -> None:
         """Replace a datum, or raise and change nothing."""
@@ -89,7 +91,9 @@ class State:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present solution back, after trial ones."""
-        kept, u, p = dict(vars(self)), self.u.x.array.copy(), self.p.x.array.copy()
+        kept = dict(vars(self))
+        u = self.u.x.array.copy()
+        p = self.p.x.array.copy()
         for name in ("iterations", "residuals", "_results"):
             del kept[name]
 
@@ -113,7 +117,8 @@ class State:
         """Warn if the data hold the solution, which they then see as it was before."""
         if self._checked is self.equations:
             return
-        self._checked, comm = self.equations, self.equations.discretisation.comm
+        self._checked = self.equations
+        comm = self.equations.discretisation.comm
         for field in self.equations.fields():
             if anywhere(comm, field.holds(self.u.x.array) or field.holds(self.p.x.array)):
                 self.equations.setting.advice.warn(
@@ -157,7 +162,8 @@ class State:
             )
             _ = solution.iterate.shear  # now, before the law's own fields can change
         discretisation = self.equations.discretisation
-        spaces, (u, p) = discretisation.spaces, discretisation.split(x)
+        spaces = discretisation.spaces
+        u, p = discretisation.split(x)
         self.u.x.array[:] = spaces.unjoined.velocity_from(spaces, discretisation.velocity.spread(u))
         self._potential_pressure = (
             solution.discrete.loads.potential_pressure

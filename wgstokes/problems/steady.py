@@ -13,7 +13,8 @@ class Steady:
     """Brings a state to the steady solution of its equations. Every method is collective."""
 
     def __init__(self, state: State) -> None:
-        self._state, self._linear = state, self._new_solver(state)
+        self._state = state
+        self._linear = self._new_solver(state)
 
     @staticmethod
     def _new_solver(state: State) -> LinearSolver:
@@ -28,11 +29,13 @@ class Steady:
 
     def solve(self) -> None:
         """Solve with the data's current values, from the present `u` and `p`."""
-        state, linear = self._state, self.solver()
+        state = self._state
+        linear = self.solver()
         state.check_lagging()
         for field in state.equations.fields():
             field.waveforms.set_time(None)
-        discrete, state.residuals = state.equations.discrete(), ()
+        discrete = state.equations.discrete()
+        state.residuals = ()
         solve = (
             self._solve_nonlinear
             if discrete.convective or discrete.has_laws
@@ -52,12 +55,14 @@ class Steady:
         """The last solution or, without one, the linear problem of the current data."""
         if self._state.solution:
             return self._state.solution
-        discrete, linear = self._state.equations.discrete(), self.solver()
+        discrete = self._state.equations.discrete()
+        linear = self.solver()
         iterate = Iterate(discrete, discrete.discretisation.vector(), linear.system_for)
         return Solution(discrete, linear, iterate.system, iterate.right_side)
 
     def _solve_linear(self, discrete: DiscreteEquations) -> Solution:
-        state, discretisation = self._state, discrete.discretisation
+        state = self._state
+        discretisation = discrete.discretisation
         x = state.vector() if state.solution or not state.is_at_rest() else discretisation.vector()
         iterate = Iterate(discrete, x, self._linear.system_for)
         hints = parts_of(discretisation, x) if x.norm() else []

@@ -128,9 +128,13 @@ class StokesProblem(HasState, WarnsOfTypos):
         given: dict[str, Any] = {term.name: 0.0 for term in TERMS}
         given |= {"resistance": resistance, "forchheimer": forchheimer, "rotation": rotation}
         given |= {"viscosity": viscosity, "density": density, "f": f, "stress": stress, "bcs": bcs}
-        self.V, self.Q, state = spaces.V, spaces.Q, State(Equations(setting, given))
-        self.u, self.p = state.u, state.p
-        self._steady, self._state = Steady(state), state
+        self.V = spaces.V
+        self.Q = spaces.Q
+        state = State(Equations(setting, given))
+        self.u = state.u
+        self.p = state.p
+        self._steady = Steady(state)
+        self._state = state
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._data:

@@ -42,8 +42,10 @@ class Errors(NamedTuple):
 def measure(flow: Flow, u_exact: Field, p_exact: Field) -> Errors:
     """The errors of a flow."""
     spaces, discretisation = flow.spaces, flow.discretisation
-    points, everywhere = spaces.elements.data_rule[0], spaces.cells.all
-    u, p = flow.u[spaces.velocity_dofs], flow.p.copy()
+    points = spaces.elements.data_rule[0]
+    everywhere = spaces.cells.all
+    u = flow.u[spaces.velocity_dofs]
+    p = flow.p.copy()
 
     def integral(form: LocalForm, exact: Field) -> float:
         def on(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -68,7 +70,8 @@ def measure(flow: Flow, u_exact: Field, p_exact: Field) -> Errors:
 
 def _projected_gradient(flow: Flow, u: Field) -> np.ndarray:
     """Q_h∇u. Integration by parts needs only values of u, so u may be a callable."""
-    spaces, elements = flow.spaces, flow.spaces.elements
+    spaces = flow.spaces
+    elements = flow.spaces.elements
     parts = u.in_cells(
         elements.data_rule[0], lambda c, values: _by_parts.on_cells(spaces, c, vector=values)
     )

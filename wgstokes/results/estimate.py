@@ -38,7 +38,9 @@ _CELLS_AT_ONCE = 1024
 @functools.cache
 def _bubbles(elements: Elements) -> ufl.AbstractFiniteElement:
     """The divergence-free polynomials of degree k + 1 with no flux through any facet."""
-    d, degree, cell = elements.dim, elements.degree + 1, simplex.SIMPLEX[elements.dim]
+    d = elements.dim
+    degree = elements.degree + 1
+    cell = simplex.SIMPLEX[elements.dim]
     bdm = basix.ufl.element("BDM", cell, degree).basix_element
     points, weights = simplex.quadrature(d, 2 * degree)
     table = bdm.tabulate(1, points)[:, :, bdm.entity_dofs[d][0]]
@@ -82,9 +84,13 @@ def _broken(s: Symbols) -> ufl.Form:
 
 def estimate(flow: Flow) -> fem.Function:
     """Each cell's indicator; the root of the sum of their squares estimates the error."""
-    spaces, material, cells = flow.spaces, flow.system.material, flow.spaces.cells.all
-    G, u = flow.gradient(cells), flow.u[spaces.velocity_dofs]
-    stress, h = gradient.stress(spaces, material, cells, G), spaces.stiffness**-0.5
+    spaces = flow.spaces
+    material = flow.system.material
+    cells = flow.spaces.cells.all
+    G = flow.gradient(cells)
+    u = flow.u[spaces.velocity_dofs]
+    stress = gradient.stress(spaces, material, cells, G)
+    h = spaces.stiffness**-0.5
     firmness = (1 + material.symmetric / 2) * cell_means(spaces, material.viscosity)
     firmness += cell_means(spaces, material.resistance) * h**2
     residuals = _JUMP_WEIGHT * h * _traction_jumps(flow, stress)
@@ -95,7 +101,9 @@ def estimate(flow: Flow) -> fem.Function:
 
 def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray:
     """‖Π r‖² on each cell."""
-    spaces, discrete, cells = flow.spaces, flow.discrete, flow.spaces.cells.all
+    spaces = flow.spaces
+    discrete = flow.discrete
+    cells = flow.spaces.cells.all
     moments = _viscous.on_cells(spaces, cells, tensor=stress)
     if (f := discrete.loads.f) is not None:
         table = force_rule(spaces.elements)[1]
@@ -120,7 +128,8 @@ def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray
 
 def _traction_jumps(flow: Flow, stress: np.ndarray) -> np.ndarray:
     """‖jump of Sn‖² on each cell's facets."""
-    spaces, d = flow.spaces, flow.spaces.dim
+    spaces = flow.spaces
+    d = flow.spaces.dim
     sides = spaces.sides_of(spaces.cells.all)
     moments = np.stack([gradient.traction_moments(spaces, s, stress) for s in sides.T], axis=1)
     moments = moments.reshape(sides.size, moments.shape[2])
@@ -129,7 +138,8 @@ def _traction_jumps(flow: Flow, stress: np.ndarray) -> np.ndarray:
     squares[spaces.facets.exterior] = 0
 
     sliding = Surface(flow, np.sort(np.concatenate([flow.boundary.slip, flow.boundary.free])))
-    modes, u = moments.shape[1] // d, sliding.table @ sliding.velocity()
+    modes = moments.shape[1] // d
+    u = sliding.table @ sliding.velocity()
     misfit = sliding.table @ moments[sliding.sides].reshape(-1, modes, d)
     misfit *= (sliding.weights / sliding.ds)[:, :, None]
     misfit -= stated_traction(flow, sliding, u)

@@ -23,7 +23,8 @@ def weak_gradient(flow: Flow) -> fem.Function:
 
 def vorticity(flow: Flow) -> fem.Function:
     """The antisymmetric part of the weak gradient, in discontinuous Lagrange P_{k+1}."""
-    spaces, d = flow.spaces, flow.spaces.dim
+    spaces = flow.spaces
+    d = flow.spaces.dim
     space = fem.functionspace(spaces.mesh, ("DG", spaces.degree + 1, (3,) if d == 3 else None))
     table = simplex.modes(spaces.degree + 1, space.element.interpolation_points)
     G = flow.gradient(spaces.cells.all).reshape(-1, table.shape[1], d, d)
@@ -46,11 +47,13 @@ def stream_function(flow: Flow, u: fem.Function) -> fem.Function:
     # Imported late: with the binary DOLFINx, h5py cannot be imported after this module.
     from dolfinx.fem.petsc import LinearProblem
 
-    spaces, mesh = flow.spaces, flow.spaces.mesh
+    spaces = flow.spaces
+    mesh = flow.spaces.mesh
     if spaces.dim != 2:
         raise ValueError("a stream function exists only in 2D; see vorticity() for 3D flows")
     space = fem.functionspace(mesh, ("Lagrange", spaces.degree + 1))
-    psi, phi = ufl.TrialFunction(space), ufl.TestFunction(space)
+    psi = ufl.TrialFunction(space)
+    phi = ufl.TestFunction(space)
 
     def curl(f: ufl.Argument) -> ufl.core.expr.Expr:
         return ufl.as_vector([f.dx(1), -f.dx(0)])

@@ -18,9 +18,12 @@ class Flow:
     """
 
     def __init__(self, iterate: Iterate) -> None:
-        self.iterate, self.discrete, self.loads = iterate, iterate.discrete, iterate.discrete.loads
+        self.iterate = iterate
+        self.discrete = iterate.discrete
+        self.loads = iterate.discrete.loads
         self.discretisation = discretisation = iterate.discrete.discretisation
-        self.spaces, self.boundary = discretisation.spaces, discretisation.boundary
+        self.spaces = discretisation.spaces
+        self.boundary = discretisation.boundary
         self._owned, self._pressures = discretisation.split(iterate.x.array_r.copy())
         self.u = discretisation.velocity.spread(self._owned).copy()
         self.p = self._pressures[self.spaces.pressure_dofs] + self.loads.potential_pressure
@@ -55,7 +58,8 @@ class Flow:
     @cached_property
     def reactions(self) -> np.ndarray:
         """The momentum residual at each local dof, zero unless it is fixed."""
-        layout, residual = self.discretisation.velocity, -self.iterate.work()
+        layout = self.discretisation.velocity
+        residual = -self.iterate.work()
         self.system.operator.apply(self.u, residual)
         self.discretisation.add_gradient(self._pressures, residual)
         if self.boundary.driven:  # on walls, the ports' rows differ from the force they stand for

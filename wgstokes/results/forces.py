@@ -28,7 +28,8 @@ def flux(flow: Flow, sides: np.ndarray) -> float:
 
 def mean_pressure(flow: Flow, sides: np.ndarray) -> float:
     """∫p over sides, divided by their area."""
-    spaces, p = flow.spaces, flow.p[flow.spaces.split(sides)[0]]
+    spaces = flow.spaces
+    p = flow.p[flow.spaces.split(sides)[0]]
     force, area = (
         total(spaces.comm, _pressure.on_sides(spaces, sides, p=v)) for v in (p, np.ones_like(p))
     )
@@ -71,8 +72,10 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
 
     It is the residual tested with them, which converges much faster than an integral of the stress.
     """
-    spaces, sides = flow.spaces, surface.sides
-    walls, held = ~spaces.among(sides, flow.boundary.open), flow.boundary.share[sides] > 0
+    spaces = flow.spaces
+    sides = surface.sides
+    walls = ~spaces.among(sides, flow.boundary.open)
+    held = flow.boundary.share[sides] > 0
     on_dofs = flow.reactions[spaces.normal_dofs(sides[walls])]
     stress = gradient.stress(
         spaces, flow.system.material, surface.cell[held], flow.gradient_beside(sides[held])
@@ -86,7 +89,8 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
 
 def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
     """t − Pn − βu_t and the tractions against backflow, as the conditions state them."""
-    loads, n = flow.loads, surface.n
+    loads = flow.loads
+    n = surface.n
     P = surface.pick(*loads.pressures) @ surface.table.T
     for port, pressure in zip(flow.boundary.ports, flow.port_pressures(), strict=True):
         P[np.isin(surface.sides, port.sides)] = pressure

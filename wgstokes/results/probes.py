@@ -74,7 +74,8 @@ class Probes:
 
     def values(self, function: fem.Function) -> np.ndarray:
         """The mean over the cells that meet at each point; zero outside the mesh."""
-        space, count = function.function_space, len(self._counts)
+        space = function.function_space
+        count = len(self._counts)
         if self._cells:
             values = values_at(function, self._cells, self._cell, self._X)
         else:
@@ -91,7 +92,8 @@ def values_at(function: fem.Function, cells: Cells, cell: np.ndarray, X: np.ndar
 
     `Function.eval` would seek those points again, and fails at that far from the origin.
     """
-    space, element = function.function_space, function.ufl_element()
+    space = function.function_space
+    element = function.ufl_element()
     if element.is_mixed:
         parts = [function.sub(i).collapse() for i in range(space.num_sub_spaces)]
         return np.hstack([values_at(part, cells, cell, X) for part in parts])
@@ -103,7 +105,8 @@ def values_at(function: fem.Function, cells: Cells, cell: np.ndarray, X: np.ndar
             return function.eval(np.pad(x, [(0, 0), (0, 3 - cells.dim)]), cell).reshape(
                 len(cell), -1
             )
-        basis, blocks = element.basix_element, space.dofmap.bs
+        basis = element.basix_element
+        blocks = space.dofmap.bs
         dofs = function.x.array.reshape(-1, blocks)[space.dofmap.list[cell]]
         if space.element.needs_dof_transformations:
             space.element.Tt_apply(

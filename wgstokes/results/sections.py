@@ -39,7 +39,8 @@ class Section:
 
 def flux_and_pressure(flow: Flow, section: Section) -> tuple[float, float]:
     """∫u·n, and the mean of p. Collective."""
-    u, results = flow.spaces.reference_dofs(flow.u), []
+    u = flow.spaces.reference_dofs(flow.u)
+    results = []
     for side, (cells, on_u, on_p) in zip((1, -1), rules(flow.spaces, section), strict=True):
         sums = side * np.vdot(on_u, u[cells]), np.vdot(on_p, flow.p[cells]), on_p.sum()
         results.append(total(flow.spaces.comm, np.array([sums])))
@@ -49,7 +50,8 @@ def flux_and_pressure(flow: Flow, section: Section) -> tuple[float, float]:
 
 def rules(spaces: Spaces, section: Section) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """`_weights` for the cells on each side, as the plane may run along facets. Collective."""
-    d, radius = spaces.dim, section.radius or np.inf
+    d = spaces.dim
+    radius = section.radius or np.inf
     origin, normal = (
         as_points(f"the {key} of a Section", vars(section)[key], d).reshape(d)
         for key in ("origin", "normal")
@@ -74,7 +76,8 @@ def _weights(
     one surface, and the Piola map keeps the flux through it.
     """
     cells, d = spaces.cells, spaces.dim
-    corners, axes = cells.nodes[:, : d + 1, :d] - origin, scipy.linalg.null_space(normal[None])
+    corners = cells.nodes[:, : d + 1, :d] - origin
+    axes = scipy.linalg.null_space(normal[None])
     heights = corners @ normal
     heights[np.abs(heights) < _IN_THE_PLANE * (cells.length + np.abs(origin).max())] = 0
     pieces, cell = slices.cut(corners @ axes, heights)

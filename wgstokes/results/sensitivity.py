@@ -36,7 +36,8 @@ def linearised_stress(
     flow: Flow, material: Material, cells: np.ndarray, G: np.ndarray
 ) -> np.ndarray:
     """The change of the stress with a change G of the weak gradient, under any shear law."""
-    spaces, stress = flow.spaces, gradient.stress(flow.spaces, material, cells, G)
+    spaces = flow.spaces
+    stress = gradient.stress(flow.spaces, material, cells, G)
     if tangent := material.tangent:
         points, weights = spaces.elements.material_rule
         direction = tangent.direction[cells]
@@ -67,8 +68,11 @@ class Sensitivity:
         slope: np.ndarray,
         dissipation: bool,
     ) -> None:
-        self._flow, self._system, self._slope = flow, system, slope
-        self._spaces, self._dissipation = flow.spaces, dissipation
+        self._flow = flow
+        self._system = system
+        self._slope = slope
+        self._spaces = flow.spaces
+        self._dissipation = dissipation
         w, self._q = flow.discretisation.split(adjoint)
         self._w = flow.discretisation.velocity.spread(w).copy()
         self._test = dissipation * flow.u - self._w
@@ -77,7 +81,9 @@ class Sensitivity:
         self, control: Control, data: dict[str, Field], terms: Iterable[Term], density: float
     ) -> None:
         """Add all parts, given the fields that hold inside the domain."""
-        flow, spaces, elements = self._flow, self._spaces, self._spaces.elements
+        flow = self._flow
+        spaces = self._spaces
+        elements = self._spaces.elements
         self._check_profiles(control, data)
         if control.enters(data["f"]):
             points, volumes = self._volumes(elements.data_rule)
@@ -124,7 +130,8 @@ class Sensitivity:
 
     def _gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weak gradients of u, and of the test function."""
-        operator, (sides, g) = self._system.operator, self._flow.loads.given
+        operator = self._system.operator
+        sides, g = self._flow.loads.given
         of_u = self._flow.gradient(cells)
         of_w = gradient.weak_gradient(
             operator.jumps, operator.gaps, self._w, cells, (sides[:0], g[:0])
@@ -133,7 +140,8 @@ class Sensitivity:
 
     def _strain_products(self) -> np.ndarray:
         """The integrand of the viscous form for μ = 1, (cells, q)."""
-        spaces, d = self._spaces, self._spaces.dim
+        spaces = self._spaces
+        d = self._spaces.dim
         table = simplex.modes(spaces.degree + 1, spaces.elements.material_rule[0])
         A, B = (G.reshape(-1, table.shape[1], d, d) for G in self._gradients(spaces.cells.all))
         A = A + A.mT if self._system.material.symmetric else A
@@ -142,10 +150,15 @@ class Sensitivity:
 
     def _through_averages(self) -> np.ndarray:
         """Where the viscosity jumps steeply, the weights of the average v̂ depend on it too."""
-        flow, spaces, material = self._flow, self._spaces, self._system.material
-        viscosity, cells = cell_means(spaces, material.viscosity), spaces.cells.all
-        slopes, weights = share_slopes(spaces, viscosity), spaces.elements.material_rule[1]
-        jumps, change = flow.discretisation.jumps, np.zeros((len(cells), spaces.dim + 1))
+        flow = self._flow
+        spaces = self._spaces
+        material = self._system.material
+        viscosity = cell_means(spaces, material.viscosity)
+        cells = spaces.cells.all
+        slopes = share_slopes(spaces, viscosity)
+        weights = spaces.elements.material_rule[1]
+        jumps = flow.discretisation.jumps
+        change = np.zeros((len(cells), spaces.dim + 1))
         if spaces.comm.allreduce(np.count_nonzero(slopes)):
             for G, other in zip(self._gradients(cells), (self._test, flow.u), strict=True):
                 stress = gradient.stress(spaces, material, cells, G)
@@ -171,7 +184,8 @@ class Sensitivity:
         control.add_on_sides(field, sides, points, table @ modes)
 
     def _add_loads_on_the_boundary(self, control: Control) -> None:
-        spaces, boundary = self._spaces, self._flow.boundary
+        spaces = self._spaces
+        boundary = self._flow.boundary
         for pieces, form, u in [
             (boundary.tractions, _pull, self._w),
             (boundary.pressures, _push, self._w),
@@ -184,7 +198,9 @@ class Sensitivity:
                     self._on_sides(control, field, sides, modes)
 
     def _add_given_velocities(self, control: Control) -> None:
-        flow, boundary, start = self._flow, self._flow.boundary, 0
+        flow = self._flow
+        boundary = self._flow.boundary
+        start = 0
         pieces = [*boundary.velocities, *((port.sides, port.inflow) for port in boundary.inlets)]
         units = [None] * len(boundary.velocities) + flow.loads.unit_inflows
         slopes = functools.cache(lambda: self._velocity_slopes(sides_in(pieces)))  # type: ignore[arg-type]
@@ -201,7 +217,8 @@ class Sensitivity:
 
     def _normal_slopes(self) -> np.ndarray:
         """The slope in each local velocity dof; only those of the fixed ones are not zero."""
-        layout, reactions = self._flow.discretisation.velocity, np.zeros_like(self._w)
+        layout = self._flow.discretisation.velocity
+        reactions = np.zeros_like(self._w)
         self._system.operator.apply(self._w, reactions, self._system.convection)
         self._flow.discretisation.add_gradient(self._q, reactions)
         return layout.spread(self._slope - layout.collect(reactions)).copy()
@@ -225,7 +242,8 @@ class Sensitivity:
 
     def _add_ports(self, control: Control) -> None:
         """A Windkessel pushes with distal pressure + (proximal + resistance) · Q."""
-        flow, ports = self._flow, self._flow.discretisation.ports
+        flow = self._flow
+        ports = self._flow.discretisation.ports
         if not ports.count:
             return
         # A given flux also acts through a closed domain's balance, and through the jets' brake.
@@ -248,7 +266,8 @@ class Sensitivity:
 
     def _check_profiles(self, control: Control, data: dict[str, Field]) -> None:
         """Raise if the control shapes a developed profile, through the friction beside it."""
-        boundary, rheology = self._flow.boundary, self._flow.discrete.rheology
+        boundary = self._flow.boundary
+        rheology = self._flow.discrete.rheology
         developed = [port for port in boundary.inlets if port.profile == "developed"]
         fields = [field for _, field in boundary.frictions]
         if anywhere(self._spaces.comm, self._system.material.friction):

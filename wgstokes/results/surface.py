@@ -20,8 +20,11 @@ class Surface:
     def __init__(
         self, flow: Flow, sides: np.ndarray, rule: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
-        cells, degree = flow.spaces.cells, flow.spaces.elements.boundary_degree
-        self.flow, self.sides, (self.cell, self.facet) = flow, sides, flow.spaces.split(sides)
+        cells = flow.spaces.cells
+        degree = flow.spaces.elements.boundary_degree
+        self.flow = flow
+        self.sides = sides
+        self.cell, self.facet = flow.spaces.split(sides)
         self.points, self.weights = rule or simplex.quadrature(cells.dim - 1, 2 * degree + 2)
         self.table, self.x, self.n, self.ds = _geometry(
             cells, sides, degree, self.points, self.weights
@@ -36,9 +39,12 @@ class Surface:
 
     def velocity(self) -> np.ndarray:
         """û, (sides, modes, d): what is given, and the free part of the trace. Collective."""
-        flow, jumps, d = self.flow, self.flow.discretisation.jumps, self.flow.spaces.dim
+        flow = self.flow
+        jumps = self.flow.discretisation.jumps
+        d = self.flow.spaces.dim
         jumps.load(flow.u)
-        velocity, jump = self.pick(*flow.loads.given), jumps.on(self.sides)
+        velocity = self.pick(*flow.loads.given)
+        jump = jumps.on(self.sides)
         free = flow.system.operator.gaps.of(self.sides, jump) - jump
         velocity[:, : jumps.size // d] += free.reshape(-1, jumps.size // d, d)
         return velocity
@@ -58,5 +64,6 @@ def _geometry(
 ) -> tuple[np.ndarray, ...]:
     cell, facet = np.divmod(sides, cells.dim + 1)
     normals = cells.facet_normals(points, cell, facet)
-    areas, x = np.linalg.norm(normals, axis=2), cells.facet_positions(points, cell, facet)
+    areas = np.linalg.norm(normals, axis=2)
+    x = cells.facet_positions(points, cell, facet)
     return simplex.modes(degree, points), x, normals / areas[:, :, None], areas * weights

@@ -35,7 +35,8 @@ def on_this_mesh(value: Data, spaces: Spaces) -> Data:
         or value.function_space.mesh.ufl_domain() == spaces.mesh.ufl_domain()
     ):
         return value
-    other, d = value.function_space.mesh, spaces.dim
+    other = value.function_space.mesh
+    d = spaces.dim
     if (other.topology.dim, other.geometry.dim, value.ufl_shape) != (d, d, (d,)):
         raise ValueError(f"initial must be a velocity on a mesh of dimension {d}")
     x = other.geometry.x[other.geometry.dofmaps[0]]

@@ -21,7 +21,8 @@ _AT_REST, _GIVEN, _COMPUTED = 1e32, 1e16, 1.0
 
 def transposed_work(surface: Surface, centre: np.ndarray) -> np.ndarray:
     """This rank's share of its work on the rigid motions about a centre. Collective."""
-    flow, d = surface.flow, surface.flow.spaces.dim
+    flow = surface.flow
+    d = surface.flow.spaces.dim
     if not anywhere(flow.spaces.comm, _trust(flow, surface.sides) < _AT_REST):
         return np.zeros(d * (d + 1) // 2)
     parts = [(surface, _on_facets(surface)), _on_ridges(flow, surface.sides)]
@@ -52,8 +53,10 @@ def _on_facets(surface: Surface) -> np.ndarray:
 
 def _on_ridges(flow: Flow, sides: np.ndarray) -> tuple[Surface, np.ndarray]:
     """Points on the ridges of sides, and the traction of the jump from û to their common value."""
-    d, exterior = flow.spaces.dim, flow.spaces.facets.exterior
-    along, weights = np.zeros((1, 0)), np.ones(1)
+    d = flow.spaces.dim
+    exterior = flow.spaces.facets.exterior
+    along = np.zeros((1, 0))
+    weights = np.ones(1)
     if d == 3:
         along, weights = simplex.quadrature(1, flow.spaces.elements.boundary_degree + 4)
     rule = ridge_points(along), np.tile(weights, d)
@@ -71,7 +74,8 @@ def _on_ridges(flow: Flow, sides: np.ndarray) -> tuple[Surface, np.ndarray]:
 
 def _common(flow: Flow, values: np.ndarray) -> np.ndarray:
     """Weighted means of values (exterior sides, ridges, n) over the sides that share each ridge."""
-    spaces, sides = flow.spaces, flow.spaces.facets.exterior
+    spaces = flow.spaces
+    sides = flow.spaces.facets.exterior
     weighted = _trust(flow, sides)[:, None, None] * np.insert(values, 0, 1, axis=2)
     sums = Ridges(spaces.cells, sides).sums(weighted)
     return sums[:, :, 1:] / sums[:, :, :1]
@@ -79,7 +83,8 @@ def _common(flow: Flow, values: np.ndarray) -> np.ndarray:
 
 def _viscosity(surface: Surface) -> np.ndarray:
     """The projection of μ on P_{k+1}, (sides, q)."""
-    spaces, viscosity = surface.flow.spaces, surface.flow.system.material.viscosity
+    spaces = surface.flow.spaces
+    viscosity = surface.flow.system.material.viscosity
     points, weights = spaces.elements.material_rule
     samples = at_points(spaces, viscosity[surface.cell])
     modes = (samples * weights) @ simplex.modes(spaces.degree + 1, points)

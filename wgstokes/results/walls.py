@@ -35,12 +35,14 @@ class Wall:
     """
 
     def __init__(self, spaces: Spaces, sides: np.ndarray) -> None:
-        d, facets = spaces.dim, np.sort(spaces.facets.index[sides]).astype(np.int32)
+        d = spaces.dim
+        facets = np.sort(spaces.facets.index[sides]).astype(np.int32)
         self._mesh, to_parent, _, _ = create_submesh(spaces.mesh, d - 1, facets)
         count = self._mesh.topology.index_map(d - 1).size_local
         parents = to_parent.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
         self.sides = sides[np.argsort(spaces.facets.index[sides])][np.searchsorted(facets, parents)]
-        self._spaces, (self.cells, self._facets) = spaces, spaces.split(self.sides)
+        self._spaces = spaces
+        self.cells, self._facets = spaces.split(self.sides)
         x = self._mesh.geometry.x[self._mesh.geometry.dofmaps[0][:count, :d]]
         distances = x[:, :, None] - spaces.cells.nodes[self.cells, None, : d + 1]
         self.corners = np.linalg.norm(distances, axis=3).argmin(axis=2)

@@ -24,12 +24,14 @@ class Anderson:
     """
 
     def __init__(self, comm: MPI.Comm, scale: np.ndarray) -> None:
-        self._comm, self._scale = comm, scale
+        self._comm = comm
+        self._scale = scale
         self._history = deque[tuple[np.ndarray, np.ndarray]](maxlen=_DEPTH)
 
     def improve(self, x: np.ndarray, step: np.ndarray) -> None:
         """Replace the step from x by the mixed one. Collective."""
-        target, miss = x - step, self._scale * step
+        target = x - step
+        miss = self._scale * step
         if self._history:
             changes = np.array([miss - earlier for _, earlier in self._history])
             shares = best_shares(self._comm, changes, miss, _RANK_TOLERANCE)

@@ -51,7 +51,8 @@ def configure(
     _: PreconditionerParts,
 ) -> None:
     """Give the KSP the weighted operator, and the matrix to factorise."""
-    discretisation, spaces = system.discretisation, system.discretisation.spaces
+    discretisation = system.discretisation
+    spaces = system.discretisation.spaces
     velocity = system.velocity_matrix()
     if system.nullspace.needs_steadying:
         steadying = np.full((spaces.cells.count, 1), steadying_resistance(system))

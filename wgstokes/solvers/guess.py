@@ -23,7 +23,8 @@ def parts_of(discretisation: Discretisation, x: PETSc.Vec) -> list[np.ndarray]:
 
 def ambient(system: BlockSystem, residual: np.ndarray) -> np.ndarray | None:
     """The best uniform pressure, if it dwarfs the differences that drive a flow. Collective."""
-    discretisation, left = system.discretisation, np.empty_like(residual)
+    discretisation = system.discretisation
+    left = np.empty_like(residual)
     if discretisation.boundary.closed:
         return None
     # A Windkessel's unknown is only what it adds to its own given pressure.
@@ -38,7 +39,8 @@ def best_mixture(
     system: BlockSystem, hints: Sequence[np.ndarray], residual: np.ndarray
 ) -> np.ndarray:
     """The combination of block vectors' arrays that cancels most of a residual. Collective."""
-    discretisation, parts = system.discretisation, np.array(hints)
+    discretisation = system.discretisation
+    parts = np.array(hints)
     parts[:, discretisation.velocity.owned_fixed] = 0
     images = np.empty_like(parts)
     for part, image in zip(parts, images, strict=True):

@@ -55,7 +55,8 @@ def configure(
     pc_parts: triangular.PreconditionerParts,
 ) -> None:
     """Give the KSP the weighted operator, and the preconditioner for it."""
-    prefix, scale = ksp.getOptionsPrefix() or "", 1 / weights
+    prefix = ksp.getOptionsPrefix() or ""
+    scale = 1 / weights
     apply = partial(triangular.Triangular(system, pc_parts, prefix).apply, scale)
     if coupled.serves(system, pc_parts):
         apply = partial(coupled.CoupledLevel(system, pc_parts, prefix).apply, apply, scale)

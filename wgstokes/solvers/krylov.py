@@ -29,7 +29,8 @@ class _Weighted:
         self._work, self._plain_b = np.empty((2, len(self.weights)))
 
     def multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        nullspace, image = self.system.nullspace, y.array_w
+        nullspace = self.system.nullspace
+        image = y.array_w
         np.multiply(self.weights, x.array_r, out=self._work)
         if nullspace.motions:  # A itself is blind to the constant pressure
             nullspace.project_solution(self._work)
@@ -88,7 +89,8 @@ class Krylov:
             ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
             ksp.setFromOptions()
             if mirrored is not None:
-                weighted.weights, self.borrowed = mirrored._weighted.weights, True
+                weighted.weights = mirrored._weighted.weights
+                self.borrowed = True
                 ksp.setOperators(operator)
                 ksp.pc.setType(PETSc.PC.Type.PYTHON)
                 ksp.pc.setPythonContext(Shell("WGAdjoint", mirrored.ksp.pc.applyTranspose))
@@ -111,12 +113,14 @@ class Krylov:
         for old, new in zip(self._fields, fields, strict=True):
             if total(comm, (new - old) ** 2) > _WIND_DRIFT**2 * total(comm, old**2):
                 return False
-        self._weighted.system, self.borrowed = system, True
+        self._weighted.system = system
+        self.borrowed = True
         return True
 
     def reduce(self, residual: PETSc.Vec, step: PETSc.Vec, factor: float, most: int) -> list[float]:
         """Seek a step that reduces a residual by a factor, and return the residual's history."""
-        ksp, tolerances = self.ksp, self.ksp.getTolerances()
+        ksp = self.ksp
+        tolerances = self.ksp.getTolerances()
         if self.borrowed:
             most = min(most, self._reuse.most_iterations(factor))
         ksp.setTolerances(rtol=factor, atol=0.0, max_it=most)
@@ -133,13 +137,17 @@ class Krylov:
 
 def _signature(system: BlockSystem) -> tuple:
     """What a preconditioner depends on: what must stay, a wind and a tensor, and coefficients."""
-    means, convection = system.operator.means, system.convection
-    kind, wind = (means.symmetric, len(system.nullspace.motions), system.assembled), np.zeros(0)
+    means = system.operator.means
+    convection = system.convection
+    kind = (means.symmetric, len(system.nullspace.motions), system.assembled)
+    wind = np.zeros(0)
     variant: tuple[bool, ...] = (bool(convection and convection.transposed and system.assembled),)
     if convection and not system.assembled and is_windy(system):
         # Newton's operator takes twice the iterations of Picard's, which would look like waste.
-        variant, wind = (convection.transposed, convection.exact), convection.wind.ravel()
-    tensor, variant = np.zeros(0), (*variant, system.material.is_skew)
+        variant = (convection.transposed, convection.exact)
+        wind = convection.wind.ravel()
+    tensor = np.zeros(0)
+    variant = (*variant, system.material.is_skew)
     if means.tensor is not None:
         tensor = (
             means.tensor + means.resistance[:, None, None] * np.eye(means.tensor.shape[1])

@@ -66,14 +66,18 @@ class LinearSolver:
         task: str,
         warn: Callable[[str], None],
     ) -> None:
-        self.pc_parts, self._given, self._in_time = pc_parts, options, task in _IN_TIME
-        self._comm, self._warn = pc_parts.discretisation.comm, warn
+        self.pc_parts = pc_parts
+        self._given = options
+        self._in_time = task in _IN_TIME
+        self._comm = pc_parts.discretisation.comm
+        self._warn = warn
         self._choice = method, pc_parts.discretisation.spaces, options
         self.is_direct = is_direct(*self._choice, task)
         self._system: BlockSystem | None = None
         self._krylov: Krylov | None = None
         self._stronger_options: dict[str, Any] = {}
-        self.iterations, self.residuals = 0, list[float]()
+        self.iterations = 0
+        self.residuals = list[float]()
 
     @property
     def options(self) -> Options:
@@ -84,7 +88,8 @@ class LinearSolver:
 
     def attempt[T](self, solve: Callable[[], T]) -> T:
         """Run a solve. If it fails and "auto" may, run it again, and all later ones, directly."""
-        self.iterations, self.residuals = 0, []
+        self.iterations = 0
+        self.residuals = []
         collect_garbage(self._comm)  # the vectors of earlier solves
         try:
             with plain_errors():
@@ -97,8 +102,11 @@ class LinearSolver:
             f"falling back to the direct solver, which needs more memory, because {cause}; "
             'method="direct" goes there at once'
         )
-        self.is_direct, self._system, self._krylov = True, None, None
-        self.iterations, self.residuals = 0, []
+        self.is_direct = True
+        self._system = None
+        self._krylov = None
+        self.iterations = 0
+        self.residuals = []
         collect_garbage(self._comm)
         return solve()
 
@@ -114,7 +122,8 @@ class LinearSolver:
             self.release()
             collect_garbage(self._comm)  # before the next one takes its memory
             self._krylov = Krylov(system, self.options, self.pc_parts)
-        recent, me = _recent.setdefault(id(self._comm), deque()), weakref.ref(self)
+        recent = _recent.setdefault(id(self._comm), deque())
+        me = weakref.ref(self)
         if me in recent:
             recent.remove(me)
         recent.append(me)
@@ -154,7 +163,9 @@ class LinearSolver:
             right_side = system.plain_right_side(right_side, np.zeros(x.local_size))
             x.zeroEntries()
         usual, atol = self.tolerances(system)
-        residual, step, b = x.duplicate(), x.duplicate(), right_side.b.array_r.copy()
+        residual = x.duplicate()
+        step = x.duplicate()
+        b = right_side.b.array_r.copy()
         system.nullspace.project_residual(b)  # once, or its round-off would differ each time
         if system.nullspace.motions and system.norm(b) < _ALL_FREE * system.norm(
             right_side.b.array_r
@@ -167,7 +178,9 @@ class LinearSolver:
             tolerances = max(rtol, usual), atol
             return ConvergenceCheck(system, right_side, x, residual.array_r, tolerances)
 
-        now, before, first = check(), None, self.iterations
+        now = check()
+        before = None
+        first = self.iterations
         if not now.is_solved(before):
             r = residual.array_r
             if (
@@ -181,7 +194,8 @@ class LinearSolver:
                 raise self._failure(now, self.iterations - first)
             self.reduce(system, residual, step, now.reduction(), left)
             x.axpy(1.0, step)
-            before, now = now, check()
+            before = now
+            now = check()
         if self._krylov is not None:
             self._krylov.ksp.its = self.iterations
             self._krylov.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
@@ -189,11 +203,14 @@ class LinearSolver:
 
     def solve_transposed(self, system: BlockSystem, like: RightSide, b: np.ndarray) -> np.ndarray:
         """Solve `Iterate.transposed` for the array b, with zero for the fixed dofs."""
-        discretisation, forward = system.discretisation, self._krylov
+        discretisation = system.discretisation
+        forward = self._krylov
         right_side = system.plain_right_side(like, b)
         if not system.is_symmetric and forward and system.assembled:
             self._krylov = forward.transposed(system, self.options, self.pc_parts)
-        x, self.iterations, self.residuals = discretisation.vector(), 0, []
+        x = discretisation.vector()
+        self.iterations = 0
+        self.residuals = []
         try:
             self.solve(system, right_side, x)
         finally:

@@ -46,21 +46,22 @@ class Newton:
     """
 
     def __init__(self, discrete: DiscreteEquations, linear: LinearSolver) -> None:
-        self.discrete, self._linear, self._discretisation = (
-            discrete,
-            linear,
-            discrete.discretisation,
-        )
+        self.discrete = discrete
+        self._linear = linear
+        self._discretisation = discrete.discretisation
         self.residuals: list[float] = []
         self.system: BlockSystem | None = None
         self.right_side: RightSide | None = None
         self._iterate: Iterate | None = None
         self._check: ConvergenceCheck | None = None
         self._stress: np.ndarray | None = None
-        self._yielding, self._rests = YieldWatch(discrete), False
+        self._yielding = YieldWatch(discrete)
+        self._rests = False
         self._anderson: Anderson | None = None
         self._remainder = np.zeros(0)  # the residual at SNES's iterate
-        self._change, self._rtol, self._failure = np.inf, 0.0, ""
+        self._change = np.inf
+        self._rtol = 0.0
+        self._failure = ""
 
     def at(self, x: PETSc.Vec) -> Iterate:
         """The equations at x."""
@@ -73,7 +74,9 @@ class Newton:
 
     def solve(self, x: PETSc.Vec) -> Iterate:
         """Improve x until it is a solution, through SNES."""
-        comm, options, size = self._discretisation.comm, self._linear.options, x.local_size
+        comm = self._discretisation.comm
+        options = self._linear.options
+        size = x.local_size
         impose(self._discretisation, self.discrete.loads, x.array_w)
         self.at(x).system.nullspace.project_solution(x.array_w)
         snes = PETSc.SNES().create(comm)
@@ -146,7 +149,8 @@ class Newton:
     def _come_to_rest(self, x: PETSc.Vec) -> Iterate:
         self.discrete, guess = at_rest(self.at(x))
         iterate = Iterate(self.discrete, guess, self._linear.system_for)
-        self.system, self.right_side = iterate.system, iterate.right_side
+        self.system = iterate.system
+        self.right_side = iterate.right_side
         self._linear.solve(self.system, self.right_side, iterate.x)
         iterate.x.copy(x)
         return iterate
@@ -162,7 +166,8 @@ class Newton:
         y.array_w[:] *= self.system.scaling.weights
 
     def _test(self, snes: PETSc.SNES, steps: int, _: tuple[float, float, float]) -> int:
-        iterate, before = self.at(snes.getSolution()), self._check
+        iterate = self.at(snes.getSolution())
+        before = self._check
         rtol, atol = self._linear.tolerances(iterate.system)
         self._check = ConvergenceCheck(
             iterate.system,
@@ -181,7 +186,9 @@ class Newton:
     def _step(self, x: PETSc.Vec, _: PETSc.Vec, step: PETSc.Vec) -> None:
         """Solve the linearised system, no more accurately than the step deserves."""
         assert self._check is not None
-        iterate, residual, self.system = self.at(x), x.duplicate(), None
+        iterate = self.at(x)
+        residual = x.duplicate()
+        self.system = None
         collect_garbage(self._discretisation.comm)
         residual.array_w[:] = self._remainder
         progress = self.residuals[-1] / self.residuals[-2] if len(self.residuals) > 1 else np.inf

@@ -90,7 +90,8 @@ def start_from_rest(
 
 def _agreed(follows: Callable[[float], float], value: float) -> float:
     """About the value that follows from itself, by secants in its logarithm. Zero ends that."""
-    guess, earlier = math.log(value), None
+    guess = math.log(value)
+    earlier = None
     for _ in range(_MOST_TRIES):
         if (
             not (found := follows(math.exp(guess)))
@@ -98,7 +99,8 @@ def _agreed(follows: Callable[[float], float], value: float) -> float:
         ):
             break
         slope = 1.0 if earlier is None else (earlier[1] - miss) / (guess - earlier[0])
-        earlier, guess = (guess, miss), guess + miss / max(slope, _STEEPEST)
+        earlier = (guess, miss)
+        guess = guess + miss / max(slope, _STEEPEST)
     return math.exp(guess)
 
 

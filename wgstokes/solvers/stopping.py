@@ -62,10 +62,13 @@ class ConvergenceCheck:
         residual: np.ndarray,
         tolerances: tuple[float, float],
     ) -> None:
-        (rtol, atol), velocity = tolerances, np.sqrt(system.power(x, right_side))
+        rtol, atol = tolerances
+        velocity = np.sqrt(system.power(x, right_side))
         self._rtol = rtol
-        self.round_off, wanted = system.round_off(x), max(rtol * velocity, atol)
-        self.norm, self.needed = system.norm(residual), max(wanted, self.round_off)
+        self.round_off = system.round_off(x)
+        wanted = max(rtol * velocity, atol)
+        self.norm = system.norm(residual)
+        self.needed = max(wanted, self.round_off)
         self.at_rest = is_at_rest(velocity, self.round_off)
         self.divergence = system.norm(residual, pressure_only=True)
         for_divergence = max(wanted, system.round_off(x, velocity_only=True))

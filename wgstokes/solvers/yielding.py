@@ -31,12 +31,14 @@ class YieldWatch:
     """
 
     def __init__(self, discrete: DiscreteEquations) -> None:
-        self._task, self._comm = discrete, discrete.discretisation.comm
+        self._task = discrete
+        self._comm = discrete.discretisation.comm
         driven = discrete.loads.given[1].any() or discrete.loads.circuits.flux.any()
         self.watching = bool(discrete.rheology and discrete.rheology.holds_data) and not anywhere(
             self._comm, driven
         )
-        self._last_share, self._confirmations = 0.0, 0
+        self._last_share = 0.0
+        self._confirmations = 0
 
     def review(self, iterate: Iterate) -> tuple[bool, float]:
         """Whether the fluid comes to rest; and if not, a factor that would improve the velocity."""
@@ -56,13 +58,15 @@ class YieldWatch:
             return False, 1.0
         load = self._task.discretisation.velocity.collect(self._task.loads.work)
         work = float(total(self._comm, load @ u))
-        share, growth = work / plastic, abs(work / plastic - self._last_share)
+        share = work / plastic
+        growth = abs(work / plastic - self._last_share)
         self._confirmations = (self._confirmations + 1) * (share + _MORE_ITERATIONS * growth < 1)
         self._last_share, whole = share, iterate.system.power(iterate.x, iterate.right_side)
         if share <= 1 or whole > (1 + _NEARLY_RIGID) * plastic:
             return self._confirmations >= _CONFIRMATIONS, 1.0
         linear = self._task.inertia * self._task.discretisation.norm(u) ** 2
-        low, high = 0.0, float(_DECADES)
+        low = 0.0
+        high = float(_DECADES)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             low, high = (
@@ -73,7 +77,8 @@ class YieldWatch:
 
 def at_rest(iterate: Iterate) -> tuple[DiscreteEquations, PETSc.Vec]:
     """Linear equations whose solution is the fluid at rest with its stress, and a guess."""
-    discrete, x = iterate.discrete, iterate.x.copy()
+    discrete = iterate.discrete
+    x = iterate.x.copy()
     discrete.discretisation.split(x.array_w)[0][:] *= _STILL
     material = replace(discrete.material, viscosity=iterate.system.material.viscosity / _STILL)
     return replace(discrete, material=material, convective=None, rheology=None, drags=()), x

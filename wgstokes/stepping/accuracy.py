@@ -45,7 +45,9 @@ class Accuracy:
         self._dt = 1.0
         self._third_derivatives = deque[float](maxlen=_STEPS_BEFORE_A_JUMP)
         self._rough_steps_left = 0
-        self._inertia, self._share_of_inertia, self._age = 0.0, 1.0, 0
+        self._inertia = 0.0
+        self._share_of_inertia = 1.0
+        self._age = 0
 
     def tolerance(
         self,
@@ -56,7 +58,8 @@ class Accuracy:
         power: Callable[[], float],
     ) -> Tolerance:
         """For the step after a history. `power` gives `BlockSystem.power` of the velocity."""
-        discretisation, cells = discrete.discretisation, discrete.discretisation.spaces.cells
+        discretisation = discrete.discretisation
+        cells = discrete.discretisation.spaces.cells
         predicted = discretisation.split(history.extrapolate(dt, 2))[0]
         starting = len(history.levels) < 4  # no parabola through computed states yet
         if discrete is not self._discrete:
@@ -66,7 +69,8 @@ class Accuracy:
         def tolerance(u: np.ndarray, size: float) -> float:
             is_stale = discrete.inertia != self._inertia or self._age >= _STEPS_BETWEEN_MEASUREMENTS
             if starting or is_stale:
-                self._inertia, self._age = discrete.inertia, 0
+                self._inertia = discrete.inertia
+                self._age = 0
                 self._share_of_inertia = min(discrete.inertia * size**2 / (power() or 1), 1) or 1
             miss = u - predicted
             self._distance = distance = discretisation.norm(miss - self._potential_flow(miss))
@@ -79,7 +83,8 @@ class Accuracy:
             if starting:
                 fading = 0.0
             elif self._rough_steps_left or self._has_jumped():
-                share, fading = min(share, _LEAST_SHARE), 0.0
+                share = min(share, _LEAST_SHARE)
+                fading = 0.0
             return max(share * max(fading, _MOST_FADING) * distance, _FINEST * size)
 
         return tolerance
@@ -92,7 +97,8 @@ class Accuracy:
             self._third_derivatives.append(self._distance / self._dt**3)
         self._peak = max(self._peak, self._distance)
         self._distance_before = self._distance
-        self._discrete, self._dt = discrete, dt
+        self._discrete = discrete
+        self._dt = dt
         self._age += 1
 
     def _has_jumped(self) -> bool:
@@ -106,7 +112,8 @@ def _share_for_seepage(system: BlockSystem) -> float:
     At one gradient of pressure, the velocity falls with the resistance, but its error only with the
     root of that.
     """
-    spaces, means = system.discretisation.spaces, system.operator.means
+    spaces = system.discretisation.spaces
+    means = system.operator.means
     viscous = means.viscosity * (math.pi / spaces.cells.length) ** 2
     least = spaces.comm.allreduce((means.resistance + viscous).min(initial=np.inf), MPI.MIN)
     most = largest(spaces.comm, system.material.greatest_resistance(spaces) + viscous)

@@ -29,12 +29,12 @@ class DivergenceCleaner:
     def __init__(
         self, discretisation: Discretisation, elements: HybridElements, options: Options
     ) -> None:
-        self._discretisation, self._elements, spaces = (
-            discretisation,
-            elements,
-            discretisation.spaces,
-        )
-        comm, count, layout = spaces.comm, spaces.cells.count, discretisation.velocity
+        self._discretisation = discretisation
+        self._elements = elements
+        spaces = discretisation.spaces
+        comm = spaces.comm
+        count = spaces.cells.count
+        layout = discretisation.velocity
         columns = global_indices(spaces.V.dofmap.index_map)
         columns[layout.fixed] = -1
         fluxes = elements.divergence.sum(axis=0)
@@ -56,7 +56,9 @@ class DivergenceCleaner:
 
     def clean(self, v: np.ndarray, source: np.ndarray, bound: float) -> None:
         """Change owned nodal dofs v so that Bv misses the source by an L² norm of `bound`."""
-        layout, elements, left = self._discretisation.velocity, self._elements, source.copy()
+        layout = self._discretisation.velocity
+        elements = self._elements
+        left = source.copy()
         elements.meet_sources(layout.free(v), left)
         self._sources.array_w[:] = net = left[self._rows].sum(axis=0)
         size = math.sqrt(dot(layout.comm, net, net / self._discretisation.spaces.cells.volumes))

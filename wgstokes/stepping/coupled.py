@@ -27,7 +27,9 @@ class CoupledUnknowns:
     """The scalars, particles and statistics of a run. Every method is collective."""
 
     def __init__(self, carry: object, state: State) -> None:
-        carried, self._state, setting = carried_in(carry, state), state, state.equations.setting
+        carried = carried_in(carry, state)
+        self._state = state
+        setting = state.equations.setting
         self._carried = [ScalarSteps(c) if isinstance(c, Unknown) else c for c in carried]
         self._scalars = [c for c in self._carried if isinstance(c, ScalarSteps)]
         self._is_large = may_split(setting.method, setting.spaces, setting.options)
@@ -76,7 +78,8 @@ class CoupledUnknowns:
             return
         if step:
             self._state.store(step.level.x, step.level.capacitors, step.solution)
-        starting, self._dt = any(scalar.is_starting for scalar in self._scalars), dt
+        starting = any(scalar.is_starting for scalar in self._scalars)
+        self._dt = dt
         accuracy = (_AT_THE_START if starting else _ACCURACY) if self._is_large else FULL_ACCURACY
         # BDF2 overshoots in steps beyond the time of a reaction, where backward Euler does not. All
         # that react with one another take the same formula, or their balance would be lost.
@@ -109,7 +112,8 @@ class CoupledUnknowns:
         self, records: list[Record], path: str | PathLike[str]
     ) -> list[tuple[Carried, Record]]:
         """Each of those that a checkpoint holds, with its record. Twins go by their order."""
-        left, pairs = list(records), []
+        left = list(records)
+        pairs = []
         for carried in self._carried:
             if own := [number for number, record in enumerate(left) if carried.owns(record)]:
                 pairs.append((carried, left.pop(own[0])))

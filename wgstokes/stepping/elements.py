@@ -25,14 +25,16 @@ class HybridElements:
     """
 
     def __init__(self, discretisation: Discretisation, weights: np.ndarray) -> None:
-        spaces, nodal, frame = (
-            discretisation.spaces,
-            discretisation.nodal,
-            discretisation.jumps.frame,
-        )
-        cells, basis, d = spaces.cells.straight, nodal.basis, spaces.dim
-        self._spaces, self.weights = spaces, weights
-        self.orientation, size = np.sign(cells.determinant), np.abs(cells.determinant)
+        spaces = discretisation.spaces
+        nodal = discretisation.nodal
+        frame = discretisation.jumps.frame
+        cells = spaces.cells.straight
+        basis = nodal.basis
+        d = spaces.dim
+        self._spaces = spaces
+        self.weights = weights
+        self.orientation = np.sign(cells.determinant)
+        size = np.abs(cells.determinant)
         self._edges = cells.corners[:, 1:] - cells.corners[:, :1]
         self.facets = spaces.facets.index[spaces.sorted_sides]
         self.divergence = discretisation.divergence.table @ basis.to_moments

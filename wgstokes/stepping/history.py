@@ -45,7 +45,8 @@ class History:
         """`rate` and `past` with d/dt = rate · new − past; `past` for x, and for the capacitors."""
         now, before = self.levels[:2]
         ratio = dt / now.dt
-        a, b = (1 + ratio) / dt, ratio**2 / (1 + ratio) / dt
+        a = (1 + ratio) / dt
+        b = ratio**2 / (1 + ratio) / dt
         return (
             a - b,
             _combination([a, -b], [now.x, before.x]),
@@ -66,8 +67,10 @@ class History:
         The velocity and the pressure each take the degree that would have foreseen the newest level
         best. A high degree gains most in a smooth run, and would magnify the noise of a rough one.
         """
-        split, levels = system.discretisation.split, self.levels[: _HIGHEST_DEGREE + 2]
-        table, before = np.array([level.x for level in levels]), History(levels[1:])
+        split = system.discretisation.split
+        levels = self.levels[: _HIGHEST_DEGREE + 2]
+        table = np.array([level.x for level in levels])
+        before = History(levels[1:])
         surprises = np.eye(1, len(levels)).repeat(len(levels) - 1, axis=0)
         for degree, row in enumerate(surprises):
             row[1 : degree + 2] -= before._weights(levels[0].dt, degree)
@@ -79,7 +82,8 @@ class History:
         u, p = np.split(table, [system.discretisation.sizes[0]], axis=1)
         x = np.concatenate([for_u @ u[: len(for_u)], for_p @ p[: len(for_p)]])
         # As differences, so that a load which never changes is foreseen exactly.
-        now, others = levels[0].load, zip(for_p[1:], levels[1:], strict=False)
+        now = levels[0].load
+        others = zip(for_p[1:], levels[1:], strict=False)
         return x, sum((w * (old.load - now) for w, old in others if old.load is not now), now)
 
     def local_error(self, new: Level) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +91,8 @@ class History:
         span = new.dt + sum(level.dt for level in self.levels[:-1][:2])
         # Where the steps shrink abruptly, the solution is seldom as smooth as the estimate assumes.
         span = min(span, _LONGEST_SPAN * new.dt)
-        share, levels = 1 / (1 + self.derivative(new.dt)[0] * span), (new, *self.levels)
+        share = 1 / (1 + self.derivative(new.dt)[0] * span)
+        levels = (new, *self.levels)
         weights = [share, *(-share * weight for weight in self._weights(new.dt, 2))]
         return _combination(weights, [old.x for old in levels]), _combination(
             weights, [old.capacitors for old in levels]
@@ -95,7 +100,8 @@ class History:
 
     def differences(self) -> list[np.ndarray]:
         """The backward differences of each order. They span every extrapolation, and stay apart."""
-        table, found = np.array([level.x for level in self.levels]), []
+        table = np.array([level.x for level in self.levels])
+        found = []
         while len(table):
             found.append(table[0])
             table = table[:-1] - table[1:]

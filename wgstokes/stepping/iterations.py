@@ -38,15 +38,21 @@ def conjugate_gradients(
     most: int,
 ) -> tuple[np.ndarray, int]:
     """The solution and the number of iterations, given z = `precondition`(b). Collective."""
-    x, r, direction, square = np.zeros_like(b), b.copy(), z, dot(comm, b, z)
-    enough, count = max(rtol**2 * square, atol**2), 0
+    x = np.zeros_like(b)
+    r = b.copy()
+    direction = z
+    square = dot(comm, b, z)
+    enough = max(rtol**2 * square, atol**2)
+    count = 0
     while square > enough and count < most:
         image = multiply(direction)
         if not (curvature := dot(comm, direction, image)) > 0:
             break
         add_multiple(x, square / curvature, direction)
         add_multiple(r, -square / curvature, image)
-        z, before, count = precondition(r), square, count + 1
+        z = precondition(r)
+        before = square
+        count = count + 1
         square = dot(comm, r, z)
         add_multiple(z, square / before, direction)
         direction = z
@@ -68,8 +74,10 @@ def gmres(
     if not size > atol:
         return np.zeros_like(b), 0
     R, Z = np.empty((2, most, len(b)))  # a basis of residuals, and its preconditioned image
-    H, first = np.zeros((most + 1, most)), size * np.eye(most + 1)[0]
-    r, length = b, size
+    H = np.zeros((most + 1, most))
+    first = size * np.eye(most + 1)[0]
+    r = b
+    length = size
     for n in range(1, most + 1):
         np.divide(r, length, out=R[n - 1])
         np.divide(z, length, out=Z[n - 1])

@@ -78,7 +78,9 @@ class _Substructures:
     """
 
     def __init__(self, comm: MPI.Comm, rows: csr_array, first: int, on_cut: np.ndarray) -> None:
-        self._comm, self._cut, self._inner = comm, np.flatnonzero(on_cut), np.flatnonzero(~on_cut)
+        self._comm = comm
+        self._cut = np.flatnonzero(on_cut)
+        self._inner = np.flatnonzero(~on_cut)
         cuts = np.concatenate(comm.allgather(first + self._cut))
         self._places = np.searchsorted(cuts, first + self._cut)
         block, self._coupling = (rows[self._inner][:, c] for c in (first + self._inner, cuts))
@@ -92,10 +94,12 @@ class _Substructures:
         self._lu.setFactorOrdering(PETSc.Mat.OrderingType.QMD)
         self._lu.setFactorPivot(0.0)  # the default threshold is absolute, so it depends on units
 
-        schur, columns = np.zeros((len(cuts), len(cuts))), self._coupling_transposed
+        schur = np.zeros((len(cuts), len(cuts)))
+        columns = self._coupling_transposed
         schur[self._places] = rows[self._cut][:, cuts].toarray()
         for j in np.flatnonzero(np.diff(columns.indptr)):
-            column, entries = np.zeros(len(self._inner)), slice(*columns.indptr[j : j + 2])
+            column = np.zeros(len(self._inner))
+            entries = slice(*columns.indptr[j : j + 2])
             column[columns.indices[entries]] = columns.data[entries]
             schur[j] -= columns @ self._solve_inner(column)
         comm.Allreduce(MPI.IN_PLACE, schur)

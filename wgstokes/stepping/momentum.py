@@ -23,13 +23,16 @@ class Momentum:
     """Forces and velocities are owned nodal dofs. Every method is collective."""
 
     def __init__(self, pc_parts: PreconditionerParts) -> None:
-        self._pc_parts, self._discretisation = pc_parts, pc_parts.discretisation
+        self._pc_parts = pc_parts
+        self._discretisation = pc_parts.discretisation
         self._reuse: Reuse | None = None
 
     def adopt(self, system: BlockSystem) -> None:
         """Turn to a system's velocity block."""
-        spaces, c = self._discretisation.spaces, system.operator.means
-        self._packed, self._convection = system.operator.packed_means, system.convection
+        spaces = self._discretisation.spaces
+        c = system.operator.means
+        self._packed = system.operator.packed_means
+        self._convection = system.convection
         self._is_symmetric = system.is_symmetric
         diagonal = system.material.greatest_resistance(spaces) + c.viscosity * spaces.stiffness
         if system.convection:
@@ -60,7 +63,8 @@ class Momentum:
         return method(comm, self._multiply, self.precondition, force, smoothed, rtol, 0, most)
 
     def _multiply(self, v: np.ndarray) -> np.ndarray:
-        layout, force = self._discretisation.velocity, np.empty_like(v)
+        layout = self._discretisation.velocity
+        force = np.empty_like(v)
         layout.apply(self._add, layout, v, force)
         return force
 

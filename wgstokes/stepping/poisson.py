@@ -40,9 +40,13 @@ class Poisson:
         clusters: Clusters,
         options: Options,
     ) -> None:
-        spaces, basis = discretisation.spaces, discretisation.nodal.basis
-        facets, vertex_map, nodes = spaces.facets, spaces.cells.vertex_map, basis.node.shape[1]
-        self._elements, open_sides = elements, discretisation.boundary.open
+        spaces = discretisation.spaces
+        basis = discretisation.nodal.basis
+        facets = spaces.facets
+        vertex_map = spaces.cells.vertex_map
+        nodes = basis.node.shape[1]
+        self._elements = elements
+        open_sides = discretisation.boundary.open
         is_open = accumulate(facets.index_map, facets.index[open_sides], 1.0) > 0
         fixed = np.flatnonzero(np.repeat(is_open, nodes))
         self.layout = layout = Layout(spaces.comm, facets.index_map, fixed, nodes)
@@ -58,7 +62,8 @@ class Poisson:
 
         corners = global_indices(vertex_map)
         corners[accumulate(vertex_map, spaces.side_vertices(open_sides), 1.0) > 0] = -1
-        corners, count = corners[spaces.cells.vertices], vertex_map.size_local
+        corners = corners[spaces.cells.vertices]
+        count = vertex_map.size_local
         blocks = linear_blocks(spaces.cells.straight, 1 / elements.weights, 0 * elements.weights)
         matrix = assemble_blocks(spaces.comm, (count, count), corners, corners, blocks)
         laplacian = Laplacian(matrix, discretisation, options, "poisson_")
@@ -67,7 +72,8 @@ class Poisson:
         hats = basis.lattice[basis.node[0], 1:] / spaces.degree
         moments = (basis.facet_modes.T @ basis.facet_modes @ hats).round(15)
         first = (facets.across(own := spaces.side_numbers()) >= own)[spaces.sorted_sides]
-        rows, columns = numbers[first], corners[:, simplex.facet_vertices(spaces.dim)][first]
+        rows = numbers[first]
+        columns = corners[:, simplex.facet_vertices(spaces.dim)][first]
         blocks = np.broadcast_to(moments, (len(rows), *moments.shape))
         inclusion = assemble_blocks(spaces.comm, (layout.size, count), rows, columns, blocks)
         self._level = LinearLevel(inclusion, laplacian.solve)
@@ -86,7 +92,8 @@ class Poisson:
 
     def solve(self, jumps: np.ndarray, rtol: float, atol: float = 0.0) -> np.ndarray:
         """The traces that drive these jumps."""
-        operators, smoothed = (self.multiply, self.precondition), self.precondition(jumps)
+        operators = (self.multiply, self.precondition)
+        smoothed = self.precondition(jumps)
         return conjugate_gradients(
             self.layout.comm, *operators, jumps, smoothed, rtol, atol, _MOST_ITERATIONS
         )[0]

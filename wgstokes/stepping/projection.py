@@ -53,14 +53,17 @@ class Projection:
 
         Most forces keep their shape in time, so the solve starts from a multiple of the last.
         """
-        comm, local = self._discretisation.comm, self._discretisation.velocity.free(force)
-        jumps, traces = self._jumps(local, None), np.zeros(self._poisson.layout.size)
+        comm = self._discretisation.comm
+        local = self._discretisation.velocity.free(force)
+        jumps = self._jumps(local, None)
+        traces = np.zeros(self._poisson.layout.size)
         atol = max(
             atol, _EXACT * math.sqrt(abs(dot(comm, jumps, self._poisson.precondition(jumps))))
         )
         if (last := self._last_force) and (square := dot(comm, *last)) > 0:
             share = dot(comm, jumps, last[0]) / square
-            traces, jumps = share * last[0], jumps - share * last[1]
+            traces = share * last[0]
+            jumps = jumps - share * last[1]
         traces += self._poisson.solve(jumps, 0, atol)
         self._last_force = (traces, self._poisson.multiply(traces))
         p = np.zeros(self._discretisation.sizes[1])
@@ -90,7 +93,8 @@ class Projection:
             divergence: The L² norm by which the cells' constraints may be missed.
             force: g over the scale, if there is one.
         """
-        discretisation, ports = self._discretisation, self._discretisation.ports
+        discretisation = self._discretisation
+        ports = self._discretisation.ports
         x = self._solve(v, force, source, rotation, rtol, divergence)
         u, p = discretisation.split(x)
         if ports.count:
@@ -101,7 +105,8 @@ class Projection:
 
     def _jumps(self, force: np.ndarray | None, source: np.ndarray | None) -> np.ndarray:
         """What the traces must drive, for a local force and a source."""
-        layout, none = self._poisson.layout, self._poisson.layout.zeros()
+        layout = self._poisson.layout
+        none = self._poisson.layout.zeros()
         jumps = np.empty(layout.size)
         layout.sum(lambda y: self.elements.solve(force, source, none, None, y, None, None), jumps)
         return -jumps
@@ -116,8 +121,11 @@ class Projection:
         divergence: float,
     ) -> np.ndarray:
         """The block array (v + c, φ) with B(v + c) = source in the cells; ports are left open."""
-        discretisation, layout = self._discretisation, self._discretisation.velocity
-        nodal, left, x = discretisation.nodal, source.copy(), np.zeros(sum(discretisation.sizes))
+        discretisation = self._discretisation
+        layout = self._discretisation.velocity
+        nodal = discretisation.nodal
+        left = source.copy()
+        x = np.zeros(sum(discretisation.sizes))
         u, p = discretisation.split(x)
         force = None if force is None else layout.free(force).copy()
         self.elements.meet_sources(layout.free(v), left)
@@ -136,9 +144,12 @@ class Projection:
 
         Where ports are the only way out, the first is the uniform pressure, which moves nothing.
         """
-        discretisation, layout = self._discretisation, self._discretisation.velocity
-        ports, nothing = discretisation.ports, np.zeros(discretisation.sizes[1])
-        pressures, flows = np.eye(ports.count), np.zeros((ports.count, sum(discretisation.sizes)))
+        discretisation = self._discretisation
+        layout = self._discretisation.velocity
+        ports = discretisation.ports
+        nothing = np.zeros(discretisation.sizes[1])
+        pressures = np.eye(ports.count)
+        flows = np.zeros((ports.count, sum(discretisation.sizes)))
         if self._sealed:
             pressures[0] = discretisation.split(flows[0])[1][:] = 1
         for x, unit in list(zip(flows, pressures, strict=True))[self._sealed :]:
@@ -152,7 +163,8 @@ class Projection:
     def _port_pressures(self, missing: np.ndarray, conductance: np.ndarray) -> np.ndarray:
         """The shares of `_port_flows` that add `missing` to each Q − conductance · π."""
         _, pressures, fluxes = self._port_flows
-        matrix, shares = (fluxes - pressures * conductance).T, np.zeros_like(missing)
+        matrix = (fluxes - pressures * conductance).T
+        shares = np.zeros_like(missing)
         if self._sealed:  # the fluxes add up to zero, and their round-off must not hide the rest
             matrix[0], missing[0] = -pressures @ conductance, missing.sum()
         free = slice(int(self._sealed and self._discretisation.boundary.closed), None)

@@ -74,7 +74,8 @@ class Pulses:
     def _longest_step(self, t: float, times: np.ndarray, sizes: np.ndarray) -> float:
         from scipy.signal import find_peaks  # it is slow to import, and few runs need it
 
-        widths, centres = [], []
+        widths = []
+        centres = []
         for sign in (1, -1) * (len(times) > 2):
             peaks, found = find_peaks(
                 sign * sizes, prominence=self._prominence * sizes.max(), width=0

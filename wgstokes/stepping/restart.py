@@ -28,16 +28,20 @@ class Progress(NamedTuple):
 
 def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
     """Write a checkpoint. Collective."""
-    equations, (history, clock, next_dt, (speeds, refusals), carried) = state.equations, progress
+    equations = state.equations
+    history, clock, next_dt, (speeds, refusals), carried = progress
     equations.setting.check_mesh()
-    discretisation, levels = equations.discretisation, history.levels[:_LEVELS]
-    spaces, p = discretisation.spaces, discretisation.split(levels[0].x)[1]
+    discretisation = equations.discretisation
+    levels = history.levels[:_LEVELS]
+    spaces = discretisation.spaces
+    p = discretisation.split(levels[0].x)[1]
     velocities = [
         spaces.reference_dofs(discretisation.velocity.spread(discretisation.split(level.x)[0]))
         for level in levels
     ]
     # Windkessels that the conditions have left out for now keep their pressures.
-    boundary, pressures = discretisation.boundary, [level.capacitors for level in levels]
+    boundary = discretisation.boundary
+    pressures = [level.capacitors for level in levels]
     capacitors = [state.capacitors.updated(boundary.by_windkessel(some)) for some in pressures]
     run = checkpoint.Run(
         **vars(clock),
@@ -60,8 +64,10 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
 def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, PortValues]:
     """A checkpoint's run, and its capacitors' pressures. Collective."""
     equations.setting.check_mesh()
-    discretisation, spaces = equations.discretisation, equations.discretisation.spaces
-    snapshot, boundary = checkpoint.load(path, spaces.unjoined), discretisation.boundary
+    discretisation = equations.discretisation
+    spaces = equations.discretisation.spaces
+    snapshot = checkpoint.load(path, spaces.unjoined)
+    boundary = discretisation.boundary
     run = snapshot.run
     if run.port_places is None or run.capacitor_places is None:  # ports were kept by their order
         if len(run.port_unknowns) not in (0, len(boundary.ports)):

@@ -22,8 +22,10 @@ class ScalarSteps(Carried):
     """A scalar's history. Every method is collective."""
 
     def __init__(self, unknown: Unknown) -> None:
-        self.unknown, self.label = unknown, unknown.label
-        self._newest, self._history = np.zeros(0), History(())
+        self.unknown = unknown
+        self.label = unknown.label
+        self._newest = np.zeros(0)
+        self._history = History(())
         self._origin = 0.0  # the mean at the start, from which its change is measured
 
     @property
@@ -67,11 +69,13 @@ class ScalarSteps(Carried):
 
     def error(self, dt: float) -> Estimate:
         """That of the step whose result is in the function."""
-        unknown, space = self.unknown, self.unknown.space
+        unknown = self.unknown
+        space = self.unknown.space
         if len(self._history.levels) > 1:
             error = self._shaped(self._history.local_error(self._level(dt))[0])
         else:  # half the difference from the change in a second such step
-            change, operator = unknown.values() - self._newest, unknown.system(1 / dt).operator
+            change = unknown.values() - self._newest
+            operator = unknown.system(1 / dt).operator
             error = (
                 unknown.solver.solve(operator, space.mass(change) / dt, _FOR_AN_ESTIMATE) - change
             ) / 2
@@ -83,7 +87,8 @@ class ScalarSteps(Carried):
 
     def _noise(self, dt: float) -> float:
         """The error that rounding alone gives to a step. Diffusion adds to it in a long one."""
-        space, cells = self.unknown.space, self.unknown.space.spaces.cells
+        space = self.unknown.space
+        cells = self.unknown.space.spaces.cells
         rates = (
             self.unknown.equation().diffusion().means * cells.straight.steepness.max(axis=1) ** 2
         )
@@ -93,7 +98,8 @@ class ScalarSteps(Carried):
     def record(self) -> Record:
         """The levels; the steps that led to them, and then the origin."""
         self.prepare(0.0)
-        levels, degree = self._history.levels, self.unknown.space.reference.degree
+        levels = self._history.levels
+        degree = self.unknown.space.reference.degree
         values = (
             np.stack([self._shaped(level.x) for level in levels], axis=1) @ self._table(degree).T
         )

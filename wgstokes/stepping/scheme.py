@@ -46,7 +46,8 @@ def take_step(
     discrete: DiscreteEquations, history: History, dt: float, solver: StepSolver, convection: str
 ) -> Step:
     """Solve a step's equations. Collective."""
-    discretisation, linear = discrete.discretisation, solver.coupled
+    discretisation = discrete.discretisation
+    linear = solver.coupled
     x = discretisation.vector_of(history.extrapolate(dt))
     if discrete.has_laws and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
         start_from_rest(
@@ -57,7 +58,8 @@ def take_step(
     safe = convection != "implicit" and _is_explicit_stable(newton.at(x), dt)
     explicit = convection == "explicit" or safe
     exact = bool(discrete.convective) and not explicit and _is_predictable(discrete, history)
-    load, last = discrete.applied, history.levels[0].load
+    load = discrete.applied
+    last = history.levels[0].load
     if isinstance(last, np.ndarray) and np.array_equal(load, last):
         load = last  # to keep one copy
     newton.correct(x, None if explicit else exact, solver.for_step(discrete, history, dt, load))
@@ -69,7 +71,8 @@ def take_step(
 
 def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:
     """The owned dofs of the admissible velocity with (u, v) = `work`, from a guess. Collective."""
-    discrete, discretisation = equations.discrete(), equations.discretisation
+    discrete = equations.discrete()
+    discretisation = equations.discretisation
     ones = np.ones((discretisation.spaces.cells.count, 1))
     material = replace(
         discrete.material,
@@ -89,10 +92,8 @@ def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSo
 def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:
     if not iterate.convection or not iterate.discrete.convective:
         return True
-    spaces, (crossings, squares) = (
-        iterate.discrete.discretisation.spaces,
-        iterate.convection.peaks(),
-    )
+    spaces = iterate.discrete.discretisation.spaces
+    crossings, squares = iterate.convection.peaks()
     courant = crossings * dt * (spaces.degree + 1) ** 2 / 2
     diffusivity = iterate.system.operator.means.viscosity / iterate.discrete.convective.density
     # The shortest waves are the first to grow, and the lift damps their jumps.
@@ -111,7 +112,8 @@ def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:
 def _is_predictable(discrete: DiscreteEquations, history: History) -> bool:
     if len(history.levels) < 3:
         return False
-    now, discretisation = history.levels[0], discrete.discretisation
+    now = history.levels[0]
+    discretisation = discrete.discretisation
     surprise = now.x - History(history.levels[1:]).extrapolate(now.dt)
     miss, size = (discretisation.norm(discretisation.split(x)[0]) for x in (surprise, now.x))
     return miss < _NEWTON_RADIUS * size

@@ -37,13 +37,16 @@ class StepSolver:
     """
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, setting = equations, equations.setting
+        self._equations = equations
+        setting = equations.setting
         self.coupled = equations.new_solver("coupled step")
         self._splitting: Splitting | None = None
         if may_split(setting.method, equations.discretisation.spaces, setting.options):
             self._splitting = Splitting(equations.pc_parts, setting.options)
             self._accuracy = Accuracy(self._splitting.potential_flow)
-        self._waste, self._coupled_solves_left, self._coupled_iterations = 0, 0, 0
+        self._waste = 0
+        self._coupled_solves_left = 0
+        self._coupled_iterations = 0
 
     def project(self, system: BlockSystem, right_side: RightSide, x: PETSc.Vec) -> None:
         """Solve a system that has only a mass matrix, to full accuracy."""
@@ -66,7 +69,8 @@ class StepSolver:
             nonlocal guessed
             if self._splitting and not self._coupled_solves_left:
                 start = x.array_r.copy()
-                new_load, guessed = None if guessed else _guess(system, x, history, dt, load), True
+                new_load = None if guessed else _guess(system, x, history, dt, load)
+                guessed = True
                 tolerance = self._accuracy.tolerance(
                     discrete, system, history, dt, partial(system.power, x, right_side)
                 )
@@ -90,7 +94,8 @@ class StepSolver:
         saved = solved * (self._coupled_iterations or expected) * _COUPLED_ITERATION[direct]
         self._waste = max(self._waste + splitting.iterations + _PASS * splitting.passes - saved, 0)
         if self._waste > _COUPLED_SET_UP:
-            self._waste, self._coupled_solves_left = _COUPLED_SET_UP, _SOLVES_BEFORE_RETRY
+            self._waste = _COUPLED_SET_UP
+            self._coupled_solves_left = _SOLVES_BEFORE_RETRY
 
 
 def _guess(

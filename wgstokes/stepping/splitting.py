@@ -52,9 +52,12 @@ class Splitting:
     """
 
     def __init__(self, pc_parts: PreconditionerParts, options: Options) -> None:
-        self._pc_parts, self._options = pc_parts, options
-        self._discretisation, self._comm = pc_parts.discretisation, pc_parts.discretisation.comm
-        self._momentum, self._to_moments = Momentum(pc_parts), pc_parts.to_moments
+        self._pc_parts = pc_parts
+        self._options = options
+        self._discretisation = pc_parts.discretisation
+        self._comm = pc_parts.discretisation.comm
+        self._momentum = Momentum(pc_parts)
+        self._to_moments = pc_parts.to_moments
         self._volumes = self._discretisation.pressure_array(
             self._discretisation.pressure_mass, self._discretisation.ports.volumes
         )
@@ -63,8 +66,12 @@ class Splitting:
         self._system: BlockSystem | None = None
         self._last_potential_flow: tuple[np.ndarray, np.ndarray] | None = None
         # From the last pass: the tolerance; ‖its change of u‖ over the residual; what it left.
-        self._allowed, self._gain, self._rate = 0.0, 1.0, 0.0
-        self.iterations, self.passes, self.at_rest = 0, 0, False
+        self._allowed = 0.0
+        self._gain = 1.0
+        self._rate = 0.0
+        self.iterations = 0
+        self.passes = 0
+        self.at_rest = False
 
     def solve(
         self,
@@ -83,8 +90,11 @@ class Splitting:
             new_load: A force on the owned dofs that the guessed pressure knows nothing of. Its
                 gradient part goes to the pressure first, or it would leave a false flow.
         """
-        discretisation, projection, array = self._discretisation, self._adopt(system), x.array_w
-        (u, p), length = discretisation.split(array), discretisation.spaces.cells.length
+        discretisation = self._discretisation
+        projection = self._adopt(system)
+        array = x.array_w
+        u, p = discretisation.split(array)
+        length = discretisation.spaces.cells.length
         if system.is_negligible(right_side):
             array[:], self.iterations, self.passes, self.at_rest = 0, 0, 0, True
             return True
@@ -93,9 +103,11 @@ class Splitting:
             p += projection.potential(self._to_moments.transposed(new_load), atol)
         system.residual(x, right_side.b.array_r, image := np.empty_like(array))
         force, smoothed, source = left = self._parts(image)
-        earlier, size = deque[tuple](maxlen=_MIXED_PASSES), discretisation.norm(u)
+        earlier = deque[tuple](maxlen=_MIXED_PASSES)
+        size = discretisation.norm(u)
         # Residuals are scaled to the L² norm of the velocity that they would drive.
-        root, residuals = math.sqrt(self._scale), [math.inf] * _STALL_PASSES
+        root = math.sqrt(self._scale)
+        residuals = [math.inf] * _STALL_PASSES
         self.iterations = 0
         for self.passes in range(_MOST_PASSES):
             residual = math.sqrt(abs(dot(self._comm, force, smoothed))) / root
@@ -119,7 +131,8 @@ class Splitting:
 
             step = self._pass(system, left, _MARGIN * most_divergence)
             system.multiply(step, image)
-            moved, vectors = discretisation.norm(discretisation.split(step)[0]), self._parts(image)
+            moved = discretisation.norm(discretisation.split(step)[0])
+            vectors = self._parts(image)
             # A pass that must meet the constraints is taken whole.
             share = (
                 1.0 if accurate or not self.passes else self._mix(step, vectors, earlier, smoothed)
@@ -135,11 +148,9 @@ class Splitting:
     def potential_flow(self, u: np.ndarray) -> np.ndarray | float:
         """About the least admissible velocity with the fixed dofs and the given flow rates of u."""
         assert self._system is not None and self._projection is not None
-        discretisation, layout, ports = (
-            self._discretisation,
-            self._discretisation.velocity,
-            self._discretisation.ports,
-        )
+        discretisation = self._discretisation
+        layout = self._discretisation.velocity
+        ports = self._discretisation.ports
         rates = ports.flux(layout.spread(u)) * np.isinf(self._system.material.port_resistance)
         given = np.append(u[layout.owned_fixed], rates[: ports.owned])
         if not (square := dot(self._comm, given, given)) > 0:
@@ -148,7 +159,8 @@ class Splitting:
             share = dot(self._comm, given, last[0]) / dot(self._comm, last[0], last[0])
             if dot(self._comm, rest := given - share * last[0], rest) < _LEAST_RTOL**2 * square:
                 return share * last[1]
-        edge, source = np.zeros_like(u), np.empty(discretisation.sizes[1])
+        edge = np.zeros_like(u)
+        source = np.empty(discretisation.sizes[1])
         edge[layout.owned_fixed] = u[layout.owned_fixed]
         discretisation.constrain(layout.spread(-edge), source)
         ports.tail(source)[:] = rates[: ports.owned]

@@ -79,7 +79,9 @@ class StepControl:
     def __init__(self, tolerance: float, max_dt: float | None) -> None:
         self._target = max(tolerance * min(1, math.sqrt(tolerance / _LOOSE)), _FINEST)
         self._tolerance = tolerance
-        self._max_dt, self.pulses, self.jumped = max_dt, Pulses(tolerance), False
+        self._max_dt = max_dt
+        self.pulses = Pulses(tolerance)
+        self.jumped = False
         self._misses: list[_Miss] = []  # those that end in the future
         self._jumps = self._steps_since_jump = 0
 
@@ -96,7 +98,8 @@ class StepControl:
 
     def fit(self, dt: float, t: float, until: float, waveforms: Iterable[Waveform] = ()) -> float:
         """The step to try in place of dt: within the bounds, and leaving no sliver at the end."""
-        longest, left = self._max_dt or self.pulses.longest_step(t), until - t
+        longest = self._max_dt or self.pulses.longest_step(t)
+        left = until - t
         dt = min(dt, longest)
         dt = left if left <= min(_STRETCH * dt, longest * (1 + _ROUND_OFF)) else min(dt, left / 2)
         return min((step_that_sees(w, t, dt, self._tolerance) for w in waveforms), default=dt)
@@ -141,13 +144,12 @@ class StepControl:
 
 def flow_errors(step: Step, history: History) -> list[Estimate]:
     """Those of the velocity and of the capacitors' pressures. Collective."""
-    discrete, system, new, old = (
-        step.solution.discrete,
-        step.solution.system,
-        step.level,
-        history.levels[0],
-    )
-    discretisation, (error, in_capacitors) = discrete.discretisation, history.local_error(new)
+    discrete = step.solution.discrete
+    system = step.solution.system
+    new = step.level
+    old = history.levels[0]
+    discretisation = discrete.discretisation
+    error, in_capacitors = history.local_error(new)
     miss, speed, before = (
         discretisation.norm(discretisation.split(x)[0]) for x in (error, new.x, old.x)
     )

@@ -66,7 +66,9 @@ class TimeStepper(WarnsOfTypos):
     ) -> None:
         if time is not None and (not isinstance(time, fem.Constant) or time.ufl_shape):
             raise TypeError("time must be a scalar dolfinx.fem.Constant")
-        self.dt, self._state, self._time = dt, state_of(problem), time
+        self.dt = dt
+        self._state = state_of(problem)
+        self._time = time
         self._unknowns = CoupledUnknowns(carry, self._state)
         if frozen and not carry:
             raise ValueError("in a frozen flow only what it carries advances; pass carry=[...]")
@@ -130,7 +132,8 @@ class TimeStepper(WarnsOfTypos):
         With a tolerance, the last step ends exactly there. A progress bar is shown if standard
         error is a terminal.
         """
-        until, quiet = real_number("until", until), self._state.u.function_space.mesh.comm.rank > 0
+        until = real_number("until", until)
+        quiet = self._state.u.function_space.mesh.comm.rank > 0
         with tqdm(unit="step", disable=quiet or None) as bar:
             while (left := self._steps_until(until)) > 0:
                 bar.total = None if bar.disable else bar.n + left

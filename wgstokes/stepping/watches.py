@@ -24,7 +24,8 @@ class BlowUpWatch:
     def check(self, step: Step, history: History, t: float, courant: Callable[[], float]) -> None:
         """Raise if a step strays from the extrapolation wildly, or ever further. Collective."""
         if step.safe:
-            self._surprises, self._courant = [], None
+            self._surprises = []
+            self._courant = None
             return
         discretisation = step.solution.discrete.discretisation
         surprise, size = (

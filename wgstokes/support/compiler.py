@@ -31,7 +31,8 @@ class Library:
 
     def bind(self, name: str, *first: np.ndarray | int | None) -> Callable[..., None]:
         """A function with its first arguments fixed, and converted once."""
-        function, converted = getattr(self._library, name), tuple(map(_to_c, first))
+        function = getattr(self._library, name)
+        converted = tuple(map(_to_c, first))
 
         def call(*arguments: np.ndarray | int | None, _keep_alive: tuple = first) -> None:
             function(*converted, *map(_to_c, arguments))
@@ -95,7 +96,8 @@ def build(identity: str, source: Callable[[], str], flags: Sequence[str] = ()) -
 
 def _is_whole(path: Path) -> bool:
     """Whether a library ends with its checksum. Loading one that is cut off could crash."""
-    content, size = path.read_bytes() if path.exists() else b"", hashlib.sha256().digest_size
+    content = path.read_bytes() if path.exists() else b""
+    size = hashlib.sha256().digest_size
     return hashlib.sha256(content[:-size]).digest() == content[-size:]
 
 

@@ -39,7 +39,8 @@ def replacing(comm: MPI.Comm, path: Path) -> Iterator[Path]:
         return folder
 
     def finish() -> None:
-        new, old = folder / path.name, folder / "replaced"
+        new = folder / path.name
+        old = folder / "replaced"
         if new.is_file():
             sync(new)
         if new.is_dir() and path.exists():  # a folder cannot replace another in one step

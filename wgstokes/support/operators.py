@@ -54,7 +54,8 @@ def assemble_blocks(
 
 def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
     """A sparse matrix with the given diagonal."""
-    indices, size = np.arange(*diagonal.owner_range)[:, None], diagonal.local_size
+    indices = np.arange(*diagonal.owner_range)[:, None]
+    size = diagonal.local_size
     values = diagonal.array_r[:, None, None]
     return assemble_blocks(diagonal.comm.tompi4py(), (size, size), indices, indices, values)
 
@@ -85,11 +86,13 @@ class Layout:
     def __init__(
         self, comm: MPI.Comm, index_map: IndexMap, fixed: np.ndarray, block_size: int = 1
     ) -> None:
-        self.comm, self.fixed = comm, fixed
+        self.comm = comm
+        self.fixed = fixed
         self.size = index_map.size_local * block_size
         self.owned_fixed = fixed[fixed < self.size]
         # Each vector of DOLFINx takes communicators of its own, and MPI has only about 2,000.
-        ranks, within = index_map.owners, np.arange(block_size)
+        ranks = index_map.owners
+        within = np.arange(block_size)
         firsts = np.array(comm.allgather(index_map.local_range[0]))
         originals = (index_map.ghosts - firsts[ranks])[:, None] * block_size + within
         ghosts = np.arange(originals.size)
@@ -145,7 +148,8 @@ class Shell:
         transposed: Callable[[PETSc.Vec, PETSc.Vec], None] | None = None,
     ) -> None:
         self._event = PETSc.Log.Event(event)
-        self._forward, self._transposed = forward, transposed or forward
+        self._forward = forward
+        self._transposed = transposed or forward
 
     def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = A x."""
@@ -176,7 +180,8 @@ def constrained_operator(event: str, layout: Layout, local_map: LocalMap) -> She
     """The square operator of a local map, with the identity on fixed entries."""
 
     def forward(x: PETSc.Vec, y: PETSc.Vec) -> None:
-        source, image = x.array_r, y.array_w
+        source = x.array_r
+        image = y.array_w
         layout.apply(local_map, layout, source, image)
         image[layout.owned_fixed] = source[layout.owned_fixed]
 

@@ -130,7 +130,8 @@ def accumulate(
 
     With a `width` above one, the values and the sums have a last axis of that length.
     """
-    sums, tail = la.vector(index_map, width), (width,) * (width > 1)
+    sums = la.vector(index_map, width)
+    tail = (width,) * (width > 1)
     array = sums.array.reshape(-1, *tail)
     np.add.at(
         array, indices.ravel(), np.broadcast_to(values, (*indices.shape, *tail)).reshape(-1, *tail)
@@ -160,11 +161,13 @@ class Router:
     """
 
     def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
-        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
+        self._comm = comm
+        self._order = np.argsort(ranks, kind="stable")
         counts = np.bincount(ranks, minlength=comm.size)
         arriving = np.empty_like(counts)
         comm.Alltoall(counts, arriving)
-        self._out, self._in = _runs(counts), _runs(arriving)
+        self._out = _runs(counts)
+        self._in = _runs(arriving)
         self._arrivals = int(arriving.sum())
 
     def send(self, rows: np.ndarray) -> np.ndarray:

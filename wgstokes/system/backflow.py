@@ -25,7 +25,8 @@ def backflow_traction(
     boundary: Boundary, loads: Loads, sides: np.ndarray, u: np.ndarray, n: np.ndarray
 ) -> np.ndarray:
     """Both tractions over ρ, for û and the normals at points of sides, (sides, q, d)."""
-    among, entering = boundary.spaces.among, -(u * n).sum(axis=2, keepdims=True)
+    among = boundary.spaces.among
+    entering = -(u * n).sum(axis=2, keepdims=True)
     shares = boundary.upwind[sides, 1] * among(sides, boundary.open)
     traction = -shares[:, None, None] * np.maximum(entering, 0) * u
     for port, flux in zip(boundary.ports, loads.circuits.flux, strict=True):
@@ -42,8 +43,10 @@ class JetBrake:
     """
 
     def __init__(self, boundary: Boundary, loads: Loads, density: float, u: np.ndarray) -> None:
-        spaces, ports = boundary.spaces, list(zip(boundary.ports, loads.circuits.flux, strict=True))
-        self._spaces, self._flux = spaces, loads.circuits.flux
+        spaces = boundary.spaces
+        ports = list(zip(boundary.ports, loads.circuits.flux, strict=True))
+        self._spaces = spaces
+        self._flux = loads.circuits.flux
         counts = [len(port.sides) * bool(port.inflow) for port, _ in ports]
         self._sides = np.concatenate(
             [port.sides[:n] for (port, _), n in zip(ports, counts, strict=True)]
@@ -52,7 +55,8 @@ class JetBrake:
         self._limits = np.array([_limit(boundary, *pair) for pair in ports])
         points, weights = simplex.quadrature(spaces.dim - 1, 3 * spaces.degree + 2)
         self._basis, areas = normal_velocities(spaces, self._sides, points)
-        self._dofs, self._masses = spaces.normal_dofs(self._sides), density * weights * areas
+        self._dofs = spaces.normal_dofs(self._sides)
+        self._masses = density * weights * areas
         self._u = np.einsum("sqi,si->sq", self._basis, u[self._dofs])
         self._excess = np.maximum(-self._u - self._limits[self._port, None], 0)
         self.active = bool(self._excess.any())
@@ -70,10 +74,8 @@ class JetBrake:
         factors = self._masses * (self._excess - exact * self._u * (self._excess > 0))
         blocks = np.einsum("sq,sqi,sqj->sij", factors, self._basis, self._basis)
         cell, facet = self._spaces.split(self._sides)
-        (cells, row), columns = (
-            np.unique(cell, return_inverse=True),
-            self._spaces.facet_columns[facet],
-        )
+        cells, row = np.unique(cell, return_inverse=True)
+        columns = self._spaces.facet_columns[facet]
         matrices = np.zeros((len(cells), *self._spaces.velocity_dofs.shape[1:] * 2))
         matrices[row[:, None, None], columns[:, :, None], columns[:, None]] = blocks
         return CellMatrices(cells, matrices)

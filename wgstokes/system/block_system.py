@@ -95,7 +95,9 @@ class BlockSystem:
     """
 
     def __init__(self, discretisation: Discretisation, material: Material, assembled: bool) -> None:
-        self.discretisation, self.material, self.assembled = discretisation, material, assembled
+        self.discretisation = discretisation
+        self.material = material
+        self.assembled = assembled
         self.operator = VelocityOperator(discretisation.nodal, material, discretisation.boundary)
         self.scaling = Scaling(discretisation, material)
         self.nullspace = Nullspace(discretisation, material)
@@ -118,8 +120,10 @@ class BlockSystem:
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = A x, for the arrays of block vectors, without a matrix. Collective."""
-        discretisation, layout = self.discretisation, self.discretisation.velocity
-        (u, p), (forces, sources) = discretisation.split(x), discretisation.split(y)
+        discretisation = self.discretisation
+        layout = self.discretisation.velocity
+        u, p = discretisation.split(x)
+        forces, sources = discretisation.split(y)
         local = layout.free(u)
 
         def add(sums: np.ndarray) -> None:
@@ -163,9 +167,11 @@ class BlockSystem:
     @functools.cached_property
     def A(self) -> PETSc.Mat:
         """The operator for users: a nest of sparse matrices if `assembled`, or else of shells."""
-        discretisation, layout = self.discretisation, self.discretisation.velocity
+        discretisation = self.discretisation
+        layout = self.discretisation.velocity
         if self.assembled:
-            velocity, (B, gradient) = self.velocity_matrix(), discretisation.divergence_matrices
+            velocity = self.velocity_matrix()
+            B, gradient = discretisation.divergence_matrices
         else:
             apply = functools.partial(self.operator.apply, further=self.convection)
             velocity = constrained_operator("WGViscous", layout, apply).matrix(
@@ -191,26 +197,32 @@ class BlockSystem:
 
     def right_side(self, loads: Loads) -> RightSide:
         """Move the given velocities to the right-hand side. Collective."""
-        discretisation, layout = self.discretisation, self.discretisation.velocity
+        discretisation = self.discretisation
+        layout = self.discretisation.velocity
         b = discretisation.vector(layout.collect(loads.work))
         forces, sources = discretisation.split(b.array_w)
-        lifted, power = np.zeros(layout.size), 0.0
+        lifted = np.zeros(layout.size)
+        power = 0.0
         if anywhere(layout.comm, loads.given[0].size > 0):
             # Most given velocities keep their shape in time, and so does their part of b.
             factor = self._last_lift and multiple_of(layout.comm, loads, self._last_lift[0])
             if factor is None or not self._last_lift:
-                factor, self._last_lift = 1.0, (loads, *self._lift(loads))
+                factor = 1.0
+                self._last_lift = (loads, *self._lift(loads))
             _, part, lifted, power = self._last_lift
             b.array_w[:] += factor * part
-            lifted, power = factor * lifted, factor**2 * power
+            lifted = factor * lifted
+            power = factor**2 * power
         discretisation.ports.tail(sources)[:] += loads.circuits.flux[: discretisation.ports.owned]
         forces[layout.owned_fixed] = loads.normal[layout.owned_fixed]
         return RightSide(loads, b, lifted, power)
 
     def _lift(self, loads: Loads) -> tuple[np.ndarray, np.ndarray, float]:
         """The given velocities' part of b, and `lifted` and `lifted_power` of `RightSide`."""
-        discretisation, spaces = self.discretisation, self.discretisation.spaces
-        layout, part = discretisation.velocity, np.empty(sum(discretisation.sizes))
+        discretisation = self.discretisation
+        spaces = self.discretisation.spaces
+        layout = discretisation.velocity
+        part = np.empty(sum(discretisation.sizes))
         cells = np.unique(spaces.split(loads.given[0])[0])
         work = layout.zeros()
         lifted = layout.zeros()
@@ -225,7 +237,8 @@ class BlockSystem:
 
     def plain_right_side(self, like: RightSide, b: np.ndarray) -> RightSide:
         """The array b, with zero for all that is given."""
-        circuits, vector = like.loads.circuits, like.b.duplicate()
+        circuits = like.loads.circuits
+        vector = like.b.duplicate()
         vector.array_w[:] = b
         vector.array_w[self.discretisation.velocity.owned_fixed] = 0
         circuits = replace(circuits, flux=0 * circuits.flux)
@@ -236,11 +249,10 @@ class BlockSystem:
         """Raise if the local `work`, less what the pressure in x bears, drives a free motion."""
         if not self.nullspace.motions:
             return
-        discretisation, comm = self.discretisation, self.discretisation.comm
-        load, pressure_force = (
-            discretisation.velocity.collect(work),
-            np.empty(discretisation.sizes[0]),
-        )
+        discretisation = self.discretisation
+        comm = self.discretisation.comm
+        load = discretisation.velocity.collect(work)
+        pressure_force = np.empty(discretisation.sizes[0])
         discretisation.gradient(discretisation.split(x.array_r)[1], pressure_force)
         for motion in self.nullspace.motions:
             terms = motion.dofs * (load - pressure_force)

@@ -41,7 +41,8 @@ _picard = LocalForm(
 @functools.cache
 def _rules(basis: NodalBasis) -> tuple[np.ndarray, dict[str, int]]:
     """`Rules` in convection.c, and their sizes."""
-    d, k = basis.lattice.shape[1] - 1, basis.lagrange.degree
+    d = basis.lattice.shape[1] - 1
+    k = basis.lagrange.degree
     points, weights = simplex.quadrature(d, 3 * k - 1)
     # Upwinding is no polynomial, so this must be the rule that FFCx takes for the form.
     on_facet, areas = map(np.asarray, basix.make_quadrature(simplex.SIMPLEX[d - 1], 3 * k))
@@ -62,10 +63,13 @@ class ConvectiveTerm:
     """
 
     def __init__(self, discretisation: Discretisation, density: float) -> None:
-        self.discretisation, self.density, spaces = discretisation, density, discretisation.spaces
+        self.discretisation = discretisation
+        self.density = density
+        spaces = discretisation.spaces
         curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
-        self.slow, self.any_slow = np.flatnonzero(slow), anywhere(spaces.comm, slow)
+        self.slow = np.flatnonzero(slow)
+        self.any_slow = anywhere(spaces.comm, slow)
         masses = density * np.abs(spaces.cells.determinant)
         upwind = discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1)
         self.streams = self.all_streams = structs(masses * ~slow, *upwind)
@@ -89,16 +93,20 @@ class Convection:
     """
 
     def __init__(self, convective: ConvectiveTerm, u: np.ndarray, loads: Loads) -> None:
-        self._convective, self._discretisation = convective, convective.discretisation
-        self._spaces, nodal = self._discretisation.spaces, self._discretisation.nodal
-        self._u, d = self._discretisation.velocity.spread(u).copy(), self._spaces.dim
+        self._convective = convective
+        self._discretisation = convective.discretisation
+        self._spaces = self._discretisation.spaces
+        nodal = self._discretisation.nodal
+        self._u = self._discretisation.velocity.spread(u).copy()
+        d = self._spaces.dim
         self.brake = None
         if np.isinf(loads.circuits.resistance).any() and not self._discretisation.boundary.driven:
             self.brake = JetBrake(self._discretisation.boundary, loads, convective.density, self._u)
         sides, velocity = loads.given
         self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
 
-        self._nodes, on_facets = len(nodal.basis.lattice), nodal.basis.node
+        self._nodes = len(nodal.basis.lattice)
+        on_facets = nodal.basis.node
         self._wind = aligned_zeros((nodal.jumps.count, self._nodes + on_facets.size, d, LANES))
         self._summary = aligned_zeros((nodal.jumps.count, d + 2, LANES))
         nodal.load(self._u, moments=True)
@@ -153,7 +161,8 @@ class Convection:
 
     def add_transposed(self) -> None:
         """As `add_to_forces`, for the transposed derivative."""
-        nodal, convective = self._discretisation.nodal, self._convective
+        nodal = self._discretisation.nodal
+        convective = self._convective
         tables = nodal.basis.tables, convective.rules, nodal.shapes, convective.streams
         convective.kernels.call(
             "convect_transposed", nodal.jumps.count, *tables, self._wind, nodal.values, nodal.forces
@@ -165,7 +174,8 @@ class Convection:
         self._convect(exact, self._discretisation.nodal.values, everywhere)
 
     def _convect(self, exact: bool, u: np.ndarray | None, everywhere: bool = False) -> None:
-        nodal, convective = self._discretisation.nodal, self._convective
+        nodal = self._discretisation.nodal
+        convective = self._convective
         streams = convective.all_streams if everywhere else convective.streams
         tables = nodal.basis.tables, convective.rules, nodal.shapes, streams
         convective.kernels.call(
@@ -174,8 +184,10 @@ class Convection:
 
     def matrices(self, exact: bool, cells: np.ndarray) -> CellMatrices:
         """A linearisation on some cells."""
-        spaces, density = self._spaces, self._convective.density
-        sides, dofs = spaces.sides_of(cells).ravel(), self._u[spaces.velocity_dofs[cells]]
+        spaces = self._spaces
+        density = self._convective.density
+        sides = spaces.sides_of(cells).ravel()
+        dofs = self._u[spaces.velocity_dofs[cells]]
         on_dofs = (
             self._whole(_newton, cells)
             if exact
@@ -191,8 +203,10 @@ class Convection:
 
     def _whole(self, form: LocalForm, cells: np.ndarray) -> np.ndarray:
         """ρ times a form's integral over each of some cells and all its sides."""
-        spaces, jumps = self._spaces, self._discretisation.jumps
-        sides, dofs = spaces.sides_of(cells).ravel(), self._u[spaces.velocity_dofs[cells]]
+        spaces = self._spaces
+        jumps = self._discretisation.jumps
+        sides = spaces.sides_of(cells).ravel()
+        dofs = self._u[spaces.velocity_dofs[cells]]
         jumps.load(self._u)
         upstream = self._upwind(sides, jumps.on(sides))
         given, velocity = self._given
@@ -219,9 +233,12 @@ class Linearised:
     def __init__(
         self, convection: Convection, exact: bool, transposed: bool, convective: ConvectiveTerm
     ) -> None:
-        self._convection, self.exact, self.transposed = convection, exact, transposed
+        self._convection = convection
+        self.exact = exact
+        self.transposed = transposed
         self._cells = convective.discretisation.spaces.cells
-        jumps, brake = convective.discretisation.jumps, convection.brake
+        jumps = convective.discretisation.jumps
+        brake = convection.brake
         self._braking = [brake.matrices(exact)] if brake and brake.active else []
         self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._braking]
         self.dense: list[LocalMap] = []

@@ -57,8 +57,11 @@ class Discretisation:
 
     def __init__(self, boundary: Boundary) -> None:
         spaces = boundary.spaces
-        self.spaces, self.boundary, self.comm = spaces, boundary, spaces.comm
-        self.jumps, self.assemble = Jumps(spaces), Assembler(spaces)
+        self.spaces = spaces
+        self.boundary = boundary
+        self.comm = spaces.comm
+        self.jumps = Jumps(spaces)
+        self.assemble = Assembler(spaces)
         self.nodal = NodalCells(self.jumps)
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
         self.divergence = Divergence(self.jumps)
@@ -142,7 +145,8 @@ class Discretisation:
     @functools.cached_property
     def velocity_mass(self) -> csc_array:
         """(local dofs, cells), about each cell's part of the diagonal of the mass matrix."""
-        spaces, cells = self.spaces, self.spaces.cells
+        spaces = self.spaces
+        cells = self.spaces.cells
         squares = np.einsum("cij,cij->c", cells.jacobian, cells.jacobian)
         stretch = squares / (spaces.dim * np.abs(cells.determinant))
         values = stretch[:, None] * (self.jumps.frame.to_modes**2).sum(axis=0)

@@ -100,12 +100,14 @@ def read_loads(
     )
     work, polynomials = f.remember("work", lambda: _read_force(spaces, f))
     work = work.copy()
-    pulled, t = sides_in(tractions), boundary.project(tractions, spaces.dim)
+    pulled = sides_in(tractions)
+    t = boundary.project(tractions, spaces.dim)
     if tractions:
         spaces.add_to_velocity(
             work, spaces.split(pulled)[0], _traction.on_sides(spaces, pulled, boundary_vector=t)
         )
-    pushed, P = sides_in(pressures), boundary.project(pressures)
+    pushed = sides_in(pressures)
+    P = boundary.project(pressures)
     if pressures:
         add_pressure(spaces, pushed, P, work)
     discretisation.ports.push(-circuits.pressure, work)
@@ -146,7 +148,8 @@ def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
     """The factor from other loads' given velocities to these, if there is one. Collective."""
     if anywhere(comm, not np.array_equal(loads.given[0], other.given[0])):
         return None
-    new, old = loads.given[1].ravel(), other.given[1].ravel()
+    new = loads.given[1].ravel()
+    old = other.given[1].ravel()
     product, square = comm.allreduce(np.array([new @ old, old @ old]))
     factor = product / square if square > 0 else 0.0
     miss, size = comm.allreduce(np.array([(rest := new - factor * old) @ rest, new @ new]))
@@ -169,7 +172,8 @@ def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
 
 def _unit_inflows(discretisation: Discretisation, slip_friction: np.ndarray) -> list[np.ndarray]:
     """The velocities of the inlets, scaled so that their own quadrature gives a unit flow rate."""
-    spaces, inlets = discretisation.spaces, discretisation.boundary.inlets
+    spaces = discretisation.spaces
+    inlets = discretisation.boundary.inlets
     return [
         shape
         * (
@@ -192,13 +196,16 @@ def body_force(spaces: Spaces, f: Field) -> np.ndarray:
 @functools.cache
 def force_rule(elements: Elements) -> tuple[np.ndarray, np.ndarray]:
     """From the data rule's points to the modes that the error estimate tests f with, and back."""
-    (points, weights), degree = elements.data_rule, elements.degree + 1 + elements.bend
-    table, roots = simplex.modes(degree, points), np.sqrt(weights)
+    points, weights = elements.data_rule
+    degree = elements.degree + 1 + elements.bend
+    table = simplex.modes(degree, points)
+    roots = np.sqrt(weights)
     return np.linalg.pinv(roots[:, None] * table) * roots, table
 
 
 def _read_force(spaces: Spaces, f: Field) -> tuple[np.ndarray, np.ndarray | None]:
-    index_map, project = spaces.V.dofmap.index_map, force_rule(spaces.elements)[0]
+    index_map = spaces.V.dofmap.index_map
+    project = force_rule(spaces.elements)[0]
     work = np.zeros(index_map.size_local + index_map.num_ghosts)
 
     def add(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -269,9 +276,12 @@ def _balance(
     port_fluxes: np.ndarray,
 ) -> None:
     """Make the net flux zero, or raise if it is more than the error of integrating the data."""
-    spaces, comm, (sides, g) = discretisation.spaces, discretisation.comm, given
+    spaces = discretisation.spaces
+    comm = discretisation.comm
+    sides, g = given
     fluxes = moments[:, 0] / _constant_mode(spaces)
-    net, gross = total(comm, fluxes) + port_fluxes.sum(), total(comm, np.abs(fluxes))
+    net = total(comm, fluxes) + port_fluxes.sum()
+    gross = total(comm, np.abs(fluxes))
     # What would flow if the velocity were normal everywhere sets the scale of round-off.
     speeds = np.linalg.norm(g, axis=(1, 2)) * _constant_mode(spaces)
     allowed = _ROUNDED * total(comm, speeds * spaces.side_areas(sides))

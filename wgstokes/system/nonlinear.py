@@ -94,7 +94,9 @@ class Shear:
     """
 
     def __init__(self, rheology: Rheology, D: np.ndarray) -> None:
-        self._rheology, self.D, self._squares = rheology, D, contract(D, D)
+        self._rheology = rheology
+        self.D = D
+        self._squares = contract(D, D)
         self.rate = rheology.regularised(2 * self._squares)
         self.viscosity = rheology.viscosity(self.rate)
 
@@ -121,7 +123,9 @@ class Iterate:
     """The equations at one block vector x. Each part is made on first use, which is collective."""
 
     def __init__(self, discrete: DiscreteEquations, x: PETSc.Vec, system_for: SystemFor) -> None:
-        self.discrete, self.x, self._system_for = discrete, x.copy(), system_for
+        self.discrete = discrete
+        self.x = x.copy()
+        self._system_for = system_for
         self._u = discrete.discretisation.split(self.x.array_r)[0]
 
     @cached_property
@@ -149,7 +153,8 @@ class Iterate:
     @cached_property
     def system(self) -> BlockSystem:
         """The linear part, with the viscosity and the resistance of this velocity."""
-        material, shear = self.discrete.material, self.shear
+        material = self.discrete.material
+        shear = self.shear
         for drag in self.discrete.drags:
             material = drag.resistance(self._velocities).added_to(material)
         return self._system_for(replace(material, viscosity=shear.viscosity) if shear else material)
@@ -169,7 +174,8 @@ class Iterate:
 
     def forcing(self) -> np.ndarray:
         """b, less the convection at x."""
-        layout, forcing = self.discrete.discretisation.velocity, self.right_side.b.array_r.copy()
+        layout = self.discrete.discretisation.velocity
+        forcing = self.right_side.b.array_r.copy()
         if isinstance(self._convective_forces, np.ndarray):
             forces = layout.collect(self._convective_forces)
             forces[layout.owned_fixed] = 0

@@ -37,7 +37,8 @@ def flux_weights(boundary: Boundary, sides: np.ndarray) -> np.ndarray:
 
 def _linear_pressure(spaces: Spaces, slope: np.ndarray) -> np.ndarray:
     """The pressure dofs that stand for slope · x, measured from the mesh's centre."""
-    cells, p = spaces.cells, np.empty(spaces.pressure_dofs.size)
+    cells = spaces.cells
+    p = np.empty(spaces.pressure_dofs.size)
     x = spaces.pressure_points()
     p[spaces.pressure_dofs] = spaces.as_pressure(np.tensordot(slope, x, 1) - slope @ cells.centre)
     return p
@@ -53,7 +54,9 @@ class Ports:
     """
 
     def __init__(self, boundary: Boundary, local_size: int, add_gradient: LocalMap) -> None:
-        spaces, self._comm, self.count = boundary.spaces, boundary.spaces.comm, len(boundary.ports)
+        spaces = boundary.spaces
+        self._comm = boundary.spaces.comm
+        self.count = len(boundary.ports)
         self.owned = self.count * (self._comm.rank == self._comm.size - 1)
         self._driven = boundary.driven
         rows = np.zeros((self.count, local_size))
@@ -86,7 +89,8 @@ class Ports:
 
     def plug(self, u: np.ndarray, wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The least change of a local velocity's normal dofs that makes `given` fluxes exact."""
-        rows, change = self._on_crossed, np.zeros_like(u)
+        rows = self._on_crossed
+        change = np.zeros_like(u)
         found, squares = self._comm.allreduce(
             np.array([rows @ u[self._crossed], (rows**2).sum(axis=1)])
         )

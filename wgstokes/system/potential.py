@@ -24,14 +24,16 @@ class Potential:
 
 def quadratic_potential(discretisation: Discretisation, matrix: np.ndarray) -> Potential:
     """Φ = x · matrix x; in a closed domain, less its mean. Collective."""
-    spaces, exterior = discretisation.spaces, discretisation.spaces.facets.exterior
+    spaces = discretisation.spaces
+    exterior = discretisation.spaces.facets.exterior
     if not matrix.any():
         return Potential()
 
     def potential(x: np.ndarray) -> np.ndarray:
         return np.einsum("a...,ab,b...->...", x[: spaces.dim], matrix, x[: spaces.dim])
 
-    pressure, mean = spaces.as_pressure(potential(spaces.pressure_points())), 0.0
+    pressure = spaces.as_pressure(potential(spaces.pressure_points()))
+    mean = 0.0
     if discretisation.boundary.closed:
         integrals = discretisation.pressure_integrals[spaces.pressure_dofs]
         mean = float(
@@ -40,6 +42,7 @@ def quadratic_potential(discretisation: Discretisation, matrix: np.ndarray) -> P
     field = Field(lambda x: mean - potential(x), "Φ", spaces.cells)
     work = discretisation.velocity.zeros()
     add_pressure(spaces, exterior, discretisation.boundary.project([(exterior, field)]), work)
-    normal, crossing = spaces.normal_dofs(exterior), np.zeros_like(work)
+    normal = spaces.normal_dofs(exterior)
+    crossing = np.zeros_like(work)
     crossing[normal] = work[normal]  # the rest is round-off
     return Potential(pressure - mean, crossing)

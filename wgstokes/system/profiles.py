@@ -24,7 +24,8 @@ def inflow_shape(boundary: Boundary, port: Port, slip_friction: np.ndarray) -> n
 
     `slip_friction` is friction over viscosity, on each of the slip sides.
     """
-    spaces, elements = boundary.spaces, boundary.spaces.elements
+    spaces = boundary.spaces
+    elements = boundary.spaces.elements
     points, weights = simplex.quadrature(spaces.dim - 1, 2 * elements.boundary_degree + 2)
     normals = spaces.cells.facet_normals(points, *spaces.split(port.sides))
     areas = np.linalg.norm(normals, axis=2)
@@ -46,7 +47,8 @@ def _developed(
 
     Beside a slip wall, its outward slope is −slip_friction · w.
     """
-    spaces, comm = boundary.spaces, boundary.spaces.comm
+    spaces = boundary.spaces
+    comm = boundary.spaces.comm
     variant = basix.LagrangeVariant.equispaced
     degree = max(spaces.degree, 2)
     element = basix.ufl.element("P", simplex.SIMPLEX[spaces.dim], degree, variant)
@@ -61,10 +63,8 @@ def _developed(
     inside, held = (
         accumulate(dofmap.index_map, nodes_on(some), 1.0) > 0 for some in (sides, walls)
     )
-    rubbing, rims = (
-        boundary.slip[slip_friction > 0],
-        inside[nodes_on(boundary.slip[slip_friction > 0])],
-    )
+    rubbing = boundary.slip[slip_friction > 0]
+    rims = inside[nodes_on(boundary.slip[slip_friction > 0])]
     rubs = _rim_masses(spaces, rubbing, rims, element.basix_element, on_facets)
     if not anywhere(comm, (inside & held).any() or rubs.any()):
         return np.ones(ds.shape)
@@ -91,7 +91,9 @@ def _rim_masses(
     on_facets: np.ndarray,
 ) -> np.ndarray:
     """∫φ_i φ_j over those ridges of sides whose nodes are all `on_rim`, (sides, nodes, nodes)."""
-    d, along, weights = spaces.dim, np.zeros((1, 0)), np.ones(1)
+    d = spaces.dim
+    along = np.zeros((1, 0))
+    weights = np.ones(1)
     if d == 3:
         along, weights = simplex.quadrature(1, 2 * element.degree)
     values = _surface_basis(spaces, sides, ridge_points(along), element, on_facets)[0]
@@ -112,7 +114,9 @@ def _surface_basis(
     on_facets: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each side's basis functions (sides, q, nodes), and their surface gradients (..., d)."""
-    cells, (cell, facet), d = spaces.cells, spaces.split(sides), spaces.dim
+    cells = spaces.cells
+    cell, facet = spaces.split(sides)
+    d = spaces.dim
     X = cells.facet_points(points, cell, facet)
     table = element.tabulate(1, np.ascontiguousarray(X.reshape(-1, d))).reshape(
         d + 1, *X.shape[:2], element.dim
@@ -128,11 +132,13 @@ def _solve(
     spaces: Spaces, size: int, numbers: np.ndarray, blocks: np.ndarray, loads: np.ndarray
 ) -> np.ndarray:
     """Assemble and solve; return the solution at `numbers`, with zero for −1."""
-    comm, used = spaces.comm, numbers >= 0
+    comm = spaces.comm
+    used = numbers >= 0
     scale = comm.allreduce(np.abs(blocks).sum()) / comm.allreduce(math.prod(blocks.shape[:2]))
     matrix = assemble_blocks(comm, (size, size), numbers, numbers, blocks / scale)
     ranks, first = owners(comm, size, numbers[used])
-    router, (x, b) = Router(comm, ranks), matrix.createVecs()
+    router = Router(comm, ranks)
+    x, b = matrix.createVecs()
     rows = router.send(numbers[used]) - first
     np.add.at(b.array_w, rows, router.send(loads[used]))
     factors = PETSc.PC().create(comm)

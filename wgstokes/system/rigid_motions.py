@@ -52,7 +52,8 @@ def free_motions(
     held = discretisation.boundary.held.size or material.resistance.any() or material.friction.any()
     if anywhere(spaces.comm, bool(held)):
         return [], False
-    d, motions = spaces.dim, []
+    d = spaces.dim
+    motions = []
     loose = _tangential(discretisation, _candidates(discretisation, material))
     for weights, misfit in _unhindered(discretisation, material, loose):
 
@@ -70,7 +71,8 @@ def free_motions(
 
 def _candidates(discretisation: Discretisation, material: Material) -> np.ndarray:
     """A basis (motions, n) of those that the stress ignores, and that any periods allow."""
-    d, periods = discretisation.spaces.dim, discretisation.boundary.periods
+    d = discretisation.spaces.dim
+    periods = discretisation.boundary.periods
     count = d * (d + 1) // 2
     directions = periods / np.linalg.norm(periods, axis=1, keepdims=True)
     gaps = (rigid_motions(directions) - rigid_motions(0 * directions)).swapaxes(1, 2)
@@ -88,7 +90,8 @@ def _unhindered(
     boundary = discretisation.boundary
     if not free or (material.tensor is None and not boundary.driven):
         return free
-    basis, (points, weights) = np.array([w for w, _ in free]), simplex.quadrature(spaces.dim, 2)
+    basis = np.array([w for w, _ in free])
+    points, weights = simplex.quadrature(spaces.dim, 2)
     x = cells.positions(points)[: spaces.dim].transpose(1, 2, 0)
     r = basis @ rigid_motions((x - cells.centre) / cells.length)  # (cells, q, motions, d)
     shares = cells.volumes[:, None] * weights / (weights.sum() * cells.whole_volume)
@@ -116,7 +119,8 @@ def _tangential(
     sides = np.concatenate([boundary.slip, boundary.straight])
     if not anywhere(comm, sides.size > 0):
         return [(weights, 0.0) for weights in basis.T]
-    cells, (cell, facet) = spaces.cells, spaces.split(sides)
+    cells = spaces.cells
+    cell, facet = spaces.split(sides)
     points, weights = simplex.quadrature(spaces.dim - 1, 4 + 2 * spaces.elements.bend)
     normals = cells.facet_normals(points, cell, facet)
     areas = np.linalg.norm(normals, axis=2)
@@ -153,13 +157,16 @@ def _is_faceting(
     Then r·n changes sign within facets, or they tilt along r by less than the wall turns across it.
     The facets of a rough wall tilt with no such excuse. All values are (sides, q, ...).
     """
-    cells, (cell, facet) = spaces.cells, spaces.split(sides)
-    area, across = ds.sum(axis=1), np.einsum("sqa,sqa->sq", r, normals)
+    cells = spaces.cells
+    cell, facet = spaces.split(sides)
+    area = ds.sum(axis=1)
+    across = np.einsum("sqa,sqa->sq", r, normals)
     tilt = (ds * across).sum(axis=1) / area
     within = (ds * (across - tilt[:, None]) ** 2).sum(axis=1) / area
 
     # How the normals around each vertex differ from their mean, at right angles to r.
-    n, motion = normals.mean(axis=1), r.mean(axis=1)
+    n = normals.mean(axis=1)
+    motion = r.mean(axis=1)
     vertices = cells.entities(0)[cell[:, None], cells.facet_corners(cell, facet)]
     count, *sums = (
         accumulate(cells.vertex_map, vertices, v)[vertices] for v in (1.0, *n.T[:, :, None])

@@ -23,8 +23,10 @@ class Scaling:
     """
 
     def __init__(self, discretisation: Discretisation, material: Material) -> None:
-        self._discretisation, spaces = discretisation, discretisation.spaces
-        cells, self.pressure_mass = spaces.cells, discretisation.pressure_mass
+        self._discretisation = discretisation
+        spaces = discretisation.spaces
+        cells = spaces.cells
+        self.pressure_mass = discretisation.pressure_mass
         viscosity = cell_means(spaces, material.viscosity)
         resistance = material.greatest_resistance(spaces)
 
@@ -54,7 +56,8 @@ class Scaling:
 
     def _roots(self, for_velocity: np.ndarray, for_pressure: np.ndarray) -> np.ndarray:
         """The roots of the diagonal, for two viscosities (cells,)."""
-        discretisation, spaces = self._discretisation, self._discretisation.spaces
+        discretisation = self._discretisation
+        spaces = self._discretisation.spaces
         quality = scaled_jacobians(spaces.cells)
         # Where a cell nearly folds, the Piola map makes its basis functions that much steeper.
         steeper = np.where(quality < NEARLY_SINGULAR, 1 / np.maximum(quality, _FOLDED), 1)

@@ -52,7 +52,8 @@ def _bounded_means(
     space: ScalarSpace, means: np.ndarray, volumes: np.ndarray, low: float, high: float
 ) -> tuple[np.ndarray, bool]:
     """Means within the bounds that have the same total, as far as there is room for it."""
-    comm, bounded = space.comm, np.clip(means, low, high)
+    comm = space.comm
+    bounded = np.clip(means, low, high)
     beyond = np.array([np.maximum(means - high, 0), np.maximum(low - means, 0)])
     above, below, size = total(comm, (np.vstack([beyond, np.abs(means)]) * volumes).T)
     if not above + below:
@@ -99,9 +100,11 @@ def driven_out(
     An overshoot of the scheme has no such push behind it.
     """
     operator = system.operator
-    space, cells = operator.space, operator.space.spaces.cells
+    space = operator.space
+    cells = operator.space.spaces.cells
     means = np.einsum("ci,ci->c", space.integrals, c) / space.volumes
-    bounded, size = np.clip(means, low, high), space.rms(c)
+    bounded = np.clip(means, low, high)
+    size = space.rms(c)
     beyond = (means - bounded) * (np.abs(means - bounded) > _ROUND_OFF * size)
     weights = space.reference.rule[1]
     decay = ((operator.absorption - system.rate) * weights).sum(axis=1) / weights.sum()

@@ -66,8 +66,10 @@ class Continuation:
     def __init__(
         self, requests: dict[Unknown, SolveRequest], steady: Steady | None, reactions: Reactions
     ) -> None:
-        self._requests, self._unknowns = requests, list(requests)
-        self._state, self._cells = self._unknowns[0].state, self._unknowns[0].space.spaces.cells
+        self._requests = requests
+        self._unknowns = list(requests)
+        self._state = self._unknowns[0].state
+        self._cells = self._unknowns[0].space.spaces.cells
         self._flow = DrivenFlow(self._state, steady) if steady else NoFlow()
         self._reacting = [
             a
@@ -76,7 +78,8 @@ class Continuation:
             or any(b.is_read_by([a.equation().source]) for b in requests)
         ]
         self._sizes = [1.0] * len(requests)
-        self._greatest, self._is_first = np.zeros(len(requests)), True
+        self._greatest = np.zeros(len(requests))
+        self._is_first = True
         self._iterates = [reactions.iterates[unknown] for unknown in requests]
         self._reactions = [reactions.of[unknown] for unknown in requests]
 
@@ -84,7 +87,10 @@ class Continuation:
         """Iterate to the solution, and leave it in the functions."""
         point = self._go_to([request.guess for request in self._requests.values()], None)
         self._check_levels(flow_is_final=isinstance(self._flow, NoFlow))
-        history, refusals, shift, fall = list[float](), 0, 0.0, _FALL
+        history = list[float]()
+        refusals = 0
+        shift = 0.0
+        fall = _FALL
         while len(history) < _MOST_STEPS and refusals < _MOST_REFUSALS:
             collect_garbage(self._cells.comm)
             self._rate = self._slowest_rate()
@@ -99,13 +105,17 @@ class Continuation:
                 left = math.inf
             if not left < _MOST_LEFT:
                 self._update_functions(point.c, point.x)
-                refusals, shift, fall = refusals + 1, max(_RISE * shift, self._rate), _FALL
+                refusals = refusals + 1
+                shift = max(_RISE * shift, self._rate)
+                fall = _FALL
                 continue
-            point, refusals = new, 0
+            point = new
+            refusals = 0
             history.append(size * (1 + shift / self._rate))
             if history[-1] < _TOLERANCE:
                 return self._finish(point)
-            shift, fall = shift * max(left / _AIM, 1 / fall), fall * _FALL
+            shift = shift * max(left / _AIM, 1 / fall)
+            fall = fall * _FALL
         advice = "there may be no steady state, so follow it with wg.TimeStepper"
         if any(request.rate for request in self._requests.values()):
             advice = "take shorter steps"
@@ -135,7 +145,8 @@ class Continuation:
 
     def _slowest_rate(self) -> float:
         """About that at which the scalars cross the domain, or change in time."""
-        cells, rates = self._cells, []
+        cells = self._cells
+        rates = []
         for unknown, request in self._requests.items():
             means = unknown.system(request.rate).operator.diffusion.means
             diffusivity = float(total(cells.comm, cells.volumes @ means)) / cells.whole_volume
@@ -221,7 +232,8 @@ class Continuation:
         self, point: _Point, change: Scalars | None, residuals: Scalars, forces: np.ndarray
     ) -> tuple[Scalars, np.ndarray]:
         """T: the flow's response to forces, and the scalars' to that, a change, and residuals."""
-        step, change = self._flow.respond(forces), change or [0 * c for c in point.c]
+        step = self._flow.respond(forces)
+        change = change or [0 * c for c in point.c]
         if size := max(self._norm(change), self._flow.speed(step) / self._speed):
             nudge = _NUDGE / size
             nudged = [c + nudge * part for c, part in zip(point.c, change, strict=True)]
@@ -237,7 +249,8 @@ class Continuation:
 
     def _solve_reduced(self, point: _Point, first: Scalars) -> Scalars | None:
         """The scalars' change; None if GMRES fails, or meets a mode that grows without waves."""
-        comm, nothing = self._cells.comm, [0 * c for c in point.c]
+        comm = self._cells.comm
+        nothing = [0 * c for c in point.c]
 
         def multiply(x: PETSc.Vec, y: PETSc.Vec) -> None:
             change = self._unpacked(x.array_r)
@@ -246,7 +259,8 @@ class Continuation:
 
         size = sum(c.size for c in first)
         matrix = Shell("WGCoupling", multiply).matrix(comm, size, size)
-        ksp, (x, b) = PETSc.KSP().create(comm), matrix.createVecs()
+        ksp = PETSc.KSP().create(comm)
+        x, b = matrix.createVecs()
         ksp.setOperators(matrix)
         ksp.pc.setType(PETSc.PC.Type.NONE)
         ksp.setGMRESRestart(_MOST_ITERATIONS + 1)

@@ -109,7 +109,8 @@ def _solve_steady(
     if any(unknown.is_read_by(of_flow) for unknown in unknowns):
         Continuation(requests, flow, Reactions(unknowns)).solve()
         return
-    failure, fields = None, _fields_of(unknowns) + of_flow
+    failure = None
+    fields = _fields_of(unknowns) + of_flow
     try:
         if flow:
             flow.solve()

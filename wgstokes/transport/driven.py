@@ -58,7 +58,9 @@ class DrivenFlow(NoFlow):
     """
 
     def __init__(self, state: State, steady: Steady) -> None:
-        self._state, self._steady, self._linear = state, steady, steady.solver()
+        self._state = state
+        self._steady = steady
+        self._linear = steady.solver()
         self._discretisation = state.equations.discretisation
         self._convects = state.equations.setting.convects
         self._plain: BlockSystem | None = None
@@ -67,7 +69,8 @@ class DrivenFlow(NoFlow):
     def go_to(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         state = self._state
         if self._convects and x is None:
-            discrete, start = state.equations.discrete(), state.vector()
+            discrete = state.equations.discrete()
+            start = state.vector()
             if discrete.has_laws and state.is_at_rest():
                 start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), start)
             impose(self._discretisation, discrete.loads, start.array_w)
@@ -76,7 +79,8 @@ class DrivenFlow(NoFlow):
             self.update_function(x)
         if x is None or not self._convects:
             self._steady.solve()
-            x, self._solution = state.vector().array_r.copy(), state.solution
+            x = state.vector().array_r.copy()
+            self._solution = state.solution
         return x, self.residual(x)
 
     def update_function(self, x: np.ndarray) -> None:
@@ -90,7 +94,8 @@ class DrivenFlow(NoFlow):
 
     def _plain_system(self, material: Material) -> BlockSystem:
         """One for products alone, which leaves the solver with its own."""
-        comm, last = self._discretisation.comm, self._plain
+        comm = self._discretisation.comm
+        last = self._plain
         if last is None or anywhere(comm, material.differs(last.material)):
             self._plain = last = BlockSystem(self._discretisation, material, assembled=False)
         return last
@@ -106,13 +111,15 @@ class DrivenFlow(NoFlow):
         self._system = iterate.linearised(True, iterate.tangent(None))
 
     def respond(self, forces: np.ndarray) -> np.ndarray:
-        residual, step = self._discretisation.vector_of(forces), self._discretisation.vector()
+        residual = self._discretisation.vector_of(forces)
+        step = self._discretisation.vector()
         if residual.norm() and not self._linear.reduce(self._system, residual, step, _ACCURACY):
             raise ConvergenceError('a linear solve for the flow failed; use method="direct"')
         return step.array_r.copy()
 
     def inertia(self, change: np.ndarray) -> np.ndarray:
-        discretisation, layout = self._discretisation, self._discretisation.velocity
+        discretisation = self._discretisation
+        layout = self._discretisation.velocity
         forces = layout.collect(discretisation.momentum(discretisation.split(change)[0]))
         forces[layout.owned_fixed] = 0
         return np.append(self._inertia * forces, np.zeros(discretisation.sizes[1]))

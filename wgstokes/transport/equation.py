@@ -84,7 +84,10 @@ class Equation:
     def __init__(
         self, space: ScalarSpace, regions: Regions, name: str, given: Mapping[str, Any]
     ) -> None:
-        self.space, self.name, self.given, cells = space, name, dict(given), space.spaces.cells
+        self.space = space
+        self.name = name
+        self.given = dict(given)
+        cells = space.spaces.cells
         self.bounds = _as_bounds(given["bounds"])
         self._diffusivity, self.source, self.decay = (
             Field(given[key], f"the {key} of {name}", cells)
@@ -102,7 +105,8 @@ class Equation:
         )
 
     def _place(self, regions: Regions, bcs: Any) -> list[_Piece]:
-        spaces, found = self.space.spaces, list[_Piece]()
+        spaces = self.space.spaces
+        found = list[_Piece]()
         if not isinstance(bcs, list | tuple) or not all(
             isinstance(c, ScalarCondition) for c in bcs
         ):
@@ -166,7 +170,8 @@ class Equation:
         constant = reference.facet_values[0, 0]
         supply = load[:, 0] * reference.one[0]
         np.add.at(supply, space.spaces.split(sides)[0], read.influx[:, 0] / constant)
-        influx, totals = read.influx + read.ambient, np.zeros(len(space.kinds))
+        influx = read.influx + read.ambient
+        totals = np.zeros(len(space.kinds))
         if influx.any():
             moments = np.einsum("sij,sj->si", reference.trace[space.kinds[sides]], influx)
             np.add.at(load, space.spaces.split(sides)[0], moments)
@@ -199,7 +204,9 @@ class Equation:
 
     def why_undetermined(self, operator: Operator) -> str:
         """The reason, if a steady operator is singular; else nothing."""
-        space, spaces, diffusive = self.space, self.space.spaces, operator.diffusion.means > 0
+        space = self.space
+        spaces = self.space.spaces
+        diffusive = operator.diffusion.means > 0
         inflows = operator.upwind.sum(axis=1)
         stirred = inflows > _ROUND_OFF * largest(space.comm, inflows)
         absorbs = operator.absorption.any(axis=1)
@@ -243,7 +250,8 @@ class Equation:
     def check_bounds(self, name: str, values: np.ndarray) -> None:
         """Raise if any rank has values outside the bounds."""
         if self.bounds:
-            (low, high), comm = self.bounds, self.space.comm
+            low, high = self.bounds
+            comm = self.space.comm
             slack = _ROUND_OFF * max(
                 *(abs(b) for b in self.bounds if math.isfinite(b)), largest(comm, np.abs(values))
             )
@@ -262,7 +270,8 @@ class Equation:
         )
 
     def _moments(self, source: Field) -> np.ndarray:
-        space, rule = self.space, self.space.reference.rule
+        space = self.space
+        rule = self.space.reference.rule
         if (uniform := source.uniform) is not None:
             return uniform * space.integrals
         return np.concatenate(
@@ -270,7 +279,8 @@ class Equation:
         )
 
     def _read_conditions(self, conditions: list[_Piece]) -> _OnBoundary:
-        space, exterior = self.space, self.space.spaces.facets.exterior
+        space = self.space
+        exterior = self.space.spaces.facets.exterior
         points, weights = space.reference.facet_rule
         tested = weights[:, None] * space.reference.facet_values
         read = _OnBoundary(

@@ -25,7 +25,9 @@ class Diffusion:
     """
 
     def __init__(self, space: ScalarSpace, diffusivity: np.ndarray, held: np.ndarray) -> None:
-        spaces, cells, (points, weights) = space.spaces, space.spaces.cells, space.reference.rule
+        spaces = space.spaces
+        cells = space.spaces.cells
+        points, weights = space.reference.rule
         varies = (diffusivity != diffusivity[:, :1]).any(axis=1)
         self.means = np.where(
             varies, (diffusivity * weights).sum(axis=1) / weights.sum(), diffusivity[:, 0]
@@ -128,8 +130,11 @@ class Operator:
         It brings the cell's mean there. The trace itself would extrapolate the polynomial upstream,
         which grows without bound; any given value would spoil a uniform c.
         """
-        space, reference, spaces = self.space, self.space.reference, self.space.spaces
-        sides, cells = self.walls.loose, spaces.split(self.walls.loose)[0]
+        space = self.space
+        reference = self.space.reference
+        spaces = self.space.spaces
+        sides = self.walls.loose
+        cells = spaces.split(self.walls.loose)[0]
         heights = 1 / np.linalg.norm(spaces.side_gradients(sides), axis=1)
         conductance = (
             (reference.degree + 1) ** 2
@@ -149,7 +154,8 @@ class Operator:
 
     def apply(self, c: np.ndarray, y: np.ndarray, outside: np.ndarray | float = 0.0) -> None:
         """Set y to the image of c, given the facet modes outside each exterior side. Collective."""
-        space, first = self.space, len(self.space.traces) - len(self.space.spaces.facets.exterior)
+        space = self.space
+        first = len(self.space.traces) - len(self.space.spaces.facets.exterior)
         self._passes[0](c)
         space.traces[first:, : space.reference.lift.shape[2]] = outside
         space.exchange.fetch(space.traces, space.traces)

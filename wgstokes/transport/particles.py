@@ -77,7 +77,8 @@ class Particles(WarnsOfTypos):
 
     def _cloud(self) -> Cloud:
         """This rank's particles, for files and pictures."""
-        rows, u = self._carried.rows, self._carried.state.u
+        rows = self._carried.rows
+        u = self._carried.state.u
         return Cloud(
             u.function_space.mesh,
             self._carried.positions(),
@@ -99,8 +100,11 @@ class _Swarm(Carried):
     def __init__(
         self, state: State, x: np.ndarray, response_time: float, gravity: np.ndarray
     ) -> None:
-        self.state, self._cells, self._count = state, state.equations.setting.spaces.cells, len(x)
-        self._response_time, self._gravity = response_time, gravity
+        self.state = state
+        self._cells = state.equations.setting.spaces.cells
+        self._count = len(x)
+        self._response_time = response_time
+        self._gravity = gravity
         self._tracks = Tracks(state.equations.discretisation.boundary)
         self.rows = self._placed(x)
 

@@ -40,8 +40,12 @@ class Compact:
     """
 
     def __init__(self, operator: Operator) -> None:
-        space, reference, spaces = operator.space, operator.space.reference, operator.space.spaces
-        (count, modes), d, facets = space.shape, spaces.dim, spaces.facets
+        space = operator.space
+        reference = operator.space.reference
+        spaces = operator.space.spaces
+        count, modes = space.shape
+        d = spaces.dim
+        facets = spaces.facets
         metric = operator.diffusion.metric
         share = operator.diffusion.share
         slopes = simplex.barycentric_gradients(d)
@@ -77,8 +81,11 @@ class Compact:
 
 def factorised(operator: Operator, options: Options) -> Inverse:
     """MUMPS on the compact matrix. Collective."""
-    space, spaces, compact = operator.space, operator.space.spaces, Compact(operator)
-    size, scale = space.integrals.size, 1 / np.abs(compact.diagonal).max(axis=(1, 2))
+    space = operator.space
+    spaces = operator.space.spaces
+    compact = Compact(operator)
+    size = space.integrals.size
+    scale = 1 / np.abs(compact.diagonal).max(axis=(1, 2))
     rows = (space.comm.exscan(size) or 0) + np.arange(size).reshape(space.shape)
     of_sides = np.repeat(rows, spaces.dim + 1, axis=0)
     blocks = np.concatenate([compact.diagonal, compact.across])
@@ -98,7 +105,8 @@ def factorised(operator: Operator, options: Options) -> Inverse:
 
 def two_level(operator: Operator, options: Options) -> Inverse:
     """A correction on P_1, where it is needed, and then block ILU on each rank. Collective."""
-    compact, space = Compact(operator), operator.space
+    compact = Compact(operator)
+    space = operator.space
     smooth = _incomplete(operator, compact)
     steepness = space.spaces.cells.straight.steepness.max(axis=1)
     if not anywhere(
@@ -119,20 +127,25 @@ def _correct_and_smooth(
 
 
 def _incomplete(operator: Operator, compact: Compact) -> Inverse:
-    spaces, (count, modes) = operator.space.spaces, operator.space.shape
-    partner, cell = spaces.facets.partner, np.repeat(spaces.cells.all, spaces.dim + 1)
+    spaces = operator.space.spaces
+    count, modes = operator.space.shape
+    partner = spaces.facets.partner
+    cell = np.repeat(spaces.cells.all, spaces.dim + 1)
     neighbour = np.where(partner == np.arange(len(partner)), count, cell[partner]).astype(np.intc)
     squares = np.einsum("cij,cij->c", compact.diagonal, compact.diagonal)
     couplings = np.einsum("sij,sij->s", compact.across, compact.across) / squares[cell]
-    leaves, order = 1 << count.bit_length(), np.empty(count, dtype=np.intc)
+    leaves = 1 << count.bit_length()
+    order = np.empty(count, dtype=np.intc)
     work = np.empty(2 * leaves, dtype=np.intc), np.empty(leaves), np.zeros(leaves, dtype=np.int8)
     operator.space.kernels.call(
         "order_cells", count, neighbour, couplings, couplings[partner], leaves, *work, order
     )
 
-    place, inner = np.argsort(order), np.flatnonzero(neighbour < count)
+    place = np.argsort(order)
+    inner = np.flatnonzero(neighbour < count)
     rows, columns = (place[np.append(spaces.cells.all, c[inner])] for c in (cell, neighbour))
-    entries, blocks = np.lexsort((columns, rows)), np.empty((len(rows), modes, modes))
+    entries = np.lexsort((columns, rows))
+    blocks = np.empty((len(rows), modes, modes))
     where = np.argsort(entries)
     blocks[where[:count]], blocks[where[count:]] = compact.diagonal, compact.across[inner]
     pointers = np.searchsorted(rows[entries], np.arange(count + 1))
@@ -159,7 +172,9 @@ def _incomplete(operator: Operator, compact: Compact) -> Inverse:
 
 
 def _linear_level(operator: Operator, compact: Compact, options: Options) -> LinearLevel:
-    space, cells, d = operator.space, operator.space.spaces.cells, operator.space.spaces.dim
+    space = operator.space
+    cells = operator.space.spaces.cells
+    d = operator.space.spaces.dim
     points, weights = space.reference.rule
     hats = space.reference.values.T @ (weights[:, None] * simplex.barycentric(points))
     blocks = hats.T @ compact.unbroken @ hats
@@ -168,7 +183,8 @@ def _linear_level(operator: Operator, compact: Compact, options: Options) -> Lin
     speed = np.abs(drift).sum(axis=1) + np.finfo(float).tiny
     blocks += (_STREAMLINE * drift / speed[:, None])[:, :, None] * drift[:, None]
 
-    corners, size = global_indices(cells.vertex_map)[cells.entities(0)], cells.vertex_map.size_local
+    corners = global_indices(cells.vertex_map)[cells.entities(0)]
+    size = cells.vertex_map.size_local
     matrix = assemble_blocks(space.comm, (size, size), corners, corners, blocks)
     rows = (space.comm.exscan(space.integrals.size) or 0) + np.arange(space.integrals.size).reshape(
         space.shape

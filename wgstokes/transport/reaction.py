@@ -53,7 +53,8 @@ class Reaction:
     """A scalar's source and decay as one rate. Every method is collective."""
 
     def __init__(self, unknown: Unknown, iterates: dict[Unknown, ScalarIterate]) -> None:
-        self._unknown, equation = unknown, unknown.equation()
+        self._unknown = unknown
+        equation = unknown.equation()
         source, decay = (_if_reacting(f, list(iterates)) for f in (equation.source, equation.decay))
         self._replaces_decay = decay is not None
         self._rate: Field | None = None
@@ -61,7 +62,8 @@ class Reaction:
         if (source is None and decay is None) or equation.source.is_python:
             return
         rate = equation.source.as_ufl() - (0 if decay is None else decay * unknown.function)
-        rate, name = _continued(rate, iterates), f"the reaction of {unknown.name}"
+        rate = _continued(rate, iterates)
+        name = f"the reaction of {unknown.name}"
         cells = unknown.space.spaces.cells
         self._rate = Field(rate, name, cells)
         self._stiffness = Field(-_slope(rate, iterates[unknown].raw), f"the slope of {name}", cells)

@@ -30,8 +30,11 @@ class ScalarSolver:
     """
 
     def __init__(self, space: ScalarSpace, setting: Setting, name: str) -> None:
-        self._space, self._setting, self._name = space, setting, name
-        self._is_direct, self.iterations = setting.method == "direct", 0
+        self._space = space
+        self._setting = setting
+        self._name = name
+        self._is_direct = setting.method == "direct"
+        self.iterations = 0
         self._inverse: preconditioner.Inverse | None = None
         self._made_for: Operator | None = None
         self._reuse = Reuse(space.comm)
@@ -68,7 +71,8 @@ class ScalarSolver:
             self._setting.advice.warn(
                 f"falling back to the direct solver for {self._name}, which needs more memory"
             )
-            self._is_direct, self._made_for = True, None
+            self._is_direct = True
+            self._made_for = None
 
     def _may_fall_back(self) -> bool:
         setting = self._setting
@@ -80,18 +84,22 @@ class ScalarSolver:
         self._inverse = None
         collect_garbage(self._space.comm)
         make = preconditioner.factorised if self._is_direct else preconditioner.two_level
-        self._inverse, self._made_for = make(operator, self._setting.options), operator
+        self._inverse = make(operator, self._setting.options)
+        self._made_for = operator
         self._reuse = Reuse(self._space.comm, _SET_UP)
 
     def _run(
         self, operator: Operator, residual: np.ndarray, rtol: float, atol: float, kept: bool
     ) -> np.ndarray | None:
-        comm, inverse, options = self._space.comm, self._inverse, self._setting.options
+        comm = self._space.comm
+        inverse = self._inverse
+        options = self._setting.options
         assert inverse is not None
         matrix = Shell("WGScalar", lambda x, y: operator.apply(x.array_r, y.array_w)).matrix(
             comm, residual.size, residual.size
         )
-        ksp, (x, b) = PETSc.KSP().create(comm), matrix.createVecs()
+        ksp = PETSc.KSP().create(comm)
+        x, b = matrix.createVecs()
         ksp.setOptionsPrefix(f"{options.prefix}scalar_")
         ksp.setOperators(matrix)
         with options.applied(_PRESET):
@@ -110,7 +118,9 @@ class ScalarSolver:
         ksp.setConvergenceHistory()
         b.array_w[:] = residual.ravel()
         ksp.solve(b, x)
-        history, count, converged = ksp.getConvergenceHistory(), ksp.its, ksp.is_converged
+        history = ksp.getConvergenceHistory()
+        count = ksp.its
+        converged = ksp.is_converged
         change = x.array_r.reshape(residual.shape).copy()
         for used in (ksp, matrix, x, b):
             used.destroy()

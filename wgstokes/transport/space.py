@@ -35,7 +35,8 @@ class Reference:
     """
 
     def __init__(self, d: int, degree: int, wind_degree: int, bend: int) -> None:
-        self.dim, self.degree = d, degree
+        self.dim = d
+        self.degree = degree
         self.rule = points, weights = simplex.quadrature(d, 2 * degree + 2 + d * bend)
         self.facet_rule = simplex.quadrature(d - 1, 2 * degree + max(wind_degree, (d - 1) * bend))
         self.values = simplex.modes(degree, points)
@@ -92,19 +93,24 @@ class ScalarSpace:
     """
 
     def __init__(self, spaces: Spaces, degree: int) -> None:
-        self.spaces, self.comm, cells, facets = spaces, spaces.comm, spaces.cells, spaces.facets
+        self.spaces = spaces
+        self.comm = spaces.comm
+        cells = spaces.cells
+        facets = spaces.facets
         self.reference = reference = _reference(
             spaces.dim, degree, spaces.degree, spaces.elements.bend
         )
         with shared_errors(self.comm):
             self.kernels = reference.kernels
-        self.shape, sides = (cells.count, len(reference.one)), np.arange(facets.index.size)
+        self.shape = (cells.count, len(reference.one))
+        sides = np.arange(facets.index.size)
         cell, facet = spaces.split(sides)
         self.kinds = simplex.order_numbers(
             np.column_stack([cells.facet_corners(cell, facet), facet])
         ).astype(np.intc)
 
-        self._sizes, self._curved = np.abs(cells.determinant), np.flatnonzero(cells.curved)
+        self._sizes = np.abs(cells.determinant)
+        self._curved = np.flatnonzero(cells.curved)
         self._curved_mass = self.masses(np.ones((len(self._curved), 1)), self._curved)
         self.integrals = self.mass(np.broadcast_to(reference.one, self.shape))
         self.volumes = self.integrals @ reference.one

@@ -87,7 +87,8 @@ class TimeIntegral(Carried):
         self._start = -np.inf if start is None else real_number("start", start)
         # With its start in its label, it never takes over the sums of another span of time.
         self.label = label if start is None else f"{label} from t = {self._start:.12g}"
-        self._sums, self.duration = np.zeros(shape), 0.0
+        self._sums = np.zeros(shape)
+        self.duration = 0.0
         self._before: np.ndarray | None = None
 
     def _sample(self) -> np.ndarray | None:
@@ -122,7 +123,8 @@ class _OnWall(TimeIntegral):
     """Of |τ| and τ."""
 
     def __init__(self, state: State, on: Region, start: float | None) -> None:
-        self._state, self._spaces = state, state.equations.setting.spaces
+        self._state = state
+        self._spaces = state.equations.setting.spaces
         self.wall = wall_of(self._spaces, state.equations.setting.regions.select(on))
         d = self._spaces.dim
         label = f"WallStatistics on {self._spaces.comm.allreduce(len(self.wall.sides))} facets"
@@ -170,7 +172,8 @@ class _InCells(TimeIntegral):
     """Of a function and its square, at the nodes of discontinuous polynomials."""
 
     def __init__(self, source: object, start: float | None) -> None:
-        self._source, function = source, as_function(source)
+        self._source = source
+        function = as_function(source)
         self._mesh = function.function_space.mesh
         if self._mesh.topology.dim < self._mesh.geometry.dim:
             raise ValueError(
@@ -183,7 +186,8 @@ class _InCells(TimeIntegral):
         self._degree = function.ufl_element().embedded_superdegree
         self._name = function.name if isinstance(source, fem.Function) else "expression"
         space = fem.functionspace(self._mesh, ("DG", self._degree, function.ufl_shape or None))
-        self._copy, dim = fem.Function(space), self._mesh.topology.dim
+        self._copy = fem.Function(space)
+        dim = self._mesh.topology.dim
         self._dofs = space.dofmap.list[: self._mesh.topology.index_map(dim).size_local]
         table = space.ufl_element().basix_element.tabulate(
             0, simplex.even_points(dim, self._degree)
@@ -227,13 +231,15 @@ class _InCells(TimeIntegral):
         if self._last is None:
             self._first_flow = u.copy()
         elif changed:
-            self._first_flow, self._is_stale = None, False
+            self._first_flow = None
+            self._is_stale = False
         elif self._first_flow is not None:
             change = largest(self._mesh.comm, np.abs(u - self._first_flow))
             self._is_stale |= change > _NOTABLE * largest(self._mesh.comm, np.abs(u))
 
     def _sample(self) -> np.ndarray | None:
-        function, last = self._present(), self._last
+        function = self._present()
+        last = self._last
         if function is None:
             return None
         same = last is not None and np.array_equal(last[0], function.x.array)

@@ -51,8 +51,12 @@ class Tracks:
     """The cells of a flow. Every method is collective."""
 
     def __init__(self, boundary: Boundary) -> None:
-        self.boundary, spaces = boundary, boundary.spaces
-        self._spaces, cells, d, bend = spaces, spaces.cells, spaces.dim, spaces.elements.bend
+        self.boundary = boundary
+        spaces = boundary.spaces
+        self._spaces = spaces
+        cells = spaces.cells
+        d = spaces.dim
+        bend = spaces.elements.bend
         with shared_errors(spaces.comm):
             self._kernels = load_kernels(
                 "transport/particles.c", D=d, LANES=4, WIND=spaces.degree, MAP=bend + 1
@@ -72,7 +76,8 @@ class Tracks:
 
     def move(self, rows: np.ndarray, winds: tuple[Wind, Wind], step: Step) -> np.ndarray:
         """Take particles through a step, and return those that end on this rank."""
-        spaces, comm = self._spaces, self._spaces.comm
+        spaces = self._spaces
+        comm = self._spaces.comm
         exterior = spaces.facets.exterior
         opening = self._walls.is_opening(winds[0]) | self._walls.is_opening(winds[1])
         self._sides[exterior, 0] = np.where(opening, _OPENING, _WALL)

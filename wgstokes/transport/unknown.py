@@ -27,8 +27,12 @@ class Unknown(Carried):
     def __init__(
         self, state: State, degree: int, name: str, given: Mapping[str, Any], initial: Data
     ) -> None:
-        self.state, self.name, self.label, self._degree = state, name, f"Scalar {name}", degree
-        mesh, self._given = state.u.function_space.mesh, given
+        self.state = state
+        self.name = name
+        self.label = f"Scalar {name}"
+        self._degree = degree
+        mesh = state.u.function_space.mesh
+        self._given = given
         self._equation: Equation | None = None
         self.function = fem.Function(fem.functionspace(mesh, ("DG", degree)), name=name)
         self._dofs = self.function.function_space.dofmap.list[
@@ -48,7 +52,8 @@ class Unknown(Carried):
     def equation(self) -> Equation:
         """That of the present data, on the cells as the flow's conditions now join them."""
         equations = self.state.equations
-        spaces, setting = equations.discretisation.spaces, equations.setting
+        spaces = equations.discretisation.spaces
+        setting = equations.setting
         if self._equation is None or self._equation.space.spaces is not spaces:
             space = ScalarSpace(spaces, self._degree)
             self._equation = Equation(space, setting.regions, self.name, self._given)
@@ -62,7 +67,8 @@ class Unknown(Carried):
 
     def assign(self, name: str, value: object) -> None:
         """Replace a datum, or raise and change nothing."""
-        given, regions = self.equation().given | {name: value}, self.state.equations.setting.regions
+        given = self.equation().given | {name: value}
+        regions = self.state.equations.setting.regions
         self._equation = Equation(self.space, regions, self.name, given)
         self._given = self._equation.given
 
@@ -74,7 +80,8 @@ class Unknown(Carried):
 
     def values(self) -> np.ndarray:
         """The coefficients of `function`: the same array while the user has not changed that."""
-        array, comm = self.function.x.array, self.space.comm
+        array = self.function.x.array
+        comm = self.space.comm
         if anywhere(comm, not np.array_equal(array, self._function_values)):
             if anywhere(comm, not np.isfinite(array.sum())):
                 raise ValueError(f"{self.name} contains NaN or infinity; set it to finite values")
@@ -123,7 +130,8 @@ class Unknown(Carried):
 
     def solve(self, system: ScalarSystem, guess: np.ndarray, accuracy: float) -> np.ndarray:
         """Reduce a guess's error by a factor. Whatever that is, the total then balances."""
-        operator, one = system.operator, self.space.reference.one
+        operator = system.operator
+        one = self.space.reference.one
         c = guess + self.solver.solve(
             operator, system.residual(guess), accuracy, _ROUND_OFF * self.space.rms(guess)
         )
@@ -139,7 +147,8 @@ class Unknown(Carried):
 
         Then `reaches_far` says whether that took a notable amount from afar, or found no room.
         """
-        limited, self.reaches_far = c, False
+        limited = c
+        self.reaches_far = False
         if bounds := self.equation().bounds:
             limited, self.reaches_far = limit(self.space, c, *bounds, weights)
         self.update_function(limited, (system, c))

@@ -23,7 +23,8 @@ class ParticleWalls:
     """Every method is collective."""
 
     def __init__(self, boundary: Boundary) -> None:
-        self._boundary, self._spaces = boundary, boundary.spaces
+        self._boundary = boundary
+        self._spaces = boundary.spaces
         self._last: tuple[Wind, np.ndarray] | None = None
 
     def is_opening(self, wind: Wind) -> np.ndarray:
@@ -35,8 +36,10 @@ class ParticleWalls:
     def _find_openings(self, wind: Wind) -> np.ndarray:
         spaces, boundary = self._spaces, self._boundary
         points, weights = simplex.quadrature(spaces.dim - 1, 2 * spaces.degree)
-        fluxes, exterior = wind.fluxes(points), spaces.facets.exterior
-        net, gross = fluxes @ weights, np.abs(fluxes) @ weights
+        fluxes = wind.fluxes(points)
+        exterior = spaces.facets.exterior
+        net = fluxes @ weights
+        gross = np.abs(fluxes) @ weights
         sizes = np.abs(wind.modes[spaces.split(exterior)[0]]).max(axis=(1, 2))
         crossed = np.zeros(len(net), dtype=bool)
         crossed[exterior] = np.abs(net[exterior]) > np.maximum(

@@ -25,7 +25,8 @@ class Wind:
     """
 
     def __init__(self, spaces: Spaces, u: np.ndarray) -> None:
-        self.spaces, self.source = spaces, u.copy()
+        self.spaces = spaces
+        self.source = u.copy()
         self._u = spaces.velocity_from(spaces.unjoined, self.source)
         frame = frame_of(spaces.elements.velocity)
         modes = spaces.reference_dofs(self._u) @ frame.to_modes.T
@@ -42,7 +43,8 @@ class Wind:
 
     def speeds_on(self, sides: np.ndarray) -> np.ndarray:
         """About the greatest |u| in the cell of each of some sides."""
-        cells, cell = self.spaces.cells, self.spaces.split(sides)[0]
+        cells = self.spaces.cells
+        cell = self.spaces.split(sides)[0]
         w = simplex.modes(self.spaces.degree, simplex.vertices(cells.dim)) @ self.modes[cell]
         u = w @ cells.jacobians(simplex.even_points(cells.dim, 0), cell)[:, 0].mT
         return np.linalg.norm(u, axis=2).max(axis=1) / np.abs(cells.determinant[cell])
@@ -61,7 +63,8 @@ class Wind:
 @remembered
 def _facet_tables(spaces: Spaces, points: np.ndarray) -> np.ndarray:
     """The outward flux of each facet's own basis functions, (d + 1, moments, q)."""
-    d, element = spaces.dim, spaces.elements.velocity.basix_element
+    d = spaces.dim
+    element = spaces.elements.velocity.basix_element
     inside = simplex.barycentric(points) @ simplex.vertices(d)[simplex.facet_vertices(d)]
     facets = zip(inside, spaces.facet_columns, simplex.barycentric_gradients(d), strict=True)
     return np.array([-(element.tabulate(0, X)[0][:, own] @ slope).T for X, own, slope in facets])
@@ -84,7 +87,9 @@ _latest = weakref.WeakKeyDictionary[State, Wind]()
 
 def wind_of(state: State) -> Wind:
     """That of a problem's present `u`; the same object while that is unchanged. Collective."""
-    spaces, u, wind = state.equations.discretisation.spaces, state.u.x.array, _latest.get(state)
+    spaces = state.equations.discretisation.spaces
+    u = state.u.x.array
+    wind = _latest.get(state)
     changed = not wind or wind.spaces is not spaces or not np.array_equal(wind.source, u)
     if anywhere(spaces.comm, changed) or not wind:
         state.equations.setting.check_mesh()

@@ -102,7 +102,8 @@ def _cartesian(x: np.ndarray, system: str) -> np.ndarray:
         return x
     if system not in ("C", "S"):
         raise ValueError(f"its nodes have the unknown SYSTEM={system}; use R, C or S")
-    (r, _, z), (_, theta, phi) = x.T, np.radians(x.T)
+    r, _, z = x.T
+    _, theta, phi = np.radians(x.T)
     if system == "S":
         r, z = r * np.cos(phi), r * np.sin(phi)
     return np.column_stack([r * np.cos(theta), r * np.sin(theta), z])
@@ -159,7 +160,8 @@ def _distinct(spellings: dict[_Name, str], cards: list[Card]) -> dict[_Name, str
 
 def _in_part(cards: list[Card]) -> list[bool]:
     """Whether each card belongs to the part or its instance, and not to the assembly."""
-    inside, found = False, []
+    inside = False
+    found = []
     for card in cards:
         if card.keyword in ("PART", "INSTANCE", "ENDPART", "ENDINSTANCE"):
             inside = not card.keyword.startswith("END")
@@ -177,7 +179,8 @@ class _Deck:
 
     def __init__(self, cards: list[Card]) -> None:
         self._in_part = _in_part(cards)
-        points, tables = [np.zeros((0, 3))], []
+        points = [np.zeros((0, 3))]
+        tables = []
         frame = np.zeros(3), np.eye(3)
         self._defined: dict[int, np.ndarray] = {}  # the labels in each card
         for place, (card, in_part) in enumerate(zip(cards, self._in_part, strict=True)):
@@ -264,11 +267,13 @@ class _Deck:
 
         What the one of the part and the assembly lacks is sought in the other.
         """
-        labels, sets = [], []
+        labels = []
+        sets = []
         for word in map(str.upper, words):
             inner = in_part
             if "." in word and not any(_Name(kind, p, word) in self._sets for p in (False, True)):
-                word, inner = word.rpartition(".")[2], True
+                word = word.rpartition(".")[2]
+                inner = True
             if word.isdecimal():
                 labels.append(2 * int(word) + inner)
                 continue

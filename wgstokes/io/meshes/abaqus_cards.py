@@ -38,7 +38,9 @@ def read_cards(path: Path, data: bytes, known: Mapping[str, Collection[str]]) ->
     Those that know the option INPUT may have their data in that file.
     """
     known = {**known, "INCLUDE": ["INPUT"]}
-    cards, sizes, room = [Card("", {}, [])], {path.resolve(): len(data)}, -len(data)
+    cards = [Card("", {}, [])]
+    sizes = {path.resolve(): len(data)}
+    room = -len(data)
 
     def read(file: Path, data: bytes, depth: int) -> None:
         nonlocal room

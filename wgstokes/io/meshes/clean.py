@@ -46,7 +46,8 @@ def clean(raw: RawMesh, keep: Sequence[int | str] | None) -> tuple[CleanMesh, li
     used = np.zeros(len(raw.points), dtype=bool)
     used[cells] = True
     number = np.cumsum(used) - 1
-    points, cells = _flatten(raw.points[used], dim), number[cells]
+    points = _flatten(raw.points[used], dim)
+    cells = number[cells]
     _check_cells(points, cells[:, : dim + 1])
     _check_nodes(cells, dim)
 

@@ -30,7 +30,9 @@ class GroupTags(MeshTags):
         self, mesh: Mesh, dim: int, entities: np.ndarray, values: np.ndarray, origin: str
     ) -> None:
         order = np.lexsort((values, entities))
-        self._entities, self.all_values, self.origin = entities[order], values[order], origin
+        self._entities = entities[order]
+        self.all_values = values[order]
+        self.origin = origin
         distinct, first = np.unique(self._entities, return_index=True)
         super().__init__(
             dolfinx.mesh.meshtags(mesh, dim, distinct, self.all_values[first])._cpp_object
@@ -70,7 +72,8 @@ def _tags(mesh: Mesh, vertices: np.ndarray, tags: np.ndarray, origin: str) -> Gr
     order = order[distinct]
     layer = np.arange(len(order)) - np.searchsorted(group[order], group[order])
     mesh.topology.create_connectivity(dim, 0)
-    entities, values = [np.zeros(0, dtype=np.int32)], [np.zeros(0, dtype=np.int32)]
+    entities = [np.zeros(0, dtype=np.int32)]
+    values = [np.zeros(0, dtype=np.int32)]
     for number in range(mesh.comm.allreduce(layer.max(initial=-1), MPI.MAX) + 1):
         rows = order[layer == number]
         found, tagged = distribute_entity_data(

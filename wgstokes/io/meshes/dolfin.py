@@ -51,7 +51,8 @@ def read_xml(data: bytes, onto: RawMesh | None) -> RawMesh:
 
 
 def _tagged(values: Element, cells: np.ndarray) -> Iterator[Block]:
-    dim, d = int(values.attrib["dim"]), cells.shape[1] - 1
+    dim = int(values.attrib["dim"])
+    d = cells.shape[1] - 1
     if dim < d - 1:
         return
 
@@ -59,7 +60,8 @@ def _tagged(values: Element, cells: np.ndarray) -> Iterator[Block]:
         return np.array([item.attrib[name] for item in values], dtype=float)
 
     entities = cells[:, None] if dim == d else cells[:, simplex.facet_vertices(d)]
-    tags, other_mesh = column("value"), "its tags are for another mesh; give that one's own"
+    tags = column("value")
+    other_mesh = "its tags are for another mesh; give that one's own"
     if values.tag == "mesh_value_collection":
         cell, local = (column(name).astype(int) for name in ("cell_index", "local_entity"))
         if cell.max(initial=0) >= len(cells):

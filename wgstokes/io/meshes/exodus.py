@@ -32,9 +32,11 @@ def read_exodus(data: bytes) -> RawMesh:
     arrays, kinds = _variables(data)
     axes = arrays["coord"] if "coord" in arrays else [arrays.get(f"coord{a}") for a in "xyz"]
     raw = RawMesh(np.column_stack([x for x in axes if x is not None]).astype(float), [])
-    cells, shells = [], []
+    cells = []
+    shells = []
     for number, tag, name in _sets(arrays, "eb", "connect"):
-        nodes, kind = arrays[f"connect{number}"] - 1, kinds[f"connect{number}"].upper()
+        nodes = arrays[f"connect{number}"] - 1
+        kind = kinds[f"connect{number}"].upper()
         if kind[:3] not in _SHAPES:
             raise ValueError(UNKNOWN_CELLS.format(kind))
         cells.append(Block(_SHAPES[kind[:3]], nodes, np.full(len(nodes), tag), "exodus"))
@@ -42,7 +44,8 @@ def read_exodus(data: bytes) -> RawMesh:
         shells.append("SHELL" in kind or (kind.startswith("TRI") and raw.points.shape[1] == 3))
     raw.blocks += cells
     starts = np.cumsum([0, *(len(block.nodes) for block in cells)])
-    side_sets, none = _sets(arrays, "ss", "elem_ss"), np.zeros(0, dtype=int)
+    side_sets = _sets(arrays, "ss", "elem_ss")
+    none = np.zeros(0, dtype=int)
     tags = np.concatenate(
         [none, *(np.full(len(arrays[f"elem_ss{n}"]), t) for n, t, _ in side_sets)]
     )
@@ -56,7 +59,8 @@ def read_exodus(data: bytes) -> RawMesh:
     element -= starts[owner]
     skip = 2 * _counts_faces(cells, shells, owner, element, side)
     for number, (block, is_shell) in enumerate(zip(cells, shells, strict=True)):
-        here, edges = owner == number, _SIDES.get(block.shape, "").split()
+        here = owner == number
+        edges = _SIDES.get(block.shape, "").split()
         sides = side[here] - skip * is_shell
         for tag in np.unique(tags[here][(sides < 0) | (sides >= len(edges))]):
             warnings.warn(f"the side set {tag} has sides that are no facets", stacklevel=1)
@@ -86,7 +90,9 @@ def _counts_faces(
         [block.side(slice(None), corners).nodes for corners in edges] for _, block, edges in used
     ]
     group = group_rows(np.vstack([nodes for block in every for nodes in block]))[1]
-    inside, start, misplaced = np.bincount(group)[group] > 1, 0, np.zeros(2)
+    inside = np.bincount(group)[group] > 1
+    start = 0
+    misplaced = np.zeros(2)
     for n, block, edges in used:
         table = inside[start : (start := start + len(edges) * len(block.nodes))].reshape(
             len(edges), -1

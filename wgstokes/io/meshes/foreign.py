@@ -38,7 +38,8 @@ def through_meshio(module: str, suffix: str, content: bytes | str) -> RawMesh:
             _check_medit_keyword(skipped[1])
         else:
             warnings.warn(f"meshio says: {' '.join(message.split())}", stacklevel=1)
-    blocks, tags = [], next(iter(mesh.cell_data.values()), [None] * len(mesh.cells))
+    blocks = []
+    tags = next(iter(mesh.cell_data.values()), [None] * len(mesh.cells))
     for cells, values in zip(mesh.cells, tags, strict=True):
         if (shape := cells.type.rstrip("0123456789")) not in DIMENSIONS:
             raise ValueError(UNKNOWN_CELLS.format(cells.type))
@@ -67,7 +68,8 @@ def _without(comment: str, data: bytes) -> str:
 
 def _check_count(heading: str, body: str, extra: Callable[[int], int] = lambda _: 0) -> None:
     """For a section that has a count, and then a line for each entry."""
-    claimed, found = int(body.split(None, 1)[0]), body.strip().count("\n")
+    claimed = int(body.split(None, 1)[0])
+    found = body.strip().count("\n")
     if not claimed <= found <= claimed + extra(claimed):
         raise ValueError(
             f"its section {heading} claims {claimed} entries, but holds {found}; it is truncated "
@@ -77,7 +79,8 @@ def _check_count(heading: str, body: str, extra: Callable[[int], int] = lambda _
 
 def read_su2(data: bytes) -> RawMesh:
     """SU2. Markers are numbered from 1, unless they are all numbers themselves."""
-    kept, names = [], []
+    kept = []
+    names = []
     for heading, body in _sections(r"^(\w+) *=", _without("%", data)):
         if (heading := heading.upper()) == "NZONE" and int(body) > 1:
             raise ValueError("it has several zones; save the fluid's in a file of its own")
@@ -122,7 +125,8 @@ def read_medit(data: bytes) -> RawMesh:
 
 def read_netgen(data: bytes) -> RawMesh:
     """Netgen. Its own curving of elements lives in the geometry, and is left out."""
-    kept, names = ["mesh3d\n"], list[tuple[str, int, int]]()
+    kept = ["mesh3d\n"]
+    names = list[tuple[str, int, int]]()
     for heading, body in _sections(r"^([A-Za-z]\w*)$", _without("#", data)):
         if (heading := heading.lower()) == "endmesh":
             break

@@ -60,7 +60,8 @@ def read_msh(data: bytes) -> RawMesh:
         elements = _elements_2(stream("Elements"))
 
     by_number = np.argsort(numbers)
-    numbers, points = numbers[by_number], points[by_number]
+    numbers = numbers[by_number]
+    points = points[by_number]
     if not len(numbers) or (np.diff(numbers) == 0).any():
         raise ValueError("it has no nodes, or two nodes with one number")
     blocks = []
@@ -74,7 +75,8 @@ def read_msh(data: bytes) -> RawMesh:
 def _sections(data: bytes) -> dict[str, bytes]:
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
-    sections, position = dict[str, bytes](), 0
+    sections = dict[str, bytes]()
+    position = 0
     while heading := _HEADING.search(data, position):
         name = next((n for n in _NAMES if n.lower() == heading[1].decode().lower()), None)
         end = re.compile(rb"\$(?i:End%b)" % heading[1]).search(data, heading.end())
@@ -103,7 +105,10 @@ class _Stream:
     """
 
     def __init__(self, name: str, data: bytes, order: str, word: int) -> None:
-        self._name, self._data, self.binary, self._position = name, data, bool(order), 0
+        self._name = name
+        self._data = data
+        self.binary = bool(order)
+        self._position = 0
         self._types = {"int": f"{order}i4", "size": f"{order}i{word}", "real": f"{order}f8"}
         if not self.binary:
             try:
@@ -197,7 +202,9 @@ def _nodes_2(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
 
 def _parametric_nodes_2(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
     """After its coordinates, a node names its entity, and its place on a curve or surface."""
-    count, numbers, points = stream.count_2(), [], []
+    count = stream.count_2()
+    numbers = []
+    points = []
     for _ in range(count):
         numbers.append(stream.one("int"))
         points.append(stream.read("real", 3))
@@ -214,7 +221,8 @@ def _elements_2(stream: _Stream) -> _Elements:
         row = 1 + labels + _count_nodes(kind)
         return 0 if labels < 0 else 3 + int(key[1]) * row if stream.binary else 2 + row
 
-    claimed, found = stream.count_2(), 0
+    claimed = stream.count_2()
+    found = 0
     for table in runs(stream.rest(), slice(0 if stream.binary else 1, 3), width):
         kind, labels = int(table[0, 0 if stream.binary else 1]), int(table[0, 2])
         rows = table[:, 3:]
@@ -233,7 +241,8 @@ def _entities_4(stream: _Stream, partitioned: bool) -> dict[tuple[int, int], lis
     groups = {}
     for dim, count in enumerate(stream.read("size", 4)):
         for _ in range(count):
-            entity, parent_dim = stream.one("int"), dim
+            entity = stream.one("int")
+            parent_dim = dim
             if partitioned:
                 parent_dim, _parent = stream.read("int", 2)
                 stream.read("int", stream.one("size"))
@@ -247,9 +256,11 @@ def _entities_4(stream: _Stream, partitioned: bool) -> dict[tuple[int, int], lis
 
 def _nodes_4(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
     blocks, claimed, _, _ = stream.read("size", 4).tolist()
-    numbers, points = [np.zeros(0, dtype=int)], [np.zeros((0, 3))]
+    numbers = [np.zeros(0, dtype=int)]
+    points = [np.zeros((0, 3))]
     for _ in range(blocks):
-        (dim, _, parametric), count = stream.read("int", 3).tolist(), stream.one("size")
+        dim, _, parametric = stream.read("int", 3).tolist()
+        count = stream.one("size")
         numbers.append(stream.read("size", count))
         width = 3 + dim * parametric
         points.append(stream.read("real", count * width).reshape(count, width)[:, :3])
@@ -261,7 +272,8 @@ def _elements_4(stream: _Stream, groups: dict[tuple[int, int], list[int]]) -> _E
     blocks, claimed, _, _ = stream.read("size", 4).tolist()
     found = 0
     for _ in range(blocks):
-        (dim, entity, kind), count = stream.read("int", 3).tolist(), stream.one("size")
+        dim, entity, kind = stream.read("int", 3).tolist()
+        count = stream.one("size")
         width = 1 + _count_nodes(kind)
         nodes = stream.read("size", count * width).reshape(count, width)[:, 1:]
         found += count

@@ -23,7 +23,8 @@ def with_tags(raw: RawMesh, cells: np.ndarray) -> RawMesh:
 
     Named sets of nodes become the facets on the boundary of `cells` that they cover.
     """
-    dim, facets = raw.dim, None
+    dim = raw.dim
+    facets = None
     blocks = [block for block in raw.blocks if block.name is None]
     named: dict[tuple[str, int], list[Block]] = {}
     tags: dict[tuple[str, int], list[int]] = {}
@@ -40,7 +41,8 @@ def with_tags(raw: RawMesh, cells: np.ndarray) -> RawMesh:
             if len(covered) and len(np.unique(block.nodes)) < len(np.unique(cells[:, : dim + 1])):
                 named.setdefault(key, []).append(Block(SIMPLICES[dim - 1], covered))
     for key in [key for key, some in tags.items() if len(some) > 1 or key in named]:
-        some, tagged = tags.pop(key), [b for b in blocks if b.dim == key[1] and b.tags is not None]
+        some = tags.pop(key)
+        tagged = [b for b in blocks if b.dim == key[1] and b.tags is not None]
         members = [replace(b, nodes=b.nodes[np.isin(b.tags, some)]) for b in tagged]  # type: ignore[arg-type]
         named.setdefault(key, []).extend(members)
 

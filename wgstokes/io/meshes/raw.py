@@ -168,7 +168,8 @@ def runs(
         width = width_of(numbers[key]) if len(numbers) >= key.stop else key.stop
         if not key.stop <= width <= len(numbers):
             raise ValueError("its list of elements is cut short, or a count in it is wrong")
-        table, count = numbers[: len(numbers) // width * width].reshape(-1, width), 1
+        table = numbers[: len(numbers) // width * width].reshape(-1, width)
+        count = 1
         while count < len(table):
             same = (table[count : 2 * count, key] == table[0, key]).all(axis=1)
             count += len(same) if same.all() else int(same.argmin())

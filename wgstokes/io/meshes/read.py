@@ -45,14 +45,16 @@ def read_mesh(
         ValueError: If a file is damaged, or its mesh cannot be used.
         ImportError: If the format needs a package that is missing.
     """
-    file, scale = Path(path), positive_number("scale", scale)
+    file = Path(path)
+    scale = positive_number("scale", scale)
     if isinstance(cells, str | int | np.integer):
         cells = [cells]
     keep = None if cells is None else list(cells)
     if keep == []:
         raise ValueError("`cells` is empty; name at least one group, or leave it out")
     tags = [tags] if isinstance(tags, str | PathLike) else tags
-    source, names = None, list[Group]()
+    source = None
+    names = list[Group]()
     with shared_errors(comm):
         if comm.rank == 0:
             raw = read_files(file, None if tags is None else list(map(Path, tags)))

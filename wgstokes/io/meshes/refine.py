@@ -87,7 +87,8 @@ def _marked(cells: Cells, squares: np.ndarray, fraction: float) -> np.ndarray:
     if fraction == 1:
         return cells.all
     left_over = (1 - fraction) * total(cells.comm, squares)
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         enough = total(cells.comm, squares[squares < middle**2]) <= left_over
@@ -97,10 +98,13 @@ def _marked(cells: Cells, squares: np.ndarray, fraction: float) -> np.ndarray:
 
 def _subdivide(cells: Cells, marked: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
     """A finer straight mesh, each cell's parent, and its corners in the parent's reference cell."""
-    d, vertices = cells.dim, cells.entities(0)
-    x, periods = cells.nodes[:, : d + 1, :d] - cells.centre, periods_of(cells.mesh)
+    d = cells.dim
+    vertices = cells.entities(0)
+    x = cells.nodes[:, : d + 1, :d] - cells.centre
+    periods = periods_of(cells.mesh)
     if len(periods):
-        x, periods = x @ _SKEW[:d, :d], periods @ _SKEW[:d, :d]
+        x = x @ _SKEW[:d, :d]
+        periods = periods @ _SKEW[:d, :d]
     count, *sums = (accumulate(cells.vertex_map, vertices, v) for v in (1.0, *np.moveaxis(x, 2, 0)))
     points = (np.column_stack(sums) / np.maximum(count, 1)[:, None])[: cells.vertex_map.size_local]
     coarse, rows = mesh_in_place(cells.comm, global_indices(cells.vertex_map)[vertices], points)
@@ -123,7 +127,8 @@ def _subdivide(cells: Cells, marked: np.ndarray) -> tuple[Mesh, np.ndarray, np.n
 
 def _unmatched_edges(coarse: Mesh, fine: Mesh, periods: np.ndarray) -> np.ndarray:
     """The boundary's edges that the fine mesh leaves whole, though it halves their images."""
-    d, found = periods.shape[1], []
+    d = periods.shape[1]
+    found = []
     for mesh, dim in [(fine, 0), (coarse, 1)]:
         mesh.topology.create_connectivity(d - 1, d)
         mesh.topology.create_connectivity(d - 1, dim)
@@ -132,10 +137,8 @@ def _unmatched_edges(coarse: Mesh, fine: Mesh, periods: np.ndarray) -> np.ndarra
         entities = dolfinx.mesh.compute_incident_entities(mesh.topology, facets, d - 1, dim)
         found.append(mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dim, entities), :d])
     vertices = KDTree(np.vstack(coarse.comm.allgather(found[0][:, 0])))
-    middles, lengths = (
-        found[1].mean(axis=1),
-        np.linalg.norm(found[1][:, 0] - found[1][:, 1], axis=1),
-    )
+    middles = found[1].mean(axis=1)
+    lengths = np.linalg.norm(found[1][:, 0] - found[1][:, 1], axis=1)
     own, *images = (
         vertices.query(middles + shift)[0] < _SAME_POINT * lengths
         for shift in (0, *periods, *-periods)
@@ -157,7 +160,8 @@ def _inherited(
     cells: Cells, tags: MeshTags | None, parents: np.ndarray, vertices: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Entities' vertices and tags, once for each group that their parents are in."""
-    rows, values = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)]
+    rows = [np.zeros(0, dtype=int)]
+    values = [np.zeros(0, dtype=int)]
     if tags is not None:
         index_map = cells.mesh.topology.index_map(tags.dim)
         known = cells.comm.allgather(np.unique(getattr(tags, "all_values", tags.values)))

@@ -43,7 +43,8 @@ def contents(path: Path, may_be_empty: bool = False) -> bytes:
     """The bytes of a file, after any gzip."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no mesh file {path}")
-    size, free = path.stat().st_size, free_memory(MPI.COMM_SELF)
+    size = path.stat().st_size
+    free = free_memory(MPI.COMM_SELF)
     if size > _SHARE_OF_MEMORY * free:
         raise ValueError(
             f"{path.name} has {size:,} bytes, but the limit for a mesh is {_SHARE_OF_MEMORY:.0%} "

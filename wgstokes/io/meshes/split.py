@@ -45,7 +45,9 @@ class _Points:
     """The points, and new ones that are each named by the corners around them."""
 
     def __init__(self, points: np.ndarray) -> None:
-        self.x, self._first, self._names = points, len(points), [np.zeros((0, 8), dtype=int)]
+        self.x = points
+        self._first = len(points)
+        self._names = [np.zeros((0, 8), dtype=int)]
 
     def add(self, corners: np.ndarray, x: np.ndarray) -> np.ndarray:
         self._names.append(np.pad(corners, [(0, 0), (0, 8 - corners.shape[1])], constant_values=-1))
@@ -60,7 +62,9 @@ class _Points:
 
 def into_simplices(raw: RawMesh) -> RawMesh:
     """The same mesh and groups. Elements of lower dimension keep only their corners."""
-    points, dim, blocks = _Points(raw.points), raw.dim, list[Block]()
+    points = _Points(raw.points)
+    dim = raw.dim
+    blocks = list[Block]()
     for block in _merged(raw.blocks):
         if block.dim < dim:
             block = replace(block, nodes=block.nodes[:, : CORNERS[block.shape]])
@@ -129,7 +133,8 @@ def _alike(choices: np.ndarray) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
 @functools.cache
 def _pattern(shape: str, choice: tuple[int, ...]) -> np.ndarray:
     """The simplices' corners, given each quadrilateral's diagonal and then any apex."""
-    diagonals, triangles = iter(choice), []
+    diagonals = iter(choice)
+    triangles = []
     for face in _digits(_FACES.get(shape, "0123")):
         if shape == "quad" or choice[-1] not in face:
             a, b, c, *d = np.roll(face, -next(diagonals)) if len(face) == 4 else face
@@ -166,7 +171,8 @@ def _with_centres(block: Block, points: _Points, choices: np.ndarray) -> np.ndar
 
 def _completed(block: Block, points: _Points) -> tuple[np.ndarray, np.ndarray]:
     """Second-order nodes with all the centres, and the column of the node between two corners."""
-    count, nodes = CORNERS[block.shape], block.nodes
+    count = CORNERS[block.shape]
+    nodes = block.nodes
     between = _digits(_BETWEEN.get((block.shape, block.order), _BETWEEN[block.shape, "vtk"]))
     edges = [pair for pair in between if len(pair) == 2]
     if nodes.shape[1] - count not in (len(edges), len(between)):

@@ -45,7 +45,9 @@ def tag_boundary(mesh: Mesh | MeshData, angle: float = 40.0) -> MeshData:
 
 def _patches(cells: Cells, sides: np.ndarray, least_cosine: float) -> tuple[np.ndarray, int]:
     """Each exterior side's patch, and the number of patches on all ranks."""
-    comm, d, ridges = cells.comm, cells.dim, Ridges(cells, sides)
+    comm = cells.comm
+    d = cells.dim
+    ridges = Ridges(cells, sides)
     middles = ridge_points(np.full((1, d - 2), 0.5))
     normals = cells.facet_normals(middles, *np.divmod(sides, d + 1))
     normals = normals / np.linalg.norm(normals, axis=2, keepdims=True)

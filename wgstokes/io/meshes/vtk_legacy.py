@@ -64,7 +64,8 @@ class _Stream:
         """Numbers; or nothing, for an array that cannot be part of a mesh."""
         if not 0 <= count <= 8 * (len(self._data) - self._at + 1):
             raise ValueError(_CUT_SHORT)
-        kind, values = kind.lower(), np.zeros(0)
+        kind = kind.lower()
+        values = np.zeros(0)
         if kind in ("string", "utf8_string", "variant"):
             self._skip_strings(count, by_length=self.binary and kind != "variant")
         elif kind == "bit":
@@ -110,7 +111,8 @@ class _Stream:
             match = re.compile(rb"(?:\s*+\S++){%d}+" % count).match(self._data, self._at)
             if not match:
                 raise ValueError(_CUT_SHORT)
-            values, self._at = np.array(match[0].split(), dtype=float), match.end()
+            values = np.array(match[0].split(), dtype=float)
+            self._at = match.end()
         return values.astype(float if dtype.kind == "f" else np.int64)
 
     def cells(self, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +129,8 @@ class _Stream:
 
 def read_vtk(data: bytes) -> RawMesh:
     """A grid of any kind, or a surface."""
-    stream, count = _Stream(data), 0
+    stream = _Stream(data)
+    count = 0
     found: dict[str, np.ndarray] = {}
     lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     arrays: dict[str, dict[str, np.ndarray]] = {"": {}, "CELL_DATA": {}, "POINT_DATA": {}}
@@ -135,7 +138,8 @@ def read_vtk(data: bytes) -> RawMesh:
     while words := stream.line():
         keyword = words[0].upper()
         if keyword in arrays:
-            here, count = arrays[keyword], int(words[1])
+            here = arrays[keyword]
+            count = int(words[1])
         elif keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO"):
             found[keyword.replace("ASPECT_RATIO", "SPACING")] = np.array(words[1:4], dtype=float)
         elif keyword == "POINTS" or keyword.endswith("_COORDINATES"):
@@ -168,7 +172,8 @@ def read_vtk(data: bytes) -> RawMesh:
     if "DIMENSIONS" in found:
         return _structured(found, arrays["CELL_DATA"], limit_for(len(data)))
     lists = {name: lists[name] for name in _LISTS if name in lists}  # the order of the cell data
-    counts, blocks = [len(offsets) - 1 for offsets, _ in lists.values()], []
+    counts = [len(offsets) - 1 for offsets, _ in lists.values()]
+    blocks = []
     tags = tags_among(arrays["CELL_DATA"], sum(counts))
     for (name, cells), size, end in zip(
         lists.items(), counts, itertools.accumulate(counts), strict=True

@@ -49,10 +49,13 @@ class _Arrays:
     def __init__(self, root: Element, appended: bytes, raw: bool, limit: int) -> None:
         self._end = "<" if root.get("byte_order", "LittleEndian") == "LittleEndian" else ">"
         self._word = np.dtype(self._end + ("u8" if root.get("header_type") == "UInt64" else "u4"))
-        self._packing, self._limit, self._room = root.get("compressor"), limit, limit
+        self._packing = root.get("compressor")
+        self._limit = limit
+        self._room = limit
         if self._packing and self._packing not in _UNPACKERS:
             raise ValueError(f"it is packed by {self._packing}; save it with zlib, LZMA or neither")
-        self._appended, self._raw = appended, raw
+        self._appended = appended
+        self._raw = raw
         starts = sorted({int(array.get("offset", 0)) for array in root.iter("DataArray")})
         self._ends = dict(zip(starts, [*starts[1:], len(appended)], strict=True))
 
@@ -82,14 +85,17 @@ class _Arrays:
         return values.astype(float if dtype.kind == "f" else np.int64)
 
     def _values(self, data: bytes) -> bytes:
-        count, word = int(np.frombuffer(data, self._word, 1)[0]), self._word.itemsize
+        count = int(np.frombuffer(data, self._word, 1)[0])
+        word = self._word.itemsize
         if not self._packing:
             return data[word : word + count]
-        blocks, position = [], word * (3 + count)
+        blocks = []
+        position = word * (3 + count)
         for size in np.frombuffer(data, self._word, 3 + count)[3:].tolist():
             unpacker = _UNPACKERS[self._packing]()
             blocks.append(unpacker.decompress(data[position : position + size], self._room + 1))
-            position, self._room = position + size, self._room - len(blocks[-1])
+            position = position + size
+            self._room = self._room - len(blocks[-1])
             if self._room < 0:
                 raise too_large(self._limit)
         return b"".join(blocks)
@@ -134,7 +140,8 @@ def _read_pieces(data: bytes, is_surface: bool) -> RawMesh:
     if len(pieces) == 1 and uses > len(pieces[0].points):
         return pieces[0]
     points, number = _joined(np.vstack([p.points for p in pieces]))
-    raw, start = RawMesh(points, [], pieces[0].groups), 0
+    raw = RawMesh(points, [], pieces[0].groups)
+    start = 0
     for piece in pieces:
         piece.check_numbers()
         raw.blocks += [replace(block, nodes=number[start + block.nodes]) for block in piece.blocks]
@@ -162,13 +169,15 @@ def _read_piece(piece: Element, arrays: _Arrays, is_surface: bool) -> RawMesh:
     if points.size not in [axes * int(piece.attrib["NumberOfPoints"]) for axes in (2, 3)]:
         raise ValueError("its count of points is not what it holds; export it again")
     raw = RawMesh(points.reshape(int(piece.attrib["NumberOfPoints"]), -1).astype(float), [])
-    tags, done = tags_among(arrays.read(piece.find("CellData")), sum(counts.values())), 0
+    tags = tags_among(arrays.read(piece.find("CellData")), sum(counts.values()))
+    done = 0
     for name, count in (item for item in counts.items() if item[1]):
         cells = arrays.read(piece.find(name))
         if len(cells["offsets"]) != count:
             raise ValueError(f"it claims {count} cells, which is not what it holds")
         types = cells["types"] if name == "Cells" else np.full(count, _LISTS[name])
-        some, done = None if tags is None else tags[done : done + count], done + count
+        some = None if tags is None else tags[done : done + count]
+        done = done + count
         raw.blocks += blocks_of_cells(
             types, np.append(0, cells["offsets"]), cells["connectivity"], some, is_surface
         )

@@ -40,7 +40,9 @@ def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
         raise ValueError("it has no grid with a topology and a geometry")
     raw = RawMesh(onto.points if onto else _points(path, geometries[0], grids[0][1]), [])
     for grid, topology in grids:
-        tags, blocks, done = _tags(path, grid), [], 0
+        tags = _tags(path, grid)
+        blocks = []
+        done = 0
         for shape, nodes in _elements(path, topology):
             blocks.append(Block(shape, nodes, None if tags is None else tags[done:][: len(nodes)]))
             done += len(nodes)
@@ -65,7 +67,8 @@ def _follow_references(root: ElementTree.Element) -> None:
                 raise ValueError(f"its reference {(path or '').strip()} leads nowhere; mend it")
             if any(inner is element for inner in target.iter()) or target.tag in ("Xdmf", "Domain"):
                 raise ValueError("one of its references leads back to itself; mend it")
-            element.attrib, element.text = dict(target.attrib), target.text
+            element.attrib = dict(target.attrib)
+            element.text = target.text
             element[:] = list(target) * (element.tag != "Grid")  # a grid is read once
         if not references:
             return
