@@ -29,7 +29,8 @@ def draw_history(comm: MPI.Comm, history: HistoryFile, path: Path) -> None:
     """One panel for each quantity, against time. Collective."""
     t, *columns = np.transpose(history.rows)
     monitors = history.monitors
-    figure, axes = _panels(len(quantities := dict.fromkeys(monitors.quantities)))
+    quantities = dict.fromkeys(monitors.quantities)
+    figure, axes = _panels(len(quantities))
     panels = dict(zip(quantities, axes, strict=True))
     for column, heading, quantity in zip(
         columns, monitors.headings, monitors.quantities, strict=True

@@ -50,7 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="continue from the last checkpoint, if there is one")
     add("--overwrite", action="store_true", help="replace an earlier run")
 
-    add = (for_meshes := parser.add_argument_group("for a mesh")).add_argument
+    for_meshes = parser.add_argument_group("for a mesh")
+    add = for_meshes.add_argument
     add("--template", action="store_true", help="print a commented case for it")
     add("--tags", type=Path, nargs="+", help="further files, which hold tags")
     add("--cells", nargs="+", help="the tags or names of the cell groups that hold fluid")
@@ -75,7 +76,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if MPI.COMM_WORLD.rank > 0:
             quiet.enter_context(contextlib.redirect_stdout(io.StringIO()))
             quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        arguments = (parser := _parser()).parse_args(argv)
+        parser = _parser()
+        arguments = parser.parse_args(argv)
         is_case = arguments.file.suffix.lower() == ".toml"
         without_defaults = argparse.Namespace(**dict.fromkeys(vars(arguments)))
         for name, value in vars(parser.parse_args(argv, without_defaults)).items():

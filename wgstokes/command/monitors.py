@@ -199,6 +199,7 @@ class HistoryFile:
 
 def write_csv(comm: MPI.Comm, path: Path, rows: Sequence[Sequence[object]]) -> None:
     """Replace a file once its successor is whole. Collective."""
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
     with replacing(comm, path) as file:
         on_root(comm, lambda: file.write_text(text.getvalue(), "utf-8", newline=""))

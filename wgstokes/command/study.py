@@ -197,7 +197,8 @@ class Study:
                 stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
             yield from self._advance(stepper, series, end)
             if beat > 1:
-                changes.append([beat, change := self._history.change(end, end - start)])
+                change = self._history.change(end, end - start)
+                changes.append([beat, change])
                 write_csv(self._comm, self._folder.beats, [["beat", "change"], *changes])
                 yield f"beat {beat} differs from the one before by {change:.3e}"
                 if tolerance and change <= tolerance and stepper.t < end + slack:

@@ -30,7 +30,8 @@ class Ridges:
         """Values (sides, d, n), each summed over the sides that share its ridge. Collective."""
         width = values.shape[2]
         layout = Layout(self._comm, self._map, np.zeros(0, dtype=int), width)
-        np.add.at((sums := layout.zeros()).reshape(-1, width), self.numbers, values)
+        sums = layout.zeros()
+        np.add.at(sums.reshape(-1, width), self.numbers, values)
         return layout.spread(layout.collect(sums)).reshape(-1, width)[self.numbers]
 
 

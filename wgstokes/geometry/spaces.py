@@ -179,7 +179,8 @@ class Spaces:
         cells = self.cells
         piola = cells.jacobians(points[:1])[:, 0]
         result = values @ (piola / np.linalg.det(piola)[:, None, None]).mT
-        piola = cells.jacobians(points, curved := np.flatnonzero(cells.curved))
+        curved = np.flatnonzero(cells.curved)
+        piola = cells.jacobians(points, curved)
         piola /= np.linalg.det(piola)[:, :, None, None]
         result[curved] = np.einsum("cqab,cqb->cqa", piola, values[curved])
         return result

@@ -97,7 +97,8 @@ def sample(
     spaces: Spaces, datum: Field, zero_allowed: bool = False, points: np.ndarray | None = None
 ) -> np.ndarray:
     """As `sampled`, for a positive coefficient."""
-    check_sign(spaces, datum.name, values := sampled(spaces, datum, points), zero_allowed)
+    values = sampled(spaces, datum, points)
+    check_sign(spaces, datum.name, values, zero_allowed)
     return values
 
 

@@ -105,7 +105,8 @@ def _draw_function(
 
     if samples.dim == 1:
         pieces = np.concatenate(comm.allgather(samples.pieces()))
-        colours = _colours(values := size(pieces[:, :, 3:]).mean(axis=1), limits, cmap)
+        values = size(pieces[:, :, 3:]).mean(axis=1)
+        colours = _colours(values, limits, cmap)
         ax = _draw_lines(ax, pieces[:, :, :2], values, colours)
     else:
         view = (

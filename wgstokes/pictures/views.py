@@ -50,7 +50,8 @@ def plane(samples: Samples) -> View:
 def cut(samples: Samples, normal: np.ndarray | None, origin: np.ndarray | None) -> View:
     """A slice; by default through the centre, and across the mesh's thinnest direction."""
     centre, frame = _frame(samples, normal)
-    raster = (view := _outlined(samples, frame)).raster
+    view = _outlined(samples, frame)
+    raster = view.raster
     origin = centre if origin is None else origin
     for side in (1, -1):  # the plane may be the boundary itself
         pieces = samples.slice(origin + side * _OFF_CENTRE * np.ptp(raster.x) * frame[2], frame[2])

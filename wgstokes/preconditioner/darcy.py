@@ -59,7 +59,8 @@ class Darcy:
         numbers[discretisation.boundary.fixed] = -1
         rows = numbers[spaces.velocity_dofs]
         blocks = tensor_matrices(spaces, material, spaces.cells.all).matrices
-        fill_empty_rows(mass := assemble_blocks(spaces.comm, (size, size), rows, rows, blocks))
+        mass = assemble_blocks(spaces.comm, (size, size), rows, rows, blocks)
+        fill_empty_rows(mass)
         leak = _LEAK / spaces.cells.length**2 / material.greatest_resistance(spaces)
         corner = system.pressure_matrix(leak[:, None] * discretisation.pressure_mass)
         B, gradient = discretisation.divergence_matrices

@@ -30,7 +30,8 @@ def measure_ports(
     response = layout.vector()
     fluxes = np.empty(ports.count)
     for number, unit in enumerate(np.eye(ports.count)):
-        ports.push(unit, work := layout.zeros())
+        work = layout.zeros()
+        ports.push(unit, work)
         force.array_w[:] = layout.collect(work)
         respond(force, response)
         fluxes[number] = abs(force.dot(response))

@@ -36,7 +36,8 @@ def with_singular_cells(system: BlockSystem, cycle: Cycle) -> Cycle:
     count = comm.allreduce(len(dofs))
 
     def multiply(u: np.ndarray) -> np.ndarray:
-        layout.apply(system.operator.apply, layout, u, force := np.empty_like(u))
+        force = np.empty_like(u)
+        layout.apply(system.operator.apply, layout, u, force)
         return force
 
     def spread(values: np.ndarray) -> np.ndarray:

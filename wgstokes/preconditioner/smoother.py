@@ -59,7 +59,8 @@ class NodalSmoother:
     def __init__(self, discretisation: Discretisation, clusters: Clusters) -> None:
         self._spaces = spaces = discretisation.spaces
         self._nodal = discretisation.nodal
-        self._basis = (basis := discretisation.nodal.basis)
+        basis = discretisation.nodal.basis
+        self._basis = basis
         numbers = global_indices(spaces.V.dofmap.index_map)
         numbers[discretisation.boundary.fixed] = -1
         numbers = self._with_neighbours(numbers[spaces.sorted_dofs[:, basis.dof]], -1)

@@ -95,7 +95,8 @@ class Triangular:
 
     def __init__(self, system: BlockSystem, pc_parts: PreconditionerParts, prefix: str) -> None:
         self._discretisation = discretisation = system.discretisation
-        c = mean_coefficients(system, windy := is_windy(system))
+        windy = is_windy(system)
+        c = mean_coefficients(system, windy)
         distorted = not windy and is_distorted(discretisation.spaces.cells)
         exact = system.operator.apply if distorted else None
         change = pc_parts.to_moments.matrix()

@@ -68,12 +68,14 @@ class BasisChange:
 
     def forward(self, v: np.ndarray) -> np.ndarray:
         """A velocity in DOLFINx's dofs. Collective."""
-        self._layout.apply(self._maps[0], self._layout, v, u := np.empty_like(v))
+        u = np.empty_like(v)
+        self._layout.apply(self._maps[0], self._layout, v, u)
         return u
 
     def transposed(self, force: np.ndarray) -> np.ndarray:
         """A force on DOLFINx's dofs, as one on the nodal dofs. Collective."""
-        self._layout.apply(self._maps[1], self._layout, force, nodal := np.empty_like(force))
+        nodal = np.empty_like(force)
+        self._layout.apply(self._maps[1], self._layout, force, nodal)
         return nodal
 
     def matrix(self) -> PETSc.Mat:

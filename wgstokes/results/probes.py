@@ -82,7 +82,8 @@ class Probes:
             table = function.ufl_element().basix_element.tabulate(0, self._X)[0, :, :, 0]
             dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[self._cell]]
             values = np.einsum("ni,nia->na", table, dofs)
-        np.add.at(sums := np.zeros((count, space.value_size)), self._point, values)
+        sums = np.zeros((count, space.value_size))
+        np.add.at(sums, self._point, values)
         means = self._comm.allreduce(sums) / np.maximum(self._counts, 1)[:, None]
         return means.reshape(count, *function.ufl_shape)
 

@@ -129,7 +129,8 @@ class Newton:
                 or self._size(step) < _SMALL_CORRECTION * self._size(x)
             ):
                 return
-            self.residuals.append(system.norm(residual := iterate.residual()))
+            residual = iterate.residual()
+            self.residuals.append(system.norm(residual))
             if iterate.shear:
                 self._cut(iterate, tangent, residual, step)
                 self._review(iterate, step)
@@ -142,7 +143,8 @@ class Newton:
     def _review(self, start: Iterate, step: PETSc.Vec) -> None:
         """Under a yield stress, note if the fluid comes to rest, or lengthen a step that crawls."""
         if self._yielding.watching:
-            self._rests, factor = self._yielding.review(end := self.at(start.x + step))
+            end = self.at(start.x + step)
+            self._rests, factor = self._yielding.review(end)
             split = self._discretisation.split
             split(step.array_w)[0][:] += (factor - 1) * split(end.x.array_r)[0]
 

@@ -33,7 +33,8 @@ def start_from_rest(
     def flow_in(material: Material) -> np.ndarray | None:
         """The owned velocity dofs; None if the fluid is at rest."""
         system = system_for(material)
-        system.admit(x, right_side := system.right_side(discrete.loads))
+        right_side = system.right_side(discrete.loads)
+        system.admit(x, right_side)
         at_rest = solve(system, right_side, x)
         system.check_balance(x, discrete.loads.work)
         if at_rest and discrete.has_laws:

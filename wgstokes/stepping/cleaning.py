@@ -67,7 +67,8 @@ class DivergenceCleaner:
         self._currents.mult(self._potential, self._flow)
         v += self._flow.array_r
         if len(self._rows) > 1:
-            elements.meet_sources(local := layout.free(self._flow.array_r), left)
+            local = layout.free(self._flow.array_r)
+            elements.meet_sources(local, left)
             local[:] = 0
             elements.add_bubbles(left, local)
             v += local[: layout.size]

@@ -96,7 +96,8 @@ class HybridElements:
         """From the traces to the outflow, (cells, nodes on facets, nodes on facets)."""
         matrices = self._product(self._C, self._C)
         for start in range(0, len(matrices), _CELLS_AT_ONCE):
-            coupling = self._product(self._B, self._C, some := slice(start, start + _CELLS_AT_ONCE))
+            some = slice(start, start + _CELLS_AT_ONCE)
+            coupling = self._product(self._B, self._C, some)
             matrices[some] -= coupling.mT @ (self._inverse[some] @ coupling)
         return matrices
 

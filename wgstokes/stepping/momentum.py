@@ -51,7 +51,8 @@ class Momentum:
 
     def precondition(self, force: np.ndarray) -> np.ndarray:
         """Exact solves on each node, or line of nodes."""
-        self._smoother.solve(force, v := np.zeros_like(force))
+        v = np.zeros_like(force)
+        self._smoother.solve(force, v)
         return v
 
     def solve(self, force: np.ndarray, smoothed: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:

@@ -71,7 +71,8 @@ class Poisson:
         # ∫λ_v L_i on the reference facet. Each facet's rows come from one of its sides.
         hats = basis.lattice[basis.node[0], 1:] / spaces.degree
         moments = (basis.facet_modes.T @ basis.facet_modes @ hats).round(15)
-        first = (facets.across(own := spaces.side_numbers()) >= own)[spaces.sorted_sides]
+        own = spaces.side_numbers()
+        first = (facets.across(own) >= own)[spaces.sorted_sides]
         rows = numbers[first]
         columns = corners[:, simplex.facet_vertices(spaces.dim)][first]
         blocks = np.broadcast_to(moments, (len(rows), *moments.shape))
@@ -80,7 +81,8 @@ class Poisson:
 
     def multiply(self, traces: np.ndarray) -> np.ndarray:
         """The net outflow that traces drive at each node."""
-        self.layout.apply(self._elements.drive, self.layout, traces, jumps := np.empty_like(traces))
+        jumps = np.empty_like(traces)
+        self.layout.apply(self._elements.drive, self.layout, traces, jumps)
         return jumps
 
     def precondition(self, jumps: np.ndarray) -> np.ndarray:

@@ -132,7 +132,8 @@ class Projection:
         traces = self._poisson.layout.free(self._poisson.solve(self._jumps(force, left), rtol))
         self.elements.solve(force, left, traces, rotation, None, p, nodal.forces)
         layout.sum(nodal.unload_straight, u)
-        self._average.solve(u, change := np.zeros_like(v))
+        change = np.zeros_like(v)
+        self._average.solve(u, change)
         v += change
         self._cleaner.clean(v, source, divergence)
         u[:] = self._to_moments.forward(v)
@@ -153,7 +154,8 @@ class Projection:
         if self._sealed:
             pressures[0] = discretisation.split(flows[0])[1][:] = 1
         for x, unit in list(zip(flows, pressures, strict=True))[self._sealed :]:
-            ports.push(-unit, work := layout.zeros())
+            work = layout.zeros()
+            ports.push(-unit, work)
             force = self._to_moments.transposed(layout.collect(work))
             x[:] = self._solve(np.zeros(layout.size), force, nothing, None, _PORT_RTOL, 0)
             ports.tail(discretisation.split(x)[1])[:] = unit[: ports.owned]

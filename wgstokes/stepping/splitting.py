@@ -101,7 +101,8 @@ class Splitting:
         if new_load is not None:
             atol = _MARGIN * self._scale * self._allowed / self._gain
             p += projection.potential(self._to_moments.transposed(new_load), atol)
-        system.residual(x, right_side.b.array_r, image := np.empty_like(array))
+        image = np.empty_like(array)
+        system.residual(x, right_side.b.array_r, image)
         force, smoothed, source = left = self._parts(image)
         earlier = deque[tuple](maxlen=_MIXED_PASSES)
         size = discretisation.norm(u)

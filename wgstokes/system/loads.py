@@ -152,7 +152,8 @@ def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
     old = other.given[1].ravel()
     product, square = comm.allreduce(np.array([new @ old, old @ old]))
     factor = product / square if square > 0 else 0.0
-    miss, size = comm.allreduce(np.array([(rest := new - factor * old) @ rest, new @ new]))
+    rest = new - factor * old
+    miss, size = comm.allreduce(np.array([rest @ rest, new @ new]))
     # Given flow rates may have changed the normal dofs, to balance a closed domain.
     alike = (
         np.abs(loads.circuits.flux - factor * other.circuits.flux)

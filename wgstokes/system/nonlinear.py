@@ -184,7 +184,8 @@ class Iterate:
 
     @cached_property
     def _residual(self) -> np.ndarray:
-        self.system.residual(self.x, self.forcing(), residual := np.empty(self.x.local_size))
+        residual = np.empty(self.x.local_size)
+        self.system.residual(self.x, self.forcing(), residual)
         return residual
 
     def residual(self) -> np.ndarray:

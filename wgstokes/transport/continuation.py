@@ -285,4 +285,5 @@ class Continuation:
         return [part / w for w, part in zip(self._weights(), parts, strict=True)]
 
     def _norm(self, c: Scalars) -> float:
-        return math.sqrt(total(self._cells.comm, (packed := self._packed(c)) @ packed))
+        packed = self._packed(c)
+        return math.sqrt(total(self._cells.comm, packed @ packed))

@@ -62,7 +62,8 @@ class ScalarSystem:
 
     def residual(self, c: np.ndarray) -> np.ndarray:
         """b − A c."""
-        self.operator.apply(c, image := np.empty_like(c), self.outside)
+        image = np.empty_like(c)
+        self.operator.apply(c, image, self.outside)
         return np.subtract(self.load, image, out=image)
 
     def flux(self, c: np.ndarray, sides: np.ndarray) -> float:

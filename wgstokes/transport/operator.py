@@ -142,7 +142,8 @@ class Operator:
             * spaces.side_areas(sides)
             / heights
         )
-        excess = (inflow := self.upwind[sides].sum(axis=1)) - conductance
+        inflow = self.upwind[sides].sum(axis=1)
+        excess = inflow - conductance
         sides = sides[excess > 0]
         cells = cells[excess > 0]
         shares = excess[excess > 0] / inflow[excess > 0]
@@ -167,7 +168,8 @@ class Operator:
     def loss_of_one(self) -> float:
         """The rate at which a uniform c = 1 is lost, if all data are zero. Collective."""
         one = self.space.reference.one
-        self.apply(np.tile(one, (self.space.shape[0], 1)), y := np.empty(self.space.shape))
+        y = np.empty(self.space.shape)
+        self.apply(np.tile(one, (self.space.shape[0], 1)), y)
         return self.space.comm.allreduce(float((y @ one).sum()))
 
     def outflows(self, c: np.ndarray, outside: np.ndarray, sides: np.ndarray) -> np.ndarray:

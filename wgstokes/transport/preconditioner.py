@@ -153,9 +153,8 @@ def _incomplete(operator: Operator, compact: Compact) -> Inverse:
     if not count:
         return lambda *_: None
     pc = PETSc.PC().create(MPI.COMM_SELF)
-    pc.setOperators(
-        matrix := PETSc.Mat().createBAIJ((count * modes,) * 2, modes, csr=csr, comm=MPI.COMM_SELF)
-    )
+    matrix = PETSc.Mat().createBAIJ((count * modes,) * 2, modes, csr=csr, comm=MPI.COMM_SELF)
+    pc.setOperators(matrix)
     pc.setType(PETSc.PC.Type.ILU)
     b, x = matrix.createVecs()
 

@@ -243,7 +243,8 @@ class _InCells(TimeIntegral):
         if function is None:
             return None
         same = last is not None and np.array_equal(last[0], function.x.array)
-        self._note_change(changed := anywhere(self._mesh.comm, not same))
+        changed = anywhere(self._mesh.comm, not same)
+        self._note_change(changed)
         if changed or last is None:
             self._copy.interpolate(function)
             values = self._copy.x.array.reshape(-1, self._sums.shape[2] // 2)[self._dofs]

@@ -36,7 +36,8 @@ def tag_boundary(mesh: Mesh | MeshData, angle: float = 40.0) -> MeshData:
     centres = (sums[:, 1:] / sums[:, :1] - cells.centre) / cells.length
     keys = np.round([*centres.T[::-1], -sums[:, 0] / sums[:, 0].max()], _DIGITS)
     values = (1 + np.argsort(np.lexsort(keys))[patch]).astype(np.int32)
-    order = np.argsort(indices := facets.index[facets.exterior])
+    indices = facets.index[facets.exterior]
+    order = np.argsort(indices)
     tags = dolfinx.mesh.meshtags(data.mesh, cells.dim - 1, indices[order], values[order])
     tags.name = "facet_tags"
     groups = {name: g for name, g in data.physical_groups.items() if g.dim == cells.dim}

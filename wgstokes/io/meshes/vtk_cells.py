@@ -35,7 +35,8 @@ def blocks_of_cells(
 
     A surface of tags may have larger polygons, which are facets with further nodes.
     """
-    sizes = np.diff(offsets := offsets.astype(np.int64))
+    offsets = offsets.astype(np.int64)
+    sizes = np.diff(offsets)
     blocks = []
     if len(sizes) != len(types) or (sizes < 1).any() or offsets[0] or offsets[-1] != len(nodes):
         raise ValueError("its list of cells is cut short, or a count in it is wrong")
