@@ -96,7 +96,9 @@ class Splitting:
         u, p = discretisation.split(array)
         length = discretisation.spaces.cells.length
         if system.is_negligible(right_side):
-            array[:], self.iterations, self.passes, self.at_rest = 0, 0, 0, True
+            array[:] = 0
+            self.iterations = self.passes = 0
+            self.at_rest = True
             return True
         if new_load is not None:
             atol = _MARGIN * self._scale * self._allowed / self._gain
@@ -108,21 +110,22 @@ class Splitting:
         size = discretisation.norm(u)
         # Residuals are scaled to the L² norm of the velocity that they would drive.
         root = math.sqrt(self._scale)
-        residuals = [math.inf] * _STALL_PASSES
+        residuals = list[float]()
         self.iterations = 0
-        for self.passes in range(_MOST_PASSES):
+        for number in range(_MOST_PASSES):
+            self.passes = number
             residual = math.sqrt(abs(dot(self._comm, force, smoothed))) / root
-            if self.passes or self._gain * residual <= self._allowed:
+            if number or self._gain * residual <= self._allowed:
                 self._allowed = tolerance(u, size)
             round_off = system.round_off(x) / root
             accurate = residual <= max(self._allowed / self._gain, round_off)
-            if self.passes == 1 and residuals[-1] > 0:
+            if number == 1 and residuals[-1] > 0:
                 self._rate = residual / residuals[-1]
-            stalled = not residual < _STALL * residuals[-_STALL_PASSES]
+            stalled = _has_stalled(residuals, residual)
             most_divergence = _DIVERGENCE * max(size, round_off) / length
-            if (accurate and self._divergence(source) <= most_divergence) or (
-                stalled and residual <= STALL_AT_ROUND_OFF * round_off < math.inf
-            ):
+            converged = accurate and self._divergence(source) <= most_divergence
+            is_round_off = residual <= STALL_AT_ROUND_OFF * round_off < math.inf
+            if converged or (stalled and is_round_off):
                 system.nullspace.project_solution(array)
                 self.at_rest = is_at_rest(size, round_off)
                 return True
@@ -135,9 +138,7 @@ class Splitting:
             moved = discretisation.norm(discretisation.split(step)[0])
             vectors = self._parts(image)
             # A pass that must meet the constraints is taken whole.
-            share = (
-                1.0 if accurate or not self.passes else self._mix(step, vectors, earlier, smoothed)
-            )
+            share = 1.0 if accurate or not number else self._mix(step, vectors, earlier, smoothed)
             add_multiple(array, share, step)
             for part, change in zip(left, vectors, strict=True):
                 add_multiple(part, -share, change)
@@ -237,3 +238,9 @@ class Splitting:
         )
         self._system = system
         return self._projection
+
+
+def _has_stalled(earlier: list[float], residual: float) -> bool:
+    """Whether a residual has fallen too slowly, or is not finite."""
+    long_ago = earlier[-_STALL_PASSES] if len(earlier) >= _STALL_PASSES else math.inf
+    return not residual < _STALL * long_ago
