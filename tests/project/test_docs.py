@@ -6,6 +6,7 @@ import pytest
 from helpers import ROOT, comm, examples_in
 
 import wgstokes as wg
+from wgstokes.physics.body_terms import TERMS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -18,7 +19,11 @@ def test_examples(page, folder, monkeypatch):
     comm.barrier()
     monkeypatch.chdir(folder)
     names = {}
-    exec(compile(examples_in(page), page.name, "exec"), names)
+    built_in = list(TERMS)
+    try:
+        exec(compile(examples_in(page), page.name, "exec"), names)
+    finally:
+        TERMS[:] = built_in
     if page.stem == "meshes":
         assert "cylinder" in names["channel"].physical_groups
     else:
