@@ -134,3 +134,14 @@ def test_a_threshold_in_python_acts_as_one_in_ufl(datum, steady):
         return [norm(problem.u), heat.total(), soot.total()]
 
     assert results(in_python=True) == pytest.approx(results(in_python=False), rel=1e-6, abs=1e-12)
+
+
+@pytest.mark.parametrize("speed", [1e-3, 30])
+def test_a_closed_reactor_s_equilibrium_does_not_depend_on_its_speed(dim, speed):
+    problem = wg.StokesProblem(distorted_mesh(dim))
+    a, b = (wg.Scalar(problem, diffusivity=0.1, initial=v) for v in (lambda x: 2 * x[0], 0))
+    a.source, b.source = speed * (b.c - 2 * a.c**2), speed * (2 * a.c**2 - b.c)
+    problem.solve(carry=[a, b])
+    assert largest(b.c.x.array - 2 * a.c.x.array**2) < 1e-7 and np.ptp(a.c.x.array) < 1e-7
+    # Finite differences keep the total less exactly than they find the equilibrium.
+    assert a.total() + b.total() == pytest.approx(1, abs=1e-5)

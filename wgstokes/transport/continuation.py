@@ -78,8 +78,11 @@ class Continuation:
             or any(b.is_read_by([a.equation().source]) for b in requests)
         ]
         self._sizes = [1.0] * len(requests)
-        self._greatest = np.zeros(len(requests))
+        # Each scalar's greatest size at the points so far; and in this step's estimates too.
+        self._reached = np.zeros(len(requests))
+        self._greatest = self._reached
         self._is_first = True
+        self._all_reactions = reactions
         self._iterates = [reactions.iterates[unknown] for unknown in requests]
         self._reactions = [reactions.of[unknown] for unknown in requests]
 
@@ -110,6 +113,8 @@ class Continuation:
                 fall = _FALL
                 continue
             point = new
+            self._reached = self._greatest
+            self._is_first = False
             refusals = 0
             history.append(size * (1 + shift / self._rate))
             if history[-1] < _TOLERANCE:
@@ -173,17 +178,18 @@ class Continuation:
 
     def _step(self, start: _Point, shift: float) -> tuple[_Point, float, float]:
         """The new point, the step's size, and the share of its residual that it has left."""
-        # Where only their start sets the scalars' total, operators without it keep that exactly.
-        is_closed = any(map(self._fault, self._unknowns))
-        self._stiffness = [reaction.stiffness() * (not is_closed) for reaction in self._reactions]
+        # Operators without the reactions' slopes keep a sum of scalars exactly. So they get the
+        # slopes only once GMRES has needed them, and never where only the start sets that sum.
+        sloped = self._all_reactions.are_stiff and not any(map(self._fault, self._unknowns))
+        self._stiffness = [reaction.stiffness() * sloped for reaction in self._reactions]
         tasks = zip(self._reactions, self._requests.values(), self._stiffness, strict=True)
         self._operators = [r.system(request.rate + shift + k).operator for r, request, k in tasks]
         self._flow.linearise(start.x, shift)
         self._speed = self._rate * self._cells.length
         first, moved = self._sweep(start, None, start.residuals, start.forces)
+        self._greatest = self._reached
         self._grow_sizes(start.c, first)
         if self._is_first:
-            self._is_first = False
             self._follow_chain(start, first)
         if (change := self._solve_reduced(start, first)) is None:
             return start, math.inf, math.inf
@@ -195,9 +201,11 @@ class Continuation:
         missed, slipped = self._sweep(new, None, residuals, new.forces - self._flow.inertia(step))
         self._update_functions(new.c, new.x)
         speeds = [self._flow.speed(x) / self._speed for x in (moved, step, slipped)]
-        size = max(self._norm(change), speeds[1])
         left = max(self._norm(missed), speeds[2]) / max(self._norm(first), *speeds[:2], _TOLERANCE)
-        return new, size, left
+        # An estimate may be far too large, and against that any step would look like the last.
+        self._greatest = self._reached
+        self._grow_sizes(start.c, change)
+        return new, max(self._norm(change), speeds[1]), left
 
     def _grow_sizes(self, c: Scalars, change: Scalars) -> bool:
         """Let each size cover a change, and say whether any has grown much.
@@ -268,6 +276,7 @@ class Continuation:
         ksp.setComputeEigenvalues(True)
         b.array_w[:] = self._packed(first)
         ksp.solve(b, x)
+        self._all_reactions.are_stiff |= not ksp.is_converged
         values = ksp.computeEigenvalues() if ksp.its else np.zeros(0)
         unstable = ((values.real < 0) & (values.imag == 0)).any() and self._norm(first) > _TOLERANCE
         return self._unpacked(x.array_r) if ksp.is_converged and not unstable else None

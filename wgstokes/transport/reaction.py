@@ -85,9 +85,14 @@ class Reaction:
 
 
 class Reactions:
-    """The iterates and the reactions of scalars that are solved together, in their order."""
+    """The iterates and the reactions of scalars that are solved together, in their order.
+
+    Attributes:
+        are_stiff: Whether a solve has failed for want of their slopes in the operators.
+    """
 
     def __init__(self, unknowns: Sequence[Unknown]) -> None:
+        self.are_stiff = False
         self.iterates = {unknown: ScalarIterate(unknown) for unknown in unknowns}
         self.of = {unknown: Reaction(unknown, self.iterates) for unknown in unknowns}
 
