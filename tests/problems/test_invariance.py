@@ -264,7 +264,13 @@ def outcome(dim, seed, view, folder=None):
 plain_outcome = functools.cache(lambda dim, seed: outcome(dim, seed, View()))
 
 
-@pytest.mark.parametrize("view", VIEWS.values(), ids=VIEWS)
+@pytest.mark.parametrize(
+    "view",  # several ranks repeat only the restart, which alone moves data among them
+    [
+        pytest.param(view, id=name, marks=() if view.restarts else pytest.mark.serial)
+        for name, view in VIEWS.items()
+    ],
+)
 @pytest.mark.parametrize(
     ("dim", "seed"), [*((2, n) for n in range(10)), *((3, n) for n in range(10, 15))]
 )
