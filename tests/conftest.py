@@ -31,7 +31,8 @@ def pytest_collection_modifyitems(config, items):
     """With --quick, thin the fixtures `dim` and `method`, and never any other parameter.
 
     One rank runs every case, but of a test marked `diagonal` only 2D with the direct solver and 3D
-    with the iterative one. Several ranks take 2D with the iterative solver.
+    with the iterative one. Several ranks then repeat 2D with the iterative solver, unless the test
+    is marked `long`.
     """
     if not config.getoption("--quick"):
         return
@@ -48,9 +49,9 @@ def _is_thinned(item):
             del parameters[name]
     dim, method = parameters.get("dim"), parameters.get("method")
     if MPI.COMM_WORLD.size > 1:
-        return not item.get_closest_marker("whole_on_any_ranks") and (
-            dim == 3 or method == "direct"
-        )
+        if item.get_closest_marker("whole_on_any_ranks"):
+            return False
+        return dim == 3 or method == "direct" or bool(item.get_closest_marker("long"))
     return bool(item.get_closest_marker("diagonal")) and (dim == 2) != (method == "direct")
 
 

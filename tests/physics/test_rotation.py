@@ -120,6 +120,7 @@ def test_an_inertial_oscillation_is_second_order():
 @pytest.mark.parametrize("turn", [0.1, 3, 1e4])
 @pytest.mark.parametrize(("dim", "n"), [(2, 24), (3, 4)])
 @pytest.mark.filterwarnings("ignore:falling back")
+@pytest.mark.long
 def test_steps_are_stable_for_any_rotation(dim, n, turn):
     """The meshes are large enough for steps to be split."""
     problem = wg.NavierStokesProblem(
@@ -145,6 +146,7 @@ def test_a_particle_in_a_centrifuge():
 
 
 @pytest.mark.parametrize("control", ["rotation", "density", "resistance", "forchheimer", "push"])
+@pytest.mark.long
 def test_derivatives_with_every_body_term(dim, method, control):
     mesh = curved_mesh(dim) if dim == 2 else distorted_mesh(dim)
     values = {"rotation": spin_in(dim, 4.0), "density": 2.0, "forchheimer": 3.0, "push": 20.0}

@@ -34,6 +34,7 @@ def driven(law, drop, size=1.0, **options):
 
 @pytest.mark.parametrize("n", [0.2, 0.5, 1.0, 1.5])
 @pytest.mark.parametrize(("consistency", "drop", "size"), [(1, 4, 1), (0.017, 3, 1e-3)])
+@pytest.mark.long
 def test_power_law_flux(method, n, consistency, drop, size):
     exact = 2 * n / (2 * n + 1) * (drop / size / consistency) ** (1 / n) * (size / 2) ** (2 + 1 / n)
     flux = driven(wg.PowerLaw(consistency, n), drop, size, method=method)
@@ -112,6 +113,7 @@ def test_time_steps_are_second_order_and_end_in_the_steady_flow():
     assert difference(problem.u.copy(), problem.solve()[0]) < 1e-6
 
 
+@pytest.mark.long
 def test_blood_in_an_aneurysm():
     vessel = shared_mesh("converted/aneurysm.msh")
     outlets = [name for name in vessel.physical_groups if name.startswith("outlet")]

@@ -27,6 +27,7 @@ def data(dim):
 
 
 @pytest.mark.parametrize("kind", list(body_terms.TERMS), ids=lambda kind: kind.name)
+@pytest.mark.long
 def test_the_force_alone_gives_the_same_flow_results_and_steps(dim, kind):
     body_terms.TERMS.append(plain_twin(kind))
     try:

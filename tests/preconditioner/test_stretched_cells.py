@@ -57,6 +57,7 @@ def test_iterations_at_high_degree(dim, n, k):
     ids=["symmetric", "slip", "resistance", "Darcy"],
 )
 @pytest.mark.parametrize("name", ["plate 1000", "plate 1000 in 3D", "stretched pipe", "film"])
+@pytest.mark.long
 def test_iterations_with_other_physics(name, options):
     arrays, most = MESHES[name]
     assert iterations(arrays(), **options) <= 1.3 * most

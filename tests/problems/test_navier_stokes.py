@@ -35,6 +35,7 @@ def errors_of(mesh, u, p, viscosity, **options):
 
 
 @pytest.mark.parametrize(("k", "n", "size"), [(1, 16, 2e-2), (2, 8, 5e-3), (3, 8, 4e-4)])
+@pytest.mark.long
 def test_kovasznay_flow(k, n, size):
     errors, rate = [], 20 - np.sqrt(400 + 4 * np.pi**2)
     for cells in (n, 2 * n):

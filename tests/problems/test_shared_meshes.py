@@ -44,6 +44,7 @@ def test_cylinder_channel(k, expected, method):
         pytest.param(1, "direct", (3.174179755e-6, 1.534136655e-8), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
 def test_microchannel(k, solver, expected):
     bcs = [wg.Traction(on=(1, 2)), wg.NoSlip(on=0)]
     channel = shared_mesh("microchannel_3d.msh")

@@ -39,6 +39,7 @@ def wave(dim):
 
 
 @pytest.mark.parametrize(("dim", "k"), [(2, 1), (2, 2), (2, 3), (3, 1), (3, 2)])
+@pytest.mark.long
 def test_the_estimate_follows_the_error_at_any_viscosity(dim, k):
     ratios, u = [], wave(dim)
     for n, viscosity in zip(
@@ -113,6 +114,7 @@ def test_the_estimate_converges_with_convection_a_shear_law_and_open_ends():
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.long
 def test_the_optimal_rate_at_a_corner(k):
     domain, history = wg.tag_boundary(l_shape(2)), []
     while not history or history[-1][0] < 12_000:

@@ -47,6 +47,7 @@ def iterations(mesh, **options):
         (3, 3, 3, 8),
     ],
 )
+@pytest.mark.long
 def test_iterations_hardly_grow_with_16_times_the_unknowns(dim, k, coarse, fine):
     few, many = (iterations(unit_mesh(dim, n), degree=k) for n in (coarse, fine))
     assert max(few, many) <= {2: 60, 3: 100}[dim]

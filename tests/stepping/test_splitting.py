@@ -95,6 +95,7 @@ def distances(first, second):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_a_run_stays_within_the_error_of_bdf2(kind, dim, coupled_solves):
     convection = "explicit" if kind == "periodic" else "implicit"
     split = list(run(*flow(kind, dim), 8, convection))
@@ -176,6 +177,7 @@ def test_second_order_with_uneven_steps_and_a_restart(dim, folder, coupled_solve
 
 
 @pytest.mark.parametrize("dt", [1e-9, 0.1, 10.0, 1e8])
+@pytest.mark.long
 def test_no_step_size_blows_up(dim, dt):
     mesh = unit_mesh(dim, 12 if dim == 2 else 3)
     problem, coupled = (cavity(mesh, viscosity=0.01, method=m) for m in ("iterative", "direct"))

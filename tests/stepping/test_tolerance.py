@@ -123,6 +123,7 @@ PULSES = {
 
 @pytest.mark.parametrize("frozen", [True, False], ids=["scalar", "flow"])
 @pytest.mark.parametrize(("times", "values", "options"), PULSES.values(), ids=PULSES)
+@pytest.mark.long
 def test_no_pulse_in_a_waveform_is_missed(times, values, options, frozen):
     """Both the scalar and the plug flow are the integral of their datum."""
     wave = wg.Waveform(times, values, **options)
@@ -145,6 +146,7 @@ def test_fixed_steps_warn_of_a_pulse_that_they_miss():
         list(stepper.run(0.2))
 
 
+@pytest.mark.long
 def test_a_scalar_s_pulses_bound_the_steps_beside_a_steady_flow():
     problem = wg.StokesProblem(mesh := unit_mesh(2, 2), degree=1)
     time = fem.Constant(mesh, 0.0)

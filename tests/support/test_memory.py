@@ -34,6 +34,9 @@ def test_a_problem_is_freed_though_its_data_refer_to_it():
         return weakref.ref(problem.u.function_space.mesh)
 
     mesh = solve()
+    for _ in range(2):  # in parallel, PETSc frees its objects in the next solve
+        gc.collect()
+        wg.StokesProblem(unit_mesh(2, 2), f=stirring(2)).solve()
     gc.collect()
     assert mesh() is None
 

@@ -30,6 +30,7 @@ def plug_flow(dim, cells=16):
 
 @pytest.mark.parametrize("dt", [0.02, 0.3, 2])
 @pytest.mark.parametrize("way", ["decay", "local decay", "source", "second order"])
+@pytest.mark.long
 def test_a_reaction_keeps_its_mass_in_steps_of_any_length(dim, way, dt):
     problem = stirred(dim)
     options = {"diffusivity": 1e-3, "bounds": (0, None)}
@@ -105,6 +106,7 @@ def test_an_overshoot_is_made_up_for_nearby(dim):
 
 @pytest.mark.parametrize("as_decay", [False, True])
 @pytest.mark.parametrize(("most", "half"), [(1e3, 1e-3), (100, 1e-5), (100, 1e-2)])
+@pytest.mark.long
 def test_a_film_takes_up_what_monod_s_law_says(dim, most, half, as_decay):
 
     create = meshes.create_unit_square if dim == 2 else meshes.create_unit_cube

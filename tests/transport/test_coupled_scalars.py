@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import axis_vector, channel, difference, distorted_mesh, largest, norm, plane, stirring
+from helpers import (
+    axis_vector,
+    channel,
+    comm,
+    difference,
+    distorted_mesh,
+    largest,
+    norm,
+    plane,
+    stirring,
+)
 from scipy.integrate import solve_ivp
 
 import wgstokes as wg
@@ -24,6 +34,7 @@ def test_a_chain_and_a_second_order_reaction_in_plug_flow(dim):
     assert norm(d.solve() - 1 / (1 + 2 * x)) < 3e-4
 
 
+@pytest.mark.long
 def test_a_stiff_reaction_in_long_steps(dim):
     """A + B ⇌ C in a stirred vessel, against an ODE solver."""
     problem = wg.StokesProblem(distorted_mesh(dim), degree=1, f=stirring(dim))
@@ -71,6 +82,7 @@ def heated(dim, kind, rayleigh=3e3, **options):
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
 @pytest.mark.diagonal
+@pytest.mark.long
 def test_the_joint_solve_is_where_relaxed_turns_end(dim, method, kind):
     flow, heat = heated(dim, kind, method=method)
     flow.solve(carry=[heat])
@@ -111,7 +123,10 @@ class Hidden:
         self.scalar, self.factor = scalar, factor
 
     def __call__(self, x):
-        above = np.maximum(wg.evaluate(self.scalar.c, x[:2].T) - 0.5, 0)
+        parts = comm.allgather(x[:2].T)  # `evaluate` takes the same points on all ranks
+        values = wg.evaluate(self.scalar.c, np.vstack(parts))
+        mine = np.split(values, np.cumsum([len(part) for part in parts]))[comm.rank]
+        above = np.maximum(mine - 0.5, 0)
         return np.multiply.outer(self.factor, above)
 
 
@@ -137,6 +152,7 @@ def test_a_threshold_in_python_acts_as_one_in_ufl(datum, steady):
 
 
 @pytest.mark.parametrize("speed", [1e-3, 30])
+@pytest.mark.long
 def test_a_closed_reactor_s_equilibrium_does_not_depend_on_its_speed(dim, speed):
     problem = wg.StokesProblem(distorted_mesh(dim))
     a, b = (wg.Scalar(problem, diffusivity=0.1, initial=v) for v in (lambda x: 2 * x[0], 0))

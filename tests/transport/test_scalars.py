@@ -64,6 +64,7 @@ def values_of(scalar):
         (3, 2, 2, distorted_mesh),
     ],
 )
+@pytest.mark.long
 def test_order_in_space_at_any_peclet_number(dim, degree, n, make):
     errors = []
     for mesh in (make(dim, n=n), make(dim, n=2 * n)):
@@ -111,6 +112,7 @@ def test_layers_that_conduct_differently(contrast):
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
+@pytest.mark.long
 def test_second_order_in_time(dim, tolerance):
     """The flow changes too. The solution is a polynomial in space."""
 
@@ -200,6 +202,7 @@ def duct(dim, length, slices):
 
 
 @pytest.mark.parametrize(("dim", "nusselt"), [(2, 7.541), (3, 3.65679)])
+@pytest.mark.long
 def test_graetz(dim, nusselt):
     """From the decay of the heat that the fluid still carries, far down the duct."""
     mesh, inlet, outlet = duct(dim, 8.0, 8)

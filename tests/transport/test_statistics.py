@@ -42,6 +42,7 @@ def check_a_period(problem, wall, point, flow, steady_stress, amplitude, uneven)
 @pytest.mark.parametrize(
     ("dim", "uneven"), [(2, False), (2, True), pytest.param(3, True, marks=pytest.mark.slow)]
 )
+@pytest.mark.long
 def test_womersley_flow_between_plates(dim, uneven):
     a = np.sqrt(1j * OMEGA)
     mean = 1 - 2 / a * np.tanh(a / 2)
