@@ -338,3 +338,15 @@ def test_cargo_that_does_not_match_the_checkpoint():
     with pytest.raises(ValueError, match="10 particles where this run has 1"):
         wg.TimeStepper(problem, 1, carry=[wg.Particles(problem, [0.5, 0.5])]).restore(path)
     assert stepper.steps == 0
+
+
+def test_the_same_vertices_with_other_curves_are_another_mesh(dim, folder):
+    arrays = box_arrays(dim, 2, jitter=0)
+    bends = None, lambda x: x + 0.02 * np.sin(2 * np.pi * np.roll(x, 1, axis=1))
+    straight, curved = (
+        wg.TimeStepper(wg.StokesProblem(mesh_from(*arrays, order=2, bend=bend)), 0.1)
+        for bend in bends
+    )
+    straight.save(folder / "state.npz")
+    with pytest.raises(ValueError, match="another mesh"):
+        curved.restore(folder / "state.npz")

@@ -43,6 +43,7 @@ def centres(domain, key):
     [
         ("*NODE, SYSTEM=C\n1,1,0\n2,2,0\n3,2,90\n4,1,90\n", (1.5, 0)),
         ("*NODE, SYSTEM=S\n1,1\n2,2,0,0\n3,2,9d1\n4,1.D0,90,\n", (1.5, 0)),
+        ("*NODE, SYSTEM=C\n1,1,90\n2,2,90\n3,2,180\n4,1,180\n", (0, 1.5)),
         ("*SYSTEM\n10,0,0\n" + SQUARE, (10.5, 0)),
         ("*SYSTEM\n1,1,0,1,5,0\n-3,1,0\n" + SQUARE, (1, 1.5)),
         ("*SYSTEM\n5,5,0\n*SYSTEM\n*NODE, INPUT=nodes.txt\n", (0.5, 0)),

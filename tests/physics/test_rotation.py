@@ -188,3 +188,12 @@ def test_derivatives_with_every_body_term(dim, method, control):
 def test_bad_input(dim, rotation, error, message):
     with pytest.raises(error, match=message):
         wg.StokesProblem(distorted_mesh(dim), rotation=rotation)
+
+
+def test_the_centrifugal_pressure_in_a_closed_box_has_zero_mean(dim):
+    problem = wg.StokesProblem(
+        unit_mesh(dim, 2), degree=3, density=2, rotation=[3, (0, 0, 3)][dim - 2]
+    )
+    problem.solve()
+    point = np.array([0.3, 0.8, 0.4][:dim])
+    assert wg.evaluate(problem.p, point) == pytest.approx(9 * (0.3**2 + 0.8**2 - 2 / 3))

@@ -122,3 +122,13 @@ def test_blood_in_an_aneurysm():
     problem.solve()
     assert len(problem.residuals) - 1 <= 12 and problem.solver.pc.getType() == "python"
     assert problem.flux(outlets) == pytest.approx(1e-7, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("a", [0.64, 2, 3])
+def test_carreau_and_yasuda_s_viscosity_in_simple_shear(a):
+    law = wg.Carreau(at_rest=5, at_infinity=1, time=2, index=0.4, a=a)
+    bcs = [wg.Velocity(lambda x: (3 * x[1], 0))]
+    problem = wg.StokesProblem(unit_mesh(2, 2), viscosity=law, bcs=bcs)
+    problem.solve()
+    viscosity = 1 + 4 * (1 + 6**a) ** (-0.6 / a)
+    assert problem.dissipation() == pytest.approx(9 * viscosity, rel=1e-6)

@@ -73,3 +73,10 @@ def test_bad_arguments_leave_the_earlier_picture(folder):
     with pytest.raises(ValueError, match="NaN"):
         wg.plot(field, path)
     assert path.read_bytes() == picture
+
+
+def test_a_vector_is_drawn_by_its_length():
+    vector = fem.Function(fem.functionspace(unit_mesh(2, 2), ("DG", 1, (2,))))
+    vector.interpolate(lambda x: np.array([0.6 * x[0], -0.8 * x[0]]))
+    x, _, grey = seen(wg.plot(vector, streamlines=False, **GREY))
+    assert np.abs(grey - x).max() < 0.01

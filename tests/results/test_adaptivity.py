@@ -16,7 +16,9 @@ from helpers import (
     integral,
     mesh_from,
     plane,
+    polynomial_flow,
     stirring,
+    stokes_force,
     unit_mesh,
 )
 
@@ -192,3 +194,12 @@ def test_bad_arguments():
             wg.refine(*arguments)
     with pytest.raises(RuntimeError, match="no solution yet"):
         wg.StokesProblem(mesh).estimate()
+
+
+def test_an_exact_flow_with_convection_has_no_estimated_error(dim):
+    mesh = distorted_mesh(dim)
+    u, p = polynomial_flow(mesh, 2)
+    f = stokes_force(u, p) + 2 * ufl.grad(u) * u
+    problem = wg.NavierStokesProblem(mesh, density=2, f=f, bcs=[wg.Velocity(u)])
+    problem.solve()
+    assert size(problem.estimate()) < 1e-7

@@ -84,15 +84,16 @@ def test_every_datum_of_an_open_domain(dim, method, kind):
 def test_constants_in_ports(method):
     mesh, left, right, walls = channel(2)
     rate, resistance, pressure, free = (fem.Constant(mesh, v) for v in (1.0, 3.0, 2.0, 0.3))
+    proximal = fem.Constant(mesh, 0.7)
     bcs = [
         wg.FlowRate(rate, left),
-        wg.Windkessel(resistance, right, distal_pressure=pressure),
+        wg.Windkessel(resistance, right, distal_pressure=pressure, proximal=proximal),
         wg.Pressure(pressure**2, lambda x: plane(1, 1)(x) & (x[0] > 0.3) & (x[0] < 1.7)),
         wg.FlowRate(free, lambda x: plane(1, 0)(x) & (x[0] > 0.3) & (x[0] < 1.7), "free"),
         *walls,
     ]
     problem = wg.NavierStokesProblem(mesh, viscosity=0.5, bcs=bcs, method=method)
-    for control in (rate, resistance, pressure, free):
+    for control in (rate, resistance, proximal, pressure, free):
         assert_taylor(problem, [goal_of(problem), "dissipation"], control)
 
 

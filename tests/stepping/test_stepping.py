@@ -113,3 +113,10 @@ def test_progress_is_shown_on_a_terminal_only(terminal, monkeypatch):
 def test_bad_arguments(options, error):
     with pytest.raises(error, match=list(options)[-1]):
         wg.TimeStepper(wg.StokesProblem(unit_mesh(2, 2)), **options)
+
+
+def test_a_force_accelerates_a_dense_fluid_by_newton_s_law(dim):
+    bcs = [wg.Periodic(plane(0, 0), plane(0, 1)), wg.Slip()]
+    problem = wg.StokesProblem(unit_mesh(dim, 3), density=4, f=(2, 0, 0)[:dim], bcs=bcs)
+    list(wg.TimeStepper(problem, 0.1).run(0.4))
+    assert problem.errors((0.2, 0, 0)[:dim], 0).velocity_l2 < 1e-9

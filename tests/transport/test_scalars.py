@@ -20,6 +20,7 @@ from helpers import (
     plane,
     shared_mesh,
     stirring,
+    unit_mesh,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -387,3 +388,13 @@ def test_a_scalar_decays_through_the_smallest_numbers():
     c = wg.Scalar(problem, diffusivity=1, decay=10, initial=lambda x: 1e-155 * (1 + x[0]))
     list(wg.TimeStepper(problem, 0.02, carry=[c], frozen=True).run(2))
     assert c.total() * 1e155 == pytest.approx(1.5 * np.exp(-20), rel=0.3)
+
+
+def test_nothing_diffuses_into_an_insulator(dim):
+    problem = wg.StokesProblem(unit_mesh(dim, 2))
+    conducts = fem.Function(fem.functionspace(problem.V.mesh, ("DG", 0)))
+    conducts.interpolate(lambda x: 1.0 * (x[0] < 0.5))
+    heat = wg.Scalar(problem, diffusivity=conducts, initial=conducts)
+    before = heat.c.x.array.copy()
+    list(wg.TimeStepper(problem, 0.1, carry=[heat], frozen=True).run(0.2))
+    assert heat.c.x.array == pytest.approx(before, abs=1e-9)

@@ -176,3 +176,14 @@ def test_an_average_that_cannot_follow_says_why():
     wg.TimeStepper(problem, 0.01, carry=[average]).step()
     with pytest.warns(UserWarning, match="kept its first values while the flow changed"):
         _ = average.mean
+
+
+def test_a_mean_may_start_within_a_step():
+    mesh, left, right, walls = channel(2)
+    time = fem.Constant(mesh, 0.0)
+    problem = wg.StokesProblem(
+        mesh, bcs=[wg.Pressure(time, left), wg.Pressure(time, right), *walls]
+    )
+    average = wg.Average(problem.p, start=0.175)
+    list(wg.TimeStepper(problem, 0.1, time=time, carry=[average]).run(0.4))
+    assert average.mean.x.array == pytest.approx((0.175 + 0.4) / 2, rel=1e-7)
