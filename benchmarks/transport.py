@@ -1,6 +1,6 @@
 """What scalars and particles cost: mpirun -n 2 python transport.py [VESSEL...].
 
-In time, the cavity of steps.py takes 60 steps with and without each kind of cargo. In a vessel,
+In time, the cavity of steps.py takes 60 steps with and without scalars and particles. In a vessel,
 which has an "inlet" and "outlet...", dye enters through half the inlet at a Péclet number of 1e4.
 The peer there is continuous P_2 with SUPG. All take turns, three times.
 """
@@ -45,7 +45,7 @@ def particles(problem, **options):
     return [wg.Particles(problem, points, **options)]
 
 
-CARGO = {
+CARRIED = {
     "a scalar": heat,
     "one with bounds": partial(heat, bounds=(0, 1)),
     "100,000 tracers": particles,
@@ -119,9 +119,9 @@ def in_vessel(path):
 
 
 if __name__ == "__main__":
-    table("the cavity", "ms for a step", *(f"{name}, over that" for name in CARGO))
+    table("the cavity", "ms for a step", *(f"{name}, over that" for name in CARRIED))
     for dim, n in [(2, 64), (3, 10)]:
-        makers = [lambda _: [], *CARGO.values()]
+        makers = [lambda _: [], *CARRIED.values()]
         seconds = np.array([seconds_for_steps(dim, n, makers) for _ in range(3)])
         shares = np.median(seconds[:, 1:] / seconds[:, :1] - 1, axis=0)
         row(f"{n}^{dim}", 1e3 * np.median(seconds[:, 0]) / STEPS, *shares)

@@ -29,6 +29,7 @@ _STEPS_AHEAD, _MOST_FADING = 5, 0.02
 # The data have jumped if the distance, for its step's size, is this many times that of so many
 # steps before. The next parabolas then run through the jump, and say nothing of BDF2's error.
 _JUMP, _STEPS_BEFORE_A_JUMP, _ROUGH_STEPS = 4.0, 8, 6
+_SOLVES_OF_THE_START = 3  # their parabolas run through an invented level, and so tell of no jump
 _PLAIN_CONTRAST = 30.0  # in resistance, up to which no part of a flow counts as a seepage
 _FINEST = 1e-11  # of the velocity
 _TINY = float(np.finfo(float).tiny)
@@ -102,8 +103,9 @@ class Accuracy:
         self._age += 1
 
     def _has_jumped(self) -> bool:
-        usual = max(self._third_derivatives, default=math.inf)
-        return self._distance / self._dt**3 > _JUMP * usual
+        if len(self._third_derivatives) < _SOLVES_OF_THE_START:
+            return False
+        return self._distance / self._dt**3 > _JUMP * max(self._third_derivatives)
 
 
 def _share_for_seepage(system: BlockSystem) -> float:
