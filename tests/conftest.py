@@ -31,8 +31,8 @@ def pytest_collection_modifyitems(config, items):
     """With --quick, thin the fixtures `dim` and `method`, and never any other parameter.
 
     One rank runs every case, but of a test marked `diagonal` only 2D with the direct solver and 3D
-    with the iterative one. Several ranks then repeat 2D with the iterative solver, unless the test
-    is marked `long`.
+    with the iterative one. Several ranks then repeat 2D with the iterative solver. A test marked
+    `long` runs only that pair, and on one rank.
     """
     if not config.getoption("--quick"):
         return
@@ -52,6 +52,8 @@ def _is_thinned(item):
         if item.get_closest_marker("whole_on_any_ranks"):
             return False
         return dim == 3 or method == "direct" or bool(item.get_closest_marker("long"))
+    if item.get_closest_marker("long"):
+        return dim == 3 or method == "direct"
     return bool(item.get_closest_marker("diagonal")) and (dim == 2) != (method == "direct")
 
 

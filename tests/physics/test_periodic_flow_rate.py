@@ -16,6 +16,7 @@ def driven(dim, flow_rate, n=4, kind=wg.StokesProblem, mesh=None, wall=None, **o
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+@pytest.mark.diagonal
 def test_poiseuille(dim, method, kind):
     problem = driven(dim, 0.5, 3, kind, viscosity=0.1, method=method)
     problem.solve()

@@ -33,6 +33,7 @@ def spin_in(dim, size=1.0):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.diagonal
 def test_an_exact_flow_with_an_open_side(dim, method, kind):
     mesh, spin = distorted_mesh(dim), spin_in(dim, 5.0)
     (u, p), x = polynomial_flow(mesh, 2), ufl.SpatialCoordinate(mesh)

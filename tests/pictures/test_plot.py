@@ -52,6 +52,7 @@ def test_curved_cells_and_holes():
     assert np.isfinite(grey[distance < 0.49]).all() and np.isnan(grey[distance > 0.51]).all()
 
 
+@pytest.mark.long
 def test_flows_and_walls_are_saved(dim, folder):
     problem = cavity(unit_mesh(dim, 5 - dim), wg.StokesProblem)
     fields = *problem.solve(), problem.wall_shear_stress(plane(1, 0)), problem.vorticity()

@@ -186,6 +186,7 @@ CASES += [(3, features) for _, features in CASES if features["law"] != "formula"
 @pytest.mark.parametrize(
     "seed", [pytest.param(n, marks=[pytest.mark.serial] * bool(n % 3)) for n in range(len(CASES))]
 )
+@pytest.mark.long
 def test_any_history_gives_the_answer_of_a_new_problem(seed, folder):
     rng, model = np.random.default_rng(seed), Model(*CASES[seed])
     problem, options, saved = model.problem, {"tolerance": model.values["tolerance"]}, []

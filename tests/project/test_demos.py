@@ -137,6 +137,7 @@ def test_rayleigh_taylor(demo):
     assert number_after("at t =", text) == pytest.approx(210.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_micromixer(demo, case):
     text, history = demo("micromixer", "--degree", 1), case("mixer", degree="degree = 1")
     for label, name in [
@@ -150,6 +151,7 @@ def test_micromixer(demo, case):
     assert 0.3 < number_after("mixing index", text) < 1
 
 
+@pytest.mark.slow
 def test_vortex_shedding_restarts(demo, case, tmp_path):
     demo("vortex_shedding", "--until", 0.11)
     unbroken = column(tmp_path / "shedding.csv", "drag")

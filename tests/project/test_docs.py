@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [p for p in PAGES if examples_in(p)], ids=lambda page: page.stem)
+@pytest.mark.long
 def test_examples(page, folder, monkeypatch):
     if comm.rank == 0:
         (folder / "demos").symlink_to(ROOT / "demos")  # as at the root of a checkout

@@ -69,7 +69,7 @@ def assert_solved_the_cylinder(text, results):
     assert (results / "cylinder.png").is_file() and (results / "cylinder.bp").is_dir()
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_the_readme_example_runs_once_installed(source, machine, tmp_path):
     project, pip = copy(PROJECT, tmp_path / "project"), ("python3", "-m", "pip")
     if source == "wheel":

@@ -111,6 +111,7 @@ def test_a_long_channel_costs_few_iterations():
     assert iterations(create_rectangle(comm, [[0, 0], [50, 1]], [200, 4])) <= 50
 
 
+@pytest.mark.diagonal
 def test_units_do_not_matter(dim, method):
     results = []
     for length, mu, speed in [

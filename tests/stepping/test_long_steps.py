@@ -35,7 +35,7 @@ def swinging(dim=2, n=3, **options):
 
 
 @pytest.mark.parametrize("convection", ["implicit", "explicit"])
-@pytest.mark.diagonal
+@pytest.mark.long
 def test_uneven_steps_are_second_order(dim, method, convection):
     _, new_stepper, error = swinging(dim, 5 - dim, method=method)
     errors = []
@@ -101,6 +101,7 @@ def test_a_tolerance_survives_a_jump_in_the_data():
 
 @pytest.mark.parametrize("courant", [0.2, 0.8, 5, 50])
 @pytest.mark.serial
+@pytest.mark.long
 def test_a_steady_flow_stays_put(method, courant):
     mesh, left, right, walls = channel(2, 6)
     bcs = [wg.Velocity((1, 0), on=left), wg.Traction(on=right), *walls]

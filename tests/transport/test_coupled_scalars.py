@@ -81,7 +81,6 @@ def heated(dim, kind, rayleigh=3e3, **options):
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
-@pytest.mark.diagonal
 @pytest.mark.long
 def test_the_joint_solve_is_where_relaxed_turns_end(dim, method, kind):
     flow, heat = heated(dim, kind, method=method)

@@ -80,6 +80,7 @@ def test_order_in_space_at_any_peclet_number(dim, degree, n, make):
     assert (np.log2(coarse / fine) > degree + 0.8).all() and fine.max() < 0.02 / 5 ** (degree - 1)
 
 
+@pytest.mark.diagonal
 def test_every_condition_and_varying_data(dim, method):
     """The solution is a polynomial, so it is found exactly."""
     mesh = distorted_mesh(dim)
