@@ -4,12 +4,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-# From three ranks on, MUMPS hands out work as it goes, and a rank may outgrow the default margin of
-# 20% on its estimated workspace (error −9). Room that stays unused takes only address space.
+# On several ranks, MUMPS hands out work and delayed pivots as it goes, and a rank may outgrow the
+# default margin on its estimated workspace (error −9). Unused room takes only address space.
 _SPARE_PERCENT = 200
 
 
 def mumps_options(comm: MPI.Comm) -> dict[str, Any]:
     """PETSc options that select MUMPS, with enough workspace for this many ranks."""
-    room = {"mat_mumps_icntl_14": _SPARE_PERCENT} if comm.size > 2 else {}
+    room = {"mat_mumps_icntl_14": _SPARE_PERCENT} if comm.size > 1 else {}
     return {"pc_factor_mat_solver_type": "mumps", **room}
