@@ -19,8 +19,8 @@ from wgstokes.physics.rheology import Law, Rheology
 from wgstokes.physics.term import Drag, Term
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.linear import LinearSolver
-from wgstokes.solvers.options import Options
 from wgstokes.support.arguments import is_symmetric
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.convection import ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation

@@ -29,10 +29,10 @@ from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
 from wgstokes.results.sections import Section, flux_and_pressure
 from wgstokes.solvers.failures import solving
-from wgstokes.solvers.options import Options
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, whole_number
 from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.options import Options
 
 _FIXED = (
     "mesh",

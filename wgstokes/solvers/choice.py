@@ -1,8 +1,8 @@
 """What `method="auto"` means. The thresholds are explained in docs/solvers.md."""
 
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.solvers.options import Options
 from wgstokes.support.memory import free_memory
+from wgstokes.support.options import Options
 
 # The most unknowns at which the direct solver is chosen, in 2D and in 3D.
 _LIMITS = {

@@ -14,8 +14,8 @@ import numpy as np
 from wgstokes.lift.condense import resistance_matrices
 from wgstokes.preconditioner.coefficients import steadying_resistance
 from wgstokes.preconditioner.triangular import PreconditionerParts
-from wgstokes.solvers.options import Options
 from wgstokes.support.mumps import mumps_options
+from wgstokes.support.options import Options
 from wgstokes.support.reuse import Drift
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.scaling import REACH

@@ -9,8 +9,8 @@ import numpy as np
 
 from wgstokes.preconditioner import coupled, triangular
 from wgstokes.preconditioner.coefficients import is_windy
-from wgstokes.solvers.options import Options
 from wgstokes.support.operators import Shell
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import largest
 from wgstokes.support.reuse import Drift
 from wgstokes.system.block_system import BlockSystem

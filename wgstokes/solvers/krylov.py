@@ -7,9 +7,9 @@ import numpy as np
 from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers import direct, iterative
-from wgstokes.solvers.options import Options
 from wgstokes.solvers.progress import count_iteration
 from wgstokes.support.operators import Shell
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import total
 from wgstokes.support.reuse import Reuse
 from wgstokes.system.block_system import BlockSystem

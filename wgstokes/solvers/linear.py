@@ -25,8 +25,8 @@ from wgstokes.solvers.choice import direct_memory, is_direct, may_fall_back
 from wgstokes.solvers.failures import plain_errors
 from wgstokes.solvers.guess import ambient, best_mixture
 from wgstokes.solvers.krylov import Krylov
-from wgstokes.solvers.options import Options
 from wgstokes.solvers.stopping import OVERFLOW, ConvergenceCheck, ConvergenceError
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
 

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from wgstokes.stepping.iterations import add_multiple
+from wgstokes.projection.iterations import add_multiple
 from wgstokes.system.block_system import BlockSystem
 
 _HIGHEST_DEGREE = 3  # of a split step's guess

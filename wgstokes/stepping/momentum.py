@@ -11,7 +11,7 @@ import numpy as np
 
 from wgstokes.preconditioner.coefficients import without_rotation
 from wgstokes.preconditioner.triangular import PreconditionerParts
-from wgstokes.stepping.iterations import conjugate_gradients, gmres
+from wgstokes.projection.iterations import conjugate_gradients, gmres
 from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem
 

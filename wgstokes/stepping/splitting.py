@@ -18,11 +18,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.preconditioner.triangular import PreconditionerParts
-from wgstokes.solvers.options import Options
+from wgstokes.projection.iterations import add_multiple, dot
+from wgstokes.projection.projection import Projection
 from wgstokes.solvers.stopping import STALL_AT_ROUND_OFF, is_at_rest
-from wgstokes.stepping.iterations import add_multiple, dot
 from wgstokes.stepping.momentum import Momentum
-from wgstokes.stepping.projection import Projection
+from wgstokes.support.options import Options
 from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem, RightSide
 

@@ -16,9 +16,9 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.preconditioner import algebraic
 from wgstokes.preconditioner.level import LinearLevel, may_factorise
-from wgstokes.solvers.options import Options
 from wgstokes.support.mumps import mumps_options
 from wgstokes.support.operators import assemble_blocks, preconditioner_for
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import anywhere, global_indices
 from wgstokes.transport.operator import Operator
 

@@ -11,11 +11,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.solvers.options import Options
-from wgstokes.stepping.elements import HybridElements
-from wgstokes.stepping.iterations import dot
-from wgstokes.stepping.laplacian import Laplacian
+from wgstokes.projection.elements import HybridElements
+from wgstokes.projection.iterations import dot
+from wgstokes.projection.laplacian import Laplacian
 from wgstokes.support.operators import assemble_blocks
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import global_indices
 from wgstokes.system.discretisation import Discretisation
 

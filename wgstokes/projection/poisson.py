@@ -14,11 +14,11 @@ from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.level import LinearLevel
 from wgstokes.preconditioner.patches import Patches, PatchSolver
 from wgstokes.preconditioner.smoother import node_slots
-from wgstokes.solvers.options import Options
-from wgstokes.stepping.elements import HybridElements
-from wgstokes.stepping.iterations import conjugate_gradients
-from wgstokes.stepping.laplacian import Laplacian
+from wgstokes.projection.elements import HybridElements
+from wgstokes.projection.iterations import conjugate_gradients
+from wgstokes.projection.laplacian import Laplacian
 from wgstokes.support.operators import Layout, assemble_blocks
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import accumulate, global_indices
 from wgstokes.system.discretisation import Discretisation
 

@@ -67,7 +67,7 @@ class HybridElements:
             spaces.sorted_pressure_dofs,
         )
         with shared_errors(spaces.comm):
-            bind = frame.compile("stepping/projection.c").bind
+            bind = frame.compile("projection/projection.c").bind
         count, batches = nodal.jumps.count, nodal.jumps.batches
         self.drive = bind("drive", count, hybrid, elements)
         self.solve = bind(

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 
 from wgstokes.preconditioner import algebraic
 from wgstokes.preconditioner.level import may_factorise
-from wgstokes.solvers.options import Options
 from wgstokes.support.operators import fill_empty_rows
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.discretisation import Discretisation
 

@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from wgstokes.preconditioner.triangular import PreconditionerParts
-from wgstokes.solvers.options import Options
-from wgstokes.stepping.cleaning import DivergenceCleaner
-from wgstokes.stepping.elements import HybridElements
-from wgstokes.stepping.iterations import dot
-from wgstokes.stepping.poisson import Poisson
+from wgstokes.projection.cleaning import DivergenceCleaner
+from wgstokes.projection.elements import HybridElements
+from wgstokes.projection.iterations import dot
+from wgstokes.projection.poisson import Poisson
+from wgstokes.support.options import Options
 from wgstokes.support.parallel import total
 
 _PORT_RTOL = 1e-4  # for the flows of unit pressures, which are found once
