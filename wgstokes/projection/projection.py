@@ -40,13 +40,18 @@ class Projection:
         self._last_force: tuple[np.ndarray, np.ndarray] | None = None  # its traces, and their jumps
         self.elements = HybridElements(discretisation, weights)
         self._poisson = Poisson(discretisation, self.elements, pc_parts.clusters, options)
-        self._cleaner = DivergenceCleaner(discretisation, self.elements, options)
+        self.cleaner = DivergenceCleaner(discretisation, self.elements, options)
         self._average = pc_parts.smoother.lumped_mass(weights)
         boundary = discretisation.boundary
         in_ports = sum(port.sides.size for port in boundary.ports)
         self._sealed = not boundary.driven and not total(
             discretisation.comm, boundary.open.size - in_ports
         )
+
+    def rough_potential(self, force: np.ndarray, rtol: float) -> np.ndarray:
+        """As `potential`, from no guess, and to a relative accuracy."""
+        local = self._discretisation.velocity.free(force)
+        return self._pressure(local, self._poisson.solve(self._jumps(local, None), rtol))
 
     def potential(self, force: np.ndarray, atol: float) -> np.ndarray:
         """The pressure array whose gradient is nearest to a force.
@@ -66,8 +71,11 @@ class Projection:
             jumps = jumps - share * last[1]
         traces += self._poisson.solve(jumps, 0, atol)
         self._last_force = (traces, self._poisson.multiply(traces))
+        return self._pressure(local, traces)
+
+    def _pressure(self, force: np.ndarray, traces: np.ndarray) -> np.ndarray:
         p = np.zeros(self._discretisation.sizes[1])
-        self.elements.solve(local, None, self._poisson.layout.free(traces), None, None, p, None)
+        self.elements.solve(force, None, self._poisson.layout.free(traces), None, None, p, None)
         return p
 
     def apply(
@@ -135,7 +143,7 @@ class Projection:
         change = np.zeros_like(v)
         self._average.solve(u, change)
         v += change
-        self._cleaner.clean(v, source, divergence)
+        self.cleaner.clean(v, source, divergence)
         u[:] = self._to_moments.forward(v)
         return x
 

@@ -6,6 +6,7 @@ is frozen, even in a step of Newton's method, whose further term would make long
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -63,16 +64,23 @@ class Momentum:
         comm = self._discretisation.comm
         return method(comm, self._multiply, self.precondition, force, smoothed, rtol, 0, most)
 
+    def convective_force(self, v: np.ndarray) -> np.ndarray:
+        """The part of the operator's image that convection makes."""
+        layout = self._discretisation.velocity
+        force = np.empty_like(v)
+        layout.apply(partial(self._add, convects=False), layout, v, force)
+        return self._multiply(v) - force
+
     def _multiply(self, v: np.ndarray) -> np.ndarray:
         layout = self._discretisation.velocity
         force = np.empty_like(v)
         layout.apply(self._add, layout, v, force)
         return force
 
-    def _add(self, v: np.ndarray, force: np.ndarray) -> None:
+    def _add(self, v: np.ndarray, force: np.ndarray, convects: bool = True) -> None:
         nodal = self._discretisation.nodal
         nodal.load(v, moments=False)
         nodal.add_stresses(self._packed)
-        if self._convection:
+        if self._convection and convects:
             self._convection.add_roughly()
         nodal.unload(force, moments=False)

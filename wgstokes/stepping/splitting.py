@@ -4,10 +4,14 @@
 2. Project δ on the divergence-free velocities, and add that to u.
 3. Add to p the potential φ of the rest, and the pressure of its viscous and convective forces.
 
+The convective pressure is estimated cell by cell. Where passes then converge slowly, as at large
+Courant numbers, that force is projected instead, by a second Poisson solve.
+
 What a pass leaves is measured by the true residual. Further passes are mixed so that it falls, as
 in the method of conjugate residuals, and they converge to the coupled step.
 """
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable
@@ -40,6 +44,9 @@ _MOST_PASSES, _MIXED_PASSES = 40, 6  # each of the latter keeps three vectors
 _STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many passes has stalled
 # The factors on the viscous and the convective pressure that took the fewest passes in vessels.
 _VISCOUS, _CONVECTIVE = 1.5, 0.5
+_SLOW_RATE, _SLOW_PASSES = 0.5, 3  # passes that each leave more than this call for the projection
+_PROJECTED_SOLVES = 20  # after so many, the estimate is tried again
+_SECOND_RTOL = 0.1  # for that projection
 _DRIFT = Drift(factor=1.3, share=0.0)  # of the cells' relative resistances, for the projection
 
 
@@ -69,6 +76,7 @@ class Splitting:
         self._allowed = 0.0
         self._gain = 1.0
         self._rate = 0.0
+        self._projected_solves_left = 0
         self.iterations = 0
         self.passes = 0
         self.at_rest = False
@@ -92,6 +100,7 @@ class Splitting:
         """
         discretisation = self._discretisation
         projection = self._adopt(system)
+        self._set_convective_pressure(max(self._projected_solves_left - 1, 0))
         array = x.array_w
         u, p = discretisation.split(array)
         length = discretisation.spaces.cells.length
@@ -132,6 +141,8 @@ class Splitting:
             if stalled:
                 break
             residuals.append(residual)
+            if system.convection and not self._projected_solves_left and _is_slow(residuals):
+                self._set_convective_pressure(_PROJECTED_SOLVES)
 
             step = self._pass(system, left, _MARGIN * most_divergence)
             system.multiply(step, image)
@@ -184,9 +195,15 @@ class Splitting:
         change, count = self._momentum.solve(force, smoothed.copy(), rtol)
         self.iterations += count
         conductance = system.scaling.conductance
-        return self._projection.apply(
+        unprojected = change.copy() if self._projected_solves_left and system.convection else None
+        step = self._projection.apply(
             change, source, self._scale, self._rotation, conductance, rtol, divergence
         )
+        if unprojected is not None:
+            convective = self._momentum.convective_force(unprojected - change)
+            pressure = self._projection.rough_potential(convective, _SECOND_RTOL)
+            self._discretisation.split(step)[1][:] += pressure
+        return step
 
     def _parts(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A block array's force on the nodal dofs, that force smoothed, and its sources."""
@@ -231,13 +248,33 @@ class Splitting:
             self._projection = None  # to free its memory first
             self._projection = Projection(self._pc_parts, weights, self._options)
             self._reuse = Reuse(self._comm, coefficients=[weights], drift=_DRIFT)
-        wind = system.convection.wind if system.convection else c.wind
-        self._rotation = self._projection.elements.rotation(
-            _VISCOUS * (1 + c.symmetric) * c.viscosity / self._scale,
-            _CONVECTIVE * wind / self._scale,
-        )
         self._system = system
+        vars(self).pop("_rotation", None)
         return self._projection
+
+    def _set_convective_pressure(self, projected_solves: int) -> None:
+        """Project convection's force in so many solves; with none, estimate its pressure."""
+        if bool(projected_solves) != bool(self._projected_solves_left):
+            vars(self).pop("_rotation", None)
+        self._projected_solves_left = projected_solves
+
+    @functools.cached_property
+    def _rotation(self) -> np.ndarray:
+        """What gives the viscous and the convective pressure, cell by cell."""
+        assert self._system is not None and self._projection is not None
+        c = self._system.operator.means
+        wind = self._system.convection.wind if self._system.convection else c.wind
+        return self._projection.elements.rotation(
+            _VISCOUS * (1 + c.symmetric) * c.viscosity / self._scale,
+            _CONVECTIVE * (not self._projected_solves_left) * wind / self._scale,
+        )
+
+
+def _is_slow(residuals: list[float]) -> bool:
+    """Whether the last few passes have each gained little."""
+    if len(residuals) <= _SLOW_PASSES:
+        return False
+    return residuals[-1] > _SLOW_RATE**_SLOW_PASSES * residuals[-1 - _SLOW_PASSES]
 
 
 def _has_stalled(earlier: list[float], residual: float) -> bool:
