@@ -51,6 +51,21 @@ def inflow_at(domain, reynolds):
     return reynolds * cases.BLOOD.at_infinity / cases.BLOOD_DENSITY * np.sqrt(np.pi * area) / 2
 
 
+def parabola(domain, peer):
+    """The values of each of a peer's components that bring in a unit flow rate."""
+    inlet = boundary(domain, "inlet")
+    area = integral(1 * inlet)
+    centre, outward = (
+        np.array([integral(part * inlet) for part in vector(domain.mesh)]) / area
+        for vector in (ufl.SpatialCoordinate, ufl.FacetNormal)
+    )
+    bump = peer.given[0].copy()
+    bump.interpolate(lambda x: np.maximum(area / np.pi - ((x.T - centre) ** 2).sum(axis=1), 0))
+    wall = domain.facet_tags.find(domain.physical_groups["wall"].tag)
+    bump.x.array[fem.locate_dofs_topological(bump.function_space, 2, wall)] = 0
+    return -outward[:, None] * bump.x.array / (integral(bump * inlet) * outward @ outward)
+
+
 def integral(form):
     return comm.allreduce(fem.assemble_scalar(fem.form(form)))
 

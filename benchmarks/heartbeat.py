@@ -1,4 +1,4 @@
-"""One heartbeat beside Taylor–Hood: mpirun -n 2 python heartbeat.py MESH [STEPS].
+"""One heartbeat beside Taylor–Hood: mpirun -n 2 python heartbeat.py MESH [STEPS [RTOL]].
 
 The mesh is a vessel in metres, with the boundaries "inlet", "wall" and "outlet...". Carreau blood
 starts at rest, peaks at Re = 300 and leaves through Windkessels. wgstokes runs at k = 1, and
@@ -14,13 +14,25 @@ import numpy as np
 import peers_unsteady
 import ufl
 from dolfinx import fem
-from harness import boundary, cases, comm, inflow_at, integral, outlets_of, row, table, timed
+from harness import (
+    boundary,
+    cases,
+    comm,
+    inflow_at,
+    integral,
+    outlets_of,
+    parabola,
+    row,
+    table,
+    timed,
+)
 
 import wgstokes as wg
 
 PERIOD, RESISTANCE, BLOOD, DENSITY = 0.8, 2e10, cases.BLOOD, cases.BLOOD_DENSITY
 PROXIMAL, CAPACITANCE = 0.05 * RESISTANCE, 1 / RESISTANCE
 vessel = wg.read_mesh(sys.argv[1])
+rtol = float(sys.argv[3]) if sys.argv[3:] else None
 mesh, outlets, peak = vessel.mesh, outlets_of(vessel), inflow_at(vessel, 300)
 normal, inlet, wall = ufl.FacetNormal(mesh), boundary(vessel, "inlet"), boundary(vessel, "wall")
 
@@ -38,7 +50,9 @@ def ours(steps, until=PERIOD):
     time = fem.Constant(mesh, 0.0)
     bcs = [wg.FlowRate(lambda _: peak * pulse(float(time) / PERIOD), on="inlet"), wg.NoSlip()]
     bcs += [wg.Windkessel(RESISTANCE, name, CAPACITANCE, PROXIMAL) for name in outlets]
-    problem = wg.NavierStokesProblem(vessel, degree=1, viscosity=BLOOD, density=DENSITY, bcs=bcs)
+    problem = wg.NavierStokesProblem(
+        vessel, degree=1, viscosity=BLOOD, density=DENSITY, bcs=bcs, rtol=rtol
+    )
     pressures, magnitudes = [], 0
     for _ in wg.TimeStepper(problem, PERIOD / steps, time=time).run(until):
         shear = problem.wall_shear_stress("wall")
@@ -55,16 +69,6 @@ def carreau(u):
     return (BLOOD.at_infinity + (BLOOD.at_rest - BLOOD.at_infinity) * thinning) / DENSITY
 
 
-def parabola(peer):
-    """The values of each component that bring in a unit flow rate."""
-    area, x = integral(1 * inlet), ufl.SpatialCoordinate(mesh)
-    centre, outward = (np.array([integral(a * inlet) for a in v]) / area for v in (x, normal))
-    bump = peer.given[0].copy()
-    bump.interpolate(lambda x: np.maximum(area / np.pi - ((x.T - centre) ** 2).sum(axis=1), 0))
-    bump.x.array[fem.locate_dofs_topological(bump.function_space, 2, facets("wall"))] = 0
-    return -outward[:, None] * bump.x.array / (integral(bump * inlet) * outward @ outward)
-
-
 def facets(name):
     return vessel.facet_tags.find(vessel.physical_groups[name].tag)
 
@@ -79,7 +83,7 @@ def theirs(steps, until=PERIOD):
     tangential = traction - ufl.dot(traction, normal) * normal
     forms = [ufl.sqrt(ufl.inner(tangential, tangential)) * wall(degree=2), DENSITY * peer.p * inlet]
     forms = fem.form(forms + [ufl.dot(peer.u, normal) * boundary(vessel, name) for name in ends])
-    profile, rows, (flows, stored) = parabola(peer), [], np.zeros((2, len(ends)))
+    profile, rows, (flows, stored) = parabola(vessel, peer), [], np.zeros((2, len(ends)))
     for step in range(1, round(until / dt) + 1):
         for part, values in zip(peer.given, profile, strict=True):
             part.x.array[:] = peak * pulse(step / steps) * values

@@ -115,6 +115,7 @@ class _Reader:
             **dict.fromkeys(("f", *(term.name for term in TERMS)), datum),
             "stress": choice("gradient", "symmetric"),
             "method": choice("auto", "direct", "iterative"),
+            "rtol": positive,
             "quadrature_degree": schema.count_up_to(limits.QUADRATURE_DEGREE),
         }
         scalar = {

@@ -19,6 +19,7 @@ type = "NavierStokesProblem"  # or "StokesProblem"
 degree = {degree}  # of the velocity; 1 is quick, and 2 suits most flows
 viscosity = {viscosity}
 density = 1.0
+rtol = 1e-4  # the error that the solvers may leave in u; the mesh's own is seldom less
 # A fluid may thin with shear:
 # viscosity = {{ type = "PowerLaw", consistency = 0.017, index = 0.7 }}
 

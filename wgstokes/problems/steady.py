@@ -1,5 +1,7 @@
 """Steady solves."""
 
+from petsc4py import PETSc
+
 from wgstokes.problems.state import Solution, State
 from wgstokes.solvers.guess import parts_of
 from wgstokes.solvers.linear import LinearSolver
@@ -48,6 +50,10 @@ class Steady:
             state.iterations = linear.iterations
         assert solution.iterate is not None
         solution.system.check_balance(solution.iterate.x, solution.iterate.work())
+        if linear.is_loose:
+            cleaned = solution.iterate.x.copy()
+            linear.invariants.remove_divergence(cleaned.array_w)
+            solution.iterate = Iterate(solution.discrete, cleaned, linear.system_for)
         x = solution.iterate.x.array_r
         state.store(x, discrete.capacitor_pressures(discrete.discretisation.split(x)[0]), solution)
 
@@ -64,17 +70,26 @@ class Steady:
         state = self._state
         discretisation = discrete.discretisation
         x = state.vector() if state.solution or not state.is_at_rest() else discretisation.vector()
-        iterate = Iterate(discrete, x, self._linear.system_for)
         hints = parts_of(discretisation, x) if x.norm() else []
+        self._absorb_gradient(discrete, x)
+        iterate = Iterate(discrete, x, self._linear.system_for)
         self._linear.solve(iterate.system, iterate.right_side, iterate.x, hints)
         return Solution(discrete, self._linear, iterate.system, iterate.right_side, iterate)
+
+    def _absorb_gradient(self, discrete: DiscreteEquations, x: PETSc.Vec) -> None:
+        """Keep a body force's gradient part from a loose solve, whose error it would change."""
+        if self._linear.is_loose and discrete.loads.f is not None:
+            self._linear.invariants.absorb_gradient(discrete.loads.work, x.array_w)
 
     def _solve_nonlinear(self, discrete: DiscreteEquations) -> Solution:
         state = self._state
         x = state.vector()
         newton = Newton(discrete, self._linear)
-        if state.is_at_rest() or not discrete.drives_flow():
+        from_rest = state.is_at_rest() or not discrete.drives_flow()
+        if from_rest:
             x.zeroEntries()  # an iteration would approach rest for ever, relative to its own speed
+        self._absorb_gradient(discrete, x)
+        if from_rest:
             start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), x)
         try:
             iterate = newton.solve(x)

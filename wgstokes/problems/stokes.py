@@ -30,7 +30,7 @@ from wgstokes.results.flow import Flow
 from wgstokes.results.sections import Section, flux_and_pressure
 from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
-from wgstokes.support.arguments import as_points, one_of, whole_number
+from wgstokes.support.arguments import as_points, one_of, positive_number, whole_number
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.options import Options
 
@@ -40,6 +40,7 @@ _FIXED = (
     "facet_tags",
     "method",
     "quadrature_degree",
+    "rtol",
     "petsc_options",
     "u",
     "p",
@@ -71,6 +72,8 @@ class StokesProblem(HasState, WarnsOfTypos):
         rotation: The angular velocity Ω of the frame about the origin: a number in 2D, a vector in
             3D. It adds 2ρΩ×u + ρΩ×(Ω×x); with a periodic condition, only the first part.
         quadrature_degree: For the data. By default, k + 10.
+        rtol: The error that the solvers may leave in u, relative to u, in a solve or in a whole
+            run. The divergence stays at round-off. By default, far below the method's own error.
         petsc_options: They override the solver's preset.
         petsc_options_prefix: The solver's prefix. By default, one that is unique.
 
@@ -107,6 +110,7 @@ class StokesProblem(HasState, WarnsOfTypos):
         forchheimer: Data = 0.0,
         rotation: Data = 0.0,
         quadrature_degree: int | None = None,
+        rtol: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
@@ -120,7 +124,9 @@ class StokesProblem(HasState, WarnsOfTypos):
             )
 
         method = one_of("method", method, ("auto", "direct", "iterative"))
-        options = Options(mesh.comm, petsc_options, petsc_options_prefix)
+        if rtol is not None and (rtol := positive_number("rtol", rtol)) >= 1:
+            raise ValueError(f"rtol is a share of u, so it must be below 1, not {rtol:g}")
+        options = Options(mesh.comm, petsc_options, petsc_options_prefix, rtol)
         spaces = spaces_on(mesh, degree, quadrature_degree)
         self._regions = Regions(spaces, facet_tags, groups)
         setting = Setting(spaces, self._regions, method, options, self._CONVECTS, Advice())

@@ -8,6 +8,7 @@
 stopping.py says when an iterate is a solution, and when the iteration has stalled.
 """
 
+import functools
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ import numpy as np
 from wgstokes.physics.material import Material
 from wgstokes.preconditioner.coefficients import is_windy
 from wgstokes.preconditioner.triangular import PreconditionerParts
+from wgstokes.projection.invariants import Invariants
 from wgstokes.solvers import direct, iterative
 from wgstokes.solvers.choice import direct_memory, is_direct, may_fall_back
 from wgstokes.solvers.failures import plain_errors
@@ -33,6 +35,8 @@ from wgstokes.system.block_system import BlockSystem, RightSide
 _IN_TIME = ("projection", "coupled step")
 _ALL_FREE = 1e-14  # a load that is all along free motions keeps this share, as round-off
 _NO_ATOL = 1e-50  # PETSc's default
+# The residual that keeps the error in u within `rtol`, over that: for a steady flow, and in a step.
+_SHARE_OF_RTOL = 0.05, 0.002
 
 type Solve = Callable[[BlockSystem, RightSide, PETSc.Vec], bool]
 """Improves a block vector until it solves a system, and says whether the fluid is at rest."""
@@ -68,6 +72,7 @@ class LinearSolver:
     ) -> None:
         self.pc_parts = pc_parts
         self._given = options
+        self._task = task
         self._in_time = task in _IN_TIME
         self._comm = pc_parts.discretisation.comm
         self._warn = warn
@@ -82,9 +87,22 @@ class LinearSolver:
     @property
     def options(self) -> Options:
         """The user's options; in a run, with a tolerance that lets many steps' errors add up."""
-        rtol = (direct if self.is_direct else iterative).RTOL_IN_TIME
-        defaults = self._stronger_options | ({"ksp_rtol": rtol} if self._in_time else {})
+        defaults = dict(self._stronger_options)
+        if self._in_time:
+            defaults["ksp_rtol"] = (direct if self.is_direct else iterative).RTOL_IN_TIME
+        if self._given.rtol and self.is_loose:
+            defaults["ksp_rtol"] = self._given.rtol * _SHARE_OF_RTOL[self._in_time]
         return self._given.with_defaults(defaults) if defaults else self._given
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the problem's `rtol` says when it stops, so that `invariants` must be kept."""
+        return bool(self._given.rtol) and not self.is_direct and self._task != "projection"
+
+    @functools.cached_property
+    def invariants(self) -> Invariants:
+        """For a loose solve."""
+        return Invariants(self.pc_parts, self._given)
 
     def attempt[T](self, solve: Callable[[], T]) -> T:
         """Run a solve. If it fails and "auto" may, run it again, and all later ones, directly."""

@@ -3,6 +3,8 @@
 A step lies about five times that error from the parabola through the last three states. The
 tolerance is a share of this *distance*. It leaves out the potential flow that given velocities
 drive, as a step makes no error in that. The pressure has no say, so no gradient force loosens it.
+
+A problem's `rtol` takes its place, with a share for each step.
 """
 
 import math
@@ -31,15 +33,31 @@ _STEPS_AHEAD, _MOST_FADING = 5, 0.02
 _JUMP, _STEPS_BEFORE_A_JUMP, _ROUGH_STEPS = 4.0, 8, 6
 _SOLVES_OF_THE_START = 3  # their parabolas run through an invented level, and so tell of no jump
 _PLAIN_CONTRAST = 30.0  # in resistance, up to which no part of a flow counts as a seepage
+# A step may take the first over √n of a run's `rtol`. In a slow flow, 1 / √n counts as the second.
+_SHARE_OF_RTOL, _LEAST_SHARE_OF_RTOL = 1.0, 0.02
 _FINEST = 1e-11  # of the velocity
 _TINY = float(np.finfo(float).tiny)
 _STEPS_BETWEEN_MEASUREMENTS = 8  # of the share of inertia, which takes a product with the operator
 
 
 class Accuracy:
-    """Follows one run. Every method is collective."""
+    """Follows one run. Every method is collective.
 
-    def __init__(self, potential_flow: Callable[[np.ndarray], np.ndarray | float]) -> None:
+    Args:
+        potential_flow: As `Splitting.potential_flow`.
+        rtol: The problem's.
+        error_is_measured: Whether a tolerance chooses the steps. The splitting's error must then
+            stay below BDF2's, whatever `rtol` allows.
+    """
+
+    def __init__(
+        self,
+        potential_flow: Callable[[np.ndarray], np.ndarray | float],
+        rtol: float | None,
+        error_is_measured: bool,
+    ) -> None:
+        self._rtol = rtol
+        self._error_is_measured = error_is_measured
         self._potential_flow = potential_flow
         self._discrete: DiscreteEquations | None = None
         self._distance = self._distance_before = self._peak = 0.0
@@ -73,20 +91,29 @@ class Accuracy:
                 self._inertia = discrete.inertia
                 self._age = 0
                 self._share_of_inertia = min(discrete.inertia * size**2 / (power() or 1), 1) or 1
+            crossed = size / math.sqrt(cells.whole_volume) * dt / cells.length
+            # A long step is nearly steady, so an error in ∂u/∂t matters that much less.
+            weight = for_seepage * self._share_of_inertia / (1 + crossed)
+            allowed = math.inf
+            if self._rtol:
+                share = max(math.sqrt(crossed), _LEAST_SHARE_OF_RTOL)
+                allowed = self._rtol * _SHARE_OF_RTOL * min(share, 1) * weight * size
+            if not self._rtol or self._error_is_measured:
+                allowed = min(allowed, weight * below_bdf2(u, crossed))
+            return max(allowed, _FINEST * size)
+
+        def below_bdf2(u: np.ndarray, crossed: float) -> float:
             miss = u - predicted
             self._distance = distance = discretisation.norm(miss - self._potential_flow(miss))
-            crossed = size / math.sqrt(cells.whole_volume) * dt / cells.length
             at_its_peak = _MOST_SHARE * distance / max(self._peak, distance, _TINY)
             share = min(max(_SHARE * math.sqrt(crossed), _LEAST_SHARE, at_its_peak), _MOST_SHARE)
-            # A long step is nearly steady, so an error in ∂u/∂t matters that much less.
-            share *= for_seepage * self._share_of_inertia / (1 + crossed)
             fading = (distance / max(self._distance_before, distance, _TINY)) ** _STEPS_AHEAD
             if starting:
                 fading = 0.0
             elif self._rough_steps_left or self._has_jumped():
                 share = min(share, _LEAST_SHARE)
                 fading = 0.0
-            return max(share * max(fading, _MOST_FADING) * distance, _FINEST * size)
+            return share * max(fading, _MOST_FADING) * distance
 
         return tolerance
 

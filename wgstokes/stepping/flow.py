@@ -32,12 +32,14 @@ class FlowSteps:
     Args:
         state: The problem's.
         convection: "explicit", "implicit" or "auto".
+        error_is_measured: Whether a tolerance chooses the steps.
     """
 
-    def __init__(self, state: State, convection: str) -> None:
+    def __init__(self, state: State, convection: str, error_is_measured: bool) -> None:
+        self._error_is_measured = error_is_measured
         self._state = state
         self._convection = convection
-        self._solver = StepSolver(state.equations)
+        self._solver = StepSolver(state.equations, error_is_measured)
         self._blow_up = BlowUpWatch()
         self._history = History(())
         self._trial: tuple[History, Step] | None = None
@@ -101,7 +103,7 @@ class FlowSteps:
 
     def _follow_conditions(self) -> None:
         if self._solver.coupled.pc_parts is not self._state.equations.pc_parts:
-            self._solver = StepSolver(self._state.equations)
+            self._solver = StepSolver(self._state.equations, self._error_is_measured)
 
     def history(self, dt: float) -> History:
         """It starts afresh from `u` if that or the conditions have changed since the last step."""

@@ -32,18 +32,24 @@ class StepSolver:
     It then solves them coupled, and tries splitting again now and then. A step that splitting fails
     to solve is also solved coupled. Every method is collective.
 
+    Args:
+        equations: The run's.
+        error_is_measured: Whether a tolerance chooses the steps.
+
     Attributes:
         coupled: The solver of whole block systems. It counts the iterations of both kinds.
     """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, error_is_measured: bool) -> None:
         self._equations = equations
         setting = equations.setting
         self.coupled = equations.new_solver("coupled step")
         self._splitting: Splitting | None = None
         if may_split(setting.method, equations.discretisation.spaces, setting.options):
             self._splitting = Splitting(equations.pc_parts, setting.options)
-            self._accuracy = Accuracy(self._splitting.potential_flow)
+            self._accuracy = Accuracy(
+                self._splitting.potential_flow, setting.options.rtol, error_is_measured
+            )
         self._waste = 0
         self._coupled_solves_left = 0
         self._coupled_iterations = 0
@@ -81,8 +87,12 @@ class StepSolver:
                 x.array_w[:] = start
             self._coupled_solves_left = max(self._coupled_solves_left - 1, 0)
             before = self.coupled.iterations
+            if self.coupled.is_loose and discrete.loads.f is not None:
+                self.coupled.invariants.absorb_gradient(load, x.array_w)
             check = self.coupled.solve(system, right_side, x, history.differences())
             self._coupled_iterations = self.coupled.iterations - before
+            if self.coupled.is_loose:
+                self.coupled.invariants.remove_divergence(x.array_w)
             return check.at_rest
 
         return solve

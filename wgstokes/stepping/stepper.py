@@ -84,7 +84,7 @@ class TimeStepper(WarnsOfTypos):
         self._control = StepControl(*self._limits) if self._limits else None
         if tolerance and convection == "auto":  # the estimate would miss the error of lagging
             convection = "implicit"
-        self._flow = (FrozenFlow if frozen else FlowSteps)(self._state, convection)
+        self._flow = (FrozenFlow if frozen else FlowSteps)(self._state, convection, bool(tolerance))
         self._watch = (
             TimeWatch(self._state.equations, self._unknowns.fields(), self.t)
             if time is None

@@ -30,9 +30,17 @@ class Options:
 
     Attributes:
         customised: Whether they choose a solver or a limit, whose failure the user wants to see.
+        rtol: The problem's own, if it has one.
     """
 
-    def __init__(self, comm: MPI.Comm, given: Mapping[str, Any] | None, prefix: str | None) -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        given: Mapping[str, Any] | None,
+        prefix: str | None,
+        rtol: float | None = None,
+    ) -> None:
+        self.rtol = rtol
         if not isinstance(given, Mapping | None) or not isinstance(prefix, str | None):
             raise TypeError("petsc_options must be a dict, and petsc_options_prefix a string")
         self.prefix = (
