@@ -10,7 +10,14 @@ from ufl.core.expr import Expr
 
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import sample, sampled
-from wgstokes.physics.term import Resisting, Term, check_tensor, skew_points, split_tensor
+from wgstokes.physics.term import (
+    DensityValues,
+    Resisting,
+    Term,
+    check_tensor,
+    skew_points,
+    split_tensor,
+)
 
 
 class Resistance(Term):
@@ -35,7 +42,9 @@ class Resistance(Term):
         check_tensor(self._spaces, self.name, tensor, skew_points(tensor), "symmetric")
         return tensor
 
-    def resistance(self, values: np.ndarray, density: float, u: np.ndarray | None) -> Resisting:
+    def resistance(
+        self, values: np.ndarray, density: DensityValues, u: np.ndarray | None
+    ) -> Resisting:
         if not self.field.shape:
             return Resisting(values)
         return self.field.remember("parts", lambda: split_tensor(self._spaces, self.name, values))
@@ -53,11 +62,13 @@ class Forchheimer(Term):
     def values(self) -> np.ndarray:
         return self.field.remember("values", lambda: sample(self._spaces, self.field, True))
 
-    def resistance(self, values: np.ndarray, density: float, u: np.ndarray | None) -> Resisting:
+    def resistance(
+        self, values: np.ndarray, density: DensityValues, u: np.ndarray | None
+    ) -> Resisting:
         assert u is not None
         return Resisting(density * values * np.linalg.norm(u, axis=2))
 
-    def derivative(self, values: np.ndarray, density: float, u: np.ndarray) -> Resisting:
+    def derivative(self, values: np.ndarray, density: DensityValues, u: np.ndarray) -> Resisting:
         speed = np.linalg.norm(u, axis=2)
         scaled = (density * values / np.where(speed > 0, speed, 1))[:, :, None] * u
         return Resisting(0.0, scaled[..., None] * u[:, :, None])
@@ -94,12 +105,14 @@ class Rotation(Term):
         """The matrix of the cross product with Ω."""
         return np.cross(np.eye(3), self.vector())[: self._spaces.dim, : self._spaces.dim]
 
-    def potential(self, density: float) -> np.ndarray:
-        return self.has_centrifugal_force * density / 2 * self._cross().T @ self._cross()
+    def potential(self) -> np.ndarray:
+        return self.has_centrifugal_force / 2 * self._cross().T @ self._cross()
 
-    def resistance(self, values: np.ndarray, density: float, u: np.ndarray | None) -> Resisting:
-        coriolis = 2 * density * self._cross()
-        return Resisting(0.0, np.broadcast_to(coriolis, (len(values), 1, *coriolis.shape)), True)
+    def resistance(
+        self, values: np.ndarray, density: DensityValues, u: np.ndarray | None
+    ) -> Resisting:
+        coriolis = 2 * np.multiply.outer(density * np.ones((len(values), 1)), self._cross())
+        return Resisting(0.0, coriolis, True)
 
 
 TERMS: list[type[Term]] = [Resistance, Forchheimer, Rotation]

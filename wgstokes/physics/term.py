@@ -25,6 +25,10 @@ from wgstokes.support.parallel import anywhere, first_row
 _ROUND_OFF = 1e-10  # of a tensor's size, by which it may miss being symmetric and semi-definite
 
 
+type DensityValues = float | np.ndarray
+"""One number, or values at the points."""
+
+
 class Resisting(NamedTuple):
     """A force (scalar + tensor) u, for a scalar that is not negative.
 
@@ -74,8 +78,8 @@ class Term:
         """The term, in UFL. What is left of it at rest must be the gradient of `potential`."""
         raise NotImplementedError
 
-    def potential(self, density: float) -> np.ndarray:
-        """The matrix M of a potential x · Mx, whose gradient the term adds to the right side."""
+    def potential(self) -> np.ndarray:
+        """The matrix M of a potential x · Mx. The term adds ρ times its gradient to f."""
         return np.zeros((self._spaces.dim,) * 2)
 
     def values(self) -> np.ndarray:
@@ -88,7 +92,9 @@ class Term:
         symbols = self._symbols
         return symbols.velocity not in extract_coefficients(symbols.jacobian.as_ufl())
 
-    def resistance(self, values: np.ndarray, density: float, u: np.ndarray | None) -> Resisting:
+    def resistance(
+        self, values: np.ndarray, density: DensityValues, u: np.ndarray | None
+    ) -> Resisting:
         """One that gives the force at u, less that at rest; if the term is linear, at any u."""
         symbols = self._symbols
         symbols.assign(values, density, u)
@@ -101,7 +107,7 @@ class Term:
         along = np.einsum("cqaa->cq", turned)[..., None, None] * np.eye(self._spaces.dim)
         return split_tensor(self._spaces, self.name, along + turned - turned.mT)
 
-    def derivative(self, values: np.ndarray, density: float, u: np.ndarray) -> Resisting:
+    def derivative(self, values: np.ndarray, density: DensityValues, u: np.ndarray) -> Resisting:
         """What the force's derivative at u has beyond `resistance`."""
         frozen = self.resistance(values, density, u)
         moving = u.any(axis=2)[..., None, None]  # at rest that of |u|u, for one, is 0/0
@@ -111,7 +117,7 @@ class Term:
         rest = moving * (rest if frozen.tensor is None else rest - frozen.tensor)
         return Resisting(0.0, rest, _is_skew(self._spaces, rest))
 
-    def sensitivities(self, at: TestedFlow, density: float) -> tuple[np.ndarray, float]:
+    def sensitivities(self, at: TestedFlow, density: DensityValues) -> tuple[np.ndarray, float]:
         """A goal's derivative in the datum at each point; and this rank's part of that in ρ."""
         symbols = self._symbols
         symbols.assign(self.values(), density, at.u)
@@ -132,7 +138,7 @@ class Drag(NamedTuple):
 
     term: Term
     values: np.ndarray
-    density: float
+    density: DensityValues
 
     def resistance(self, u: np.ndarray) -> Resisting:
         """As `Term.resistance`."""
@@ -152,7 +158,7 @@ class _Symbols:
         self.adjoint = self.velocity.copy()
         self.dissipating = self.velocity.copy()
         self._datum = point_function(spaces, term.field.shape)
-        self._density = fem.Constant(spaces.mesh, 0.0)
+        self._density = point_function(spaces)
 
         u, datum, density = map(ufl.variable, (self.velocity, self._datum, self._density))
         force = term.force(u, datum, density)
@@ -168,13 +174,13 @@ class _Symbols:
         self.jacobian = field(ufl.diff(force, u))
         self.sensitivities = field(ufl.diff(goal, datum)), field(ufl.diff(goal, density))
 
-    def assign(self, values: np.ndarray, density: float, u: np.ndarray | None) -> None:
-        self._density.value = density
+    def assign(self, values: np.ndarray, density: DensityValues, u: np.ndarray | None) -> None:
+        self.put(self._density, density)
         self.put(self._datum, values)
         if u is not None:
             self.put(self.velocity, u)
 
-    def put(self, function: fem.Function, values: np.ndarray) -> None:
+    def put(self, function: fem.Function, values: np.ndarray | float) -> None:
         dofs = function.function_space.dofmap.list[: self._spaces.cells.count]
         function.x.array.reshape(-1, *function.ufl_shape)[dofs] = values
 

@@ -51,7 +51,7 @@ def derivative(
     system.nullspace.project_residual(slope)
     on_velocity = flow.discretisation.split(slope)[0]
     Sensitivity(flow, system, adjoint, on_velocity, dissipation).add_to(
-        control, state.equations.data, state.equations.terms.values(), state.equations.density()
+        control, state.equations.data, state.equations.terms.values()
     )
     return control.result()
 
@@ -84,7 +84,7 @@ def _check_dependences(state: State, goal: ufl.Form | str, control: object) -> N
 
 def _solution(state: State) -> tuple[Iterate, LinearSolver]:
     """The steady equations of the present data at `u` and `p`, which must solve them."""
-    if state.solution is None or state.solution.discrete.inertia:
+    if state.solution is None or state.solution.discrete.rate:
         raise RuntimeError("derivatives need a steady solution; call solve() first")
     linear = state.solution.solver
     discrete = state.equations.discrete()

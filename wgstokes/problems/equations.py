@@ -12,11 +12,12 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.boundary import Boundary
+from wgstokes.physics.density import Density
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means, sample
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law, Rheology
-from wgstokes.physics.term import Drag, Term
+from wgstokes.physics.term import DensityValues, Drag, Term
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.support.arguments import is_symmetric
@@ -27,7 +28,7 @@ from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
 from wgstokes.system.nonlinear import DiscreteEquations
 from wgstokes.system.ports import read_circuits
-from wgstokes.system.potential import Potential, quadratic_potential
+from wgstokes.system.potential import Potential, as_load, quadratic_potential
 
 _WALL_RATE = 7.0  # Poiseuille flow's, times a port's size over its mean speed
 
@@ -83,7 +84,9 @@ class Equations:
 
         self._potential = np.zeros((spaces.dim, spaces.dim)), Potential()
 
-        self._potential_matrix()  # for its checks of the density and the terms
+        self._potential_matrix()  # for its checks of the terms
+        if self._density.uniform is not None:
+            self.density()
         if self._viscosity.is_fixed:
             self._sample_viscosity()
         fixed = [term for term in self.terms.values() if term.field.is_fixed]
@@ -131,13 +134,10 @@ class Equations:
         """Those that are not part of a shear law."""
         return [*self.data.values(), *self.discretisation.boundary.fields()]
 
-    def density(self) -> float:
+    def density(self) -> Density:
         """ρ."""
-        if (density := self._density.uniform) is None:
-            raise TypeError("density must be a number or a Constant; put buoyancy in f")
-        if density <= 0:
-            raise ValueError(f"density must be positive, not {density:g}")
-        return float(density)
+        spaces = self.discretisation.spaces
+        return self._density.remember("values", lambda: Density(spaces, self._density))
 
     def discrete(
         self,
@@ -155,32 +155,32 @@ class Equations:
             friction=discretisation.boundary.friction(),
             port_resistance=circuits.resistance,
         )
-        material, drags = _with_terms(material, self.terms.values(), density)
+        material, drags = _with_terms(material, self.terms.values(), density.values)
         rheology = self.rheology.now() if self.rheology else None
         if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
         loads = read_loads(
             discretisation, self._f, circuits, self._slip_friction(material, rheology)
         )
-        if (potential := self.potential()).work is not None:
+        if (potential := self.potential(density)).work is not None:
             loads = replace(
                 loads, work=loads.work + potential.work, potential_pressure=potential.pressure
             )
         applied = loads.work
         if past is not None:
-            material = material.with_more_resistance(density * rate)
-            past = density * past
-            loads = replace(loads, work=loads.work + discretisation.momentum(past))
+            material = material.with_more_resistance(density.values * rate)
+            loads = replace(loads, work=loads.work + discretisation.momentum(past, density.values))
         convective = self._convective(density) if self.setting.convects else None
         return DiscreteEquations(
             discretisation,
             material,
             loads,
             applied,
+            density,
             convective,
             rheology,
             drags,
-            density * rate,
+            rate,
             past,
         )
 
@@ -211,20 +211,21 @@ class Equations:
         spaces = self.discretisation.spaces
         return self._viscosity.remember("values", lambda: sample(spaces, self._viscosity))
 
-    def potential(self) -> Potential:
+    def potential(self, density: Density) -> Potential:
         """That of the terms, with their present data."""
-        matrix = self._potential_matrix()
+        if isinstance(density.values, np.ndarray):
+            return as_load(self.discretisation, self._potential_matrix(), density.values)
+        matrix = density.values * self._potential_matrix()
         if not np.array_equal(matrix, self._potential[0]):
             self._potential = matrix, quadratic_potential(self.discretisation, matrix)
         return self._potential[1]
 
     def _potential_matrix(self) -> np.ndarray:
-        density = self.density()
-        return np.sum([term.potential(density) for term in self.terms.values()], axis=0)
+        return np.sum([term.potential() for term in self.terms.values()], axis=0)
 
 
 def _with_terms(
-    material: Material, terms: Iterable[Term], density: float
+    material: Material, terms: Iterable[Term], density: DensityValues
 ) -> tuple[Material, tuple[Drag, ...]]:
     """A material with the linear terms; and the others."""
     drags = []

@@ -168,7 +168,7 @@ class State:
         self._potential_pressure = (
             solution.discrete.loads.potential_pressure
             if solution
-            else self.equations.potential().pressure
+            else self.equations.potential(self.equations.density()).pressure
         )
         self.p.x.array[spaces.unjoined.pressure_dofs] = (
             p[spaces.pressure_dofs] + self._potential_pressure
@@ -183,7 +183,7 @@ class State:
         self._port_unknowns = PortValues(boundary.places, discretisation.ports.unknowns(p))
         self.capacitors = self.capacitors.updated(boundary.by_windkessel(capacitors))
         self.version += 1
-        if solution and not solution.discrete.inertia:
+        if solution and not solution.discrete.rate:
             self.capacitors = self.steady_capacitors = boundary.by_windkessel(capacitors)
 
     def flow(self) -> Flow:

@@ -60,7 +60,7 @@ class StokesProblem(HasState, WarnsOfTypos):
         mesh: Triangles or tetrahedra, straight or curved, alone or with their tags.
         degree: k, at least 1.
         viscosity: μ, or a shear law.
-        density: ρ, a number or a `Constant`. Only inertia and the terms below depend on it.
+        density: ρ, which may vary. Only inertia and the terms below depend on it.
         f: The body force.
         bcs: One condition for each part of the boundary. By default, no slip everywhere.
         facet_tags: The tags that conditions refer to. By default, those of the `MeshData`.

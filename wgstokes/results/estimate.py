@@ -73,7 +73,7 @@ _force = LocalForm(lambda s: ufl.inner(s.vector, _bubble(s)) * s.dx)
 _viscous = LocalForm(lambda s: ufl.inner(ufl.div(s.tensor), _bubble(s)) * s.dx)
 _resisted = LocalForm(lambda s: s.material * ufl.inner(s.u, _bubble(s)) * s.dx)
 _turned = LocalForm(lambda s: ufl.inner(s.direction * s.u, _bubble(s)) * s.dx)
-_convected = LocalForm(lambda s: ufl.inner(ufl.grad(s.u) * s.u, _bubble(s)) * s.dx)
+_convected = LocalForm(lambda s: s.material * ufl.inner(ufl.grad(s.u) * s.u, _bubble(s)) * s.dx)
 _mass = LocalForm(lambda s: ufl.inner(_bubble(s, ufl.TrialFunction), _bubble(s)) * s.dx)
 
 
@@ -116,12 +116,12 @@ def _cell_residuals(flow: Flow, u: np.ndarray, stress: np.ndarray) -> np.ndarray
         moments -= _turned.on_cells(
             spaces, cells, u=u, direction=at_points(spaces, material.tensor)
         )
+    density = at_points(spaces, discrete.density.values * np.ones((len(cells), 1)))
     if discrete.past is not None:
         past = flow.discretisation.velocity.spread(discrete.past)[spaces.velocity_dofs]
-        ones = at_points(spaces, np.ones((len(cells), 1)))
-        moments += _resisted.on_cells(spaces, cells, u=past, material=ones)
+        moments += _resisted.on_cells(spaces, cells, u=past, material=density)
     if discrete.convective:
-        moments -= discrete.convective.density * _convected.on_cells(spaces, cells, u=u)
+        moments -= _convected.on_cells(spaces, cells, u=u, material=density)
     projection = np.linalg.solve(_mass.on_cells(spaces, cells), moments[:, :, None])[:, :, 0]
     return np.abs((projection * moments).sum(axis=1))
 

@@ -73,8 +73,5 @@ class Flow:
     def dissipation(self) -> float:
         """(stress, ∇_w u) + (σu, u) + friction."""
         iterate = self.iterate
-        inertia = (
-            iterate.discrete.inertia
-            and iterate.discrete.inertia * self.discretisation.norm(self._owned) ** 2
-        )
+        inertia = iterate.discrete.inertial_power(self._owned)
         return max(self.system.power(iterate.x, iterate.right_side) - inertia, 0.0)

@@ -98,7 +98,7 @@ def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
     tangential = u - n * (u * n).sum(axis=2, keepdims=True)
     traction = surface.table @ surface.pick(*loads.tractions) - P[:, :, None] * n
     if convective := flow.discrete.convective:
-        traction += convective.density * backflow_traction(
+        traction += convective.density[surface.cell, None, None] * backflow_traction(
             flow.boundary, loads, surface.sides, u, n
         )
     return traction - friction[:, :, None] * tangential

@@ -21,7 +21,7 @@ from wgstokes.physics.boundary import sides_in
 from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means
-from wgstokes.physics.term import Term, TestedFlow
+from wgstokes.physics.term import DensityValues, Term, TestedFlow
 from wgstokes.results.flow import Flow
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
@@ -77,9 +77,7 @@ class Sensitivity:
         self._w = flow.discretisation.velocity.spread(w).copy()
         self._test = dissipation * flow.u - self._w
 
-    def add_to(
-        self, control: Control, data: dict[str, Field], terms: Iterable[Term], density: float
-    ) -> None:
+    def add_to(self, control: Control, data: dict[str, Field], terms: Iterable[Term]) -> None:
         """Add all parts, given the fields that hold inside the domain."""
         flow = self._flow
         spaces = self._spaces
@@ -91,7 +89,10 @@ class Sensitivity:
                 data["f"], points, volumes[:, :, None] * spaces.values(self._w, points)
             )
         points, volumes = self._volumes(elements.material_rule)
-        self._add_body_terms(control, data["density"], terms, density)
+        density = flow.discrete.density
+        if density.uniform is None and control.enters(data["density"]):
+            raise ValueError("a density that varies has no derivative; leave the control out of it")
+        self._add_body_terms(control, data["density"], terms, density.values)
         if control.enters(data["viscosity"]):
             weights = volumes * self._strain_products() + self._through_averages()
             control.add_in_cells(data["viscosity"], points, weights)
@@ -99,16 +100,14 @@ class Sensitivity:
             rheology.add_derivative(
                 control, flow.iterate.shear.rate, lambda: volumes * self._strain_products()
             )
-        if control.enters(data["density"]) and flow.iterate.convection and flow.discrete.convective:
-            control.add_number(
-                -self._w @ flow.iterate.convection.forces() / flow.discrete.convective.density
-            )
+        if control.enters(data["density"]) and flow.iterate.convection:
+            control.add_number(-self._w @ flow.iterate.convection.forces() / density.mean)
         self._add_loads_on_the_boundary(control)
         self._add_given_velocities(control)
         self._add_ports(control)
 
     def _add_body_terms(
-        self, control: Control, density: Field, terms: Iterable[Term], rho: float
+        self, control: Control, density: Field, terms: Iterable[Term], rho: DensityValues
     ) -> None:
         points, volumes = self._volumes(self._spaces.elements.material_rule)
         in_density = control.enters(density)

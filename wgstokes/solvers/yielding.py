@@ -64,7 +64,7 @@ class YieldWatch:
         self._last_share, whole = share, iterate.system.power(iterate.x, iterate.right_side)
         if share <= 1 or whole > (1 + _NEARLY_RIGID) * plastic:
             return self._confirmations >= _CONFIRMATIONS, 1.0
-        linear = self._task.inertia * self._task.discretisation.norm(u) ** 2
+        linear = self._task.inertial_power(u)
         low = 0.0
         high = float(_DECADES)
         for _ in range(_HALVINGS):

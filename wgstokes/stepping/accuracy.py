@@ -64,7 +64,7 @@ class Accuracy:
         self._dt = 1.0
         self._third_derivatives = deque[float](maxlen=_STEPS_BEFORE_A_JUMP)
         self._rough_steps_left = 0
-        self._inertia = 0.0
+        self._rate = 0.0
         self._share_of_inertia = 1.0
         self._age = 0
 
@@ -86,11 +86,11 @@ class Accuracy:
         for_seepage = _share_for_seepage(system)
 
         def tolerance(u: np.ndarray, size: float) -> float:
-            is_stale = discrete.inertia != self._inertia or self._age >= _STEPS_BETWEEN_MEASUREMENTS
+            is_stale = discrete.rate != self._rate or self._age >= _STEPS_BETWEEN_MEASUREMENTS
             if starting or is_stale:
-                self._inertia = discrete.inertia
+                self._rate = discrete.rate
                 self._age = 0
-                self._share_of_inertia = min(discrete.inertia * size**2 / (power() or 1), 1) or 1
+                self._share_of_inertia = min(discrete.inertial_power(u) / (power() or 1), 1) or 1
             crossed = size / math.sqrt(cells.whole_volume) * dt / cells.length
             # A long step is nearly steady, so an error in ∂u/∂t matters that much less.
             weight = for_seepage * self._share_of_inertia / (1 + crossed)

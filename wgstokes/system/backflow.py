@@ -42,7 +42,9 @@ class JetBrake:
         active: Whether there is a jet on any of them.
     """
 
-    def __init__(self, boundary: Boundary, loads: Loads, density: float, u: np.ndarray) -> None:
+    def __init__(
+        self, boundary: Boundary, loads: Loads, density: np.ndarray, u: np.ndarray
+    ) -> None:
         spaces = boundary.spaces
         ports = list(zip(boundary.ports, loads.circuits.flux, strict=True))
         self._spaces = spaces
@@ -56,7 +58,7 @@ class JetBrake:
         points, weights = simplex.quadrature(spaces.dim - 1, 3 * spaces.degree + 2)
         self._basis, areas = normal_velocities(spaces, self._sides, points)
         self._dofs = spaces.normal_dofs(self._sides)
-        self._masses = density * weights * areas
+        self._masses = density[spaces.split(self._sides)[0], None] * weights * areas
         self._u = np.einsum("sqi,si->sq", self._basis, u[self._dofs])
         self._excess = np.maximum(-self._u - self._limits[self._port, None], 0)
         self.active = bool(self._excess.any())

@@ -1,7 +1,8 @@
 """Upwinded convection: its residual, and its linearisations.
 
 Straight cells go through lift/convection.c. Curved cells and their neighbours go through the UFL
-form, and so does the matrix that the direct solver factorises.
+form, and so does the matrix that the direct solver factorises. Both take each cell's mean density.
+Where that varies inside a cell, the rest of ρ(u·∇)u is a further term, which needs no upwinding.
 """
 
 import functools
@@ -20,6 +21,7 @@ from wgstokes.lift.gaps import scale_parts
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.nodal import NodalBasis
 from wgstokes.lift.symbols import Symbols
+from wgstokes.physics.density import Density
 from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.backflow import JetBrake
@@ -36,6 +38,15 @@ _newton = LocalForm(lambda s: ufl.derivative(_convection(s), s.u, TrialFunction(
 _picard = LocalForm(
     lambda s: forms.convection(s.u, TrialFunction(s.V), TrialFunction(s.T), TestFunction(s.V), s.ds)
 )
+
+
+def _inside(s: Symbols, wind: ufl.Coefficient, u: ufl.core.expr.Expr) -> ufl.Form:
+    return forms.mass(ufl.grad(u) * wind, TestFunction(s.V), s.material)
+
+
+_residual_inside = LocalForm(lambda s: _inside(s, s.u, s.u))
+_newton_inside = LocalForm(lambda s: ufl.derivative(_inside(s, s.u, s.u), s.u, TrialFunction(s.V)))
+_picard_inside = LocalForm(lambda s: _inside(s, s.u, TrialFunction(s.V)))
 
 
 @functools.cache
@@ -58,19 +69,21 @@ class ConvectiveTerm:
     """What the convective terms at all velocities share.
 
     Attributes:
+        density, variation: `Density.means` and `Density.variation`.
         slow: The cells that the kernel leaves out.
         streams, all_streams: The array of `Stream`; and one that leaves out no cell.
     """
 
-    def __init__(self, discretisation: Discretisation, density: float) -> None:
+    def __init__(self, discretisation: Discretisation, density: Density) -> None:
         self.discretisation = discretisation
-        self.density = density
+        self.density = density.means
+        self.variation = density.variation
         spaces = discretisation.spaces
         curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
         self.slow = np.flatnonzero(slow)
         self.any_slow = anywhere(spaces.comm, slow)
-        masses = density * np.abs(spaces.cells.determinant)
+        masses = self.density * np.abs(spaces.cells.determinant)
         upwind = discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1)
         self.streams = self.all_streams = structs(masses * ~slow, *upwind)
         if self.slow.size:
@@ -137,11 +150,26 @@ class Convection:
             self.brake.add_forces(result)
         if self._convective.any_slow:
             self._spaces.add_to_velocity(result, slow, self._whole(_residual, slow))
+        if (uneven := self._convective.variation[0]).size:
+            self._spaces.add_to_velocity(result, uneven, self._of_variation(_residual_inside))
         return result
+
+    def _of_variation(self, form: LocalForm) -> np.ndarray:
+        cells, variation = self._convective.variation
+        dofs = self._u[self._spaces.velocity_dofs[cells]]
+        return form.on_cells(self._spaces, cells, u=dofs, material=variation)
+
+    def further_matrices(self, exact: bool) -> list[CellMatrices]:
+        """A linearisation of the brake and of the density's variation, which see no jumps."""
+        terms = [self.brake.matrices(exact)] if self.brake and self.brake.active else []
+        if (uneven := self._convective.variation[0]).size:
+            form = _newton_inside if exact else _picard_inside
+            terms.append(CellMatrices(uneven, self._of_variation(form)))
+        return terms
 
     def wind(self) -> np.ndarray:
         """(cells, d), ρ times the uniform velocity that has the same flux through each facet."""
-        return self._convective.density * deinterleave(
+        return self._convective.density[:, None] * deinterleave(
             self._summary[:, 2:], self._spaces.cells.count
         )
 
@@ -155,9 +183,10 @@ class Convection:
 
     def inflow_slopes(self, sides: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The derivative of the term, tested with a local w, in the velocity given on sides."""
-        dofs = self._spaces.velocity_dofs[self._spaces.split(sides)[0]]
+        cells = self._spaces.split(sides)[0]
+        dofs = self._spaces.velocity_dofs[cells]
         matrices = _picard.on_sides(self._spaces, sides, u=self._u[dofs])
-        return self._convective.density * np.einsum("si,sij->sj", w[dofs], matrices)
+        return np.einsum("s,si,sij->sj", self._convective.density[cells], w[dofs], matrices)
 
     def add_transposed(self) -> None:
         """As `add_to_forces`, for the transposed derivative."""
@@ -185,7 +214,7 @@ class Convection:
     def matrices(self, exact: bool, cells: np.ndarray) -> CellMatrices:
         """A linearisation on some cells."""
         spaces = self._spaces
-        density = self._convective.density
+        density = self._convective.density[cells, None, None]
         sides = spaces.sides_of(cells).ravel()
         dofs = self._u[spaces.velocity_dofs[cells]]
         on_dofs = (
@@ -194,7 +223,8 @@ class Convection:
             else density * _picard.on_cells(spaces, cells, u=dofs)
         )
         on_jumps = _picard.on_sides(spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0))
-        return CellMatrices(cells, join_sides(on_dofs, density * self._upwind(sides, on_jumps)))
+        on_jumps *= np.repeat(density, spaces.dim + 1, axis=0)
+        return CellMatrices(cells, join_sides(on_dofs, self._upwind(sides, on_jumps)))
 
     def _upwind(self, sides: np.ndarray, jumps: np.ndarray) -> np.ndarray:
         return scale_parts(
@@ -217,7 +247,7 @@ class Convection:
             spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0), jump=upstream
         )
         around = around.reshape(len(inside), spaces.dim + 1, *inside.shape[1:]).sum(axis=1)
-        return self._convective.density * (inside + around)
+        return np.einsum("c,c...->c...", self._convective.density[cells], inside + around)
 
 
 class Linearised:
@@ -225,7 +255,7 @@ class Linearised:
 
     Attributes:
         dense: Applies its matrices on the slow cells, if any rank has some.
-        on_dofs: Applies those of the brake, which see no jumps.
+        on_dofs: Applies `Convection.further_matrices`.
         exact, transposed: As for `Convection.linearised`.
         wind: As `Convection.wind`; reversed if `transposed`.
     """
@@ -238,9 +268,8 @@ class Linearised:
         self.transposed = transposed
         self._cells = convective.discretisation.spaces.cells
         jumps = convective.discretisation.jumps
-        brake = convection.brake
-        self._braking = [brake.matrices(exact)] if brake and brake.active else []
-        self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._braking]
+        self._further = [self._oriented(term) for term in convection.further_matrices(exact)]
+        self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._further]
         self.dense: list[LocalMap] = []
         if convective.any_slow:
             term = self._matrices(convective.slow)
@@ -260,8 +289,10 @@ class Linearised:
 
     def cell_matrices(self) -> list[CellMatrices]:
         """Its matrices on all cells. Collective."""
-        return [self._matrices(self._cells.all), *self._braking]
+        return [self._matrices(self._cells.all), *self._further]
 
     def _matrices(self, cells: np.ndarray) -> CellMatrices:
-        term = self._convection.matrices(self.exact, cells)
-        return CellMatrices(cells, term.matrices.mT) if self.transposed else term
+        return self._oriented(self._convection.matrices(self.exact, cells))
+
+    def _oriented(self, term: CellMatrices) -> CellMatrices:
+        return CellMatrices(term.cells, term.matrices.mT) if self.transposed else term

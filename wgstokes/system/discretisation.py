@@ -20,6 +20,8 @@ from wgstokes.lift.mass import Mass
 from wgstokes.lift.nodal import NodalCells
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Boundary
+from wgstokes.physics.material import at_points
+from wgstokes.physics.term import DensityValues
 from wgstokes.support.operators import Layout, assemble_blocks
 from wgstokes.support.parallel import anywhere, global_indices
 from wgstokes.system.ports import Ports
@@ -31,6 +33,11 @@ _ROUND_OFF = 1e-13  # entries of the divergence are of order one, or else exactl
 @LocalForm
 def _divergence(s: Symbols) -> ufl.Form:
     return forms.divergence(TrialFunction(s.V), TestFunction(s.Q))
+
+
+@LocalForm
+def _momentum(s: Symbols) -> ufl.Form:
+    return forms.mass(s.u, TestFunction(s.V), s.material)
 
 
 @LocalForm
@@ -90,9 +97,18 @@ class Discretisation:
     def _mass(self) -> Mass:
         return Mass(self.jumps)
 
-    def momentum(self, u: np.ndarray) -> np.ndarray:
-        """(u, v) over this rank's cells, for owned dofs u and each local dof. Collective."""
-        self._mass.add(self.velocity.spread(u), work := self.velocity.zeros())
+    def momentum(self, u: np.ndarray, density: DensityValues = 1.0) -> np.ndarray:
+        """(ρu, v) over this rank's cells, for owned dofs u and each local dof. Collective."""
+        spaces = self.spaces
+        local = self.velocity.spread(u)
+        work = self.velocity.zeros()
+        if isinstance(density, np.ndarray):
+            values = {"u": local[spaces.velocity_dofs], "material": at_points(spaces, density)}
+            moments = _momentum.on_cells(spaces, spaces.cells.all, **values)
+            spaces.add_to_velocity(work, spaces.cells.all, moments)
+            return work
+        self._mass.add(local, work)
+        work *= density
         return work
 
     def norm(self, u: np.ndarray) -> float:

@@ -10,10 +10,11 @@ import numpy as np
 
 from wgstokes.lift import gradient
 from wgstokes.lift.gaps import Gaps
+from wgstokes.physics.density import Density
 from wgstokes.physics.material import Material, Tangent
 from wgstokes.physics.rheology import Rheology
 from wgstokes.physics.term import Drag
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.convection import Convection, ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
@@ -32,19 +33,27 @@ class DiscreteEquations:
         material: With `rheology`, its viscosity is only a placeholder.
         applied: The loads' work without that of inertia.
         convective, rheology, drags: The nonlinear terms, where there are any.
-        inertia: The part of the resistance that stands for ρ ∂u/∂t.
-        past: The owned dofs of the rest of it, so that ρ ∂u/∂t = inertia · u − past.
+        rate, past: ∂u/∂t = rate · u − past, for owned dofs.
     """
 
     discretisation: Discretisation
     material: Material
     loads: Loads
     applied: np.ndarray
+    density: Density
     convective: ConvectiveTerm | None = None
     rheology: Rheology | None = None
     drags: tuple[Drag, ...] = ()
-    inertia: float = 0.0
+    rate: float = 0.0
     past: np.ndarray | None = None
+
+    def inertial_power(self, u: np.ndarray) -> float:
+        """rate · (ρu, u), the part of `BlockSystem.power` that is no loss. Collective."""
+        if not self.rate:
+            return 0.0
+        momentum = self.discretisation.momentum(u, self.density.values)
+        local = self.discretisation.velocity.spread(u)
+        return self.rate * float(total(self.discretisation.comm, local @ momentum))
 
     @property
     def has_laws(self) -> bool:

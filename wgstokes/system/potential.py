@@ -7,8 +7,12 @@ costs neither iterations nor digits.
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 
+from wgstokes.lift.local_form import LocalForm
+from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.field import Field
+from wgstokes.physics.material import at_points
 from wgstokes.support.parallel import total
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import add_pressure
@@ -20,6 +24,23 @@ class Potential:
 
     pressure: np.ndarray | float = 0.0
     work: np.ndarray | None = None
+
+
+@LocalForm
+def _weighted_gradient(s: Symbols) -> ufl.Form:
+    return ufl.dot(s.direction * s.x, ufl.TestFunction(s.V)) * s.dx
+
+
+def as_load(discretisation: Discretisation, matrix: np.ndarray, density: np.ndarray) -> Potential:
+    """The force ρ∇(x · matrix x), which is no gradient if ρ varies."""
+    if not matrix.any():
+        return Potential()
+    spaces = discretisation.spaces
+    tensors = at_points(spaces, np.multiply.outer(density, matrix + matrix.T))
+    moments = _weighted_gradient.on_cells(spaces, spaces.cells.all, direction=tensors)
+    work = discretisation.velocity.zeros()
+    spaces.add_to_velocity(work, spaces.cells.all, moments)
+    return Potential(work=work)
 
 
 def quadratic_potential(discretisation: Discretisation, matrix: np.ndarray) -> Potential:

@@ -105,7 +105,7 @@ class DrivenFlow(NoFlow):
 
     def linearise(self, x: np.ndarray, shift: float) -> None:
         discrete = self._state.equations.discrete()
-        self._inertia = self._convects * self._state.equations.density() * shift
+        self._inertia = self._convects * discrete.density.values * shift
         discrete = replace(discrete, material=discrete.material.with_more_resistance(self._inertia))
         iterate = self._at(discrete, x, self._linear.system_for)
         self._system = iterate.linearised(True, iterate.tangent(None))
@@ -120,9 +120,10 @@ class DrivenFlow(NoFlow):
     def inertia(self, change: np.ndarray) -> np.ndarray:
         discretisation = self._discretisation
         layout = self._discretisation.velocity
-        forces = layout.collect(discretisation.momentum(discretisation.split(change)[0]))
+        u = discretisation.split(change)[0]
+        forces = layout.collect(discretisation.momentum(u, self._inertia))
         forces[layout.owned_fixed] = 0
-        return np.append(self._inertia * forces, np.zeros(discretisation.sizes[1]))
+        return np.append(forces, np.zeros(discretisation.sizes[1]))
 
     def speed(self, x: np.ndarray) -> float:
         discretisation = self._discretisation
