@@ -37,6 +37,7 @@ from wgstokes.transport.conditions import Influx, Transfer, Value
 from wgstokes.transport.particles import Particles
 from wgstokes.transport.scalar import Scalar
 from wgstokes.transport.statistics import Average, WallStatistics
+from wgstokes.transport.unknown import Unknown
 
 end_all_ranks_on_uncaught_errors()
 
@@ -66,6 +67,7 @@ __all__ = [
     "TimeStepper",
     "Traction",
     "Transfer",
+    "Unknown",
     "Value",
     "Velocity",
     "WallStatistics",

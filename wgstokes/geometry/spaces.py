@@ -79,9 +79,14 @@ class Elements:
         return simplex.quadrature(self.dim, max(self.data_degree, 2 * self.degree + 2))
 
     @property
+    def material_degree(self) -> int:
+        """That of `material_rule`."""
+        return 2 * self.degree + 4 + self.dim * self.bend
+
+    @property
     def material_rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Quadrature for the terms that viscosity and resistance multiply."""
-        return simplex.quadrature(self.dim, 2 * self.degree + 4 + self.dim * self.bend)
+        return simplex.quadrature(self.dim, self.material_degree)
 
     @property
     def facet_degree(self) -> int:

@@ -52,6 +52,13 @@ class Assembler:
         extension.axpy(1.0, identity)
         return extension
 
+    def rows(self, numbers: np.ndarray, matrices: np.ndarray) -> PETSc.Mat:
+        """diag(K) E, for matrices (cells, n, size) whose rows have these global numbers."""
+        columns = self._first_row + np.arange(self._rows).reshape(-1, self._size)
+        sizes = numbers.size, self._rows
+        diagonal = assemble_blocks(self._spaces.comm, sizes, numbers, columns, matrices)
+        return diagonal @ self._extension
+
     def __call__(self, terms: Sequence[CellMatrices]) -> PETSc.Mat:
         """The sum of the terms. Collective."""
         size, rows = self._size, self._rows

@@ -73,6 +73,21 @@ def join_sides(on_dofs: np.ndarray, on_sides: np.ndarray) -> np.ndarray:
     return np.concatenate([on_dofs, *blocks.swapaxes(0, 1)], axis=2)
 
 
+def _lift_matrices(spaces: Spaces, gaps: Gaps, cells: np.ndarray) -> np.ndarray:
+    """From each cell's dofs and jumps to the moments of its weak gradient."""
+    sides = spaces.sides_of(cells).ravel()
+    on_jumps = gaps.of(sides, _lift.on_sides(spaces, sides))
+    return join_sides(_lift.on_cells(spaces, cells), on_jumps)
+
+
+def gradient_matrices(spaces: Spaces, gaps: Gaps, cells: np.ndarray) -> np.ndarray:
+    """From each cell's dofs and jumps to its weak gradient, (cells, modes · d², size)."""
+    lift = _lift_matrices(spaces, gaps, cells)
+    mass = _scalar_mass.on_cells(spaces, cells)
+    moments = lift.reshape(*mass.shape[:2], spaces.dim**2 * lift.shape[2])
+    return np.linalg.solve(mass, moments).reshape(lift.shape)
+
+
 def viscous_matrices(
     spaces: Spaces, material: Material, gaps: Gaps, cells: np.ndarray
 ) -> CellMatrices:
@@ -83,9 +98,7 @@ def viscous_matrices(
     step = 1 + _ENTRIES_AT_ONCE // (size * spaces.elements.gradient.dim)
     for start in range(0, len(cells), step):
         group = cells[start : start + step]
-        sides = spaces.sides_of(group).ravel()
-        on_jumps = gaps.of(sides, _lift.on_sides(spaces, sides))
-        lift = join_sides(_lift.on_cells(spaces, group), on_jumps)
+        lift = _lift_matrices(spaces, gaps, group)
         mass = _scalar_mass.on_cells(spaces, group)
         moments = lift.reshape(*mass.shape[:2], -1)  # (cells, modes, d² · size)
         gradients = np.linalg.inv(mass) @ moments

@@ -183,6 +183,12 @@ def _lean_to_stiffer_side(boundary: Boundary, viscosity: np.ndarray) -> np.ndarr
     return weighted
 
 
+def has_plain_averages(spaces: Spaces, material: Material) -> bool:
+    """Whether no v̂ of this rank leans to one side. Collective."""
+    own = np.repeat(cell_means(spaces, material.viscosity), spaces.dim + 1)
+    return not (own > _STEEP * spaces.facets.across(own)).any() or material.smooth
+
+
 def share_slopes(spaces: Spaces, viscosity: np.ndarray) -> np.ndarray:
     """The derivative of each side's share, in `_lean_to_stiffer_side`, in its cell's viscosity."""
     own = np.repeat(viscosity, spaces.dim + 1)

@@ -42,6 +42,8 @@ class Material:
         tangent: In a step of Newton's method for such a law.
         tensor: (cells, q or 1, d, d), what is added to `resistance`, if anything.
         is_skew: Whether that has a skew part, as from the Coriolis force.
+        holds_motions, sets_pressure: Whether a user's terms resist rigid motions, and a uniform
+            pressure.
     """
 
     viscosity: np.ndarray
@@ -53,6 +55,8 @@ class Material:
     tangent: Tangent | None = None
     tensor: np.ndarray | None = None
     is_skew: bool = False
+    holds_motions: bool = False
+    sets_pressure: bool = False
 
     def differs(self, other: "Material") -> bool:
         """Whether any value differs on this rank."""
@@ -116,6 +120,12 @@ def point_function(spaces: Spaces, shape: tuple[int, ...] = ()) -> fem.Function:
     cell = simplex.SIMPLEX[spaces.dim]
     element = basix.ufl.quadrature_element(cell, shape, points=points, weights=weights)
     return fem.Function(fem.functionspace(spaces.mesh, element))
+
+
+def put_at_points(spaces: Spaces, function: fem.Function, values: np.ndarray | float) -> None:
+    """Give a `point_function` values (cells, q or 1, ...), or one value."""
+    dofs = function.function_space.dofmap.list[: spaces.cells.count]
+    function.x.array.reshape(-1, *function.ufl_shape)[dofs] = values
 
 
 def at_points(spaces: Spaces, values: np.ndarray) -> np.ndarray:

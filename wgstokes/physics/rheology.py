@@ -133,6 +133,10 @@ class Rheology:
         """The parameters, and the formula."""
         return [*self.fields.values(), self._viscosity]
 
+    def as_ufl(self, rate: Expr) -> Expr:
+        """The viscosity, in the parameters as they were given. None may be a Python function."""
+        return self._law.formula(rate, **{key: f.as_ufl() for key, f in self.fields.items()})
+
     def mean(self, values: np.ndarray) -> float:
         """The mean over the domain."""
         comm = self._spaces.comm

@@ -19,7 +19,7 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Data, Field
-from wgstokes.physics.material import Material, at_points, point_function, sampled
+from wgstokes.physics.material import Material, at_points, point_function, put_at_points, sampled
 from wgstokes.support.parallel import anywhere, first_row
 
 _ROUND_OFF = 1e-10  # of a tensor's size, by which it may miss being symmetric and semi-definite
@@ -181,8 +181,7 @@ class _Symbols:
             self.put(self.velocity, u)
 
     def put(self, function: fem.Function, values: np.ndarray | float) -> None:
-        dofs = function.function_space.dofmap.list[: self._spaces.cells.count]
-        function.x.array.reshape(-1, *function.ufl_shape)[dofs] = values
+        put_at_points(self._spaces, function, values)
 
 
 def split_tensor(spaces: Spaces, name: str, tensor: np.ndarray) -> Resisting:

@@ -21,7 +21,7 @@ from wgstokes.preconditioner.level import LinearLevel, may_factorise
 from wgstokes.preconditioner.schur import pressure_inclusion
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.support.mumps import mumps_options
-from wgstokes.support.operators import assemble_blocks, preconditioner_for
+from wgstokes.support.operators import as_one_matrix, assemble_blocks, preconditioner_for
 from wgstokes.support.parallel import accumulate, anywhere, global_indices
 from wgstokes.system.block_system import BlockSystem
 
@@ -119,7 +119,7 @@ def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -
     )
     blocks = -linear_blocks(straight, tau, _LEAK * tau / cells.length**2)
     C = assemble_blocks(comm, (sizes[1],) * 2, corners, corners, blocks)
-    return PETSc.Mat().createNest([[A, G], [B, C]], comm=comm).convert(PETSc.Mat.Type.AIJ)
+    return as_one_matrix([[A, G], [B, C]])
 
 
 def _wind_gradient(cells: Cells, c: Coefficients) -> np.ndarray:

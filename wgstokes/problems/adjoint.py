@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from wgstokes.lift import gradient
 from wgstokes.lift.condense import tensor_matrices
 from wgstokes.physics.chain_rule import Control
+from wgstokes.physics.user_forms import holds, with_smooth_roots
 from wgstokes.problems.state import State
 from wgstokes.results.flow import Flow
 from wgstokes.results.sensitivity import Sensitivity, linearised_stress
@@ -18,6 +19,8 @@ from wgstokes.solvers.stopping import ConvergenceCheck
 from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import Iterate
+from wgstokes.system.user_terms import UserTerms
+from wgstokes.system.views import LinearForm, put
 
 _SLACK = 100  # on the residual, before a solution counts as that of other data
 
@@ -34,8 +37,13 @@ def derivative(
     if not isinstance(goal, str) and goal.ufl_domain() != state.u.function_space.mesh.ufl_domain():
         raise ValueError("the goal is on another mesh; write it in this problem's u and p")
     iterate, linear = _solution(state)
+    terms = state.equations.user_terms
+    if dissipation and terms:
+        raise ValueError("the dissipation cannot account for problem.terms; write the goal in UFL")
     _check_dependences(state, goal, variable)
     flow = Flow(iterate)
+    if not isinstance(goal, str) and holds(goal, _gradient_of(state)):
+        raise ValueError("the goal holds problem.grad(u); write it with ufl.grad(problem.u)")
     control = Control(variable, iterate.discrete.discretisation.spaces.cells)
     system = iterate.transposed()
     if isinstance(goal, str):
@@ -53,18 +61,39 @@ def derivative(
     Sensitivity(flow, system, adjoint, on_velocity, dissipation).add_to(
         control, state.equations.data, state.equations.terms.values()
     )
+    if terms:
+        _add_terms(control, state, terms, adjoint)
     return control.result()
+
+
+def _add_terms(control: Control, state: State, terms: UserTerms, adjoint: np.ndarray) -> None:
+    """Add the derivative of minus the user's terms, tested with the adjoint flow."""
+    for name, part in terms.parts.items():
+        view = state.equations.views[name]
+        test = fem.Function(view.space)
+        put(test, view.forward(adjoint))
+        control.add_form(-ufl.action(with_smooth_roots(part), test))
+
+
+def _gradient_of(state: State) -> list[fem.Function]:
+    functions = state.equations.setting.symbols.functions()
+    return [function for name, function in functions.items() if name == "gradient"]
 
 
 def _check_dependences(state: State, goal: ufl.Form | str, control: object) -> None:
     """Raise if the goal or the data depend on the solution in a way that UFL cannot see."""
     comm = state.equations.discretisation.comm
     terms = [] if isinstance(goal, str) else [*goal.coefficients(), *goal.constants()]
-    others = [
-        t for t in terms if isinstance(t, fem.Function) and t is not state.u and t is not state.p
-    ]
+    flow = state.equations.setting.symbols.functions().values()
+    others = [t for t in terms if isinstance(t, fem.Function) and t not in set(flow)]
+    in_terms = state.equations.user_terms
     with shared_errors(comm):
-        for result in (state.u, state.p, *state.results()):
+        if any(in_terms and in_terms.holds(result.x.array) for result in state.results()):
+            raise ValueError(
+                "problem.terms hold a function taken from the solution, which has no derivative; "
+                "write them in problem.u, problem.p and problem.grad, or use a .copy()"
+            )
+        for result in (*flow, *state.results()):
             if any(np.may_share_memory(result.x.array, other.x.array) for other in others):
                 raise ValueError(
                     f"the goal holds a function taken from the solution ({result.name}), which has "
@@ -76,9 +105,7 @@ def _check_dependences(state: State, goal: ufl.Form | str, control: object) -> N
                     f"the problem's data hold its own {result.name}, so the derivative would be "
                     "partial; hold that fixed with .copy()"
                 )
-    if not isinstance(goal, str) and not any(
-        t is v for t in terms for v in (state.u, state.p, control)
-    ):
+    if not isinstance(goal, str) and not any(t is v for t in terms for v in (*flow, control)):
         raise ValueError("the goal holds none of problem.u, problem.p and the control; use them")
 
 
@@ -95,9 +122,7 @@ def _solution(state: State) -> tuple[Iterate, LinearSolver]:
         rtol, atol = linear.tolerances(iterate.system)
         tolerances = max(rtol, float(linear.options.get("snes_rtol") or 0)), atol
         residual = iterate.residual()
-        check = ConvergenceCheck(
-            iterate.system, iterate.right_side, iterate.x, residual, tolerances
-        )
+        check = ConvergenceCheck(*iterate.gauge, iterate.x, residual, tolerances)
         if check.norm <= _SLACK * max(check.needed, check.round_off):
             return iterate, linear
     raise RuntimeError("the data or the solution have changed; call solve() before derivative()")
@@ -105,23 +130,13 @@ def _solution(state: State) -> tuple[Iterate, LinearSolver]:
 
 def _slope_of_form(flow: Flow, goal: ufl.Form, state: State) -> np.ndarray:
     """The goal's derivative with respect to the block array."""
-    spaces = flow.spaces
-    layout = flow.discretisation.velocity
-    parts = []
-    for function in (state.u, state.p):
-        form = expand_derivatives(ufl.derivative(goal, function))
-        part = function.copy()
-        part.x.array[:] = 0
-        if not form.empty():
-            fem.assemble_vector(part.x.array, fem.form(form))
-        part.x.scatter_reverse(la.InsertMode.add)
-        part.x.scatter_forward()
-        parts.append(part.x.array.copy())
-    u = spaces.forces_from(spaces.unjoined, parts[0])[: layout.size]
-    slope = np.concatenate(
-        [u, flow.discretisation.pressure_array(parts[1][spaces.unjoined.pressure_dofs])]
-    )
-    if anywhere(spaces.comm, ~np.isfinite(slope)):
+    slope = np.zeros(sum(flow.discretisation.sizes))
+    for name, function in state.equations.setting.symbols.functions().items():
+        if function in goal.coefficients():
+            view = state.equations.views[name]
+            form = expand_derivatives(ufl.derivative(goal, function))
+            slope += view.backward(LinearForm(form, view.space).assemble())
+    if anywhere(flow.spaces.comm, ~np.isfinite(slope)):
         raise ValueError("the goal's derivative is not finite here; a root of zero, perhaps?")
     return slope
 

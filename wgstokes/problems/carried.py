@@ -1,10 +1,16 @@
 """What a problem and its steppers know of the things that the flow carries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+from dolfinx import fem
 
 from wgstokes.io.snapshot import Record
+from wgstokes.problems.blocks import Block
 from wgstokes.problems.state import State
 from wgstokes.problems.steady import Steady
+from wgstokes.support.parallel import anywhere
 
 
 class Carried:
@@ -48,7 +54,33 @@ class Carried:
 
     def solve_with_flow(self, carried: Sequence["Carried"], steady: Steady) -> None:
         """Find the steady state of the flow and all that it carries, of which this is first."""
+        self.block()
+
+    def block(self) -> Block:
+        """Its part in a system that is solved as a whole."""
         raise TypeError(f"{self.label} has no steady state; carry it in a TimeStepper")
+
+    def snapshot(self) -> Callable[[], None]:
+        """A function that brings its present values back, after trial ones."""
+        raise NotImplementedError
+
+
+class Reader(Protocol):
+    """A datum or some forms."""
+
+    def holds(self, array: np.ndarray) -> bool:
+        """Whether it plainly has a function with this array. A Python function may hide one."""
+
+
+class CarriedUnknown(Carried):
+    """One that has an equation, and a function that other equations may hold."""
+
+    function: fem.Function
+
+    def is_read_by(self, readers: Sequence[Reader]) -> bool:
+        """Whether any of them holds its function."""
+        is_held = any(reader.holds(self.function.x.array) for reader in readers)
+        return anywhere(self.function.function_space.mesh.comm, is_held)
 
 
 def carried_in(carry: object, state: State) -> list[Carried]:
@@ -56,12 +88,16 @@ def carried_in(carry: object, state: State) -> list[Carried]:
     if not isinstance(carry, list | tuple) or not all(
         isinstance(getattr(item, "_carried", None), Carried) for item in carry
     ):
-        raise TypeError("carry must be a list of scalars, particles or statistics, such as [heat]")
+        raise TypeError(
+            "carry must be a list of scalars, unknowns, particles or statistics, such as [heat]"
+        )
     found: list[Carried] = [item._carried for item in carry]
     for carried in found:
         if not carried.belongs_to(state):
             raise ValueError(f"{carried.label} belongs to another problem; create it for this one")
-        if found.count(carried) > 1:
+        functions = [other.function for other in found if isinstance(other, CarriedUnknown)]
+        shares = sum(function is getattr(carried, "function", None) for function in functions) > 1
+        if found.count(carried) > 1 or shares:
             raise ValueError(f"{carried.label} is carried twice; list it once")
         carried.join(state)
     return found

@@ -18,6 +18,7 @@ from wgstokes.physics.material import Material, cell_means, sample
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law, Rheology
 from wgstokes.physics.term import DensityValues, Drag, Term
+from wgstokes.physics.user_forms import FlowSymbols
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.support.arguments import is_symmetric
@@ -29,6 +30,8 @@ from wgstokes.system.loads import read_loads
 from wgstokes.system.nonlinear import DiscreteEquations
 from wgstokes.system.ports import read_circuits
 from wgstokes.system.potential import Potential, as_load, quadratic_potential
+from wgstokes.system.user_terms import UserTerms
+from wgstokes.system.views import FlowViews
 
 _WALL_RATE = 7.0  # Poiseuille flow's, times a port's size over its mean speed
 
@@ -43,6 +46,7 @@ class Setting:
     options: Options
     convects: bool
     advice: Advice
+    symbols: FlowSymbols
 
     def check_mesh(self) -> None:
         """Raise if the mesh is no longer the one that everything was computed on. Collective."""
@@ -56,19 +60,24 @@ class Equations:
     Args:
         setting: The mesh and the solver's settings.
         given: The values of the problem's data, by name.
-        pc_parts: That of other equations with the same conditions, if there are any.
+        like: Other equations on the mesh. What depends on the same data is taken from them.
     """
 
     def __init__(
         self,
         setting: Setting,
         given: Mapping[str, Any],
-        pc_parts: PreconditionerParts | None = None,
+        like: "Equations | None" = None,
     ) -> None:
         self.setting = setting
         self.given = {name: _frozen(v) for name, v in given.items()}
-        self.pc_parts = pc_parts or self._discretise()
+        self.pc_parts: PreconditionerParts = like.pc_parts if like else self._discretise()
         self.discretisation = self.pc_parts.discretisation
+        self.views: FlowViews = like.views if like else FlowViews(self.discretisation)
+        same_terms = like and like.given["terms"] is given["terms"]
+        self.user_terms: UserTerms | None = (
+            like.user_terms if like and same_terms else self._read_terms()
+        )
         spaces = self.discretisation.spaces
         law = given["viscosity"]
         stress = given["stress"]
@@ -106,12 +115,18 @@ class Equations:
             )
         return PreconditionerParts(Discretisation(boundary), setting.options.names())
 
+    def _read_terms(self) -> UserTerms | None:
+        forms = self.given["terms"]
+        if not isinstance(forms, tuple):
+            raise TypeError("terms must be a list of UFL forms, such as [inner(..., v) * dx]")
+        if not forms:
+            return None
+        return UserTerms(forms, self.setting.symbols, self.discretisation, self.views)
+
     def with_datum(self, name: str, value: Any) -> "Equations":
         """These equations with one datum replaced."""
         self.setting.check_mesh()
-        return Equations(
-            self.setting, self.given | {name: value}, None if name == "bcs" else self.pc_parts
-        )
+        return Equations(self.setting, self.given | {name: value}, None if name == "bcs" else self)
 
     def new_solver(self, task: str) -> LinearSolver:
         """A linear solver for a kind of task, as `LinearSolver` names them."""
@@ -129,6 +144,10 @@ class Equations:
     def fields(self) -> list[Field]:
         """All the data."""
         return [*self.stated_fields(), *(self.rheology.data() if self.rheology else [])]
+
+    def readers(self) -> list[Field | UserTerms]:
+        """All that may hold a function of the user's."""
+        return [*self.fields(), *filter(None, [self.user_terms])]
 
     def stated_fields(self) -> list[Field]:
         """Those that are not part of a shear law."""
@@ -156,6 +175,8 @@ class Equations:
             port_resistance=circuits.resistance,
         )
         material, drags = _with_terms(material, self.terms.values(), density.values)
+        if self.user_terms:
+            material = self.user_terms.noted_in(material)
         rheology = self.rheology.now() if self.rheology else None
         if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
@@ -180,9 +201,14 @@ class Equations:
             convective,
             rheology,
             drags,
+            self.user_terms,
             rate,
             past,
         )
+
+    def given_velocities(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """`Loads.given`; None for a fluid at rest, whose data may not have been set yet."""
+        return self.discrete().loads.given if anywhere(self.discretisation.comm, x) else None
 
     def _slip_friction(self, material: Material, rheology: Rheology | None) -> np.ndarray:
         """Friction over viscosity on each slip side, which shapes developed profiles."""

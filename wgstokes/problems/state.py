@@ -1,7 +1,8 @@
 """The one owner of what a problem, its steppers and its results share."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -9,13 +10,16 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from wgstokes.physics.field import Data, Field
 from wgstokes.physics.places import PortValues
 from wgstokes.problems.equations import Equations
 from wgstokes.results.flow import Flow
+from wgstokes.results.transfer import interpolated, on_this_mesh
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
+from wgstokes.system.views import put
 
 type Derivation = Callable[[Flow], fem.Function]
 
@@ -75,7 +79,8 @@ class State:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self.solution: Solution | None = None
-        self.u, self.p = equations.setting.spaces.new_functions()
+        self.u = equations.setting.symbols.u
+        self.p = equations.setting.symbols.p
         self.capacitors = self.steady_capacitors = self._port_unknowns = PortValues()
         self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
         self._potential_pressure: np.ndarray | float = 0.0
@@ -92,16 +97,34 @@ class State:
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present solution back, after trial ones."""
         kept = dict(vars(self))
-        u = self.u.x.array.copy()
-        p = self.p.x.array.copy()
+        functions = self.equations.setting.symbols.functions().values()
+        arrays = [function.x.array.copy() for function in functions]
         for name in ("iterations", "residuals", "_results"):
             del kept[name]
 
         def bring_back() -> None:
             vars(self).update(kept)
-            self.u.x.array[:], self.p.x.array[:] = u, p
+            for function, array in zip(functions, arrays, strict=True):
+                function.x.array[:] = array
 
         return bring_back
+
+    @contextmanager
+    def starting_from(self, initial: Data | None) -> Iterator[None]:
+        """Put a velocity in `u`, if one is given, for a solve. A failure brings the last back."""
+        if initial is None or initial is self.u:
+            yield
+            return
+        spaces = self.equations.setting.spaces
+        field = Field(on_this_mesh(initial, spaces), "initial", spaces.cells, vector=True)
+        guess = interpolated(spaces, field)
+        bring_back = self.snapshot()
+        self.u.x.array[:] = guess
+        try:
+            yield
+        except BaseException:
+            bring_back()
+            raise
 
     def derive(self, derivation: Derivation) -> fem.Function:
         """A new function of the present flow. How it was made is kept for as long as it is."""
@@ -119,11 +142,12 @@ class State:
             return
         self._checked = self.equations
         comm = self.equations.discretisation.comm
+        functions = self.equations.setting.symbols.functions().values()
         for field in self.equations.fields():
-            if anywhere(comm, field.holds(self.u.x.array) or field.holds(self.p.x.array)):
+            if anywhere(comm, any(field.holds(function.x.array) for function in functions)):
                 self.equations.setting.advice.warn(
                     f"{field.name} holds the problem's own u or p, and sees them as they were "
-                    "before each solve or step; use NavierStokesProblem, resistance= or a shear "
+                    "before each solve or step; use NavierStokesProblem, problem.terms or a shear "
                     "law, or else give it a copy of them and solve until that no longer changes"
                 )
 
@@ -154,37 +178,52 @@ class State:
         self, x: np.ndarray, capacitors: np.ndarray, solution: Solution | None = None
     ) -> None:
         """Put a block vector's array in `u` and `p`, with what it solves, if anything."""
-        if solution and solution.discrete.rheology and solution.discrete.rheology.holds_data:
-            solution.iterate = solution.iterate or Iterate(
-                solution.discrete,
-                solution.discrete.discretisation.vector_of(x),
-                solution.solver.system_for,
-            )
-            _ = solution.iterate.shear  # now, before the law's own fields can change
-        discretisation = self.equations.discretisation
-        spaces = discretisation.spaces
-        u, p = discretisation.split(x)
-        self.u.x.array[:] = spaces.unjoined.velocity_from(spaces, discretisation.velocity.spread(u))
-        self._potential_pressure = (
-            solution.discrete.loads.potential_pressure
-            if solution
-            else self.equations.potential(self.equations.density()).pressure
-        )
-        self.p.x.array[spaces.unjoined.pressure_dofs] = (
-            p[spaces.pressure_dofs] + self._potential_pressure
-        )
-        self.u.x.scatter_forward()
-        self.p.x.scatter_forward()
-        boundary, self.solution, self._stored = (
-            discretisation.boundary,
-            solution,
-            self.u.x.array.copy(),
-        )
-        self._port_unknowns = PortValues(boundary.places, discretisation.ports.unknowns(p))
+        discrete = solution.discrete if solution else None
+        if solution and discrete and discrete.holds_data:
+            x_vector = discrete.discretisation.vector_of(x)
+            iterate = solution.iterate or Iterate(discrete, x_vector, solution.solver.system_for)
+            solution.iterate = iterate
+            _ = iterate.shear, iterate.term_forces  # now, before what those hold can change
+        self.show(x, discrete)
+        self.solution = solution
+        self._stored = self.u.x.array.copy()
+        boundary = self.equations.discretisation.boundary
         self.capacitors = self.capacitors.updated(boundary.by_windkessel(capacitors))
         self.version += 1
         if solution and not solution.discrete.rate:
             self.capacitors = self.steady_capacitors = boundary.by_windkessel(capacitors)
+
+    def show(self, x: np.ndarray, discrete: DiscreteEquations | None) -> None:
+        """Put a block vector's array in the functions, for the equations that it belongs to."""
+        equations = self.equations
+        discretisation = equations.discretisation
+        spaces = discretisation.spaces
+        u, p = discretisation.split(x)
+        self.u.x.array[:] = spaces.unjoined.velocity_from(spaces, discretisation.velocity.spread(u))
+        if discrete:
+            self._potential_pressure = discrete.loads.potential_pressure
+        else:
+            self._potential_pressure = equations.potential(equations.density()).pressure
+        pressure = p[spaces.pressure_dofs] + self._potential_pressure
+        self.p.x.array[spaces.unjoined.pressure_dofs] = pressure
+        self.u.x.scatter_forward()
+        self.p.x.scatter_forward()
+        unknowns = discretisation.ports.unknowns(p)
+        self._port_unknowns = PortValues(discretisation.boundary.places, unknowns)
+        if "gradient" in equations.setting.symbols.functions():
+            self._put_gradient(x, discrete)
+
+    def update_gradient(self) -> fem.Function:
+        """The function of `problem.grad`, brought up to the present `u`."""
+        discrete = self.solution.discrete if self.solution else None
+        if discrete and discrete.discretisation is not self.equations.discretisation:
+            discrete = None
+        self._put_gradient(self.vector().array_r.copy(), discrete)
+        return self.equations.setting.symbols.grad_u
+
+    def _put_gradient(self, x: np.ndarray, discrete: DiscreteEquations | None) -> None:
+        given = discrete.loads.given if discrete else self.equations.given_velocities(x)
+        put(self.equations.setting.symbols.grad_u, self.equations.views.gradient.forward(x, given))
 
     def flow(self) -> Flow:
         """`u` and `p` in the equations that were last solved."""

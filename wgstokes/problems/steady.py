@@ -15,7 +15,7 @@ class Steady:
     """Brings a state to the steady solution of its equations. Every method is collective."""
 
     def __init__(self, state: State) -> None:
-        self._state = state
+        self.state = state
         self._linear = self._new_solver(state)
 
     @staticmethod
@@ -25,13 +25,13 @@ class Steady:
 
     def solver(self) -> LinearSolver:
         """The one for the present conditions."""
-        if self._linear.pc_parts is not self._state.equations.pc_parts:
-            self._linear = self._new_solver(self._state)
+        if self._linear.pc_parts is not self.state.equations.pc_parts:
+            self._linear = self._new_solver(self.state)
         return self._linear
 
     def solve(self) -> None:
         """Solve with the data's current values, from the present `u` and `p`."""
-        state = self._state
+        state = self.state
         linear = self.solver()
         state.check_lagging()
         for field in state.equations.fields():
@@ -40,7 +40,7 @@ class Steady:
         state.residuals = ()
         solve = (
             self._solve_nonlinear
-            if discrete.convective or discrete.has_laws
+            if discrete.convective or discrete.has_laws or discrete.user_terms
             else self._solve_linear
         )
         try:
@@ -50,6 +50,7 @@ class Steady:
             state.iterations = linear.iterations
         assert solution.iterate is not None
         solution.system.check_balance(solution.iterate.x, solution.iterate.work())
+        solution.iterate.check_sources()
         if linear.is_loose:
             cleaned = solution.iterate.x.copy()
             linear.invariants.remove_divergence(cleaned.array_w)
@@ -59,15 +60,15 @@ class Steady:
 
     def last(self) -> Solution:
         """The last solution or, without one, the linear problem of the current data."""
-        if self._state.solution:
-            return self._state.solution
-        discrete = self._state.equations.discrete()
+        if self.state.solution:
+            return self.state.solution
+        discrete = self.state.equations.discrete()
         linear = self.solver()
         iterate = Iterate(discrete, discrete.discretisation.vector(), linear.system_for)
         return Solution(discrete, linear, iterate.system, iterate.right_side)
 
     def _solve_linear(self, discrete: DiscreteEquations) -> Solution:
-        state = self._state
+        state = self.state
         discretisation = discrete.discretisation
         x = state.vector() if state.solution or not state.is_at_rest() else discretisation.vector()
         hints = parts_of(discretisation, x) if x.norm() else []
@@ -82,14 +83,15 @@ class Steady:
             self._linear.invariants.absorb_gradient(discrete.loads.work, x.array_w)
 
     def _solve_nonlinear(self, discrete: DiscreteEquations) -> Solution:
-        state = self._state
+        state = self.state
         x = state.vector()
         newton = Newton(discrete, self._linear)
         from_rest = state.is_at_rest() or not discrete.drives_flow()
         if from_rest:
             x.zeroEntries()  # an iteration would approach rest for ever, relative to its own speed
         self._absorb_gradient(discrete, x)
-        if from_rest:
+        # Without a user's terms there may be no flow. Newton's first step has them.
+        if from_rest and (discrete.has_laws or not discrete.user_terms):
             start_from_rest(discrete, self._linear.system_for, rough_solve(self._linear), x)
         try:
             iterate = newton.solve(x)

@@ -20,7 +20,8 @@ from wgstokes.physics.conditions import Condition, Region
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law
-from wgstokes.problems import adjoint
+from wgstokes.physics.user_forms import FlowSymbols
+from wgstokes.problems import adjoint, stability
 from wgstokes.problems.carried import carried_in
 from wgstokes.problems.equations import Equations, Setting
 from wgstokes.problems.state import HasState, State
@@ -32,6 +33,8 @@ from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, positive_number, whole_number
 from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.describe import describe, is_unset
+from wgstokes.support.live_list import LiveList
 from wgstokes.support.options import Options
 
 _FIXED = (
@@ -80,6 +83,9 @@ class StokesProblem(HasState, WarnsOfTypos):
     Attributes:
         V, Q: The velocity and pressure spaces.
         u, p: The last solution. Each solve overwrites these same functions.
+        terms: A list of UFL forms, linear in `v`, `grad(v)` and `q`, that are added to the left of
+            (μ∇_w u, ∇_w v) − (p, div v) − (div u, q) + … = (f, v). They may hold `u`, `p`,
+            `grad(u)` and any other function, and Newton's method differentiates them.
     """
 
     _CONVECTS = False
@@ -129,11 +135,14 @@ class StokesProblem(HasState, WarnsOfTypos):
         options = Options(mesh.comm, petsc_options, petsc_options_prefix, rtol)
         spaces = spaces_on(mesh, degree, quadrature_degree)
         self._regions = Regions(spaces, facet_tags, groups)
-        setting = Setting(spaces, self._regions, method, options, self._CONVECTS, Advice())
+        setting = Setting(
+            spaces, self._regions, method, options, self._CONVECTS, Advice(), FlowSymbols(spaces)
+        )
         setting.advice.check_cells(spaces.cells)
         given: dict[str, Any] = {term.name: 0.0 for term in TERMS}
         given |= {"resistance": resistance, "forchheimer": forchheimer, "rotation": rotation}
         given |= {"viscosity": viscosity, "density": density, "f": f, "stress": stress, "bcs": bcs}
+        given["terms"] = ()
         self.V = spaces.V
         self.Q = spaces.Q
         state = State(Equations(setting, given))
@@ -145,6 +154,8 @@ class StokesProblem(HasState, WarnsOfTypos):
     def __getattr__(self, name: str) -> Any:
         if name not in self._data:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        if name == "terms":
+            return LiveList(self._data[name], functools.partial(self._state.assign, name))
         return self._data[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -159,22 +170,80 @@ class StokesProblem(HasState, WarnsOfTypos):
                 + ("change its values instead" if name in "up" else "create a new problem")
             )
 
+    def __repr__(self) -> str:
+        mesh = self.V.mesh
+        cells = mesh.topology.index_map(mesh.topology.dim).size_global
+        shown = {"degree": self._state.equations.setting.spaces.degree}
+        shown |= {name: value for name, value in self._data.items() if not is_unset(value)}
+        return describe(self, f"<{cells:,} cells in {mesh.topology.dim}D>", **shown)
+
+    @property
+    def v(self) -> ufl.Argument:
+        """The velocity's test function, for `terms`."""
+        return self._state.equations.setting.symbols.v
+
+    @property
+    def q(self) -> ufl.Argument:
+        """The pressure's test function, for `terms`."""
+        return self._state.equations.setting.symbols.q
+
+    def grad(self, w: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """The weak gradient of `u` or of `v`, for use in UFL. That of `u` follows each solve."""
+        if w is self.u:
+            return self._state.update_gradient()
+        if isinstance(w, ufl.Argument) and not w.number() and w.ufl_function_space() == self.V:
+            return self._state.equations.setting.symbols.grad_v
+        raise ValueError(
+            "grad takes the problem's own u or v; for any other function, use ufl.grad or "
+            "wg.weak_gradient"
+        )
+
     @solving()
-    def solve(self, carry: Sequence[object] = ()) -> tuple[fem.Function, fem.Function]:
+    def solve(
+        self, carry: Sequence[object] = (), *, initial: Data | None = None
+    ) -> tuple[fem.Function, fem.Function]:
         """Solve with the data's current values, and return `u` and `p`.
 
         Args:
-            carry: Scalars, whose steady state is found together with the flow's.
+            carry: Scalars and unknowns, whose steady state is found together with the flow's.
+            initial: The velocity to start from, which may be a `Function` on another mesh. By
+                default, it is `u`.
 
         Raises:
             ValueError: If the data are not valid, or allow no solution.
             ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
         """
-        if carried := carried_in(carry, self._state):
-            carried[0].solve_with_flow(carried, self._steady)
-        else:
-            self._steady.solve()
+        carried = carried_in(carry, self._state)
+        with self._state.starting_from(initial):
+            if carried:
+                carried[0].solve_with_flow(carried, self._steady)
+            else:
+                self._steady.solve()
         return self.u, self.p
+
+    @solving()
+    def linearise(self, carry: Sequence[object] = ()) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Sparse matrices (J, M), with M dδ/dt + Jδ = 0 for a disturbance δ of the present flow.
+
+        Each rank has its rows as `b` has them, then those of `carry`, and then those of circuits.
+        """
+        return stability.linearise(self._steady, carried_in(carry, self._state))
+
+    @solving()
+    def eigenmodes(
+        self, count: int, near: complex = 0, carry: Sequence[object] = ()
+    ) -> tuple[np.ndarray, list[tuple[fem.Function, fem.Function]]]:
+        """The disturbances of the present flow that grow as e^{λt}, for the λ nearest to `near`.
+
+        Returns:
+            The complex λ, by falling real part; and for each, the real and the imaginary part of
+            its velocity, whose norm is 1.
+
+        Raises:
+            ImportError: If SLEPc is missing.
+        """
+        count = whole_number("count", count, limits.EIGENMODES)
+        return stability.eigenmodes(self._steady, carried_in(carry, self._state), count, near)
 
     @property
     def iterations(self) -> int:
@@ -238,6 +307,7 @@ class StokesProblem(HasState, WarnsOfTypos):
 
     def dissipation(self) -> float:
         """The power lost to viscosity, resistance and friction."""
+        self._flow.refuse_terms("dissipation()", "integrate the power that you mean in UFL")
         return self._flow.dissipation()
 
     def shear_rate(self) -> fem.Function:
@@ -281,6 +351,7 @@ class StokesProblem(HasState, WarnsOfTypos):
 
         The root of the sum of their squares estimates `errors(...).energy`.
         """
+        self._flow.refuse_terms("estimate()", "refine by an indicator of your own")
         return self._state.derive(estimate.estimate)
 
     @solving()

@@ -45,6 +45,16 @@ class Flow:
         cells, row = np.unique(self.spaces.split(sides)[0], return_inverse=True)
         return self.gradient(cells)[row]
 
+    def stress_of_terms(self, cells: np.ndarray) -> np.ndarray | float:
+        """That which the user's terms add on cells, (cells, modes · d²)."""
+        forces = self.iterate.term_forces
+        return 0.0 if not forces or forces.stress is None else forces.stress[cells]
+
+    def refuse_terms(self, result: str, advice: str) -> None:
+        """Raise if there are terms of the user's, which a result would miss."""
+        if self.discrete.user_terms:
+            raise ValueError(f"{result} cannot account for problem.terms; {advice}")
+
     def port_pressures(self) -> np.ndarray:
         """The pressure P of each port that has one to solve for."""
         return self.loads.circuits.pressure + self.discretisation.ports.unknowns(self._pressures)

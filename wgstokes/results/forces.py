@@ -80,6 +80,7 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
     stress = gradient.stress(
         spaces, flow.system.material, surface.cell[held], flow.gradient_beside(sides[held])
     )
+    stress += flow.stress_of_terms(surface.cell[held])
     viscous = flow.system.operator.gaps.of(
         sides[held], gradient.traction_moments(spaces, sides[held], stress)
     )
@@ -88,7 +89,7 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
 
 
 def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
-    """t − Pn − βu_t and the tractions against backflow, as the conditions state them."""
+    """t − Pn − βu_t and the tractions against backflow, as conditions and terms state them."""
     loads = flow.loads
     n = surface.n
     P = surface.pick(*loads.pressures) @ surface.table.T
@@ -101,4 +102,6 @@ def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
         traction += convective.density[surface.cell, None, None] * backflow_traction(
             flow.boundary, loads, surface.sides, u, n
         )
+    if flow.discrete.user_terms:
+        traction += flow.iterate.load_terms().tractions(surface.sides, surface.points)
     return traction - friction[:, :, None] * tangential

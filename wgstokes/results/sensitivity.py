@@ -71,6 +71,7 @@ class Sensitivity:
         self._flow = flow
         self._system = system
         self._slope = slope
+        self._adjoint = adjoint
         self._spaces = flow.spaces
         self._dissipation = dissipation
         w, self._q = flow.discretisation.split(adjoint)
@@ -129,7 +130,7 @@ class Sensitivity:
 
     def _gradients(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weak gradients of u, and of the test function."""
-        operator = self._system.operator
+        operator = self._flow.system.operator
         sides, g = self._flow.loads.given
         of_u = self._flow.gradient(cells)
         of_w = gradient.weak_gradient(
@@ -151,7 +152,7 @@ class Sensitivity:
         """Where the viscosity jumps steeply, the weights of the average v̂ depend on it too."""
         flow = self._flow
         spaces = self._spaces
-        material = self._system.material
+        material = flow.system.material
         viscosity = cell_means(spaces, material.viscosity)
         cells = spaces.cells.all
         slopes = share_slopes(spaces, viscosity)
@@ -218,8 +219,11 @@ class Sensitivity:
         """The slope in each local velocity dof; only those of the fixed ones are not zero."""
         layout = self._flow.discretisation.velocity
         reactions = np.zeros_like(self._w)
-        self._system.operator.apply(self._w, reactions, self._system.convection)
+        system = self._system.exact.plain if self._system.exact else self._system
+        system.operator.apply(self._w, reactions, system.convection)
         self._flow.discretisation.add_gradient(self._q, reactions)
+        if self._system.exact:
+            reactions[: layout.size] += self._system.exact.of_terms(self._adjoint)[: layout.size]
         return layout.spread(self._slope - layout.collect(reactions)).copy()
 
     def _velocity_slopes(self, sides: np.ndarray) -> np.ndarray:
@@ -230,7 +234,11 @@ class Sensitivity:
         )
         cells, row = np.unique(spaces.split(sides)[0], return_inverse=True)
         of_u, of_test = self._gradients(cells)
-        stress = linearised_stress(flow, self._system.material, cells, of_test)
+        exact = self._system.exact
+        material = (exact.plain if exact else self._system).material
+        stress = linearised_stress(flow, material, cells, of_test)
+        if exact:
+            stress -= exact.stress(self._adjoint)[cells]
         if self._dissipation:
             stress += gradient.stress(spaces, self._system.material, cells, of_u)
         slopes += gradient.traction_moments(spaces, sides, stress[row])

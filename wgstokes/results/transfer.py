@@ -1,4 +1,4 @@
-"""A flow from another mesh."""
+"""A velocity from a datum, which may be a flow on another mesh."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,8 +7,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from wgstokes.geometry.cells import adjugates
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.physics.field import Data
+from wgstokes.physics.field import Data, Field
 from wgstokes.support.parallel import total
 
 _REACH = 0.5  # of a typical cell: how far beyond the other mesh its flow is continued
@@ -26,6 +27,19 @@ def _in_units_of(length: float, origin: np.ndarray, *meshes: Mesh) -> Iterator[N
     finally:
         for mesh, x in zip(meshes, originals, strict=True):
             mesh.geometry.x[:] = x
+
+
+def interpolated(spaces: Spaces, field: Field) -> np.ndarray:
+    """The local velocity dofs of a vector field. A facet gets the mean of its cells. Collective."""
+    element = spaces.elements.velocity.basix_element
+
+    def dofs(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+        jacobians = spaces.cells.jacobians(element.points, cells)
+        adjugate = adjugates(jacobians.reshape(-1, spaces.dim, spaces.dim))[0]
+        pulled = np.einsum("cqab,cqb->caq", adjugate.reshape(jacobians.shape), values)
+        return pulled.reshape(len(cells), element.points.size) @ element.interpolation_matrix.T
+
+    return spaces.from_reference_dofs(np.concatenate(field.in_cells(element.points, dofs)))
 
 
 def on_this_mesh(value: Data, spaces: Spaces) -> Data:

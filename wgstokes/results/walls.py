@@ -74,6 +74,7 @@ class Wall:
         n = self._normals
         material = replace(flow.system.material, symmetric=True)
         tensors = stress(flow.spaces, material, self.cells, flow.gradient_beside(self.sides))
+        tensors += flow.stress_of_terms(self.cells)
         tensors = self._table @ tensors.reshape(len(n), self._table.shape[2], d * d)
         traction = -np.einsum("snab,snb->sna", tensors.reshape(*n.shape, d), n)
         return traction - n * np.einsum("sna,sna->sn", traction, n)[:, :, None]

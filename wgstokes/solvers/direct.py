@@ -35,7 +35,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
     return {
         # GMRES would solve once more for its answer, with round-off that calls for a restart.
         "ksp_type": "fgmres",
-        "pc_type": "cholesky" if system.is_symmetric else "lu",
+        "pc_type": "cholesky" if _is_symmetric(system) else "lu",
         **mumps_options(system.discretisation.comm),
         "mat_mumps_cntl_1": 0.0,
         "ksp_rtol": 1e-13,
@@ -52,13 +52,29 @@ def configure(
 ) -> None:
     """Give the KSP the weighted operator, and the matrix to factorise."""
     discretisation = system.discretisation
+    matrix = compressible_matrix(system)
+    scale = discretisation.vector_of(weights)
+    matrix.diagonalScale(scale, scale)
+    # A fixed dof's row of the identity has no units; give it the size of the others.
+    diagonal = matrix.getDiagonal()
+    diagonal.array_w[discretisation.velocity.owned_fixed] = 1
+    matrix.setDiagonal(diagonal)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, _is_symmetric(system))
+    ksp.setOperators(operator, matrix)
+
+
+def _is_symmetric(system: BlockSystem) -> bool:
+    return system.is_symmetric and not system.exact
+
+
+def compressible_matrix(system: BlockSystem) -> PETSc.Mat:
+    """A matrix near to the system's, without a nullspace. Collective."""
+    discretisation = system.discretisation
     spaces = system.discretisation.spaces
-    velocity = system.velocity_matrix()
+    steadying = None
     if system.nullspace.needs_steadying:
-        steadying = np.full((spaces.cells.count, 1), steadying_resistance(system))
-        velocity = velocity + system.assemble(
-            [resistance_matrices(spaces, steadying, spaces.cells.all)]
-        )
+        resistance = np.full((spaces.cells.count, 1), steadying_resistance(system))
+        steadying = system.assemble([resistance_matrices(spaces, resistance, spaces.cells.all)])
 
     viscosity = system.operator.means.viscosity
     resistance = system.material.greatest_resistance(spaces)
@@ -68,14 +84,4 @@ def configure(
     compliance = system.pressure_matrix(
         system.scaling.pressure_mass / bulk[:, None], discretisation.ports.volumes / (_BULK * least)
     )
-    B, gradient = discretisation.divergence_matrices
-    matrix = PETSc.Mat().createNest([[velocity, gradient], [B, compliance]], comm=spaces.comm)
-    matrix = matrix.convert(PETSc.Mat.Type.AIJ)
-    scale = discretisation.vector(*discretisation.split(weights))
-    matrix.diagonalScale(scale, scale)
-    # A fixed dof's row of the identity has no units; give it the size of the others.
-    diagonal = matrix.getDiagonal()
-    diagonal.array_w[discretisation.velocity.owned_fixed] = 1
-    matrix.setDiagonal(diagonal)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, system.is_symmetric)
-    ksp.setOperators(operator, matrix)
+    return system.matrix(steadying, compliance)

@@ -32,10 +32,12 @@ class _Weighted:
         nullspace = self.system.nullspace
         image = y.array_w
         np.multiply(self.weights, x.array_r, out=self._work)
-        if nullspace.motions:  # A itself is blind to the constant pressure
+        # Without a user's terms, A itself is blind to the constant pressure.
+        projects = nullspace.motions or self.system.exact
+        if projects:
             nullspace.project_solution(self._work)
         self.system.multiply(self._work, image)
-        if nullspace.motions:
+        if projects:
             nullspace.project_residual(image)
         image *= self.weights
 
@@ -147,7 +149,7 @@ def _signature(system: BlockSystem) -> tuple:
         variant = (convection.transposed, convection.exact)
         wind = convection.wind.ravel()
     tensor = np.zeros(0)
-    variant = (*variant, system.material.is_skew)
+    variant = (*variant, system.material.is_skew, bool(system.exact))
     if means.tensor is not None:
         tensor = (
             means.tensor + means.resistance[:, None, None] * np.eye(means.tensor.shape[1])

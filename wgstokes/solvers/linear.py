@@ -36,7 +36,7 @@ _IN_TIME = ("projection", "coupled step")
 _ALL_FREE = 1e-14  # a load that is all along free motions keeps this share, as round-off
 _NO_ATOL = 1e-50  # PETSc's default
 # The residual that keeps the error in u within `rtol`, over that: for a steady flow, and in a step.
-_SHARE_OF_RTOL = 0.05, 0.002
+_SHARE_OF_RTOL = 0.3, 0.005
 
 type Solve = Callable[[BlockSystem, RightSide, PETSc.Vec], bool]
 """Improves a block vector until it solves a system, and says whether the fluid is at rest."""

@@ -1,28 +1,23 @@
-"""Convection and shear laws: Picard steps first, and Newton steps near the end.
+"""Nonlinear terms: Picard steps first, and Newton steps near the end.
 
 Plain Picard steps for convection can cycle for ever, as in the 3D cavity at Re = 400, so they are
-accelerated. Steps for a shear law are cut short where they would overshoot.
+accelerated. Steps for a shear law or a user's terms are cut short where they would overshoot.
 """
-
-from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from wgstokes.physics.material import Tangent
+from wgstokes.solvers import snes
 from wgstokes.solvers.anderson import Anderson
 from wgstokes.solvers.linear import LinearSolver, Solve
 from wgstokes.solvers.stopping import OVERFLOW, ConvergenceCheck, ConvergenceError
 from wgstokes.solvers.yielding import YieldWatch, at_rest
-from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import anywhere, collect_garbage, total
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.loads import impose
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
-
-_MOST_STEPS = 60
-PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": _MOST_STEPS}
 
 _NEWTON_RADIUS = 0.1  # the relative change in velocity below which Newton's method is trusted
 _PICARD_ACCURACY = 0.15  # the reduction of the linear residual that such a step deserves
@@ -74,34 +69,14 @@ class Newton:
 
     def solve(self, x: PETSc.Vec) -> Iterate:
         """Improve x until it is a solution, through SNES."""
-        comm = self._discretisation.comm
         options = self._linear.options
-        size = x.local_size
         impose(self._discretisation, self.discrete.loads, x.array_w)
         self.at(x).system.nullspace.project_solution(x.array_w)
-        snes = PETSc.SNES().create(comm)
-        snes.setOptionsPrefix(options.prefix)
-        residual = x.duplicate()
-        snes.setFunction(self._residual, residual)
-        # The step forms its own linearisation, and SNES only applies it.
-        snes.setJacobian(
-            lambda *_: None, Shell("WGJacobian", self._multiply).matrix(comm, size, size)
-        )
-        snes.setConvergenceTest(self._test)
-        snes.ksp.setOptionsPrefix(f"{options.prefix}step_")
-        snes.ksp.setType(PETSc.KSP.Type.PREONLY)
-        snes.ksp.pc.setType(PETSc.PC.Type.PYTHON)
-        snes.ksp.pc.setPythonContext(Shell("WGNewtonStep", partial(self._step, x)))
-        try:
-            with options.applied(PRESET):
-                snes.setFromOptions()
-            self._rtol = snes.rtol if options.get("snes_rtol") else 0.0
-            snes.solve(None, x)
-            converged = snes.is_converged
-        finally:
-            snes.destroy()
-        if not np.isfinite(residual.norm()):  # SNES stops at that without calling the test
-            self.residuals.append(np.inf)
+        self._rtol = float(options.get("snes_rtol") or 0)
+        reason = snes.iterate(x, self._residual, self._multiply, self._step, self._test, options)
+        converged = reason > 0
+        if not np.isfinite(total(self._discretisation.comm, self._remainder**2)):
+            self.residuals.append(np.inf)  # SNES stops at that without calling the test
             raise ConvergenceError(f"the nonlinear solver failed: {OVERFLOW}", self.residuals)
         if self._rests:
             return self._come_to_rest(x)
@@ -112,10 +87,10 @@ class Newton:
     def correct(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> None:
         """Solve the equations as linearised at x, which is enough for a time step's extrapolation.
 
-        With a shear law or a drag, do so again while that changes x much. `exact` is as for
+        With any other nonlinear term, do so again while that changes x much. `exact` is as for
         `Iterate.linearised`.
         """
-        for _ in range(int(self._linear.options.get("snes_max_it") or _MOST_STEPS)):
+        for _ in range(int(self._linear.options.get("snes_max_it") or snes.MOST_STEPS)):
             impose(self._discretisation, self.discrete.loads, x.array_w)
             iterate = self.at(x)
             tangent = iterate.tangent(self._stress)
@@ -124,21 +99,31 @@ class Newton:
             at_rest = solve(system, self.right_side, x)
             step = x - iterate.x
             if (
-                not self.discrete.has_laws
+                not (self.discrete.has_laws or self.discrete.has_nonlinear_terms)
                 or at_rest
                 or self._size(step) < _SMALL_CORRECTION * self._size(x)
             ):
                 return
             residual = iterate.residual()
             self.residuals.append(system.norm(residual))
-            if iterate.shear:
-                self._cut(iterate, tangent, residual, step)
-                self._review(iterate, step)
+            self._adjust(iterate, tangent, residual, step)
             x.waxpy(1.0, iterate.x, step)
             if self._rests:
                 self._come_to_rest(x)
                 return
         raise self._error("take shorter steps")
+
+    def _adjust(
+        self, start: Iterate, tangent: Tangent | None, residual: np.ndarray, step: PETSc.Vec
+    ) -> None:
+        """Note the stress that a step predicts, and give it a better length."""
+        if start.shear:
+            u = self._discretisation.split(step.array_r)[0]
+            change = self.discrete.strain_rates(u, given=False)
+            self._stress = start.shear.stress_after(tangent, change)
+        if start.shear or self.discrete.has_nonlinear_terms:
+            self._cut(start, residual, step)
+            self._review(start, step)
 
     def _review(self, start: Iterate, step: PETSc.Vec) -> None:
         """Under a yield stress, note if the fluid comes to rest, or lengthen a step that crawls."""
@@ -157,7 +142,7 @@ class Newton:
         iterate.x.copy(x)
         return iterate
 
-    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, weighted: PETSc.Vec) -> None:
+    def _residual(self, x: PETSc.Vec, weighted: PETSc.Vec) -> None:
         iterate = self.at(x)
         self._remainder = iterate.residual()
         weighted.array_w[:] = -iterate.system.scaling.weights * self._remainder
@@ -167,25 +152,20 @@ class Newton:
         self.system.multiply(x.array_r, y.array_w)
         y.array_w[:] *= self.system.scaling.weights
 
-    def _test(self, snes: PETSc.SNES, steps: int, _: tuple[float, float, float]) -> int:
-        iterate = self.at(snes.getSolution())
+    def _test(self, x: PETSc.Vec) -> int:
+        iterate = self.at(x)
         before = self._check
         rtol, atol = self._linear.tolerances(iterate.system)
-        self._check = ConvergenceCheck(
-            iterate.system,
-            iterate.right_side,
-            iterate.x,
-            self._remainder,
-            (self._rtol or rtol, atol),
-        )
+        tolerances = self._rtol or rtol, atol
+        self._check = ConvergenceCheck(*iterate.gauge, iterate.x, self._remainder, tolerances)
         self.residuals.append(self._check.norm)
         if self._failure:
             return _Reason.DIVERGED_LINEAR_SOLVE
         if self._rests or self._check.is_solved(before):
             return _Reason.CONVERGED_FNORM_ABS
-        return _Reason.DIVERGED_MAX_IT if steps >= snes.max_it else _Reason.CONVERGED_ITERATING
+        return _Reason.CONVERGED_ITERATING
 
-    def _step(self, x: PETSc.Vec, _: PETSc.Vec, step: PETSc.Vec) -> None:
+    def _step(self, x: PETSc.Vec, step: PETSc.Vec) -> None:
         """Solve the linearised system, no more accurately than the step deserves."""
         assert self._check is not None
         iterate = self.at(x)
@@ -199,14 +179,14 @@ class Newton:
         tangent = iterate.tangent(self._stress) if self._stress is not None else None
         self.system = iterate.linearised(exact, tangent)
         deserved = float(np.clip(progress**2, *_NEWTON_ACCURACY)) if exact else _PICARD_ACCURACY
+        if not (self.discrete.has_laws or self.discrete.has_nonlinear_terms or iterate.convection):
+            deserved = self._check.reduction()
         enough = min(max(0.5 * self._check.needed / self._check.norm, deserved), 0.5)
         if not self._linear.reduce(self.system, residual, step, enough):
             self._failure = " (a linear solve failed; the direct method is more robust)"
             step.zeroEntries()
         self._change = self._size(step) / max(self._size(x), np.finfo(float).tiny)
-        if iterate.shear:
-            self._cut(iterate, tangent, self._remainder, step)
-            self._review(iterate, step)
+        self._adjust(iterate, tangent, self._remainder, step)
         step.scale(-1.0)  # SNES subtracts it
         if exact or (iterate.shear and self.discrete.material.symmetric):
             self._anderson = None
@@ -218,14 +198,10 @@ class Newton:
             impose(self._discretisation, self.discrete.loads, target.array_w)
             step.waxpy(-1.0, target, x)
 
-    def _cut(
-        self, start: Iterate, tangent: Tangent | None, residual: np.ndarray, step: PETSc.Vec
-    ) -> None:
-        """Note the stress that a step predicts, and shorten it towards its least energy."""
-        assert start.shear is not None
+    def _cut(self, start: Iterate, residual: np.ndarray, step: PETSc.Vec) -> None:
+        """Shorten a step towards its least energy."""
         split, comm = self._discretisation.split, self._discretisation.comm
         u = split(step.array_r)[0].copy()
-        self._stress = start.shear.stress_after(tangent, self.discrete.strain_rates(u, given=False))
         # The new pressure's work is left out of both slopes, as it does none on a solenoidal step.
         pushed = np.empty_like(u)
         self._discretisation.gradient(split(step.array_r)[1], pushed)

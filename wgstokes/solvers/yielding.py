@@ -34,9 +34,8 @@ class YieldWatch:
         self._task = discrete
         self._comm = discrete.discretisation.comm
         driven = discrete.loads.given[1].any() or discrete.loads.circuits.flux.any()
-        self.watching = bool(discrete.rheology and discrete.rheology.holds_data) and not anywhere(
-            self._comm, driven
-        )
+        may_yield = discrete.rheology and discrete.rheology.holds_data and not discrete.user_terms
+        self.watching = bool(may_yield) and not anywhere(self._comm, driven)
         self._last_share = 0.0
         self._confirmations = 0
 

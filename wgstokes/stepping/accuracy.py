@@ -34,7 +34,7 @@ _JUMP, _STEPS_BEFORE_A_JUMP, _ROUGH_STEPS = 4.0, 8, 6
 _SOLVES_OF_THE_START = 3  # their parabolas run through an invented level, and so tell of no jump
 _PLAIN_CONTRAST = 30.0  # in resistance, up to which no part of a flow counts as a seepage
 # A step may take the first over √n of a run's `rtol`. In a slow flow, 1 / √n counts as the second.
-_SHARE_OF_RTOL, _LEAST_SHARE_OF_RTOL = 1.0, 0.02
+_SHARE_OF_RTOL, _LEAST_SHARE_OF_RTOL = 0.5, 0.02
 _FINEST = 1e-11  # of the velocity
 _TINY = float(np.finfo(float).tiny)
 _STEPS_BETWEEN_MEASUREMENTS = 8  # of the share of inertia, which takes a product with the operator

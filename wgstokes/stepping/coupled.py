@@ -1,10 +1,11 @@
 """What a run carries, and its part in each step.
 
-The flow's data see the scalars as extrapolated to the end of a step. The scalars are then solved in
-the new flow, and their errors count. Particles and statistics follow once the step is accepted.
+The flow is solved together with what its terms hold, and with the unknowns that its data hold. Its
+data see other scalars as extrapolated to the end of a step. The remaining unknowns, and then the
+scalars, are solved in the new flow. Particles and statistics follow once the step is accepted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 
 from wgstokes.io.snapshot import Record
@@ -12,11 +13,15 @@ from wgstokes.physics.field import Field
 from wgstokes.problems.carried import Carried, carried_in
 from wgstokes.problems.state import State
 from wgstokes.solvers.choice import may_split
+from wgstokes.stepping.fields import FieldSteps
+from wgstokes.stepping.implicit import ImplicitGroup
 from wgstokes.stepping.scalars import ScalarSteps
 from wgstokes.stepping.scheme import Step
 from wgstokes.stepping.step_size import Estimate
+from wgstokes.stepping.unknowns import UnknownSteps
 from wgstokes.transport import coupling
-from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
+from wgstokes.transport.scalar_state import FULL_ACCURACY, ScalarState
+from wgstokes.transport.unknown import FieldState
 
 # In a run that is large enough to be split, a scalar's solve reduces the error of its guess by this
 # much. That guess is about five times BDF2's own error from the step, except at the start.
@@ -24,13 +29,20 @@ _ACCURACY, _AT_THE_START = 5e-3, 1e-4
 
 
 class CoupledUnknowns:
-    """The scalars, particles and statistics of a run. Every method is collective."""
+    """The scalars, unknowns, particles and statistics of a run. Every method is collective.
 
-    def __init__(self, carry: object, state: State) -> None:
+    Attributes:
+        with_flow: Those that are solved together with the flow.
+    """
+
+    def __init__(self, carry: object, state: State, frozen: bool) -> None:
+        self._frozen = frozen
         carried = carried_in(carry, state)
         self._state = state
         setting = state.equations.setting
-        self._carried = [ScalarSteps(c) if isinstance(c, Unknown) else c for c in carried]
+        self._carried = list(map(_with_history, carried))
+        self._stepped = [c for c in self._carried if isinstance(c, UnknownSteps)]
+        self.with_flow = self._after_flow = ImplicitGroup(state, [])
         self._scalars = [c for c in self._carried if isinstance(c, ScalarSteps)]
         self._is_large = may_split(setting.method, setting.spaces, setting.options)
         self._equations: list[object] = []
@@ -45,7 +57,7 @@ class CoupledUnknowns:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that undoes `predict` and `attempt`."""
-        parts = [scalar.unknown.snapshot() for scalar in self._scalars]
+        parts = [steps.unknown.snapshot() for steps in self._stepped]
         parts += [self._state.snapshot()] if self._carried else []
 
         def bring_back() -> None:
@@ -65,27 +77,56 @@ class CoupledUnknowns:
             flow = self._state.equations.fields()
             # A Python function may begin to read a scalar at any time.
             unsure = any(field.is_python for field in flow)
-            self._driving = [s for s in self._scalars if unsure or s.unknown.is_read_by(flow)]
+            self._driving = [s for s in self._stepped if unsure or s.unknown.is_read_by(flow)]
+            self._form_groups()
+
+    def _form_groups(self) -> None:
+        equations = self._state.equations
+        fields = [steps for steps in self._stepped if isinstance(steps, FieldSteps)]
+        terms = list(filter(None, [equations.user_terms]))
+        acting = [steps for steps in self._stepped if steps.unknown.is_read_by(terms)]
+        acting += [steps for steps in fields if steps.unknown.is_read_by(equations.fields())]
+        first = self._with_all_that_is_read([] if self._frozen else acting)
+        rest = self._with_all_that_is_read([steps for steps in fields if steps not in first])
+        self.with_flow = ImplicitGroup(self._state, first)
+        self._after_flow = ImplicitGroup(
+            self._state, [steps for steps in rest if steps not in first]
+        )
+
+    def _with_all_that_is_read(self, some: Sequence[UnknownSteps]) -> list[UnknownSteps]:
+        for _ in self._stepped if some else ():
+            readers = [reader for steps in some for reader in steps.unknown.readers()]
+            some = [s for s in self._stepped if s in some or s.unknown.is_read_by(readers)]
+        return list(some)
 
     def predict(self, dt: float) -> None:
-        """Put the scalars, as extrapolated by dt, in the functions that the flow's data hold."""
-        for scalar in self._driving:
-            scalar.predict(dt)
+        """Put extrapolations by dt in the functions that the flow's data hold."""
+        self.with_flow.dt = dt
+        for steps in self._driving:
+            steps.predict(dt)
 
     def attempt(self, dt: float, step: Step | None) -> None:
-        """Take the scalars' step, in the flow at its end."""
-        if not self._scalars:
-            return
-        if step:
+        """Take the step of all that the flow's has left, in the flow at its end."""
+        self._dt = self._after_flow.dt = dt
+        if self._stepped and step:
             self._state.store(step.level.x, step.level.capacitors, step.solution)
+        if self._after_flow:
+            self._after_flow.solve()
+        if self._scalars:
+            self._attempt_scalars(dt)
+
+    def _attempt_scalars(self, dt: float) -> None:
+        """Those of a group start from its solution, and here come within their bounds."""
+        members = [*self.with_flow.members, *self._after_flow.members]
+        solved = {s.unknown: s.unknown.values() for s in self._scalars if s in members}
         starting = any(scalar.is_starting for scalar in self._scalars)
-        self._dt = dt
         accuracy = (_AT_THE_START if starting else _ACCURACY) if self._is_large else FULL_ACCURACY
         # BDF2 overshoots in steps beyond the time of a reaction, where backward Euler does not. All
         # that react with one another take the same formula, or their balance would be lost.
-        euler: set[Unknown] = set()
+        euler: set[ScalarState] = set()
         while True:
             requests = {s.unknown: s.request(dt, s.unknown in euler) for s in self._scalars}
+            requests |= {u: requests[u]._replace(guess=c) for u, c in solved.items()}
             coupling.solve(self._dependences, requests, accuracy)
             straying = {u for u in requests if u.reaches_far or u.why_out_of_bounds()}
             if straying <= euler:
@@ -95,12 +136,13 @@ class CoupledUnknowns:
 
     def errors(self) -> list[Estimate]:
         """Those of the last attempt, in an order that a restart keeps."""
-        return [s.error(self._dt) for s in sorted(self._scalars, key=lambda scalar: scalar.label)]
+        in_order = sorted(self._stepped, key=lambda steps: steps.label)
+        return [error for steps in in_order for error in steps.errors(self._dt)]
 
     def accept(self, start: float, end: float, afresh: bool) -> None:
         """Keep the last attempt, and let the rest follow. After a jump, start `afresh`."""
-        for scalar in self._scalars:
-            scalar.accept(self._dt, afresh)
+        for steps in self._stepped:
+            steps.accept(self._dt, afresh)
         for carried in self._carried:
             carried.advance(start, end)
 
@@ -124,3 +166,9 @@ class CoupledUnknowns:
                 "leaves behind; to keep it, create it as before and list it in carry"
             )
         return pairs
+
+
+def _with_history(carried: Carried) -> Carried:
+    if isinstance(carried, ScalarState):
+        return ScalarSteps(carried)
+    return FieldSteps(carried) if isinstance(carried, FieldState) else carried

@@ -11,6 +11,7 @@ from wgstokes.problems.state import Solution, State
 from wgstokes.results.transfer import on_this_mesh
 from wgstokes.stepping import scheme
 from wgstokes.stepping.history import History, Level
+from wgstokes.stepping.implicit import ImplicitGroup
 from wgstokes.stepping.scheme import Step
 from wgstokes.stepping.solver import StepSolver
 from wgstokes.stepping.step_size import Estimate, flow_errors
@@ -122,8 +123,11 @@ class FlowSteps:
         if carries and not self._function_is_current:
             self._state.store(now.x, now.capacitors)
 
-    def attempt(self, start: float, end: float, dt: float, move_to: MoveTo) -> Step | None:
-        """Solve a step, and leave the problem's `u` and `p` as they are."""
+    def attempt(
+        self, start: float, end: float, dt: float, move_to: MoveTo, group: ImplicitGroup
+    ) -> Step | None:
+        """Solve a step, together with a group. Without any, `u` and `p` stay as they are."""
+        self._group = group
         self._trial = None
         history = self._history
         if len(history.levels) == 1:
@@ -153,14 +157,29 @@ class FlowSteps:
         return History((now, Level(x, capacitors, dt, ahead.load)))
 
     def _solve(self, history: History, dt: float) -> Step:
-        discrete = scheme.equations_of(self._state.equations, history, dt)
         linear = self._solver.coupled
+        solve = self._solve_with_group if self._group else self._solve_alone
         try:
-            return linear.attempt(
-                lambda: scheme.take_step(discrete, history, dt, self._solver, self._convection)
-            )
+            return linear.attempt(lambda: solve(history, dt))
         finally:
             self._state.iterations = linear.iterations
+
+    def _solve_alone(self, history: History, dt: float) -> Step:
+        discrete = scheme.equations_of(self._state.equations, history, dt)
+        return scheme.take_step(discrete, history, dt, self._solver, self._convection)
+
+    def _solve_with_group(self, history: History, dt: float) -> Step:
+        """Convection is then implicit, like all the rest."""
+        solution = self._group.solve_with_flow(
+            lambda x: scheme.equations_of(self._state.equations, history, dt),
+            history.extrapolate(dt, 2),
+            self._solver.coupled,
+        )
+        assert solution.iterate is not None
+        x = solution.iterate.x.array_r.copy()
+        discrete = solution.discrete
+        capacitors = discrete.capacitor_pressures(discrete.discretisation.split(x)[0])
+        return Step(Level(x, capacitors, dt, discrete.applied), solution, safe=True)
 
     def errors(self) -> list[Estimate]:
         """Those of the last attempt."""
@@ -237,7 +256,9 @@ class FrozenFlow(FlowSteps):
     def prepare(self, dt: float, carries: bool) -> None:
         """There is nothing to do."""
 
-    def attempt(self, start: float, end: float, dt: float, move_to: MoveTo) -> None:
+    def attempt(
+        self, start: float, end: float, dt: float, move_to: MoveTo, group: ImplicitGroup
+    ) -> None:
         """It takes no step."""
 
     def _lasting_solution(self) -> Solution | None:

@@ -64,9 +64,13 @@ def take_step(
         load = last  # to keep one copy
     newton.correct(x, None if explicit else exact, solver.for_step(discrete, history, dt, load))
     assert newton.system is not None and newton.right_side is not None
+    solution = Solution(newton.discrete, linear, newton.system, newton.right_side)
+    if discrete.user_terms:
+        solution.iterate = newton.at(x)
+        solution.iterate.check_sources()
     capacitors = discrete.capacitor_pressures(discretisation.split(x.array_r)[0])
     level = Level(x.array_r.copy(), capacitors, dt, load)
-    return Step(level, Solution(newton.discrete, linear, newton.system, newton.right_side), safe)
+    return Step(level, solution, safe)
 
 
 def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:
@@ -80,6 +84,7 @@ def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSo
         resistance=ones,
         tensor=None,
         is_skew=False,
+        sets_pressure=False,
         friction=0 * discrete.material.friction,
         port_resistance=np.where(np.isinf(discrete.material.port_resistance), np.inf, 0),
     )

@@ -22,6 +22,7 @@ from wgstokes.stepping.step_size import Clock, StepControl
 from wgstokes.stepping.watches import TimeWatch
 from wgstokes.support.arguments import one_of, positive_number, real_number, warn
 from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.describe import describe
 
 _SLIVER = 1e-6  # of a fixed step: a remainder that is only round-off
 _ROUND_OFF = 1e-13  # the same for steps that a tolerance chooses, as a share of the time
@@ -44,7 +45,7 @@ class TimeStepper(WarnsOfTypos):
             velocity, of the Windkessels' pressures, and of each scalar's change.
         max_dt: The longest step that a tolerance may choose. By default, half the width of the
             shortest pulse that the run has met.
-        carry: Scalars, particles and statistics. They advance with each step, and go into
+        carry: Scalars, unknowns, particles and statistics. They advance with each step, and go into
             checkpoints.
         frozen: Whether only they advance, in the problem's present `u`.
     """
@@ -69,7 +70,7 @@ class TimeStepper(WarnsOfTypos):
         self.dt = dt
         self._state = state_of(problem)
         self._time = time
-        self._unknowns = CoupledUnknowns(carry, self._state)
+        self._unknowns = CoupledUnknowns(carry, self._state, frozen)
         if frozen and not carry:
             raise ValueError("in a frozen flow only what it carries advances; pass carry=[...]")
         self._clock = Clock(real_number("start", start), self._dt)
@@ -92,6 +93,9 @@ class TimeStepper(WarnsOfTypos):
         )
         self._set_time(self.t)
         self._flow.start(None if initial is self._state.u else initial, self._dt)
+
+    def __repr__(self) -> str:
+        return describe(self, t=self.t, dt=self._dt, steps=self.steps)
 
     @property
     def dt(self) -> float:
@@ -247,7 +251,7 @@ class TimeStepper(WarnsOfTypos):
 
     def _attempt(self, dt: float) -> None:
         end = self._clock.after(dt).t
-        step = self._flow.attempt(self.t, end, dt, self._look_ahead)
+        step = self._flow.attempt(self.t, end, dt, self._look_ahead, self._unknowns.with_flow)
         self._set_time(end)
         self._unknowns.attempt(dt, step)
 

@@ -1,7 +1,7 @@
 """PETSc matrices from per-cell blocks and from local kernels."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -58,6 +58,37 @@ def diagonal_matrix(diagonal: PETSc.Vec) -> PETSc.Mat:
     size = diagonal.local_size
     values = diagonal.array_r[:, None, None]
     return assemble_blocks(diagonal.comm.tompi4py(), (size, size), indices, indices, values)
+
+
+def product(matrix: PETSc.Mat, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """The owned entries of A x, or of Aᵀx, from those of x. Collective."""
+    source, image = matrix.createVecs()[:: -1 if transposed else 1]
+    source.array_w[:] = x
+    (matrix.multTranspose if transposed else matrix.mult)(source, image)
+    result = image.array_r.copy()
+    source.destroy()
+    image.destroy()
+    return result
+
+
+def sum_of(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    """A new matrix, whatever the patterns of the parts. Collective."""
+    result = matrices[0].copy()
+    for matrix in matrices[1:]:
+        result.axpy(1.0, matrix)
+    return result
+
+
+def zero_matrix(comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
+    """One with these local sizes, and no entries."""
+    nowhere = np.zeros((0, 1), dtype=int)
+    return assemble_blocks(comm, (rows, columns), nowhere, nowhere, np.zeros((0, 1, 1)))
+
+
+def as_one_matrix(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
+    """A sparse matrix in which each rank has its rows of one block after another. Collective."""
+    comm = next(filter(None, blocks[0])).comm
+    return PETSc.Mat().createNest(blocks, comm=comm).convert(PETSc.Mat.Type.AIJ)
 
 
 def fill_empty_rows(matrix: PETSc.Mat) -> None:

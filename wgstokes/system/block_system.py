@@ -4,6 +4,7 @@ import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -13,7 +14,7 @@ from wgstokes.lift import gradient
 from wgstokes.lift.condense import CellMatrices, solve_mass
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.physics.material import Material
-from wgstokes.support.operators import Shell, constrained_operator, diagonal_matrix
+from wgstokes.support.operators import Shell, as_one_matrix, constrained_operator, diagonal_matrix
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.convection import Linearised
 from wgstokes.system.discretisation import Discretisation
@@ -51,6 +52,7 @@ class Nullspace:
 
     Attributes:
         motions: The free rigid motions.
+        has_pressure: Whether the uniform pressure is free.
         needs_steadying: Whether viscosity, friction and a scalar resistance alone leave any.
     """
 
@@ -61,7 +63,8 @@ class Nullspace:
         no_velocity = np.zeros(discretisation.sizes[0] - self._first)
         no_pressure = np.zeros(discretisation.sizes[1])
         pairs = [((r.dofs, no_pressure), (r.moments, no_pressure)) for r in self.motions]
-        if discretisation.boundary.closed:
+        self.has_pressure = discretisation.boundary.closed and not material.sets_pressure
+        if self.has_pressure:
             integrals = discretisation.pressure_integrals
             pairs.append(
                 ((no_velocity, discretisation.uniform_pressure()), (no_velocity, integrals))
@@ -85,12 +88,31 @@ class Nullspace:
             x -= np.dot(self._comm.allreduce(measure @ x), along)
 
 
+class ExactOperator(Protocol):
+    """A system with a user's terms, which no material can stand for."""
+
+    plain: "BlockSystem"
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        """As `BlockSystem.multiply`."""
+
+    def of_terms(self, x: np.ndarray) -> np.ndarray:
+        """The terms' part of that, with no degree of freedom constrained."""
+
+    def stress(self, x: np.ndarray) -> np.ndarray:
+        """The tensors in `of_terms` that work on the weak gradient, (cells, modes · d²)."""
+
+    def matrix(self) -> PETSc.Mat:
+        """What they add to the matrix of `plain`."""
+
+
 class BlockSystem:
     """The Stokes operator. A fixed velocity dof has a row and a column of the identity.
 
     Attributes:
         operator: The velocity block, unconstrained and without `convection`.
         convection: What is added to the velocity block, if anything.
+        exact: The true operator, if all the rest serves only to precondition that.
         compliance: The ports' diagonal entries in the pressure block, with their sign changed.
     """
 
@@ -103,12 +125,13 @@ class BlockSystem:
         self.nullspace = Nullspace(discretisation, material)
         self.compliance = self.scaling.conductance[: discretisation.ports.owned]
         self.convection: Linearised | None = None
+        self.exact: ExactOperator | None = None
         self._stokes_block: list[PETSc.Mat] = []  # once assembled; copies share it
         self._last_lift: tuple[Loads, np.ndarray, np.ndarray, float] | None = None
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether it has neither convection nor a Coriolis force."""
+        """Whether it has neither convection nor a Coriolis force; `exact` may still have."""
         return not (self.convection or self.material.is_skew)
 
     def with_convection(self, convection: Linearised | None) -> "BlockSystem":
@@ -120,6 +143,8 @@ class BlockSystem:
 
     def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
         """y = A x, for the arrays of block vectors, without a matrix. Collective."""
+        if self.exact:
+            return self.exact.multiply(x, y)
         discretisation = self.discretisation
         layout = self.discretisation.velocity
         u, p = discretisation.split(x)
@@ -164,10 +189,33 @@ class BlockSystem:
         diagonal.array_w[:] = -self.discretisation.pressure_array(in_cells, at_ports)
         return diagonal_matrix(diagonal)
 
+    def matrix(
+        self, velocity: PETSc.Mat | None = None, corner: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
+        """All of it as one sparse matrix, perhaps with more in the first block, or another last."""
+        discretisation = self.discretisation
+        first = (self.exact.plain if self.exact else self).velocity_matrix()
+        first = first if velocity is None else first + velocity
+        corner = self.pressure_matrix(0.0) if corner is None else corner
+        B, gradient = discretisation.divergence_matrices
+        matrix = as_one_matrix([[first, gradient], [B, corner]])
+        if self.exact:
+            matrix.axpy(1.0, self.exact.matrix())
+        return matrix
+
     @functools.cached_property
     def A(self) -> PETSc.Mat:
-        """The operator for users: a nest of sparse matrices if `assembled`, or else of shells."""
+        """The operator for users: a nest of sparse matrices if `assembled`, or else of shells.
+
+        With an `exact` operator, it is one matrix or one shell.
+        """
         discretisation = self.discretisation
+        if self.exact and self.assembled:
+            return self.matrix()
+        if self.exact:
+            size = sum(discretisation.sizes)
+            shell = Shell("WGTerms", lambda x, y: self.multiply(x.array_r, y.array_w))
+            return shell.matrix(discretisation.comm, size, size)
         layout = self.discretisation.velocity
         if self.assembled:
             velocity = self.velocity_matrix()
@@ -187,7 +235,7 @@ class BlockSystem:
             )
         corner = self.pressure_matrix(0.0) if discretisation.ports.count else None
         A = PETSc.Mat().createNest([[velocity, gradient], [B, corner]], comm=layout.comm)
-        if discretisation.boundary.closed:
+        if self.nullspace.has_pressure:
             constant = discretisation.vector(p=discretisation.uniform_pressure())
             constant.normalize()
             nullspace = PETSc.NullSpace().create(vectors=[constant], comm=layout.comm)

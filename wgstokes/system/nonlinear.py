@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -19,9 +19,11 @@ from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.convection import Convection, ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
+from wgstokes.system.user_terms import TermForces, UserTerms
 
 type SystemFor = Callable[[Material], BlockSystem]
 
+_BALANCED = 1e-6  # the share of the terms' sources that may be unbalanced through quadrature
 _MOST_SOFTENING = 0.98  # keeps the operator definite where a stress hardly rises with the rate
 
 
@@ -33,6 +35,7 @@ class DiscreteEquations:
         material: With `rheology`, its viscosity is only a placeholder.
         applied: The loads' work without that of inertia.
         convective, rheology, drags: The nonlinear terms, where there are any.
+        user_terms: `problem.terms`, if there are any.
         rate, past: ∂u/∂t = rate · u − past, for owned dofs.
     """
 
@@ -44,6 +47,7 @@ class DiscreteEquations:
     convective: ConvectiveTerm | None = None
     rheology: Rheology | None = None
     drags: tuple[Drag, ...] = ()
+    user_terms: UserTerms | None = None
     rate: float = 0.0
     past: np.ndarray | None = None
 
@@ -60,10 +64,24 @@ class DiscreteEquations:
         """Whether the viscosity or the resistance depends on the flow."""
         return bool(self.rheology or self.drags)
 
+    @property
+    def holds_data(self) -> bool:
+        """Whether they read functions of the user's whenever they are evaluated."""
+        return bool(self.user_terms or (self.rheology and self.rheology.holds_data))
+
+    @property
+    def has_nonlinear_terms(self) -> bool:
+        """Whether it has those of the user's."""
+        return bool(self.user_terms and not self.user_terms.is_linear)
+
     def drives_flow(self) -> bool:
         """Whether any load or given velocity is not zero. Collective."""
         loads = self.loads
         driven = loads.work.any() or loads.given[1].any() or loads.circuits.flux.any()
+        if self.user_terms:
+            self.user_terms.load(self.discretisation.vector(), loads)
+            at_rest = self.user_terms.forces()
+            driven = driven or at_rest.work.any() or at_rest.sources.any()
         return anywhere(self.discretisation.comm, driven)
 
     def velocities(self, u: np.ndarray) -> np.ndarray:
@@ -177,19 +195,58 @@ class Iterate:
     def _convective_forces(self) -> np.ndarray | float:
         return self.convection.forces() if self.convection else 0.0
 
+    def load_terms(self) -> UserTerms:
+        """The user's terms, at this flow."""
+        assert self.discrete.user_terms is not None
+        self.discrete.user_terms.load(self.x, self.discrete.loads)
+        return self.discrete.user_terms
+
+    @cached_property
+    def term_forces(self) -> TermForces | None:
+        """Those of the user's terms, if there are any."""
+        return self.load_terms().forces() if self.discrete.user_terms else None
+
+    @cached_property
+    def _further_forces(self) -> np.ndarray | float:
+        """Those that `system` lacks, for each local dof."""
+        return self._convective_forces + (self.term_forces.work if self.term_forces else 0.0)
+
+    @cached_property
+    def gauge(self) -> tuple[BlockSystem, RightSide]:
+        """What measures a residual: `system` and `right_side`, with the stiffness of any terms."""
+        system = self._with_terms(self.system, transposed=False)
+        if system is self.system:
+            return system, self.right_side
+        return system, system.right_side(self.discrete.loads)
+
     def work(self) -> np.ndarray:
-        """The loads' work less that of convection, for each local dof."""
-        return self.discrete.loads.work - self._convective_forces
+        """The loads' work less that of convection and of the user's terms, for each local dof."""
+        return self.discrete.loads.work - self._further_forces
 
     def forcing(self) -> np.ndarray:
-        """b, less the convection at x."""
+        """b, less the convection and the user's terms at x."""
         layout = self.discrete.discretisation.velocity
         forcing = self.right_side.b.array_r.copy()
-        if isinstance(self._convective_forces, np.ndarray):
-            forces = layout.collect(self._convective_forces)
+        if isinstance(self._further_forces, np.ndarray):
+            forces = layout.collect(self._further_forces)
             forces[layout.owned_fixed] = 0
             forcing[: layout.size] -= forces
+        if self.term_forces:
+            forcing[layout.size :] -= self.term_forces.sources
         return forcing
+
+    def check_sources(self) -> None:
+        """Raise if the user's terms put a net source in a closed domain."""
+        if not self.term_forces or not self.system.nullspace.has_pressure:
+            return
+        discretisation = self.discrete.discretisation
+        sources = self.term_forces.sources * discretisation.uniform_pressure()
+        net = total(discretisation.comm, sources)
+        if abs(net) > _BALANCED * total(discretisation.comm, np.abs(sources)):
+            raise ValueError(
+                f"the terms in problem.q add a net volume of {net:.6g} in unit time, but the "
+                "domain is closed; balance them, or open a boundary with Pressure or Traction"
+            )
 
     @cached_property
     def _residual(self) -> np.ndarray:
@@ -205,8 +262,16 @@ class Iterate:
         """The operator of a step: with the wind frozen unless `exact`, or for None without any."""
         system = self._with_derivatives(tangent, transposed=False)
         if self.convection and exact is not None:
-            return system.with_convection(self.convection.linearised(exact))
-        return system
+            system = system.with_convection(self.convection.linearised(exact))
+        return self._with_terms(system, transposed=False)
+
+    def _with_terms(self, system: BlockSystem, transposed: bool) -> BlockSystem:
+        if not (terms := self.discrete.user_terms):
+            return system
+        # It holds no reference to this iterate, which would then wait for Python's collector.
+        load = partial(terms.load, self.x, self.discrete.loads)
+        strain_rates = partial(self.discrete.strain_rates, self._u)
+        return terms.linearised(system, load, strain_rates, transposed)
 
     def linear_problem(
         self, exact: bool | None, tangent: Tangent | None
@@ -219,7 +284,7 @@ class Iterate:
         else:
             system.multiply(self.x.array_r, b.array_w)
             b.array_w[:] += self._residual
-        return system, replace(self.right_side, b=b)
+        return system, replace(self.gauge[1], b=b)
 
     def tangent(self, stress: np.ndarray | None) -> Tangent | None:
         """That of a shear law. Under the gradient stress it is not symmetric, and is left out."""
@@ -231,8 +296,8 @@ class Iterate:
         """The transpose of the equations' derivative."""
         system = self._with_derivatives(self.shear.tangent(None) if self.shear else None, True)
         if self.convection:
-            return system.with_convection(self.convection.linearised(True, True))
-        return system
+            system = system.with_convection(self.convection.linearised(True, True))
+        return self._with_terms(system, transposed=True)
 
     def _with_derivatives(self, tangent: Tangent | None, transposed: bool) -> BlockSystem:
         """`system`, with what the laws' derivatives add to it."""

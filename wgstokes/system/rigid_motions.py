@@ -55,6 +55,8 @@ def free_motions(
     d = spaces.dim
     motions = []
     loose = _tangential(discretisation, _candidates(discretisation, material))
+    if material.holds_motions:
+        return [], bool(loose)
     for weights, misfit in _unhindered(discretisation, material, loose):
 
         def motion(x: np.ndarray, weights: np.ndarray = weights) -> np.ndarray:

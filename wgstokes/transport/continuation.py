@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.problems.blocks import Request
 from wgstokes.problems.steady import Steady
 from wgstokes.solvers.failures import plain_errors
 from wgstokes.solvers.stopping import ConvergenceError
@@ -23,7 +24,7 @@ from wgstokes.support.operators import Shell
 from wgstokes.support.parallel import collect_garbage, total
 from wgstokes.transport.driven import DrivenFlow, NoFlow
 from wgstokes.transport.reaction import Reactions
-from wgstokes.transport.unknown import Unknown
+from wgstokes.transport.scalar_state import ScalarState
 from wgstokes.transport.wind import wind_of
 
 _MOST_STEPS, _MOST_REFUSALS = 200, 18  # the second in a row
@@ -42,15 +43,6 @@ type Scalars = list[np.ndarray]
 
 
 @dataclass(frozen=True)
-class SolveRequest:
-    """What to solve for a scalar: the steady equation, or that with ∂c/∂t = rate · c − past."""
-
-    guess: np.ndarray
-    rate: float = 0.0
-    past: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
 class _Point:
     """The scalars and the flow's block vector, each with its residual."""
 
@@ -64,7 +56,7 @@ class Continuation:
     """One solve. Every method is collective."""
 
     def __init__(
-        self, requests: dict[Unknown, SolveRequest], steady: Steady | None, reactions: Reactions
+        self, requests: dict[ScalarState, Request], steady: Steady | None, reactions: Reactions
     ) -> None:
         self._requests = requests
         self._unknowns = list(requests)
@@ -134,7 +126,7 @@ class Continuation:
         for unknown, system, c in zip(self._unknowns, systems, point.c, strict=True):
             unknown.accept(system, c)
 
-    def _fault(self, unknown: Unknown) -> str:
+    def _fault(self, unknown: ScalarState) -> str:
         if self._requests[unknown].rate:
             return ""
         return unknown.equation().why_undetermined(unknown.system().operator)

@@ -9,14 +9,15 @@ from collections.abc import Callable, Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from wgstokes.physics.field import Field
+from wgstokes.problems.blocks import Request
 from wgstokes.problems.steady import Steady
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.parallel import anywhere
-from wgstokes.transport.continuation import Continuation, SolveRequest
+from wgstokes.transport.continuation import Continuation
 from wgstokes.transport.reaction import Reactions
+from wgstokes.transport.scalar_state import FULL_ACCURACY, ScalarState
 from wgstokes.transport.sink import Sink, sink_of
-from wgstokes.transport.unknown import FULL_ACCURACY, Unknown
 
 _MOST_GROWTH = 0.5  # a scalar's growth rate over that of its time step, for a definite operator
 
@@ -29,7 +30,7 @@ class Dependences:
         sinks: The sources that are linear in their own scalars, which makes no cycle.
     """
 
-    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+    def __init__(self, unknowns: Sequence[ScalarState]) -> None:
         self._needs = {
             a: [b for b in unknowns if b.is_read_by(a.equation().fields())] for a in unknowns
         }
@@ -38,7 +39,9 @@ class Dependences:
             if sink:
                 self._needs[unknown].remove(unknown)
         try:
-            self.order: list[Unknown] | None = list(TopologicalSorter(self._needs).static_order())
+            self.order: list[ScalarState] | None = list(
+                TopologicalSorter(self._needs).static_order()
+            )
         except CycleError:
             self.order = None
 
@@ -47,7 +50,7 @@ class Dependences:
         """For a solve together."""
         return Reactions(list(self._needs))
 
-    def linked_to(self, some: set[Unknown]) -> set[Unknown]:
+    def linked_to(self, some: set[ScalarState]) -> set[ScalarState]:
         """Some scalars, with all that they may react with, directly or through others."""
         groups = [
             set(self._needs if a.equation().source.is_python else [a, *needs])
@@ -58,7 +61,7 @@ class Dependences:
         return some
 
 
-def solve(dependences: Dependences, requests: dict[Unknown, SolveRequest], accuracy: float) -> None:
+def solve(dependences: Dependences, requests: dict[ScalarState, Request], accuracy: float) -> None:
     """Solve in the present flow, and update the functions. Collective."""
     if dependences.order is not None:
         solved = all(
@@ -71,7 +74,7 @@ def solve(dependences: Dependences, requests: dict[Unknown, SolveRequest], accur
     Continuation(requests, None, dependences.reactions).solve()
 
 
-def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
+def solve_steady(unknowns: Sequence[ScalarState], flow: Steady | None) -> None:
     """Bring scalars to their steady state, with the flow if that is given. Collective."""
     state = unknowns[0].state
     snapshots = [state.snapshot(), *(unknown.snapshot() for unknown in unknowns)]
@@ -92,7 +95,7 @@ def solve_steady(unknowns: Sequence[Unknown], flow: Steady | None) -> None:
         raise
 
 
-def check_bounds(unknowns: Iterable[Unknown]) -> None:
+def check_bounds(unknowns: Iterable[ScalarState]) -> None:
     """Raise if the data have driven a scalar out of its bounds. Collective."""
     for unknown in unknowns:
         if complaint := unknown.why_out_of_bounds():
@@ -100,13 +103,13 @@ def check_bounds(unknowns: Iterable[Unknown]) -> None:
 
 
 def _solve_steady(
-    unknowns: Sequence[Unknown],
+    unknowns: Sequence[ScalarState],
     flow: Steady | None,
     of_flow: list[Field],
     bring_back: Callable[[], None],
 ) -> None:
-    requests = {unknown: SolveRequest(unknown.values()) for unknown in unknowns}
-    if any(unknown.is_read_by(of_flow) for unknown in unknowns):
+    requests = {unknown: Request(unknown.values()) for unknown in unknowns}
+    if flow and any(unknown.is_read_by(flow.state.equations.readers()) for unknown in unknowns):
         Continuation(requests, flow, Reactions(unknowns)).solve()
         return
     failure = None
@@ -132,7 +135,7 @@ def _solve_steady(
 
 
 def _depend_on(
-    unknowns: Sequence[Unknown], requests: dict[Unknown, SolveRequest], fields: list[Field]
+    unknowns: Sequence[ScalarState], requests: dict[ScalarState, Request], fields: list[Field]
 ) -> bool:
     """Whether Python functions give other values for the solution than for the first guess."""
     solutions = [unknown.snapshot() for unknown in unknowns]
@@ -146,7 +149,7 @@ def _depend_on(
 
 
 def _solve_alone(
-    unknown: Unknown, request: SolveRequest, sink: Sink | None, accuracy: float
+    unknown: ScalarState, request: Request, sink: Sink | None, accuracy: float
 ) -> bool:
     """Solve a linear equation, unless the scalar feeds itself so fast that it may be unstable."""
     losses = sink.rate() if sink else 0.0
@@ -161,7 +164,7 @@ def _solve_alone(
     return True
 
 
-def _fields_of(unknowns: Iterable[Unknown]) -> list[Field]:
+def _fields_of(unknowns: Iterable[ScalarState]) -> list[Field]:
     return [field for unknown in unknowns for field in unknown.equation().fields()]
 
 

@@ -79,24 +79,31 @@ class Compact:
         self.across[facets.exterior] = 0
 
 
-def factorised(operator: Operator, options: Options) -> Inverse:
-    """MUMPS on the compact matrix. Collective."""
+def compact_matrix(operator: Operator) -> PETSc.Mat:
+    """The compact matrix, assembled. Collective."""
     space = operator.space
     spaces = operator.space.spaces
     compact = Compact(operator)
-    size = space.integrals.size
-    scale = 1 / np.abs(compact.diagonal).max(axis=(1, 2))
-    rows = (space.comm.exscan(size) or 0) + np.arange(size).reshape(space.shape)
+    rows = space.numbers()
     of_sides = np.repeat(rows, spaces.dim + 1, axis=0)
     blocks = np.concatenate([compact.diagonal, compact.across])
-    blocks *= np.concatenate([scale, np.repeat(scale, spaces.dim + 1)])[:, None, None]
     numbers = np.vstack([rows, of_sides]), np.vstack([rows, spaces.facets.across(of_sides)])
-    matrix = assemble_blocks(space.comm, (size, size), *numbers, blocks)
+    return assemble_blocks(space.comm, (rows.size, rows.size), *numbers, blocks)
+
+
+def factorised(operator: Operator, options: Options) -> Inverse:
+    """MUMPS on the compact matrix. Collective."""
+    space = operator.space
+    matrix = compact_matrix(operator)
+    scale = matrix.getDiagonal()
+    sizes = np.abs(scale.array_r).reshape(space.shape).max(axis=1)
+    scale.array_w[:] = np.repeat(1 / sizes, space.shape[1])
+    matrix.diagonalScale(scale)
     factors = _set_up(matrix, options, "scalar_", {"pc_type": "lu", **mumps_options(space.comm)})
     x, b = matrix.createVecs()
 
     def solve(r: np.ndarray, c: np.ndarray) -> None:
-        b.array_w[:] = r * np.repeat(scale, space.shape[1])
+        b.array_w[:] = r * scale.array_r
         factors.apply(b, x)
         c[:] = x.array_r
 
@@ -185,9 +192,7 @@ def _linear_level(operator: Operator, compact: Compact, options: Options) -> Lin
     corners = global_indices(cells.vertex_map)[cells.entities(0)]
     size = cells.vertex_map.size_local
     matrix = assemble_blocks(space.comm, (size, size), corners, corners, blocks)
-    rows = (space.comm.exscan(space.integrals.size) or 0) + np.arange(space.integrals.size).reshape(
-        space.shape
-    )
+    rows = space.numbers()
     hats = np.broadcast_to(hats[: d + 1], (cells.count, d + 1, d + 1))
     inclusion = assemble_blocks(space.comm, (rows.size, size), rows[:, : d + 1], corners, hats)
     preset = {"pc_type": "lu", **mumps_options(space.comm)}

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import sampled
 from wgstokes.transport.equation import ScalarSystem
-from wgstokes.transport.unknown import Unknown
+from wgstokes.transport.scalar_state import ScalarState
 
 _INSIDE = 1e-6  # of a scalar's size: how far within a bound the tangent is taken, for roots
 _HUGE = 1e100
@@ -30,7 +30,7 @@ class ScalarIterate:
         inside: The same, brought a little within the bounds at each point.
     """
 
-    def __init__(self, unknown: Unknown) -> None:
+    def __init__(self, unknown: ScalarState) -> None:
         self._unknown = unknown
         self.bounds = unknown.equation().bounds
         self.raw = self.inside = unknown.function
@@ -52,7 +52,7 @@ class ScalarIterate:
 class Reaction:
     """A scalar's source and decay as one rate. Every method is collective."""
 
-    def __init__(self, unknown: Unknown, iterates: dict[Unknown, ScalarIterate]) -> None:
+    def __init__(self, unknown: ScalarState, iterates: dict[ScalarState, ScalarIterate]) -> None:
         self._unknown = unknown
         equation = unknown.equation()
         source, decay = (_if_reacting(f, list(iterates)) for f in (equation.source, equation.decay))
@@ -79,7 +79,7 @@ class Reaction:
             return np.zeros((space.shape[0], 1))
 
     def system(self, rate: float | np.ndarray, past: np.ndarray | None = None) -> ScalarSystem:
-        """As `Unknown.system`, at the iterates."""
+        """As `ScalarState.system`, at the iterates."""
         decays = self._rate is None or not self._replaces_decay
         return self._unknown.system(rate, past, self._rate, decays)
 
@@ -91,13 +91,13 @@ class Reactions:
         are_stiff: Whether a solve has failed for want of their slopes in the operators.
     """
 
-    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+    def __init__(self, unknowns: Sequence[ScalarState]) -> None:
         self.are_stiff = False
         self.iterates = {unknown: ScalarIterate(unknown) for unknown in unknowns}
         self.of = {unknown: Reaction(unknown, self.iterates) for unknown in unknowns}
 
 
-def _if_reacting(field: Field, unknowns: Sequence[Unknown]) -> Expr | None:
+def _if_reacting(field: Field, unknowns: Sequence[ScalarState]) -> Expr | None:
     return field.expression if any(u.is_read_by([field]) for u in unknowns) else None
 
 
@@ -108,7 +108,7 @@ def _slope(rate: Expr, function: fem.Function) -> Expr:
     return expand_derivatives(ufl.derivative(rate, function, one))
 
 
-def _continued(rate: Expr, iterates: dict[Unknown, ScalarIterate]) -> Expr:
+def _continued(rate: Expr, iterates: dict[ScalarState, ScalarIterate]) -> Expr:
     bounded = {unknown.function: it for unknown, it in iterates.items() if it.bounds}
     inside = {function: iterate.inside for function, iterate in bounded.items()}
     result = ufl.replace(rate, inside)

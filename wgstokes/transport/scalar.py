@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from wgstokes.physics.conditions import Region
 from wgstokes.physics.field import Data
+from wgstokes.problems.blocks import Block
 from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import state_of
 from wgstokes.problems.steady import Steady
@@ -15,9 +16,11 @@ from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
 from wgstokes.support.arguments import whole_number
 from wgstokes.support.attributes import WarnsOfTypos
-from wgstokes.transport import coupling
+from wgstokes.support.describe import describe, is_unset
+from wgstokes.transport import coupling, together
 from wgstokes.transport.conditions import ScalarCondition
-from wgstokes.transport.unknown import Unknown
+from wgstokes.transport.scalar_block import ScalarBlock
+from wgstokes.transport.scalar_state import ScalarState
 
 _DATA = ("diffusivity", "source", "decay", "bcs", "bounds")
 
@@ -61,7 +64,11 @@ class Scalar(WarnsOfTypos):
         degree = state.equations.setting.spaces.degree if degree is None else degree
         given = dict(zip(_DATA, (diffusivity, source, decay, bcs, bounds), strict=True))
         degree = whole_number("degree", degree, limits.DEGREE)
-        self._carried = _SteadyUnknown(state, degree, name, given, initial)
+        self._carried = _SteadyScalar(state, degree, name, given, initial)
+
+    def __repr__(self) -> str:
+        data = {key: value for key, value in self._carried.given.items() if not is_unset(value)}
+        return describe(self, name=self.c.name, **data)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _DATA:
@@ -104,9 +111,13 @@ class Scalar(WarnsOfTypos):
         return self._carried.space.total(self._carried.values())
 
 
-class _SteadyUnknown(Unknown):
+class _SteadyScalar(ScalarState):
+    def block(self) -> Block:
+        return ScalarBlock(self)
+
     def solve_with_flow(self, carried: Sequence[Carried], steady: Steady) -> None:
-        for other in carried:
-            if not isinstance(other, Unknown):
-                other.solve_with_flow(carried, steady)
-        coupling.solve_steady([other for other in carried if isinstance(other, Unknown)], steady)
+        scalars = [other for other in carried if isinstance(other, ScalarState)]
+        if len(scalars) < len(carried):
+            together.solve_steady(carried, steady)
+        else:
+            coupling.solve_steady(scalars, steady)

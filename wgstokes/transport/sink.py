@@ -9,13 +9,13 @@ from ufl.core.expr import Expr
 
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import sampled
-from wgstokes.transport.unknown import Unknown
+from wgstokes.transport.scalar_state import ScalarState
 
 
 class Sink:
     """A source as rest − rate · c. Every method is collective."""
 
-    def __init__(self, unknown: Unknown) -> None:
+    def __init__(self, unknown: ScalarState) -> None:
         self._space = unknown.space
         source = unknown.equation().source
         cells = self._space.spaces.cells
@@ -31,7 +31,7 @@ class Sink:
         return self._rate.remember("rate", lambda: sampled(self._space.spaces, self._rate, points))
 
 
-def sink_of(unknown: Unknown) -> Sink | None:
+def sink_of(unknown: ScalarState) -> Sink | None:
     """That of a scalar whose data hold it in this way, and in no other. Collective."""
     equation = unknown.equation()
     source = equation.source.expression

@@ -128,6 +128,11 @@ class ScalarSpace:
         )
         self.exchange = facets.exchange(self.traces.size, *places)
 
+    def numbers(self) -> np.ndarray:
+        """The global number of each coefficient. Collective."""
+        size = self.integrals.size
+        return (self.comm.exscan(size) or 0) + np.arange(size).reshape(self.shape)
+
     def masses(self, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The mass matrices of cells, with weights (cells, q or 1) at the rule's points."""
         values = self.reference.values
