@@ -120,7 +120,7 @@ class _Reader:
         }
         scalar = {
             "name": schema.text,
-            **dict.fromkeys(("diffusivity", "source", "decay"), datum),
+            **dict.fromkeys(("diffusivity", "source", "decay", "drift"), datum),
             "bcs": listed(schema.instance(_built_in(ScalarCondition), others, datum)),
             "initial": number,
             "bounds": _bounds,

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.physics.boundary import claim, joined, label
+from wgstokes.physics.boundary import Boundary, claim, joined, label
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import check_sign, sample
 from wgstokes.physics.regions import Regions
+from wgstokes.results.transfer import interpolated
 from wgstokes.support.parallel import anywhere, first_row, largest
 from wgstokes.transport.conditions import Influx, ScalarCondition, Transfer, Value
-from wgstokes.transport.operator import Diffusion, Operator, Walls
+from wgstokes.transport.operator import Diffusion, Drift, Operator, Walls
 from wgstokes.transport.space import ScalarSpace
 from wgstokes.transport.wind import Wind
 
@@ -79,7 +80,7 @@ class Equation:
         space: The scalar's space.
         regions: The named parts of the boundary.
         name: The scalar's name.
-        given: The values of `diffusivity`, `source`, `decay`, `bcs` and `bounds`.
+        given: The values of `diffusivity`, `source`, `decay`, `drift`, `bcs` and `bounds`.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class Equation:
             Field(given[key], f"the {key} of {name}", cells)
             for key in ("diffusivity", "source", "decay")
         )
+        self._drift = Field(given["drift"], f"the drift of {name}", cells, vector=True)
         self._conditions = self._place(regions, given["bcs"])
         self._held = joined([sides for kind, sides, _ in self._conditions if kind is Value])
         self._loose = np.setdiff1d(space.spaces.facets.exterior, self._held)
@@ -141,12 +143,14 @@ class Equation:
             self._diffusivity,
             self.source,
             self.decay,
+            self._drift,
             *(f for *_, data in self._conditions for f in data.values()),
         ]
 
     def system(
         self,
         wind: Wind,
+        boundary: Boundary,
         rate: float | np.ndarray = 0.0,
         past: np.ndarray | None = None,
         source: Field | None = None,
@@ -165,7 +169,7 @@ class Equation:
         decay = self._sample(self.decay) if decays else np.zeros((space.shape[0], 1))
         absorption = rate + decay + losses
         transfer = read.transfer[np.searchsorted(sides, self._loose)]
-        operator = self._operator(wind, absorption, transfer)
+        operator = self._operator(wind, absorption, transfer, self._read_drift(boundary))
         source = source or self.source
         load = source.remember("moments", lambda: self._moments(source)).copy()
         constant = reference.facet_values[0, 0]
@@ -187,20 +191,34 @@ class Equation:
             "term", lambda: Diffusion(self.space, self._sample(self._diffusivity), self._held)
         )
 
-    def _operator(self, wind: Wind, absorption: np.ndarray, transfer: np.ndarray) -> Operator:
+    def _read_drift(self, boundary: Boundary) -> Drift | None:
+        """It passes only where the scalar has a value, or the flow a port or a traction."""
+        if self._drift.is_zero:
+            return None
+        spaces = self.space.spaces
+        wind = self._drift.remember(
+            "wind", lambda: Wind(spaces, interpolated(spaces.unjoined, self._drift))
+        )
+        passing = joined([boundary.open, *(inlet.sides for inlet in boundary.inlets)])
+        return Drift(wind, np.setdiff1d(self._loose, passing))
+
+    def _operator(
+        self, wind: Wind, absorption: np.ndarray, transfer: np.ndarray, drift: Drift | None
+    ) -> Operator:
         """The last one, if nothing in it has changed."""
         space, last = self.space, self._last
         diffusion = self.diffusion()
         same = (
             last
-            and last.wind is wind
+            and last.flow is wind
+            and _is_same(last.drift, drift)
             and last.diffusion is diffusion
             and np.array_equal(last.absorption, absorption)
             and np.array_equal(last.walls.transfer, transfer)
         )
         if anywhere(space.comm, not same) or not last:
             walls = Walls(self._held, self._loose, transfer)
-            self._last = last = Operator(space, diffusion, walls, wind, absorption)
+            self._last = last = Operator(space, diffusion, walls, wind, absorption, drift)
         return last
 
     def why_undetermined(self, operator: Operator) -> str:
@@ -301,6 +319,12 @@ class Equation:
                 read.transfer[rows] = values["coefficient"] * space.side_measure(sides)
                 read.ambient[rows] = (read.transfer[rows] * values["ambient"]) @ tested
         return read
+
+
+def _is_same(first: Drift | None, second: Drift | None) -> bool:
+    if not first or not second:
+        return first is second
+    return first.wind is second.wind and np.array_equal(first.walls, second.walls)
 
 
 def _as_bounds(bounds: Any) -> tuple[float, float] | None:

@@ -69,10 +69,21 @@ class Walls:
     transfer: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """A velocity of the scalar's own, in the velocity's space, and the sides that stop it."""
+
+    wind: Wind
+    walls: np.ndarray
+
+
 class Operator:
     """The operator at one moment, with σ at the rule's points, (cells, q or 1).
 
+    A drift d adds div(dc). That is d·∇c + c div d, and on walls the flux d·n c is taken back.
+
     Attributes:
+        flow, wind: The velocity of the fluid, and that with any drift.
         local: (cells, modes, modes), the transposed matrices of all that stays inside a cell.
         upwind: (sides, q), the quadrature's weights on minus the jump.
     """
@@ -82,13 +93,16 @@ class Operator:
         space: ScalarSpace,
         diffusion: Diffusion,
         walls: Walls,
-        wind: Wind,
+        flow: Wind,
         absorption: np.ndarray,
+        drift: Drift | None,
     ) -> None:
         self.space = space
         self.diffusion = diffusion
         self.walls = walls
-        self.wind = wind
+        self.flow = flow
+        self.drift = drift
+        self.wind = wind = Wind(space.spaces, flow.source + drift.wind.source) if drift else flow
         self.absorption = absorption
         reference = space.reference
         count, modes = space.shape
@@ -102,10 +116,15 @@ class Operator:
         )
         space.add_masses(self.local, absorption)
         np.minimum(wind.fluxes(points), 0, out=self.upwind)
+        if drift:
+            space.add_masses(self.local, drift.wind.divergence(reference.rule[0]))
+            self.upwind[drift.walls] = np.minimum(flow.fluxes(points)[drift.walls], 0)
         self.upwind *= -weights
         self._backflow = self._steady_backflow()
         np.add.at(self.local, space.spaces.split(self._backflow[0])[0], self._backflow[1].mT)
         self.upwind[walls.loose] = walls.transfer * weights
+        if drift:
+            self.upwind[drift.walls] -= drift.wind.fluxes(points)[drift.walls] * weights
 
         shared = count, reference.packed, space.kinds
         self._passes = (

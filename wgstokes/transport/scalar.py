@@ -22,19 +22,20 @@ from wgstokes.transport.conditions import ScalarCondition
 from wgstokes.transport.scalar_block import ScalarBlock
 from wgstokes.transport.scalar_state import ScalarState
 
-_DATA = ("diffusivity", "source", "decay", "bcs", "bounds")
+_DATA = ("diffusivity", "source", "decay", "drift", "bcs", "bounds")
 
 
 class Scalar(WarnsOfTypos):
-    """∂c/∂t + u·∇c − div(κ∇c) + decay · c = source, in discontinuous polynomials.
+    """∂c/∂t + div((u + drift)c − κ∇c) + decay · c = source, in discontinuous polynomials.
 
-    `diffusivity`, `source`, `decay`, `bcs` and `bounds` are also attributes, which may be assigned.
-    Every method is collective.
+    `diffusivity`, `source`, `decay`, `drift`, `bcs` and `bounds` are also attributes, which may be
+    assigned. Every method is collective.
 
     Args:
         problem: The flow.
         diffusivity: κ, which may be zero.
         source, decay: They may hold the `c` of any scalar, this one included.
+        drift: A velocity beside the fluid's, such as that of settling. It does not cross walls.
         bcs: `Value`, `Influx` and `Transfer` conditions. Elsewhere, nothing diffuses in or out.
         initial: The first value of `c`.
         bounds: The least and the greatest value that `c` may take; either may be None.
@@ -52,6 +53,7 @@ class Scalar(WarnsOfTypos):
         diffusivity: Data,
         source: Data = 0,
         decay: Data = 0,
+        drift: Data = 0,
         bcs: Sequence[ScalarCondition] = (),
         initial: Data = 0,
         bounds: tuple[float | None, float | None] | None = None,
@@ -62,7 +64,7 @@ class Scalar(WarnsOfTypos):
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}")
         degree = state.equations.setting.spaces.degree if degree is None else degree
-        given = dict(zip(_DATA, (diffusivity, source, decay, bcs, bounds), strict=True))
+        given = dict(zip(_DATA, (diffusivity, source, decay, drift, bcs, bounds), strict=True))
         degree = whole_number("degree", degree, limits.DEGREE)
         self._carried = _SteadyScalar(state, degree, name, given, initial)
 

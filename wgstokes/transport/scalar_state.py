@@ -124,7 +124,10 @@ class ScalarState(CarriedUnknown):
         losses: float | np.ndarray = 0.0,
     ) -> ScalarSystem:
         """The linear equation in the present flow, with the data's current values."""
-        return self.equation().system(wind_of(self.state), rate, past, source, decays, losses)
+        boundary = self.state.equations.discretisation.boundary
+        return self.equation().system(
+            wind_of(self.state), boundary, rate, past, source, decays, losses
+        )
 
     def solve(self, system: ScalarSystem, guess: np.ndarray, accuracy: float) -> np.ndarray:
         """Reduce a guess's error by a factor. Whatever that is, the total then balances."""

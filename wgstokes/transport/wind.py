@@ -10,7 +10,7 @@ import weakref
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.geometry.spaces import Spaces
+from wgstokes.geometry.spaces import Spaces, legendre_element
 from wgstokes.lift.frame import frame_of
 from wgstokes.problems.state import State
 from wgstokes.support.memo import remembered
@@ -32,6 +32,14 @@ class Wind:
         modes = spaces.reference_dofs(self._u) @ frame.to_modes.T
         modes *= np.sign(spaces.cells.own_frame[1])[:, None]
         self.modes = modes.reshape(-1, frame.modes, spaces.dim)
+
+    def divergence(self, points: np.ndarray) -> np.ndarray:
+        """div u at reference points, (cells, q)."""
+        spaces = self.spaces
+        element = legendre_element(spaces.dim, spaces.degree).basix_element
+        slopes = element.tabulate(1, points)[1:, :, :, 0]
+        sizes = spaces.cells.determinants(points, spaces.cells.all)
+        return np.tensordot(self.modes, slopes, ((2, 1), (0, 2))) / sizes
 
     @functools.cached_property
     def speed(self) -> float:
