@@ -20,6 +20,7 @@ from wgstokes.io.vtx import Vtx
 from wgstokes.support import limits
 from wgstokes.support.arguments import real_number
 from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.describe import describe
 from wgstokes.support.files import on_root, replacing
 from wgstokes.support.parallel import anywhere
 
@@ -75,6 +76,9 @@ class TimeSeries(WarnsOfTypos):
         self._vtx: Vtx | None = None
         self._latest = -np.inf
         self._entries: list[_Entry] | None = None
+
+    def __repr__(self) -> str:
+        return describe(self, repr(str(self._path)))
 
     def write(self, t: float, *functions: object) -> None:
         """Add the functions' current values. Pass the same ones, at a later time, on each call."""

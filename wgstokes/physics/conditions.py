@@ -12,6 +12,7 @@ import numpy as np
 from wgstokes.physics.field import Data
 from wgstokes.physics.waveform import is_simvascular_inflow
 from wgstokes.support.arguments import one_of, warn
+from wgstokes.support.describe import describe_fields
 
 type Locator = Callable[[np.ndarray], np.ndarray]
 type Region = int | str | Locator | Sequence[int | str | Locator]
@@ -57,6 +58,7 @@ class Placed:
     """
 
     on: Region | None
+    __repr__ = describe_fields
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -72,7 +74,7 @@ class Condition(Placed):
         raise TypeError(f"{type(self).__name__} is not a condition that wgstokes knows")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Velocity(Condition):
     """A given velocity, `value`."""
 
@@ -83,7 +85,7 @@ class Velocity(Condition):
         return Rule(holds_normal=True, holds_tangent=True, velocity=self.value)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class NoSlip(Condition):
     """A wall at rest."""
 
@@ -93,7 +95,7 @@ class NoSlip(Condition):
         return Rule(holds_normal=True, holds_tangent=True)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Traction(Condition):
     """An open boundary.
 
@@ -108,7 +110,7 @@ class Traction(Condition):
         return Rule(False, False, _SAFE_BACKFLOW, traction=self.value)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Slip(Condition):
     """An impermeable wall, or a symmetry plane, whose tangential traction is −friction · u.
 
@@ -123,7 +125,7 @@ class Slip(Condition):
         return Rule(holds_normal=True, holds_tangent=False, friction=self.friction)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Pressure(Condition):
     """A port at a given pressure, which the fluid crosses at right angles.
 
@@ -140,7 +142,7 @@ class Pressure(Condition):
         return Rule(False, True, _SAFE_BACKFLOW * bool(self.total), pressure=self.value)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Windkessel(Condition):
     """A port that leads on to a network of resistances and a capacitance.
 
@@ -163,7 +165,7 @@ class Windkessel(Condition):
         return Rule(False, True, _SAFE_BACKFLOW, circuit=circuit)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FlowRate(Condition):
     """A port with a given flux, which the fluid crosses at right angles.
 
@@ -190,7 +192,7 @@ class FlowRate(Condition):
         return Rule(self.profile != "free", True, inflow=self.value, profile=self.profile)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Periodic(Condition):
     """Joins the boundary `on` to the boundary `to`, whose facets match it under a translation.
 

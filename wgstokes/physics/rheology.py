@@ -13,6 +13,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import at_points, check_sign, point_function, sample
+from wgstokes.support.describe import describe_fields
 from wgstokes.support.parallel import shared_errors, total
 
 # A law sees √(γ̇² + (ε γ̇_rms)²), so it is finite at rest in any units. For a power law of index 0.2
@@ -28,6 +29,8 @@ class Law:
     may_be_zero: tuple[str, ...] = ()
     is_arithmetic = True  # so that `formula` takes arrays too, which is ten times as quick
 
+    __repr__ = describe_fields
+
     def parameters(self) -> dict[str, Data]:
         """The parameters by name."""
         return vars(self)
@@ -37,7 +40,7 @@ class Law:
         raise TypeError(f"{type(self).__name__} is not a shear law that wgstokes knows")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PowerLaw(Law):
     """μ = consistency · γ̇^(index − 1). Glen's law has index 1/3."""
 
@@ -48,7 +51,7 @@ class PowerLaw(Law):
         return p["consistency"] * rate ** (p["index"] - 1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Carreau(Law):
     """μ = at_infinity + (at_rest − at_infinity) (1 + (time · γ̇)^a)^((index − 1) / a)."""
 
@@ -64,7 +67,7 @@ class Carreau(Law):
         return p["at_infinity"] + (p["at_rest"] - p["at_infinity"]) * thinning
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ShearLaw(Law):
     """μ = function(γ̇), a UFL expression that may hold other fields, such as a temperature."""
 

@@ -19,6 +19,7 @@ from wgstokes.physics.callables import scaled
 from wgstokes.physics.spline import monotone_spline
 from wgstokes.support.arguments import positive_number, warn
 from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.describe import describe
 
 # A last value closes the period if it is as near to the first as this share of the table's range,
 # and as this share of the last step's change. A smooth table without its last row has 1/3 or more.
@@ -74,6 +75,10 @@ class Waveform(WarnsOfTypos):
         self._ranges = np.maximum.accumulate(y) - np.minimum.accumulate(y)
         self._is_simvascular = table.is_simvascular
         self._gain = 1.0  # the numbers that it has been multiplied by
+
+    def __repr__(self) -> str:
+        rows = f"<{len(self._times)} rows from t = {self._times[0]:g} to {self._times[-1]:g}>"
+        return describe(self, rows, period=self.period, scale=self.scale)
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
         """The values at times, if `scale` is a number or an array."""

@@ -19,7 +19,8 @@ def describe(owner: object, *values: str, **named: Any) -> str:
 
 def describe_fields(owner: Any) -> str:
     """A dataclass, with the fields that are not at their defaults."""
-    values = {field: getattr(owner, field.name) for field in dataclasses.fields(owner)}
+    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
+    values = {field: getattr(owner, field.name) for field in fields}
     return describe(owner, **{f.name: v for f, v in values.items() if v is not f.default})
 
 

@@ -10,7 +10,7 @@ class ScalarCondition(Placed):
     """Where a scalar has none, nothing diffuses through the boundary."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Value(ScalarCondition):
     """A given value. Where the diffusivity is zero, it holds only where fluid enters."""
 
@@ -18,7 +18,7 @@ class Value(ScalarCondition):
     on: Region | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Influx(ScalarCondition):
     """A given diffusive flux into the domain, for each unit of area."""
 
@@ -26,7 +26,7 @@ class Influx(ScalarCondition):
     on: Region | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Transfer(ScalarCondition):
     """A diffusive flux out of the domain of `coefficient` · (c − `ambient`)."""
 

@@ -14,6 +14,7 @@ from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import values_at
 from wgstokes.support.arguments import as_points, real_number
 from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.describe import describe
 from wgstokes.support.parallel import anywhere
 from wgstokes.transport.tracks import (
     CELL,
@@ -65,6 +66,10 @@ class Particles(WarnsOfTypos):
             raise ValueError("points is empty; give at least one")
         self._carried = _Swarm(state, x, response_time, pull)
 
+    def __repr__(self) -> str:
+        swarm = self._carried
+        return describe(self, f"<{swarm.count:,} points>", response_time=swarm.response_time)
+
     @property
     def positions(self) -> np.ndarray:
         """(n, d), in the order of `points`, on all ranks. Collective."""
@@ -102,8 +107,8 @@ class _Swarm(Carried):
     ) -> None:
         self.state = state
         self._cells = state.equations.setting.spaces.cells
-        self._count = len(x)
-        self._response_time = response_time
+        self.count = len(x)
+        self.response_time = response_time
         self._gravity = gravity
         self._tracks = Tracks(state.equations.discretisation.boundary)
         self.rows = self._placed(x)
@@ -146,7 +151,7 @@ class _Swarm(Carried):
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
         """Values for all particles in their order, from those for `rows`."""
-        result = np.empty((self._count, *values.shape[1:]))
+        result = np.empty((self.count, *values.shape[1:]))
         for numbers, part in self._cells.comm.allgather((self.rows[:, NUMBER].astype(int), values)):
             result[numbers] = part
         return result
@@ -158,14 +163,14 @@ class _Swarm(Carried):
         if self._tracks.boundary is not (boundary := self.state.equations.discretisation.boundary):
             self._tracks = Tracks(boundary)
         self._wind = wind_of(self.state)
-        if self._response_time and anywhere(self._cells.comm, np.isnan(self.rows[:, VELOCITY])):
+        if self.response_time and anywhere(self._cells.comm, np.isnan(self.rows[:, VELOCITY])):
             self.rows[:, VELOCITY] = _in_3d(self.velocities())
 
     def advance(self, start: float, end: float) -> None:
         rotation = self.state.equations.terms[Rotation.name]
         assert isinstance(rotation, Rotation)
         spins = rotation.vector(), rotation.has_centrifugal_force * rotation.vector()
-        step = Step(start, end - start, self._response_time, _in_3d(self._gravity), *spins)
+        step = Step(start, end - start, self.response_time, _in_3d(self._gravity), *spins)
         self.rows = self._tracks.move(self.rows, (self._wind, wind_of(self.state)), step)
 
     def record(self) -> Record:
@@ -177,10 +182,10 @@ class _Swarm(Carried):
         return Record(self.label, self.gathered(np.hstack(columns)))
 
     def check(self, record: Record) -> None:
-        if len(record.numbers) != self._count:
+        if len(record.numbers) != self.count:
             raise ValueError(
                 f"the checkpoint has {len(record.numbers)} particles where this run has "
-                f"{self._count}; create them as before, and carry them in the same order"
+                f"{self.count}; create them as before, and carry them in the same order"
             )
 
     def restore(self, record: Record) -> None:
@@ -188,7 +193,7 @@ class _Swarm(Carried):
         self.rows = self._placed(x)
         mine = self.rows[:, NUMBER].astype(int)
         self.rows[:, [EXIT, STOPPED]] = rest[mine]
-        if self._response_time:
+        if self.response_time:
             self.rows[:, VELOCITY] = _in_3d(velocities[mine])
 
 

@@ -37,6 +37,9 @@ class WallStatistics(WarnsOfTypos):
     def __init__(self, problem: StokesProblem, on: Region, *, start: float | None = None) -> None:
         self._carried = _OnWall(state_of(problem), on, start)
 
+    def __repr__(self) -> str:
+        return f"<{self._carried.label}, over a time of {self._carried.duration:g}>"
+
     @property
     def tawss(self) -> fem.Function:
         """The mean of |τ|."""
@@ -67,6 +70,9 @@ class Average(WarnsOfTypos):
 
     def __init__(self, function: object, *, start: float | None = None) -> None:
         self._carried = _InCells(function, start)
+
+    def __repr__(self) -> str:
+        return f"<{self._carried.label}, over a time of {self._carried.duration:g}>"
 
     @property
     def mean(self) -> fem.Function:
