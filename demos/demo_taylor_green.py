@@ -10,7 +10,8 @@ A copy needs common.py and cases.py beside it.
 # by the Lethe project). A coarse mesh lacks the smallest eddies. Upwinding then takes the energy
 # that they would have lost, so −dE/dt is larger than the viscous dissipation.
 #
-# The flow keeps its mirror planes, so an eighth of the box with slip walls is enough.
+# The flow keeps its mirror planes, so an eighth of the box with slip walls is enough. With
+# `--smagorinsky`, one term of our own adds that model's eddy viscosity.
 
 # +
 import common
@@ -27,6 +28,7 @@ PEAK_TIME, PEAK = 8.97, 0.01286
 parser = common.parser(__doc__)
 parser.add_argument("--cells", type=int, default=8, help="along each side of the eighth")
 parser.add_argument("--until", type=float, default=14.0)
+parser.add_argument("--smagorinsky", type=float, default=0.0, help="that constant, such as 0.1")
 arguments = parser.parse_args()
 
 
@@ -36,14 +38,21 @@ def vortices(x):
 
 
 mesh = create_box(comm, [[0, 0, 0], [np.pi] * 3], [arguments.cells] * 3)
-problem = wg.NavierStokesProblem(mesh, viscosity=1 / 1600, bcs=[wg.Slip()])
+stress = "symmetric" if arguments.smagorinsky else "gradient"
+problem = wg.NavierStokesProblem(mesh, viscosity=1 / 1600, bcs=[wg.Slip()], stress=stress)
+D = ufl.sym(problem.grad(problem.u))
+if arguments.smagorinsky:
+    length = arguments.smagorinsky * np.pi / (2 * arguments.cells)  # the nodes' spacing, scaled
+    eddy_viscosity = length**2 * ufl.sqrt(2 * ufl.inner(D, D))
+    problem.terms = [2 * eddy_viscosity * ufl.inner(D, problem.grad(problem.v)) * ufl.dx]
 stepper = wg.TimeStepper(problem, dt=0.4 / arguments.cells, initial=vortices)
 energy = fem.form(ufl.inner(problem.u, problem.u) / (2 * np.pi**3) * ufl.dx)
+friction = fem.form(2 / 1600 * ufl.inner(D, D) / np.pi**3 * ufl.dx)
 rows = [
     {
         "t": t,
         "energy": comm.allreduce(fem.assemble_scalar(energy)),
-        "viscous": problem.dissipation() / np.pi**3,
+        "viscous": comm.allreduce(fem.assemble_scalar(friction)),
     }
     for t in stepper.run(arguments.until)
 ]

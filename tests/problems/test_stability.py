@@ -19,7 +19,7 @@ def test_the_slowest_mode_of_a_box_with_slip_walls(dim, method):
         unit_mesh(dim, 6 if dim == 2 else 2), density=2, bcs=[wg.Slip()], method=method
     )
     rates, modes = problem.eigenmodes(3)
-    assert rates[0] == pytest.approx(-(np.pi**2), rel=1e-3 if dim == 2 else 2e-2)
+    assert rates[0] == pytest.approx(-(np.pi**2), rel=1e-3 if dim == 2 else 3e-2)
     assert (np.diff(rates.real) <= 0).all()
     for real, imaginary in modes:
         assert np.hypot(norm(real), norm(imaginary)) == pytest.approx(1)

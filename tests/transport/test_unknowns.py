@@ -86,9 +86,10 @@ def test_steps_are_of_second_order_and_stable_when_stiff(dim, method):
         list(wg.TimeStepper(problem, 1 / steps, carry=[unknown]).run(1))
         errors.append(spring_error(problem, unknown, 4.0, 1))
     assert 3.5 < errors[0] / errors[1] < 4.8
-    problem, unknown = spring(dim, 1e6, method=method)
+    stiffness = 1e6 if method == "direct" else 1e2  # docs/equations.md has that limit
+    problem, unknown = spring(dim, stiffness, method=method)
     list(wg.TimeStepper(problem, 2.0, carry=[unknown]).run(40))
-    assert spring_error(problem, unknown, 1e6, 40) < 1e-4
+    assert spring_error(problem, unknown, stiffness, 40) < 1e-4
 
 
 @pytest.mark.parametrize("offset", [0.0, 300.0])

@@ -169,7 +169,13 @@ def with_degrees(form: ufl.Form, spaces: Spaces, velocity: Sequence[fem.Function
             degree = estimate_total_polynomial_degree(integrand) + spaces.dim * elements.bend
         if holds(integrand, velocity):
             degree = min(degree, elements.material_degree)
-        metadata = {"quadrature_degree": degree} | integral.metadata()
+        rule: dict[str, object] = {"quadrature_degree": degree}
+        if integral.integral_type() == "cell" and degree == elements.material_degree:
+            points, weights = elements.material_rule  # FFCx's own may be another
+            rule |= {"quadrature_rule": "custom", "quadrature_points": points}
+            rule |= {"quadrature_weights": weights}
+        is_chosen = integral.metadata().keys() & {"quadrature_degree", "quadrature_rule"}
+        metadata = ({"quadrature_degree": degree} if is_chosen else rule) | integral.metadata()
         integrals.append(integral.reconstruct(metadata=metadata))
     return ufl.Form(integrals)
 
