@@ -5,8 +5,8 @@ A copy needs common.py, cases.py and taylor_hood.py beside it.
 
 # # Two fluids
 #
-# The phase φ is 1 in the liquid and −1 in the bubble. It follows Cahn and Hilliard's equations, with
-# the chemical potential m. Surface tension is the force m∇φ.
+# The phase φ is 1 in the liquid and −1 in the bubble. It follows Cahn and Hilliard's equations,
+# with the chemical potential m. Surface tension is the force m∇φ.
 
 # +
 import basix.ufl

@@ -6,8 +6,8 @@ A copy needs common.py and cases.py beside it.
 # # Electro-osmosis
 #
 # The potential ψ obeys the Poisson–Boltzmann equation Δψ = κ² sinh ψ, so the fluid has the charge
-# −κ² sinh ψ. The force on that charge is nearly all the gradient of κ² cosh ψ, which only raises the
-# pressure. The applied field E moves the fluid, with u = E(ψ − ζ).
+# −κ² sinh ψ. The force on that charge is nearly all the gradient of κ² cosh ψ, which only raises
+# the pressure. The applied field E moves the fluid, with u = E(ψ − ζ).
 
 # +
 import common

@@ -13,6 +13,8 @@ from wgstokes.io.meshes.refine import refine
 from wgstokes.io.meshes.tagging import tag_boundary
 from wgstokes.io.series import TimeSeries, write
 from wgstokes.physics.conditions import (
+    Circuit,
+    Coronary,
     FlowRate,
     NoSlip,
     Periodic,
@@ -49,7 +51,9 @@ except PackageNotFoundError:
 __all__ = [
     "Average",
     "Carreau",
+    "Circuit",
     "ConvergenceError",
+    "Coronary",
     "FlowRate",
     "Influx",
     "NavierStokesProblem",

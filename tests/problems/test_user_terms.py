@@ -69,8 +69,9 @@ def test_they_equal_the_built_in_terms(dim, method):
 def test_in_time_they_follow_the_built_in_terms(n):
     own, built_in = twins(2, n=n, rtol=1e-5)
     for problem in (own, built_in):
+        problem.bcs = [wg.NoSlip()]
         list(wg.TimeStepper(problem, 0.005).run(0.02))
-    assert difference(own.u, built_in.u) < 1e-3  # each step ends after a correction of 2%
+    assert difference(own.u, built_in.u) < 1e-4
     assert norm(ufl.div(own.u)) < 1e-9
 
 

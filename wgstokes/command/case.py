@@ -17,7 +17,7 @@ from wgstokes.command.summary import boundary_tags, read_tagged
 from wgstokes.io.meshes.names import NameOrTag
 from wgstokes.io.meshes.source import as_text
 from wgstokes.physics.body_terms import TERMS
-from wgstokes.physics.conditions import Condition
+from wgstokes.physics.conditions import Circuit, Condition
 from wgstokes.physics.rheology import Carreau, PowerLaw
 from wgstokes.physics.waveform import Waveform
 from wgstokes.results.sections import Section
@@ -251,7 +251,7 @@ class _Reader:
 
 def _built_in(base: type) -> list[type]:
     classes: list[type] = base.__subclasses__()
-    return [cls for cls in classes if cls.__module__ == base.__module__]
+    return [cls for cls in classes if cls.__module__ == base.__module__ and cls is not Circuit]
 
 
 def _bounds(value: Any, place: Place) -> tuple[float | None, ...]:

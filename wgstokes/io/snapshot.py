@@ -14,7 +14,7 @@ class Run:
         steps: The number of steps taken.
         next_dt: The step that was to follow.
         step_sizes: (levels,), the step that led to each.
-        capacitor_pressures: (levels, Windkessels); before format 3, (levels, ports).
+        capacitor_pressures: (levels, states of circuits); before format 3, (levels, ports).
         port_unknowns: (ports,), at the newest level.
         capacitor_places, port_places: Rows from `place_of`; None before format 3.
         speeds: (n, 1 + quantities), the latest times and sizes, if a tolerance chose the steps.

@@ -12,11 +12,23 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Condition, NoSlip, Placed, Region, Rule
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import check_sign
-from wgstokes.physics.places import PortValues, as_places, place_of
+from wgstokes.physics.networks import (
+    CoronaryNetwork,
+    LinearNetwork,
+    Lumped,
+    OwnNetwork,
+    WindkesselNetwork,
+)
+from wgstokes.physics.places import as_places, marked, place_of
 from wgstokes.physics.regions import Regions
 from wgstokes.support.parallel import accumulate, anywhere
 
 _SQUARE = 1e-4  # the cosine of a right angle in a mesh file
+_KINDS: list[type] = [
+    WindkesselNetwork,
+    CoronaryNetwork,
+    OwnNetwork,
+]  # checkpoints rely on the order
 
 type _Pair = tuple[str, np.ndarray, np.ndarray]
 type Pieces = list[tuple[np.ndarray, Field]]
@@ -25,7 +37,7 @@ type Pieces = list[tuple[np.ndarray, Field]]
 
 @dataclass(frozen=True, eq=False)
 class Port:
-    """Sides with one flux, which is either given as `inflow` or drives the `circuit`.
+    """Sides with one flux, which is either given as `inflow` or drives a circuit.
 
     Its `place` tells it from other ports, whatever their order or the mesh's numbering. For the
     flow rate of a period, the sides are where the fluid enters, and `slope` is the gradient of the
@@ -35,9 +47,17 @@ class Port:
     sides: np.ndarray
     inflow: Field | None
     profile: str
-    circuit: dict[str, Field]
     place: np.ndarray
     slope: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A circuit, with the numbers of its ports, which follow one another, and with its data."""
+
+    kind: Lumped | OwnNetwork
+    ports: list[int]
+    data: dict[str, Field]
 
 
 class Boundary:
@@ -58,6 +78,7 @@ class Boundary:
             convection sees.
         velocities, tractions, pressures, frictions: The rules' data.
         inlets, ports: The ports whose normal velocity is given, and those with a pressure to find.
+        networks: The circuits behind `ports`.
     """
 
     def __init__(
@@ -73,10 +94,13 @@ class Boundary:
         self.frictions: Pieces = []
         self.inlets: list[Port] = []
         self.ports: list[Port] = []
+        self.networks: list[Network] = []
         self.share = np.full(unjoined.facets.index.size, 0.5)
         self.upwind = np.ones((self.share.size, 2))
-        for name, rule, sides in claims:
-            self._take_data(name, rule, sides)
+        for condition, rule, sides in claims:
+            self._take_data(label(condition), rule, sides)
+            if rule.circuit:
+                self._add_network(regions, condition, rule.circuit, sides)
             self.share[sides] = rule.holds_tangent
             holds = rule.holds_tangent, rule.holds_normal
             self.upwind[sides] = np.where(holds, rule.holds_tangent, rule.backflow)
@@ -118,7 +142,7 @@ class Boundary:
         ):
             if rate is not None:
                 inflow = Field(rate, f"the flow_rate of {name}", cells)
-                self.ports.append(Port(sides, inflow, "free", {}, place_of(cells, sides), slope))
+                self.ports.append(Port(sides, inflow, "free", place_of(cells, sides), slope))
 
     def _take_data(self, name: str, rule: Rule, sides: np.ndarray) -> None:
         cells = self.spaces.cells
@@ -130,32 +154,57 @@ class Boundary:
         ]:
             if value is not None:
                 pieces.append((sides, Field(value, f"the {word} of {name}", cells, vector)))
-        if rule.inflow is None and not rule.circuit:
-            return
-        if not anywhere(cells.comm, sides.size > 0):
+        if rule.inflow is not None:
+            inflow = Field(rule.inflow, f"the value of {name}", cells)
+            port = Port(sides, inflow, rule.profile, self._place(name, sides))
+            (self.inlets if rule.holds_normal else self.ports).append(port)
+
+    def _place(self, name: str, sides: np.ndarray) -> np.ndarray:
+        if not anywhere(self.spaces.comm, sides.size > 0):
             raise ValueError(f"other conditions leave no boundary for {name}; say where it is")
-        inflow = None if rule.inflow is None else Field(rule.inflow, f"the value of {name}", cells)
-        circuit = {key: Field(v, f"the {key} of {name}", cells) for key, v in rule.circuit.items()}
-        (self.inlets if rule.holds_normal else self.ports).append(
-            Port(sides, inflow, rule.profile, circuit, place_of(cells, sides))
-        )
+        return place_of(self.spaces.cells, sides)
+
+    def _add_network(
+        self, regions: Regions, condition: Placed, kind: Lumped | OwnNetwork, sides: np.ndarray
+    ) -> None:
+        name = label(condition)
+        parts = [sides]
+        if isinstance(kind, OwnNetwork) and isinstance(condition.on, list | tuple):
+            parts = [regions.select(region) for region in condition.on]
+            if anywhere(self.spaces.comm, sum(map(len, parts)) > len(sides)):
+                raise ValueError(f"the ports of {name} overlap; give each facet one")
+        first = len(self.ports)
+        self.ports += [Port(part, None, "plug", self._place(name, part)) for part in parts]
+        given = kind.data if isinstance(kind, Lumped) else {}
+        data = {
+            key: Field(v, f"the {key} of {name}", self.spaces.cells) for key, v in given.items()
+        }
+        self.networks.append(Network(kind, list(range(first, len(self.ports))), data))
+
+    def read(self, network: Network) -> LinearNetwork:
+        """The equations of a built-in circuit, with its data's current values. Collective."""
+        assert isinstance(network.kind, Lumped)
+        return network.kind.read(network.data, self.ports[network.ports[0]].sides)
 
     @functools.cached_property
     def places(self) -> np.ndarray:
         """Those of `ports`, by rows."""
         return as_places([port.place for port in self.ports], self.spaces.dim)
 
-    def by_windkessel(self, values: np.ndarray) -> PortValues:
-        """Of values for all `ports`, those of the Windkessels."""
-        chosen = [number for number, port in enumerate(self.ports) if port.circuit]
-        return PortValues(self.places[chosen], values[chosen])
+    def state_places(self) -> np.ndarray:
+        """One for each state of the circuits. That of a Windkessel is its port's."""
+        rows = []
+        for network in self.networks:
+            kind = _KINDS.index(type(network.kind))
+            place = self.ports[network.ports[0]].place
+            rows += [marked(place, kind + len(_KINDS) * n) for n in range(network.kind.size)]
+        return as_places(rows, self.spaces.dim)
 
     def fields(self) -> list[Field]:
         """All the data."""
         found = [f for _, f in self.velocities + self.tractions + self.pressures + self.frictions]
-        for port in self.inlets + self.ports:
-            found += filter(None, [port.inflow, *port.circuit.values()])
-        return found
+        found += filter(None, [port.inflow for port in self.inlets + self.ports])
+        return found + [field for network in self.networks for field in network.data.values()]
 
     def project(self, pieces: Pieces, *shape: int, more_degrees: int = 0) -> np.ndarray:
         """The current data of pieces as facet polynomials, (sides, modes, *shape)."""
@@ -186,8 +235,8 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
 
 def _rules(
     spaces: Spaces, regions: Regions, conditions: Sequence[Condition]
-) -> tuple[list[tuple[str, Rule, np.ndarray]], list[_Pair], list[Data | None]]:
-    """Each condition's name, rule and sides; apart from those, the pairs and their flow rates."""
+) -> tuple[list[tuple[Condition, Rule, np.ndarray]], list[_Pair], list[Data | None]]:
+    """Each condition, with its rule and sides; apart from those, the pairs and their flow rates."""
     if not isinstance(conditions, Sequence) or not all(
         isinstance(c, Condition) for c in conditions
     ):
@@ -199,8 +248,8 @@ def _rules(
         raise ValueError(
             f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for the rest"
         )
-    claims = [(label(c), rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
-    pairs = [(claims[n][0], claims[n][2], image) for n, image in images.items()]
+    claims = [(c, rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
+    pairs = [(label(conditions[n]), claims[n][2], image) for n, image in images.items()]
     return (
         [one for n, one in enumerate(claims) if n not in images],
         pairs,

@@ -1,6 +1,7 @@
 """The chain rule, from a datum's values at points back to a `Function` or `Constant` in it."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -10,6 +11,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from wgstokes.geometry.cells import Cells
+from wgstokes.physics.callables import captured
 from wgstokes.physics.field import Field
 from wgstokes.support.parallel import anywhere
 
@@ -73,6 +75,13 @@ class Control:
             )
         self._used |= found
         return found
+
+    def refuse_in(self, name: str, functions: Sequence[object]) -> None:
+        """Raise if some Python functions plainly use the control."""
+        if any(value is self._control for f in functions for value in captured(f).values()):
+            raise TypeError(
+                f"{name} uses the control in Python, and cannot be differentiated in it"
+            )
 
     def add_form(self, form: ufl.Form) -> None:
         """Add a scalar form's own derivative."""

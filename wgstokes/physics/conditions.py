@@ -4,13 +4,22 @@ Each one translates itself into a `Rule`. Nothing else in the package knows the 
 new kind that those terms can express needs only its class here.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wgstokes.physics.field import Data
+from wgstokes.physics.networks import (
+    CoronaryNetwork,
+    Formula,
+    Lumped,
+    OwnNetwork,
+    WindkesselNetwork,
+)
 from wgstokes.physics.waveform import is_simvascular_inflow
+from wgstokes.support import limits
 from wgstokes.support.arguments import one_of, warn
 from wgstokes.support.describe import describe_fields
 
@@ -33,7 +42,7 @@ class Rule:
             found that gives it; otherwise it has the `profile`.
         traction, pressure: Loads on the free parts.
         friction: The factor on the tangential velocity in a traction against it.
-        circuit: The parameters of a Windkessel that sets a uniform pressure, by name.
+        circuit: What sets a uniform pressure. A user's has a port for each item of `on`.
         image: The boundary that this one is joined to. An `inflow` then leaves through that.
     """
 
@@ -46,7 +55,7 @@ class Rule:
     traction: Data | None = None
     pressure: Data | None = None
     friction: Data | None = None
-    circuit: Mapping[str, Data] = field(default_factory=dict)
+    circuit: Lumped | OwnNetwork | None = None
     image: Region | None = None
 
 
@@ -159,10 +168,85 @@ class Windkessel(Condition):
     initial_pressure: Data | None = None
 
     def rule(self) -> Rule:
-        circuit = {
+        data = {
             name: value for name, value in vars(self).items() if name != "on" and value is not None
         }
-        return Rule(False, True, _SAFE_BACKFLOW, circuit=circuit)
+        return Rule(False, True, _SAFE_BACKFLOW, circuit=WindkesselNetwork(data))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coronary(Condition):
+    """A port that leads on to vessels which the heart's muscle squeezes.
+
+    With the flux Q out through it, its pressure is P_a + R_a Q, where C_a P_a′ = Q − (P_a −
+    P_m)/R_m and C_m (P_m − myocardial_pressure)′ = (P_a − P_m)/R_m − (P_m − distal_pressure)/R_v.
+
+    Attributes:
+        resistances: (R_a, R_m, R_v).
+        capacitances: (C_a, C_m).
+    """
+
+    resistances: Sequence[Data]
+    capacitances: Sequence[Data]
+    on: Region | None = None
+    myocardial_pressure: Data = 0
+    distal_pressure: Data = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, count in [("resistances", 3), ("capacitances", 2)]:
+            values = getattr(self, name)
+            if not isinstance(values, list | tuple | np.ndarray) or len(values) != count:
+                raise ValueError(f"a Coronary takes {count} {name}, not {values!r:.60}")
+
+    def rule(self) -> Rule:
+        names = "R_a", "R_m", "R_v", "C_a", "C_m", "myocardial_pressure", "distal_pressure"
+        values = (
+            *self.resistances,
+            *self.capacitances,
+            self.myocardial_pressure,
+            self.distal_pressure,
+        )
+        data = dict(zip(names, values, strict=True))
+        return Rule(False, True, _SAFE_BACKFLOW, circuit=CoronaryNetwork(data))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Circuit(Condition):
+    """Ports that lead on to a circuit of your own, which may join them.
+
+    Its functions take the time, the array of its states y, and that of the fluxes Q out through its
+    ports. They should be continuous; a valve may give them a kink. A steady solve has t = 0.
+
+    Attributes:
+        on: A list with one port for each item.
+        rates: Gives dy/dt.
+        pressures: Gives the pressure at each port.
+        initial: The states, until a solve or a step has found others.
+    """
+
+    on: Region
+    rates: Formula
+    pressures: Formula
+    initial: ArrayLike
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.rates) or not callable(self.pressures):
+            raise TypeError(
+                "the rates and the pressures of a Circuit must be functions of (t, y, Q)"
+            )
+        if self.on is None or (isinstance(self.on, list | tuple) and not self.on):
+            raise ValueError("a Circuit needs one or more ports; list them in `on`")
+        initial = np.asarray(self.initial)
+        if initial.ndim > 1 or initial.dtype.kind not in "iuf" or not np.isfinite(initial).all():
+            raise ValueError("the initial states of a Circuit must be a list of finite numbers")
+        if initial.size > limits.CIRCUIT_STATES:
+            raise ValueError(f"a Circuit may have at most {limits.CIRCUIT_STATES:,} states")
+
+    def rule(self) -> Rule:
+        network = OwnNetwork(self.rates, self.pressures, np.array(self.initial, float, ndmin=1))
+        return Rule(False, True, _SAFE_BACKFLOW, circuit=network)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -38,6 +38,7 @@ class Material:
         friction: (slip sides, modes), as facet polynomials.
         symmetric: Whether the stress is 2μ sym ∇_w u.
         port_resistance: For each port with a pressure to solve for, its rise with the flux.
+        port_coupling: As `PortLaw.coupling`.
         smooth: Whether the viscosity comes from a shear law, and so has no true jumps.
         tangent: In a step of Newton's method for such a law.
         tensor: (cells, q or 1, d, d), what is added to `resistance`, if anything.
@@ -51,6 +52,7 @@ class Material:
     friction: np.ndarray
     symmetric: bool
     port_resistance: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    port_coupling: np.ndarray | None = None
     smooth: bool = False
     tangent: Tangent | None = None
     tensor: np.ndarray | None = None

@@ -32,6 +32,11 @@ def place_of(cells: Cells, sides: np.ndarray) -> np.ndarray:
     return np.array([size, spread, *centre, *size * means])
 
 
+def marked(place: np.ndarray, number: int) -> np.ndarray:
+    """A place that stands for one of several things there. With the number 0, it is unchanged."""
+    return place + 4 * number * place[0] * np.eye(len(place))[1]
+
+
 def as_places(rows: np.ndarray | list[np.ndarray], dim: int) -> np.ndarray:
     """Places as one array. Those of checkpoint format 3 lack the waves, and get NaN for them."""
     places = np.full((len(rows), dim + 2 + len(_WAVES)), np.nan)

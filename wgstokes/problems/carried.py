@@ -62,7 +62,7 @@ class Carried:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings its present values back, after trial ones."""
-        raise NotImplementedError
+        return lambda: None
 
 
 class Reader(Protocol):

@@ -15,6 +15,7 @@ from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.density import Density
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means, sample
+from wgstokes.physics.places import PortValues
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law, Rheology
 from wgstokes.physics.term import DensityValues, Drag, Term
@@ -28,7 +29,6 @@ from wgstokes.system.convection import ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
 from wgstokes.system.nonlinear import DiscreteEquations
-from wgstokes.system.ports import read_circuits
 from wgstokes.system.potential import Potential, as_load, quadratic_potential
 from wgstokes.system.user_terms import UserTerms
 from wgstokes.system.views import FlowViews
@@ -162,17 +162,22 @@ class Equations:
         self,
         rate: float = 0.0,
         past: np.ndarray | None = None,
-        past_pressures: np.ndarray | float = 0.0,
+        past_states: np.ndarray | float = 0.0,
+        held_states: np.ndarray | None = None,
     ) -> DiscreteEquations:
-        """The steady equations, or those in which ∂u/∂t = rate · u − past, and so for each P_c."""
+        """The steady equations, or those in which ∂u/∂t = rate · u − past.
+
+        The circuits' states follow the same formula, unless they are held.
+        """
         self.setting.check_mesh()
         discretisation = self.discretisation
         density = self.density()
-        circuits = read_circuits(discretisation.boundary, rate, past_pressures)
+        circuits = discretisation.circuits.law(rate, past_states, held_states)
         material = replace(
             self._plain_material(self._sample_viscosity()),
             friction=discretisation.boundary.friction(),
             port_resistance=circuits.resistance,
+            port_coupling=circuits.coupling,
         )
         material, drags = _with_terms(material, self.terms.values(), density.values)
         if self.user_terms:
@@ -206,9 +211,20 @@ class Equations:
             past,
         )
 
+    def instantaneous(self) -> DiscreteEquations:
+        """The steady equations, for a use in which the circuits play no part."""
+        states = self.discretisation.circuits.starting_states(PortValues(), new_run=True)
+        return self.discrete(held_states=states)
+
+    def set_time(self, t: float | None) -> None:
+        """That of waveforms and circuits; None for a steady solve."""
+        self.discretisation.circuits.time = t or 0.0
+        for field in self.fields():
+            field.waveforms.set_time(t)
+
     def given_velocities(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """`Loads.given`; None for a fluid at rest, whose data may not have been set yet."""
-        return self.discrete().loads.given if anywhere(self.discretisation.comm, x) else None
+        return self.instantaneous().loads.given if anywhere(self.discretisation.comm, x) else None
 
     def _slip_friction(self, material: Material, rheology: Rheology | None) -> np.ndarray:
         """Friction over viscosity on each slip side, which shapes developed profiles."""

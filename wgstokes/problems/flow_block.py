@@ -209,4 +209,4 @@ class FlowBlock(Block):
             relinearise=True,
         )
         u = self._discretisation.split(x)[0]
-        self._state.store(x, self.discrete.capacitor_pressures(u), self.solution)
+        self._state.store(x, self.discrete.circuit_states(u), self.solution)

@@ -15,7 +15,7 @@ from wgstokes.problems.flow_block import FlowBlock
 from wgstokes.problems.state import State
 from wgstokes.problems.steady import Steady
 from wgstokes.solvers.eigenvalues import nearest_modes
-from wgstokes.support.operators import as_one_matrix, zero_matrix
+from wgstokes.support.operators import as_one_matrix, small_matrix, zero_matrix
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.loads import body_force
 from wgstokes.system.views import put
@@ -29,8 +29,12 @@ def linearise(steady: Steady, carried: Sequence[Carried]) -> tuple[PETSc.Mat, PE
     equations = state.equations
     if equations.rheology and not equations.symmetric:
         raise ValueError('with a shear law, a linearisation needs stress="symmetric"')
+    circuits = equations.discretisation.circuits
+    circuits.operate_at(
+        equations.discretisation.port_fluxes(state.vector().array_r.copy()), state.present_states()
+    )
     flow = FlowBlock(state, steady.solver())
-    flow.discretise = lambda x: equations.discrete()
+    flow.discretise = lambda x: equations.discrete(held_states=state.present_states())
     blocks = [flow, *(item.block() for item in carried)]
     jacobian, mass = Jacobian(blocks), Jacobian(blocks, of_mass=True)
     _check_data(blocks)
@@ -45,8 +49,7 @@ def linearise(steady: Steady, carried: Sequence[Carried]) -> tuple[PETSc.Mat, PE
     comm = equations.discretisation.comm
     for number, block in enumerate(blocks):
         M[number][number] = M[number][number] or zero_matrix(comm, *[len(block.free)] * 2)
-    if flow.discrete.loads.circuits.stores.any():
-        raise ValueError("a linearisation cannot hold a Windkessel's capacitance; leave that out")
+    _add_circuits(flow, J, M)
     whole = as_one_matrix(J)
     if flow.system.nullspace.has_pressure:
         _fix_one_pressure(state, whole)
@@ -79,6 +82,22 @@ def _fix_one_pressure(state: State, matrix: PETSc.Mat) -> None:
     row = max(comm.allgather(mine))
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.zeroRows([row] * (row == mine))
+
+
+def _add_circuits(flow: FlowBlock, J: Rows, M: Rows) -> None:
+    """Append the states y of the circuits, which have y′ = Ay + BQ and add Cy to the pressures."""
+    discretisation = flow.discrete.discretisation
+    comm = discretisation.comm
+    A, B, C = flow.discrete.loads.circuits.dynamics()
+    if not len(A):
+        return
+    fluxes = discretisation.flux_matrix
+    nothing: list[PETSc.Mat | None] = [None] * len(J)
+    for row in (*J, *M):
+        row.append(None)
+    J[0][-1] = fluxes.transposeMatMult(small_matrix(comm, C))
+    J.append([small_matrix(comm, -B) @ fluxes, *nothing[1:], small_matrix(comm, -A)])
+    M.append([*nothing, small_matrix(comm, np.eye(len(A)))])
 
 
 def eigenmodes(

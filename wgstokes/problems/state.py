@@ -16,8 +16,10 @@ from wgstokes.problems.equations import Equations
 from wgstokes.results.flow import Flow
 from wgstokes.results.transfer import interpolated, on_this_mesh
 from wgstokes.solvers.linear import LinearSolver
+from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
+from wgstokes.system.circuits import PortLaw
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 from wgstokes.system.views import put
 
@@ -70,8 +72,8 @@ class State:
         equations: The present ones. Assigning a datum replaces them.
         u, p: What users see. These are the state itself, so that an edit of them takes effect.
         solution: What they last solved, if anything.
-        capacitors: The P_c that go with `u`, for each Windkessel that there has been.
-        steady_capacitors: Those of the last steady solve.
+        circuit_states: Those that go with `u`, for each circuit that there has been.
+        steady_circuit_states: Those of the last steady solve.
         version: Counts the calls of `store`.
         iterations, residuals: Those of the last solve or step, even if it failed.
     """
@@ -81,7 +83,7 @@ class State:
         self.solution: Solution | None = None
         self.u = equations.setting.symbols.u
         self.p = equations.setting.symbols.p
-        self.capacitors = self.steady_capacitors = self._port_unknowns = PortValues()
+        self.circuit_states = self.steady_circuit_states = self._port_unknowns = PortValues()
         self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
         self._potential_pressure: np.ndarray | float = 0.0
         self._checked: Equations | None = None
@@ -175,7 +177,7 @@ class State:
         return discretisation.vector(u, p)
 
     def store(
-        self, x: np.ndarray, capacitors: np.ndarray, solution: Solution | None = None
+        self, x: np.ndarray, circuit_states: np.ndarray, solution: Solution | None = None
     ) -> None:
         """Put a block vector's array in `u` and `p`, with what it solves, if anything."""
         discrete = solution.discrete if solution else None
@@ -187,11 +189,53 @@ class State:
         self.show(x, discrete)
         self.solution = solution
         self._stored = self.u.x.array.copy()
-        boundary = self.equations.discretisation.boundary
-        self.capacitors = self.capacitors.updated(boundary.by_windkessel(capacitors))
+        known = self.equations.discretisation.circuits.by_place(circuit_states)
+        self.circuit_states = self.circuit_states.updated(known)
         self.version += 1
         if solution and not solution.discrete.rate:
-            self.capacitors = self.steady_capacitors = boundary.by_windkessel(capacitors)
+            self.circuit_states = self.steady_circuit_states = known
+
+    def present_states(self) -> np.ndarray:
+        """Those of the present circuits."""
+        circuits = self.equations.discretisation.circuits
+        return circuits.starting_states(self.circuit_states, new_run=False)
+
+    def shown_less_states(self) -> np.ndarray:
+        """`LinearNetwork.shown`, as it was when the present states were found."""
+        solution = self.solution
+        if solution and solution.discrete.discretisation is self.equations.discretisation:
+            return solution.discrete.loads.circuits.network.shown
+        return self.equations.discretisation.circuits.law(0, 0, self.present_states()).network.shown
+
+    def with_settled_circuits[T](
+        self,
+        solve: Callable[[], T],
+        outcome: Callable[[T], tuple[DiscreteEquations, np.ndarray]],
+        guess: Callable[[], tuple[np.ndarray, np.ndarray]],
+        is_steady: bool,
+    ) -> T:
+        """Solve, and do so again until the tangents of a user's circuits hold.
+
+        `outcome` gives a solution's equations and array; `guess`, an array and the circuits'
+        states.
+        """
+        discretisation = self.equations.discretisation
+        if not discretisation.circuits.any_own:
+            return solve()
+
+        def at_ports(solution: T) -> tuple[PortLaw, np.ndarray]:
+            discrete, x = outcome(solution)
+            return discrete.loads.circuits, discretisation.port_fluxes(x)
+
+        x, states = guess()
+        discretisation.circuits.operate_at(discretisation.port_fluxes(x), states)
+        solution = discretisation.circuits.settle(solve, at_ports, is_steady)
+        if solution is None:
+            raise ConvergenceError(
+                "the flow and a Circuit did not come to agree; make its functions continuous, and "
+                + ("check that it has a steady state" if is_steady else "take shorter steps")
+            )
+        return solution
 
     def show(self, x: np.ndarray, discrete: DiscreteEquations | None) -> None:
         """Put a block vector's array in the functions, for the equations that it belongs to."""

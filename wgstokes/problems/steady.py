@@ -1,5 +1,8 @@
 """Steady solves."""
 
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
 from petsc4py import PETSc
 
 from wgstokes.problems.state import Solution, State
@@ -9,6 +12,9 @@ from wgstokes.solvers.newton import Newton
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.start import rough_solve, start_from_rest
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
+
+if TYPE_CHECKING:
+    from wgstokes.problems.carried import Carried
 
 
 class Steady:
@@ -29,13 +35,35 @@ class Steady:
             self._linear = self._new_solver(self.state)
         return self._linear
 
+    def solve_with(self, carried: Sequence["Carried"]) -> None:
+        """Solve for the flow, its circuits and what it carries; or raise, and change nothing."""
+        state = self.state
+        state.equations.set_time(None)
+
+        def solve() -> Solution:
+            carried[0].solve_with_flow(carried, self) if carried else self.solve()
+            assert state.solution is not None
+            return state.solution
+
+        repeats = state.equations.discretisation.circuits.any_own
+        snapshots = [state.snapshot(), *(item.snapshot() for item in carried)] if repeats else []
+        try:
+            state.with_settled_circuits(
+                solve,
+                lambda solution: (solution.discrete, state.vector().array_r.copy()),
+                lambda: (state.vector().array_r.copy(), state.present_states()),
+                is_steady=True,
+            )
+        except BaseException:
+            for bring_back in snapshots:
+                bring_back()
+            raise
+
     def solve(self) -> None:
         """Solve with the data's current values, from the present `u` and `p`."""
         state = self.state
         linear = self.solver()
         state.check_lagging()
-        for field in state.equations.fields():
-            field.waveforms.set_time(None)
         discrete = state.equations.discrete()
         state.residuals = ()
         solve = (
@@ -56,7 +84,7 @@ class Steady:
             linear.invariants.remove_divergence(cleaned.array_w)
             solution.iterate = Iterate(solution.discrete, cleaned, linear.system_for)
         x = solution.iterate.x.array_r
-        state.store(x, discrete.capacitor_pressures(discrete.discretisation.split(x)[0]), solution)
+        state.store(x, discrete.circuit_states(discrete.discretisation.split(x)[0]), solution)
 
     def last(self) -> Solution:
         """The last solution or, without one, the linear problem of the current data."""

@@ -36,6 +36,7 @@ from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.describe import describe, is_unset
 from wgstokes.support.live_list import LiveList
 from wgstokes.support.options import Options
+from wgstokes.support.parallel import anywhere
 
 _FIXED = (
     "mesh",
@@ -215,10 +216,7 @@ class StokesProblem(HasState, WarnsOfTypos):
         """
         carried = carried_in(carry, self._state)
         with self._state.starting_from(initial):
-            if carried:
-                carried[0].solve_with_flow(carried, self._steady)
-            else:
-                self._steady.solve()
+            self._steady.solve_with(carried)
         return self.u, self.p
 
     @solving()
@@ -301,6 +299,19 @@ class StokesProblem(HasState, WarnsOfTypos):
             return flux_and_pressure(self._flow, on)[1]
         return forces.mean_pressure(self._flow, self._regions.select(on, inside=True))
 
+    def circuit_state(self, on: Region) -> np.ndarray:
+        """The states of the circuit at a port: (P_c,), (P_a, P_m), or a `Circuit`'s own y."""
+        state = self._state
+        discretisation = state.equations.discretisation
+        sides = self._regions.select(on)
+        for number, port in enumerate(discretisation.boundary.ports):
+            rows = discretisation.circuits.rows_at(number)
+            if rows and anywhere(
+                discretisation.comm, discretisation.spaces.among(sides, port.sides)
+            ):
+                return (state.present_states() + state.shown_less_states())[rows]
+        raise ValueError(f"{on!r} has no circuit; name a port of a Windkessel, Coronary or Circuit")
+
     def driving_force(self) -> np.ndarray:
         """The uniform body force that gives the `Periodic` conditions their flow rates, (d,)."""
         return self._flow.driving_force()
@@ -333,6 +344,10 @@ class StokesProblem(HasState, WarnsOfTypos):
     def vorticity(self) -> fem.Function:
         """curl u, from the weak gradient: a scalar in 2D, a vector in 3D."""
         return self._state.derive(fields.vorticity)
+
+    def q_criterion(self) -> fem.Function:
+        """(|Ω|² − |D|²)/2, for the parts of the weak gradient; it is positive in vortices."""
+        return self._state.derive(fields.q_criterion)
 
     @solving()
     def stream_function(self) -> fem.Function:

@@ -1,4 +1,4 @@
-"""Fields derived from the velocity: vorticity, shear rate and stream function."""
+"""Fields derived from the velocity: vorticity, Q-criterion, shear rate and stream function."""
 
 import numpy as np
 import ufl
@@ -30,6 +30,16 @@ def vorticity(flow: Flow) -> fem.Function:
     G = flow.gradient(spaces.cells.all).reshape(-1, table.shape[1], d, d)
     i, j = ([1], [0]) if d == 2 else ([2, 0, 1], [1, 2, 0])
     return broken_function(space, table @ (G[:, :, i, j] - G[:, :, j, i]), "vorticity")
+
+
+def q_criterion(flow: Flow) -> fem.Function:
+    """−G : Gᵀ / 2 for the weak gradient G, at the nodes of discontinuous P_{k+1}."""
+    spaces = flow.spaces
+    space = fem.functionspace(spaces.mesh, ("DG", spaces.degree + 1))
+    table = simplex.modes(spaces.degree + 1, space.element.interpolation_points)
+    G = table @ flow.gradient(spaces.cells.all).reshape(-1, table.shape[1], spaces.dim**2)
+    G = G.reshape(*G.shape[:2], spaces.dim, spaces.dim)
+    return broken_function(space, -np.einsum("cnab,cnba->cn", G, G) / 2, "q_criterion")
 
 
 def shear_rate(flow: Flow) -> fem.Function:

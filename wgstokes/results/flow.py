@@ -57,7 +57,9 @@ class Flow:
 
     def port_pressures(self) -> np.ndarray:
         """The pressure P of each port that has one to solve for."""
-        return self.loads.circuits.pressure + self.discretisation.ports.unknowns(self._pressures)
+        law = self.loads.circuits
+        coupled = law.from_others(self.discretisation.port_fluxes(self._owned))
+        return law.pressure + coupled + self.discretisation.ports.unknowns(self._pressures)
 
     def driving_force(self) -> np.ndarray:
         """The uniform force that gives the periods their flow rates."""

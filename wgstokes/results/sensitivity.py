@@ -21,6 +21,7 @@ from wgstokes.physics.boundary import sides_in
 from wgstokes.physics.chain_rule import Control
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means
+from wgstokes.physics.networks import OwnNetwork
 from wgstokes.physics.term import DensityValues, Term, TestedFlow
 from wgstokes.results.flow import Flow
 from wgstokes.support.parallel import anywhere
@@ -248,7 +249,6 @@ class Sensitivity:
         return slopes
 
     def _add_ports(self, control: Control) -> None:
-        """A Windkessel pushes with distal pressure + (proximal + resistance) · Q."""
         flow = self._flow
         ports = self._flow.discretisation.ports
         if not ports.count:
@@ -261,15 +261,20 @@ class Sensitivity:
             )
         if (convection := flow.iterate.convection) and convection.brake:
             in_flux = in_flux - flow.spaces.comm.allreduce(convection.brake.flux_slopes(self._w))
-        rows = ports.flux(flow.u), ports.flux(self._w), in_flux
-        for port, flux, adjoint_flux, flux_slope in zip(flow.boundary.ports, *rows, strict=True):
-            slopes = {"resistance": flux, "proximal": flux, "distal_pressure": 1}
-            parts = [
-                (field, -slopes.get(name, 0) * adjoint_flux) for name, field in port.circuit.items()
-            ]
-            for field, slope in [(port.inflow, -flux_slope)] if port.inflow else parts:
+        for port, slope in zip(flow.boundary.ports, in_flux, strict=True):
+            if port.inflow and control.enters(port.inflow):
+                control.add_to_mean(port.inflow, port.sides, -slope)
+        fluxes, adjoint_fluxes = ports.flux(flow.u), ports.flux(self._w)
+        for network in flow.boundary.networks:
+            if isinstance(network.kind, OwnNetwork):
+                control.refuse_in("a Circuit", [network.kind.rates, network.kind.pressures])
+                continue
+            number = network.ports[0]
+            slopes = network.kind.steady_slopes(fluxes[number])
+            for name, field in network.data.items():
                 if control.enters(field):
-                    control.add_to_mean(field, port.sides, slope)
+                    slope = -slopes.get(name, 0) * adjoint_fluxes[number]
+                    control.add_to_mean(field, flow.boundary.ports[number].sides, slope)
 
     def _check_profiles(self, control: Control, data: dict[str, Field]) -> None:
         """Raise if the control shapes a developed profile, through the friction beside it."""

@@ -224,7 +224,7 @@ class LinearSolver:
         discretisation = system.discretisation
         forward = self._krylov
         right_side = system.plain_right_side(like, b)
-        if not system.is_symmetric and forward and system.assembled:
+        if not system.is_symmetric and forward and system.assembled and not system.exact:
             self._krylov = forward.transposed(system, self.options, self.pc_parts)
         x = discretisation.vector()
         self.iterations = 0

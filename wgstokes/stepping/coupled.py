@@ -109,7 +109,7 @@ class CoupledUnknowns:
         """Take the step of all that the flow's has left, in the flow at its end."""
         self._dt = self._after_flow.dt = dt
         if self._stepped and step:
-            self._state.store(step.level.x, step.level.capacitors, step.solution)
+            self._state.store(step.level.x, step.level.circuit_states, step.solution)
         if self._after_flow:
             self._after_flow.solve()
         if self._scalars:

@@ -1,4 +1,4 @@
-"""The flow's part in a run: its history with that of the Windkessels, its start, and its steps."""
+"""The flow's part in a run: its history with that of the circuits, its start, and its steps."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +19,6 @@ from wgstokes.stepping.watches import BlowUpWatch
 from wgstokes.support.parallel import collect_garbage, largest
 from wgstokes.system.loads import body_force
 from wgstokes.system.nonlinear import Iterate
-from wgstokes.system.ports import starting_pressures
 
 _UNCHANGED = 1e-7  # of the velocity: a projection that moves it less leaves it a solution
 
@@ -43,6 +42,7 @@ class FlowSteps:
         self._solver = StepSolver(state.equations, error_is_measured)
         self._blow_up = BlowUpWatch()
         self._history = History(())
+        self._range = np.zeros(0), np.zeros(0)  # of the circuits' states so far
         self._trial: tuple[History, Step] | None = None
         # What the history goes with; and whether the problem's `u` holds its newest level.
         self._version = state.version
@@ -64,14 +64,14 @@ class FlowSteps:
         return largest(spaces.comm, rates) * dt * (spaces.degree + 1) ** 2 / 2
 
     def start(self, initial: Data | None, dt: float) -> None:
-        """Begin a new run. It carries the capacitors on only if it carries the velocity on."""
+        """Begin a new run. It carries the circuits on only if it carries the velocity on."""
         state = self._state
         discretisation = state.equations.discretisation
         continues = initial is None and not state.is_edited()
         u, p = discretisation.split(state.vector().array_r.copy())
-        known = state.capacitors if continues else state.steady_capacitors
-        capacitors = starting_pressures(discretisation.boundary, known, new_run=True)
-        level = self._first_level(initial, capacitors, dt)
+        known = state.circuit_states if continues else state.steady_circuit_states
+        circuit_states = discretisation.circuits.starting_states(known, new_run=True)
+        level = self._first_level(initial, circuit_states, dt)
         projected = discretisation.split(level.x)[0]
 
         solution = state.solution if continues else None
@@ -79,12 +79,12 @@ class FlowSteps:
             solution = None
         if solution:  # its pressure is still good
             level = replace(level, x=np.append(projected, p), load=solution.discrete.applied)
-        state.capacitors = known
+        state.circuit_states = known
         self._store(History((level,)), None)
         if solution and discretisation.norm(projected - u) <= _UNCHANGED * discretisation.norm(u):
             state.solution = solution
 
-    def _first_level(self, initial: Data | None, capacitors: np.ndarray, dt: float) -> Level:
+    def _first_level(self, initial: Data | None, circuit_states: np.ndarray, dt: float) -> Level:
         """The projection of `initial`, or else of the problem's `u`."""
         equations = self._state.equations
         discretisation = equations.discretisation
@@ -96,11 +96,7 @@ class FlowSteps:
             field = Field(on_this_mesh(initial, spaces), "initial", spaces.cells, vector=True)
             work = body_force(spaces, field)
         u = scheme.project(equations, work, x, self._solver)
-        return Level(np.append(u, np.zeros(discretisation.sizes[1])), capacitors, dt)
-
-    def _present_capacitors(self) -> np.ndarray:
-        boundary = self._state.equations.discretisation.boundary
-        return starting_pressures(boundary, self._state.capacitors, new_run=False)
+        return Level(np.append(u, np.zeros(discretisation.sizes[1])), circuit_states, dt)
 
     def _follow_conditions(self) -> None:
         if self._solver.coupled.pc_parts is not self._state.equations.pc_parts:
@@ -112,8 +108,9 @@ class FlowSteps:
         edited = state.version != self._version or state.is_edited()
         if edited or self._pc_parts is not state.equations.pc_parts:
             self._follow_conditions()
-            self._history = History((self._first_level(None, self._present_capacitors(), dt),))
+            self._history = History((self._first_level(None, self._state.present_states(), dt),))
             self._pc_parts = state.equations.pc_parts
+            self._range = (state.present_states(),) * 2
             self._function_is_current = False
         return self._history
 
@@ -121,7 +118,7 @@ class FlowSteps:
         """Get ready for a step. What the flow `carries` must start in the projected flow too."""
         now = self.history(dt).levels[0]
         if carries and not self._function_is_current:
-            self._state.store(now.x, now.capacitors)
+            self._state.store(now.x, now.circuit_states)
 
     def attempt(
         self, start: float, end: float, dt: float, move_to: MoveTo, group: ImplicitGroup
@@ -146,21 +143,27 @@ class FlowSteps:
         now = replace(self._history.levels[0], dt=dt)
         move_to(start + 2 * dt / 3)
         ahead = self._solve(History((now, now)), dt).level
-        x, capacitors = (
-            2.5 * a - 1.5 * b for a, b in [(now.x, ahead.x), (now.capacitors, ahead.capacitors)]
+        x, circuit_states = (
+            2.5 * a - 1.5 * b
+            for a, b in [(now.x, ahead.x), (now.circuit_states, ahead.circuit_states)]
         )
         # Earlier pressures serve only as guesses, and this one is the best.
         size = self._state.equations.discretisation.sizes[0]
         known = now.x.copy()
         x[size:] = known[size:] = ahead.x[size:]
         now = replace(now, x=known, load=ahead.load)
-        return History((now, Level(x, capacitors, dt, ahead.load)))
+        return History((now, Level(x, circuit_states, dt, ahead.load)))
 
     def _solve(self, history: History, dt: float) -> Step:
         linear = self._solver.coupled
         solve = self._solve_with_group if self._group else self._solve_alone
         try:
-            return linear.attempt(lambda: solve(history, dt))
+            return self._state.with_settled_circuits(
+                lambda: linear.attempt(lambda: solve(history, dt)),
+                lambda step: (step.solution.discrete, step.level.x),
+                lambda: (history.extrapolate(dt, 2), history.extrapolate_states(dt)),
+                is_steady=False,
+            )
         finally:
             self._state.iterations = linear.iterations
 
@@ -178,15 +181,15 @@ class FlowSteps:
         assert solution.iterate is not None
         x = solution.iterate.x.array_r.copy()
         discrete = solution.discrete
-        capacitors = discrete.capacitor_pressures(discrete.discretisation.split(x)[0])
-        return Step(Level(x, capacitors, dt, discrete.applied), solution, safe=True)
+        circuit_states = discrete.circuit_states(discrete.discretisation.split(x)[0])
+        return Step(Level(x, circuit_states, dt, discrete.applied), solution, safe=True)
 
     def errors(self) -> list[Estimate]:
         """Those of the last attempt."""
         if not self._trial:
             return []
         history, step = self._trial
-        return flow_errors(step, history)
+        return flow_errors(step, history, self._range)
 
     def check_growth(self, start: float, dt: float) -> None:
         """Raise if explicit convection has blown up in the last attempt."""
@@ -203,13 +206,21 @@ class FlowSteps:
 
     def _store(self, history: History, solution: Solution | None) -> None:
         now = history.levels[0]
-        self._state.store(now.x, now.capacitors, solution)
+        self._state.store(now.x, now.circuit_states, solution)
         self._history = history
+        lows, highs = self._range if len(history.levels) > 1 else [now.circuit_states] * 2
+        self._range = np.minimum(lows, now.circuit_states), np.maximum(highs, now.circuit_states)
         self._version = self._state.version
         self._pc_parts = self._state.equations.pc_parts
         self._function_is_current = True
 
-    def restore(self, history: History, capacitors: PortValues) -> None:
+    def shift_circuits(self, change: np.ndarray) -> None:
+        """Add to the circuits' states at all levels, so that they keep their rates."""
+        levels = self._history.levels
+        shifted = (replace(old, circuit_states=old.circuit_states + change) for old in levels)
+        self._store(History(tuple(shifted)), self._state.solution)
+
+    def restore(self, history: History, circuit_states: PortValues) -> None:
         """Go on from a checkpoint's levels."""
         self._follow_conditions()
         solution = self._lasting_solution()
@@ -219,7 +230,8 @@ class FlowSteps:
             history = History(tuple(replace(level, load=load) for level in history.levels))
         collect_garbage(self._state.equations.discretisation.comm)
         self._blow_up = BlowUpWatch()
-        self._state.capacitors = capacitors
+        self._range = (history.levels[0].circuit_states,) * 2
+        self._state.circuit_states = circuit_states
         self._store(history, solution)
 
     def _lasting_solution(self) -> Solution | None:
@@ -230,6 +242,8 @@ class FlowSteps:
         """The equations of the step that led to the newest level."""
         now, *earlier = history.levels
         linear = self._solver.coupled
+        discretisation = self._state.equations.discretisation
+        discretisation.circuits.operate_at(discretisation.port_fluxes(now.x), now.circuit_states)
         discrete = scheme.equations_of(self._state.equations, History(tuple(earlier)), now.dt)
         iterate = Iterate(discrete, discrete.discretisation.vector_of(now.x), linear.system_for)
         system, right_side = iterate.system, iterate.right_side
@@ -251,7 +265,7 @@ class FrozenFlow(FlowSteps):
     def history(self, dt: float) -> History:
         """The problem's `u`, as one level."""
         x = self._state.vector().array_r.copy()
-        return History((Level(x, self._present_capacitors(), dt),))
+        return History((Level(x, self._state.present_states(), dt),))
 
     def prepare(self, dt: float, carries: bool) -> None:
         """There is nothing to do."""

@@ -20,13 +20,13 @@ class Level:
 
     Attributes:
         x: The array of its block vector.
-        capacitors: Each port's P_c.
+        circuit_states: Those of all circuits.
         dt: The step that led to it.
         load: The work of the forces and given pressures that its pressure bears, for local dofs.
     """
 
     x: np.ndarray
-    capacitors: np.ndarray
+    circuit_states: np.ndarray
     dt: float
     load: np.ndarray | float = 0.0
 
@@ -50,12 +50,16 @@ class History:
         return (
             a - b,
             _combination([a, -b], [now.x, before.x]),
-            a * now.capacitors - b * before.capacitors,
+            a * now.circuit_states - b * before.circuit_states,
         )
 
     def extrapolate(self, dt: float, degree: int = 1) -> np.ndarray:
         """The value of the polynomial through the newest levels, as far as there are any."""
         return _combination(self._weights(dt, degree), [level.x for level in self.levels])
+
+    def extrapolate_states(self, dt: float) -> np.ndarray:
+        """The same for the circuits, along a line."""
+        return _combination(self._weights(dt, 1), [level.circuit_states for level in self.levels])
 
     def _weights(self, dt: float, degree: int) -> list[float]:
         times = list(accumulate([dt, *(level.dt for level in self.levels[: degree + 1][:-1])]))
@@ -87,7 +91,7 @@ class History:
         return x, sum((w * (old.load - now) for w, old in others if old.load is not now), now)
 
     def local_error(self, new: Level) -> tuple[np.ndarray, np.ndarray]:
-        """Milne's estimate for x and for the capacitors, from the parabola of the last three."""
+        """Milne's estimate for x and for the circuits, from the parabola of the last three."""
         span = new.dt + sum(level.dt for level in self.levels[:-1][:2])
         # Where the steps shrink abruptly, the solution is seldom as smooth as the estimate assumes.
         span = min(span, _LONGEST_SPAN * new.dt)
@@ -95,7 +99,7 @@ class History:
         levels = (new, *self.levels)
         weights = [share, *(-share * weight for weight in self._weights(new.dt, 2))]
         return _combination(weights, [old.x for old in levels]), _combination(
-            weights, [old.capacitors for old in levels]
+            weights, [old.circuit_states for old in levels]
         )
 
     def differences(self) -> list[np.ndarray]:

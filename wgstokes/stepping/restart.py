@@ -11,7 +11,6 @@ from wgstokes.problems.equations import Equations
 from wgstokes.problems.state import State
 from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.step_size import Clock
-from wgstokes.system.ports import starting_pressures
 
 _LEVELS = 3  # the last step's equations and the next one's error estimate need this many
 
@@ -39,17 +38,17 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
         spaces.reference_dofs(discretisation.velocity.spread(discretisation.split(level.x)[0]))
         for level in levels
     ]
-    # Windkessels that the conditions have left out for now keep their pressures.
+    # Circuits that the conditions have left out for now keep their states.
     boundary = discretisation.boundary
-    pressures = [level.capacitors for level in levels]
-    capacitors = [state.capacitors.updated(boundary.by_windkessel(some)) for some in pressures]
+    present = [discretisation.circuits.by_place(level.circuit_states) for level in levels]
+    circuit_states = [state.circuit_states.updated(some) for some in present]
     run = checkpoint.Run(
         **vars(clock),
         next_dt=next_dt,
         step_sizes=np.array([level.dt for level in levels]),
-        capacitor_pressures=np.array([some.values for some in capacitors], dtype=float),
+        capacitor_pressures=np.array([some.values for some in circuit_states], dtype=float),
         port_unknowns=discretisation.ports.unknowns(p),
-        capacitor_places=capacitors[0].places,
+        capacitor_places=circuit_states[0].places,
         port_places=boundary.places,
         speeds=speeds,
         refusals=refusals,
@@ -62,7 +61,7 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
 
 
 def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, PortValues]:
-    """A checkpoint's run, and its capacitors' pressures. Collective."""
+    """A checkpoint's run, and its circuits' states. Collective."""
     equations.setting.check_mesh()
     discretisation = equations.discretisation
     spaces = equations.discretisation.spaces
@@ -77,10 +76,8 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
                 "in the same order"
             )
         places = boundary.places[: len(run.port_unknowns)]
-        stored = [
-            boundary.by_windkessel(row) if len(places) else PortValues()
-            for row in run.capacitor_pressures
-        ]
+        chosen = [number for number in range(len(places)) if not boundary.ports[number].inflow]
+        stored = [PortValues(places[chosen], row[chosen]) for row in run.capacitor_pressures]
     else:
         places = as_places(run.port_places, spaces.dim)
         capacitor_places = as_places(run.capacitor_places, spaces.dim)
@@ -90,10 +87,10 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
     levels = tuple(
         Level(
             np.concatenate([spaces.from_reference_dofs(u)[: discretisation.sizes[0]], p]),
-            starting_pressures(boundary, capacitors, new_run=False),
+            discretisation.circuits.starting_states(circuit_states, new_run=False),
             float(dt),
         )
-        for u, capacitors, dt in zip(snapshot.velocities, stored, run.step_sizes, strict=True)
+        for u, circuit_states, dt in zip(snapshot.velocities, stored, run.step_sizes, strict=True)
     )
     clock = Clock(run.start, run.dt, run.equal, run.steps)
     return Progress(

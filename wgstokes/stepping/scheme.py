@@ -38,8 +38,8 @@ class Step:
 
 def equations_of(equations: Equations, history: History, dt: float) -> DiscreteEquations:
     """The equations of the step that follows a history, with the data's current values."""
-    rate, past, past_pressures = history.derivative(dt)
-    return equations.discrete(rate, equations.discretisation.split(past)[0], past_pressures)
+    rate, past, past_states = history.derivative(dt)
+    return equations.discrete(rate, equations.discretisation.split(past)[0], past_states)
 
 
 def take_step(
@@ -68,14 +68,14 @@ def take_step(
     if discrete.user_terms:
         solution.iterate = newton.at(x)
         solution.iterate.check_sources()
-    capacitors = discrete.capacitor_pressures(discretisation.split(x.array_r)[0])
-    level = Level(x.array_r.copy(), capacitors, dt, load)
+    circuit_states = discrete.circuit_states(discretisation.split(x.array_r)[0])
+    level = Level(x.array_r.copy(), circuit_states, dt, load)
     return Step(level, solution, safe)
 
 
 def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:
     """The owned dofs of the admissible velocity with (u, v) = `work`, from a guess. Collective."""
-    discrete = equations.discrete()
+    discrete = equations.instantaneous()
     discretisation = equations.discretisation
     ones = np.ones((discretisation.spaces.cells.count, 1))
     material = replace(
@@ -85,6 +85,7 @@ def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSo
         tensor=None,
         is_skew=False,
         sets_pressure=False,
+        port_coupling=None,
         friction=0 * discrete.material.friction,
         port_resistance=np.where(np.isinf(discrete.material.port_resistance), np.inf, 0),
     )

@@ -23,6 +23,7 @@ _WORTH_GROWING = 1.25  # a smaller gain would not pay for the new operator
 _STRETCH = 1.05  # a step may be this much longer, to reach the end
 _NOISE = 1e3  # an error within this factor of round-off is nothing else
 _ROUND_OFF = 1e-12  # of a capacitor's pressure; and of the time, which no step may be shorter than
+_CIRCUIT_NOISE = 1e-9  # of a user's state, which follows the flow's own solver
 _SMOOTH_ORDER = 1.0  # an error that falls more slowly than this power of the step is a jump's
 _MOST_JUMPS = 8  # that follow one another, with fewer than three steps between them
 
@@ -142,14 +143,19 @@ class StepControl:
         return error > longer[-1].error * (dt / longer[-1].dt) ** _SMOOTH_ORDER
 
 
-def flow_errors(step: Step, history: History) -> list[Estimate]:
-    """Those of the velocity and of the capacitors' pressures. Collective."""
+def flow_errors(
+    step: Step, history: History, so_far: tuple[np.ndarray, np.ndarray]
+) -> list[Estimate]:
+    """Those of the velocity, of the built-in circuits' pressures, and of a user's states.
+
+    The last count against the range that each has had `so_far`. Collective.
+    """
     discrete = step.solution.discrete
     system = step.solution.system
     new = step.level
     old = history.levels[0]
     discretisation = discrete.discretisation
-    error, in_capacitors = history.local_error(new)
+    error, in_circuits = history.local_error(new)
     miss, speed, before = (
         discretisation.norm(discretisation.split(x)[0]) for x in (error, new.x, old.x)
     )
@@ -158,8 +164,14 @@ def flow_errors(step: Step, history: History) -> list[Estimate]:
         miss = 0.0
         if system.round_off(discretisation.vector_of(new.x), velocity_only=True) <= noise:
             speed = 0.0  # or its noise would be taken for pulses
-    pressures = np.array([new.capacitors, old.capacitors])
-    charge = np.abs(pressures - discrete.loads.circuits.distal_pressure).max(initial=0)
-    leak = np.abs(in_capacitors * discrete.loads.circuits.stores).max(initial=0)
-    leak *= leak > _ROUND_OFF * np.abs(pressures).max(initial=0)
-    return [Estimate(miss, speed, before), Estimate(leak, charge, charge)]
+    network = discrete.loads.circuits.network
+    own = discretisation.circuits.is_own
+    states = np.array([new.circuit_states, old.circuit_states])
+    errors = np.abs(in_circuits) * (network.mass > 0)
+    charge = np.abs(states - network.rest)[:, ~own].max(initial=0)
+    leak = errors[~own].max(initial=0)
+    leak *= leak > _ROUND_OFF * np.abs(states[:, ~own]).max(initial=0)
+    ranges = np.ptp([*so_far, *states], axis=0)
+    errors *= errors > _CIRCUIT_NOISE * np.abs(states).max(axis=0)
+    of_own = map(Estimate, errors[own], ranges[own], ranges[own])
+    return [Estimate(miss, speed, before), Estimate(leak, charge, charge), *of_own]

@@ -42,7 +42,7 @@ class TimeStepper(WarnsOfTypos):
         convection: "explicit", which has a Courant limit; "implicit", which has none; or "auto"
             for the first wherever it is stable.
         tolerance: If given, steps are chosen so that each one's error is below this share of the
-            velocity, of the Windkessels' pressures, and of each scalar's change.
+            velocity, of the circuits' states, and of each scalar's change.
         max_dt: The longest step that a tolerance may choose. By default, half the width of the
             shortest pulse that the run has met.
         carry: Scalars, unknowns, particles and statistics. They advance with each step, and go into
@@ -164,13 +164,13 @@ class TimeStepper(WarnsOfTypos):
     @solving()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
-        progress, capacitors = restart.load(path, self._state.equations)
+        progress, circuit_states = restart.load(path, self._state.equations)
         pairs = self._unknowns.matched(progress.carried, path)
         with self._undone_on_failure():
             self._set_time(progress.clock.t)
             for carried, record in pairs:  # first, as the flow's data may hold them
                 carried.restore(record)
-            self._flow.restore(progress.history, capacitors)
+            self._flow.restore(progress.history, circuit_states)
         self._clock = progress.clock
         self._watch = None
         if self._limits:
@@ -192,7 +192,8 @@ class TimeStepper(WarnsOfTypos):
     def _set_time(self, t: float) -> None:
         if self._time is not None:
             self._time.value = t
-        for field in self._state.equations.fields() + self._unknowns.fields():
+        self._state.equations.set_time(t)
+        for field in self._unknowns.fields():
             field.waveforms.set_time(t)
 
     def _waveforms(self) -> list[Waveform]:

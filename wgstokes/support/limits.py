@@ -5,6 +5,7 @@ Each lies far above real use. Beyond it, a slip of the pen would exhaust the mem
 
 from pathlib import Path
 
+CIRCUIT_STATES = 2000
 EIGENMODES = 1000
 DEGREE = 12
 QUADRATURE_DEGREE = 60

@@ -85,6 +85,13 @@ def zero_matrix(comm: MPI.Comm, rows: int, columns: int) -> PETSc.Mat:
     return assemble_blocks(comm, (rows, columns), nowhere, nowhere, np.zeros((0, 1, 1)))
 
 
+def small_matrix(comm: MPI.Comm, values: np.ndarray) -> PETSc.Mat:
+    """One whose values all ranks know, and whose rows and columns the last rank owns."""
+    is_last = int(comm.rank == comm.size - 1)
+    rows, columns = (np.arange(count)[None][:is_last] for count in values.shape)
+    return assemble_blocks(comm, (rows.size, columns.size), rows, columns, values[None][:is_last])
+
+
 def as_one_matrix(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
     """A sparse matrix in which each rank has its rows of one block after another. Collective."""
     comm = next(filter(None, blocks[0])).comm

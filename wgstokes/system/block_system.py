@@ -14,7 +14,13 @@ from wgstokes.lift import gradient
 from wgstokes.lift.condense import CellMatrices, solve_mass
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.physics.material import Material
-from wgstokes.support.operators import Shell, as_one_matrix, constrained_operator, diagonal_matrix
+from wgstokes.support.operators import (
+    Shell,
+    as_one_matrix,
+    constrained_operator,
+    diagonal_matrix,
+    small_matrix,
+)
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.convection import Linearised
 from wgstokes.system.discretisation import Discretisation
@@ -154,8 +160,12 @@ class BlockSystem:
         def add(sums: np.ndarray) -> None:
             self.operator.apply(local, sums, self.convection)
             discretisation.add_gradient(p, sums)
+            if coupling is not None:
+                discretisation.ports.push(pushed, sums)
 
         discretisation.constrain(local, sources)
+        if (coupling := self.material.port_coupling) is not None:
+            pushed = coupling @ discretisation.ports.unknowns(sources)
         discretisation.ports.tail(sources)[:] -= self.compliance * discretisation.ports.tail(p)
         layout.sum(add, forces)
         forces[layout.owned_fixed] = u[layout.owned_fixed]
@@ -192,7 +202,11 @@ class BlockSystem:
     def matrix(
         self, velocity: PETSc.Mat | None = None, corner: PETSc.Mat | None = None
     ) -> PETSc.Mat:
-        """All of it as one sparse matrix, perhaps with more in the first block, or another last."""
+        """All of it as one sparse matrix, perhaps with more in the first block.
+
+        With another last block it is a preconditioner, and leaves out the ports' dense coupling.
+        """
+        is_whole = corner is None
         discretisation = self.discretisation
         first = (self.exact.plain if self.exact else self).velocity_matrix()
         first = first if velocity is None else first + velocity
@@ -201,18 +215,23 @@ class BlockSystem:
         matrix = as_one_matrix([[first, gradient], [B, corner]])
         if self.exact:
             matrix.axpy(1.0, self.exact.matrix())
+        if self.material.port_coupling is not None and is_whole:
+            fluxes = discretisation.flux_matrix
+            coupling = small_matrix(discretisation.comm, self.material.port_coupling)
+            matrix.axpy(1.0, fluxes.transposeMatMult(coupling @ fluxes))
         return matrix
 
     @functools.cached_property
     def A(self) -> PETSc.Mat:
         """The operator for users: a nest of sparse matrices if `assembled`, or else of shells.
 
-        With an `exact` operator, it is one matrix or one shell.
+        With an `exact` operator or coupled ports, it is one matrix or one shell.
         """
         discretisation = self.discretisation
-        if self.exact and self.assembled:
+        is_one = self.exact or self.material.port_coupling is not None
+        if is_one and self.assembled:
             return self.matrix()
-        if self.exact:
+        if is_one:
             size = sum(discretisation.sizes)
             shell = Shell("WGTerms", lambda x, y: self.multiply(x.array_r, y.array_w))
             return shell.matrix(discretisation.comm, size, size)

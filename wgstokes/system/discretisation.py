@@ -24,6 +24,7 @@ from wgstokes.physics.material import at_points
 from wgstokes.physics.term import DensityValues
 from wgstokes.support.operators import Layout, assemble_blocks
 from wgstokes.support.parallel import anywhere, global_indices
+from wgstokes.system.circuits import Circuits
 from wgstokes.system.ports import Ports
 from wgstokes.system.profiles import inflow_shape
 
@@ -73,6 +74,7 @@ class Discretisation:
         self.velocity = Layout(self.comm, spaces.V.dofmap.index_map, boundary.fixed)
         self.divergence = Divergence(self.jumps)
         self.ports = Ports(boundary, len(self.velocity.zeros()), self.divergence.add_transposed)
+        self.circuits = Circuits(boundary)
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
         self._shapes: tuple[np.ndarray, list[np.ndarray]] | None = None
 
@@ -82,6 +84,12 @@ class Discretisation:
         self.divergence.add(u, y)
         if self.ports.count:
             self.ports.tail(y)[:] = self.ports.flux(u)[: self.ports.owned]
+
+    def port_fluxes(self, x: np.ndarray) -> np.ndarray:
+        """Each port's Q, for a block vector's array or its velocity part. Collective."""
+        if not self.ports.count:
+            return np.zeros(0)
+        return self.ports.flux(self.velocity.spread(x[: self.sizes[0]]))
 
     def add_gradient(self, p: np.ndarray, y: np.ndarray) -> None:
         """Add Bᵀp to a local vector. Collective."""
@@ -145,6 +153,15 @@ class Discretisation:
             first_row = spaces.Q.dofmap.index_map.size_global
             B.axpy(1.0, self.ports.matrix(self.sizes[::-1], first_row, columns))
         return B, B.transpose(PETSc.Mat())
+
+    @functools.cached_property
+    def flux_matrix(self) -> PETSc.Mat:
+        """From a block vector to the ports' fluxes, which the last rank owns. Collective."""
+        size = sum(self.sizes)
+        first = self.comm.exscan(size) or 0
+        columns = self.velocity.spread(first + np.arange(self.sizes[0])).astype(np.int64)
+        columns[self.boundary.fixed] = -1
+        return self.ports.matrix((self.ports.owned, size), 0, columns)
 
     def divergence_blocks(self, cells: np.ndarray) -> np.ndarray:
         """−(div v, q) on cells. Under the Piola map it does not depend on their size."""

@@ -19,8 +19,8 @@ from wgstokes.physics.boundary import Pieces, sides_in
 from wgstokes.physics.field import Field
 from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import anywhere, total
+from wgstokes.system.circuits import PortLaw
 from wgstokes.system.discretisation import Discretisation
-from wgstokes.system.ports import Circuits
 
 # The share of the flux by which given data may miss a balance, and still count as balanced:
 _EXACT = 1e-13  # numbers that are used as they are
@@ -83,14 +83,14 @@ class Loads:
     given: tuple[np.ndarray, np.ndarray]
     tractions: tuple[np.ndarray, np.ndarray]
     pressures: tuple[np.ndarray, np.ndarray]
-    circuits: Circuits
+    circuits: PortLaw
     f: np.ndarray | None
     unit_inflows: list[np.ndarray]
     potential_pressure: np.ndarray | float = 0.0
 
 
 def read_loads(
-    discretisation: Discretisation, f: Field, circuits: Circuits, slip_friction: np.ndarray
+    discretisation: Discretisation, f: Field, circuits: PortLaw, slip_friction: np.ndarray
 ) -> Loads:
     """Evaluate the data now; `slip_friction` is as for `inflow_shape`. Collective."""
     spaces, boundary = discretisation.spaces, discretisation.boundary

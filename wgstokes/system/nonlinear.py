@@ -91,12 +91,9 @@ class DiscreteEquations:
             self.discretisation.velocity.spread(u), spaces.elements.material_rule[0]
         )
 
-    def capacitor_pressures(self, u: np.ndarray) -> np.ndarray:
-        """Each port's P_c, for the owned dofs of a solution. Collective."""
-        if not self.discretisation.ports.count:
-            return np.zeros(0)
-        flux = self.discretisation.ports.flux(self.discretisation.velocity.spread(u))
-        return self.loads.circuits.capacitor_pressures(flux)
+    def circuit_states(self, u: np.ndarray) -> np.ndarray:
+        """Those that go with the owned dofs of a solution. Collective."""
+        return self.loads.circuits.states_for(self.discretisation.port_fluxes(u))
 
     def strain_rates(self, u: np.ndarray, given: bool = True) -> np.ndarray:
         """D of owned dofs, (cells, q, d, d); for a change of u, without the `given` velocities."""
@@ -308,4 +305,6 @@ class Iterate:
             material = drag.derivative(self._velocities).added_to(material)
         if transposed and material.tensor is not None:
             material = replace(material, tensor=material.tensor.mT)
+        if transposed and material.port_coupling is not None:
+            material = replace(material, port_coupling=material.port_coupling.T)
         return self.system if material is self.system.material else self._system_for(material)

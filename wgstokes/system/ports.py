@@ -1,4 +1,4 @@
-"""Ports whose uniform pressure P is solved for: Windkessels, and flow rates with a free profile.
+"""Ports whose uniform pressure P is solved for: those of circuits, and free flow rates.
 
 Each adds one unknown π = P − P₀ and the equation Q − π/R = Q₀, for the flux Q out through it. So it
 acts as one more pressure cell, with the compliance 1/R. The unknowns follow the last rank's
@@ -8,8 +8,6 @@ The flow rate of a period is such a port too. With ξ = slope · x, its row is Q
 between walls is −(slope, u). So the system stays symmetric, and π · slope is a uniform force.
 """
 
-from dataclasses import dataclass
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,8 +16,7 @@ from scipy.sparse import csr_array
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.local_form import LocalForm
-from wgstokes.physics.boundary import Boundary, Port
-from wgstokes.physics.places import PortValues
+from wgstokes.physics.boundary import Boundary
 from wgstokes.support.operators import LocalMap, assemble_blocks
 from wgstokes.support.parallel import total
 
@@ -110,75 +107,3 @@ class Ports:
     def push(self, pressures: np.ndarray, y: np.ndarray) -> None:
         """Add ⟨P, v·n⟩ to a local vector."""
         y[self._dofs] += pressures @ self._weights
-
-
-@dataclass(frozen=True)
-class Circuits:
-    """The ports' data at one moment, each (ports,). A given flow rate has an infinite resistance.
-
-    In a time step, dP_c/dt = rate · P_c − past. With τ the resistance times the capacitance,
-
-        P_c = (resistance · Q + distal pressure + τ · past) / (1 + τ · rate).
-
-    Attributes:
-        resistance, pressure, flux: R, P₀ and Q₀.
-        inner_resistance: The part of R behind the capacitor, so that P_c = P₀ + that times Q.
-        distal_pressure: The value that P_c falls to without any flow.
-        stores: 1 where P_c is a state of its own, as τ > 0; else 0.
-    """
-
-    resistance: np.ndarray
-    pressure: np.ndarray
-    flux: np.ndarray
-    inner_resistance: np.ndarray
-    distal_pressure: np.ndarray
-    stores: np.ndarray
-
-    def capacitor_pressures(self, flux: np.ndarray) -> np.ndarray:
-        """P_c."""
-        return self.pressure + self.inner_resistance * flux
-
-
-def read_circuits(
-    boundary: Boundary, rate: float = 0.0, past: np.ndarray | float = 0.0
-) -> Circuits:
-    """Evaluate the data now; by default for a steady flow. Collective."""
-    pasts = np.broadcast_to(past, len(boundary.ports))
-    rows = [_read(port, rate, value) for port, value in zip(boundary.ports, pasts, strict=True)]
-    return Circuits(*np.reshape(rows, (-1, 6)).T)
-
-
-def starting_pressures(boundary: Boundary, known: PortValues, new_run: bool) -> np.ndarray:
-    """Each port's P_c: the known one, or else its distal pressure. Collective.
-
-    An `initial_pressure` replaces the second, and in a new run the first too.
-    """
-    pressures = known.at(boundary.places, np.nan)
-    for number, port in enumerate(boundary.ports):
-        initial = port.circuit.get("initial_pressure")
-        if np.isnan(pressures[number]) or (new_run and initial):
-            datum = initial or port.circuit.get("distal_pressure")
-            pressures[number] = datum.mean_on(port.sides) if datum else 0.0
-    return pressures * [bool(port.circuit) for port in boundary.ports]
-
-
-def _read(port: Port, rate: float, past: float) -> tuple[float, ...]:
-    if port.inflow is not None:
-        return np.inf, 0.0, -port.inflow.mean_on(port.sides), 0.0, 0.0, 0.0
-    values = {name: field.mean_on(port.sides) for name, field in port.circuit.items()}
-    for name in ("resistance", "capacitance", "proximal"):
-        if values[name] < 0:
-            raise ValueError(
-                f"{port.circuit[name].name} must be zero or positive, not {values[name]:g}"
-            )
-    delay = values["resistance"] * values["capacitance"]
-    inner = values["resistance"] / (1 + delay * rate)
-    pressure = (values["distal_pressure"] + delay * past) / (1 + delay * rate)
-    return (
-        values["proximal"] + inner,
-        pressure,
-        0.0,
-        inner,
-        values["distal_pressure"],
-        float(delay > 0),
-    )

@@ -84,7 +84,7 @@ def solve_steady(unknowns: Sequence[ScalarState], flow: Steady | None) -> None:
             snapshot()
 
     of_flow = state.equations.fields() if flow else []
-    for field in _fields_of(unknowns) + of_flow:
+    for field in _fields_of(unknowns):
         field.waveforms.set_time(None)
     try:
         with showing_progress(unknowns[0].space.comm):

@@ -86,8 +86,8 @@ class DrivenFlow(NoFlow):
     def update_function(self, x: np.ndarray) -> None:
         if self._solution is None:
             self._solution = self._steady.last()
-        capacitors = self._solution.discrete.capacitor_pressures(self._discretisation.split(x)[0])
-        self._state.store(x, capacitors, self._solution)
+        circuit_states = self._solution.discrete.circuit_states(self._discretisation.split(x)[0])
+        self._state.store(x, circuit_states, self._solution)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         return self._at(self._state.equations.discrete(), x, self._plain_system).residual()

@@ -19,7 +19,7 @@ def solve_steady(carried: Sequence[Carried], steady: Steady) -> None:
     blocks = [item.block() for item in carried]
     scalars = [item for item in carried if isinstance(item, ScalarState)]
     snapshots = [state.snapshot(), *(item.snapshot() for item in carried)]
-    for field in state.equations.fields() + [f for s in scalars for f in s.equation().fields()]:
+    for field in (field for scalar in scalars for field in scalar.equation().fields()):
         field.waveforms.set_time(None)
     try:
         if state.is_at_rest():  # where what is only carried would have no equation
