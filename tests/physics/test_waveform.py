@@ -185,3 +185,39 @@ def test_simvasculars_sign_is_pointed_out(name, head, folder):
         wg.FlowRate(2 * wg.Waveform(path))
     assert wg.FlowRate(wg.Waveform(path, scale=-1)).value(0.5) == 3
     assert wg.FlowRate(-wg.Waveform(path)).value(0.5) == 3
+
+
+def test_linear_and_stepped_waveforms():
+    times, values = [0, 0.1, 0.3, 0.4], [1, 3, 2, 1]
+    t = np.random.default_rng(0).uniform(-1, 2, 200)
+    linear = wg.Waveform(times, values, interpolation="linear")
+    assert linear(t) == pytest.approx(np.interp(t % 0.4, times, values))
+    stepped = wg.Waveform(times, values, interpolation="step")
+    assert stepped(t) == pytest.approx(np.take(values, np.searchsorted(times, t % 0.4) - 1))
+    assert stepped([0, 0.1, 0.7 - 0.4, 0.4, 0.5]).tolist() == [1, 3, 2, 1, 3]
+    once = wg.Waveform([0, 1], [5, 7], periodic=False, interpolation="step")
+    assert once([-1, 0.99, 1, 9]).tolist() == [5, 5, 7, 7]
+    with pytest.raises(ValueError, match="interpolation must be one of"):
+        wg.Waveform(times, values, interpolation="cubic")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,left,right (ml/s)\n0,1,4.5\n1,2,6\n2,1,4.5\n",
+        "\ufeffRun 7\r\ntime;left;right (ml/s)\r\ns;ml/s;ml/s\r\n0;1;4,5\r\n1;;6\r\n2;1;4,5\r\n",
+        "# time\tleft\tRight (ml/s)\n0\t1\t4.5\n1\t2\t6\n2\t1\t4.5\n",
+        'row,t,"right (ml/s)"\n1,0,4.5\n2,1,6\n3,2,4.5\n',
+    ],
+)
+def test_one_column_of_a_wider_table(text, tmp_path):
+    (path := tmp_path / "flows.csv").write_text(text, "utf-8", newline="")
+    for column in (2, "right (ml/s)"):
+        assert wg.Waveform(path, column=column)([0, 1, 2]).tolist() == [4.5, 6, 4.5]
+    for column, complaint in [
+        (3, "counted from 0"),
+        ("middle", "no one column"),
+        (None, "column="),
+    ]:
+        with pytest.raises(ValueError, match=complaint):
+            wg.Waveform(path, column=column)

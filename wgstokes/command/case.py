@@ -179,6 +179,8 @@ class _Reader:
             "path": schema.path,
             **dict.fromkeys(("times", "values"), listed(number)),
             "periodic": flag,
+            "interpolation": choice("smooth", "linear", "step"),
+            "column": schema.plain("a header's name in quotes, or a number", str, int),
             "period": positive,
             "scale": lambda v, where: (listed(number) if isinstance(v, list) else number)(v, where),
         }

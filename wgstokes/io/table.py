@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,8 +40,8 @@ class Table:
     is_simvascular: bool = False
 
 
-def read_table(path: Path) -> Table:
-    """The two columns of a text file. Titles, headers and comments are left out."""
+def read_table(path: Path, column: str | int | None = None) -> Table:
+    """The two columns of a text file, or the time and one more. Titles and comments are left out."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no table {path}")
     data = limits.read_bytes(path, limits.TABLE_BYTES, "a table")
@@ -51,7 +52,13 @@ def read_table(path: Path) -> Table:
         number: _COMMENT.sub("", line).strip(" ") for number, line in enumerate(text.split("\n"), 1)
     }
     try:
-        rows = _body(_without_remarks(_rows(lines, _separator(lines))))
+        separator = _separator(lines)
+        rows = _rows(lines, separator)
+        if column is None:
+            rows = _body(_without_remarks(rows))
+        else:
+            uncommented = {n: line.lstrip("#%/! ") for n, line in enumerate(text.split("\n"), 1)}
+            rows = _body(_with_column(rows, _rows(uncommented, separator), column, path))
     except csv.Error as error:
         raise ValueError(f"{path} is no table ({error}); save it as plain text") from None
     places = [f"line {number} of {path}" for number in rows]
@@ -115,6 +122,49 @@ def _without_remarks(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     return {number: cells for number, cells in kept.items() if any(cells)} if used else rows
 
 
+def _with_column(
+    rows: dict[int, list[str]], lines: dict[int, list[str]], column: str | int, path: Path
+) -> dict[int, list[str]]:
+    """The time and one column of each row. A header may be in any `lines`, comments included."""
+    data = [n for n, cells in rows.items() if len(_numbers(cells)) > 1 and _is_row(cells, False)]
+    data = data or [n for n, cells in rows.items() if len(_numbers(cells)) > 1]
+    if not data:
+        return {}
+    width = max(len(rows[number]) for number in data)
+    headers = [cells for n, cells in lines.items() if n < data[0] and len(cells) == width]
+    headers = [cells for cells in headers if not all(map(_MISSING.fullmatch, cells))]
+    times = [i for cells in headers for i, cell in enumerate(cells) if _TIME.match(cell)]
+    time = times[0] if times else 0
+    if isinstance(column, str):
+        column = _named_column(headers, column, path)
+    if not 0 <= column < width or column == time:
+        raise ValueError(
+            f"{path} has {width} columns, with the time in column {time}, so it has no values in "
+            f"column {column}; they are counted from 0"
+        )
+    # A row before the first whole one may have a gap, which must be reported.
+    first = min([data[0], *(n for n, c in rows.items() if len(c) > 1 and _is_row(c, False))])
+    padded = {n: cells + [""] * width for n, cells in rows.items() if n >= first}
+    return {number: [cells[time], cells[column]] for number, cells in padded.items()}
+
+
+def _named_column(headers: list[list[str]], name: str, path: Path) -> int:
+    for plain in (str, str.casefold):
+        wanted = plain(unicodedata.normalize("NFC", name.strip()))
+        found = {
+            number
+            for cells in headers
+            for number, cell in enumerate(cells)
+            if plain(unicodedata.normalize("NFC", cell)) == wanted
+        }
+        if len(found) == 1:
+            return found.pop()
+    names = ", ".join(map(repr, headers[0])) if headers else "no header"
+    raise ValueError(
+        f"{path} has no one column {name!r}; it has {names}, so give one of those, or a number"
+    )
+
+
 def _body(rows: dict[int, list[str]]) -> dict[int, list[str]]:
     """The rows from the first of numbers, without lines of words. The time comes first."""
     body: dict[int, list[str]] = {}
@@ -159,8 +209,9 @@ def _is_count(cells: list[list[str]], path: Path) -> bool:
 def _check_row(cells: list[str], place: str) -> None:
     if len(cells) > 2:
         raise ValueError(
-            f"{place} has {len(cells)} columns, which is ambiguous; keep only the time and the "
-            "value, and put a semicolon between them if they have decimal commas"
+            f"{place} has {len(cells)} columns, which is ambiguous; choose one with column=, or keep "
+            "only the time and the value, and put a semicolon between them if they have "
+            "decimal commas"
         )
     for cell, word in zip([*cells, ""], ("time", "value"), strict=False):
         if _MISSING.fullmatch(cell):

@@ -12,12 +12,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
+from scipy.interpolate import PPoly
 from ufl.core.expr import Expr
 
 from wgstokes.io.table import Table, read_table
 from wgstokes.physics.callables import scaled
 from wgstokes.physics.spline import monotone_spline
-from wgstokes.support.arguments import positive_number, warn
+from wgstokes.support.arguments import one_of, positive_number, warn
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.describe import describe
 
@@ -32,8 +33,8 @@ _GAP, _EVEN, _FEWEST_EVEN = 2.5, 0.1, 8  # a step this much longer than so many 
 class Waveform(WarnsOfTypos):
     """A datum that follows a `TimeStepper`'s time. A steady solve takes its first value.
 
-    It passes through the table as a cubic spline, and stays between its neighbouring rows except
-    at a smooth peak. Calling it with times gives its values.
+    By default it passes through the table as a cubic spline, and stays between its neighbouring
+    rows except at a smooth peak. Calling it with times gives its values.
 
     Args:
         times: A text file with a time and a value on each line, or else the times.
@@ -41,6 +42,8 @@ class Waveform(WarnsOfTypos):
         periodic: Whether it repeats. If not, it keeps its end values beyond the table.
         scale: A factor: a number, or any datum, such as a velocity profile.
         period: By default the table's span if it ends on its first value; else one step more.
+        interpolation: "smooth", "linear", or "step" for a value that holds until the next row.
+        column: That of the values in a wider table: a header's name, or a number counted from 0.
 
     Attributes:
         period: None if it does not repeat.
@@ -57,19 +60,22 @@ class Waveform(WarnsOfTypos):
         periodic: bool = True,
         scale: Any = 1.0,
         period: float | None = None,
+        interpolation: str = "smooth",
+        column: str | int | None = None,
     ) -> None:
-        table = _table(times, values)
+        one_of("interpolation", interpolation, ("smooth", "linear", "step"))
+        table = _table(times, values, column)
         _check(table)
         t = table.times
         y = table.values
         self.period = None
         self.scale = scale
         if periodic:
-            t, y = _closed(table, period)
+            t, y = _closed(table, period, interpolation == "smooth")
             self.period = float(t[-1] - t[0])
         elif period is not None:
             raise ValueError("a Waveform with periodic=False has no period; leave one of them out")
-        self._spline = monotone_spline(t, y, periodic=bool(periodic) and y[-1] == y[0])
+        self._spline = _interpolant(t, y, interpolation, bool(periodic) and y[-1] == y[0])
         self._times = t
         self._values = y
         self._ranges = np.maximum.accumulate(y) - np.minimum.accumulate(y)
@@ -178,11 +184,25 @@ class Followers:
             constant.value = factor * waveform.unscaled(t)
 
 
-def _table(times: Any, values: ArrayLike | None) -> Table:
+def _interpolant(t: np.ndarray, y: np.ndarray, interpolation: str, periodic: bool) -> PPoly:
+    if interpolation == "smooth":
+        return monotone_spline(t, y, periodic)
+    if interpolation == "linear":
+        return PPoly([np.diff(y) / np.diff(t), y[:-1]], t)
+    # A step that is meant to end on a row gets that row's value, however its time was rounded.
+    edges = np.append(t, 2 * t[-1] - t[-2])
+    return PPoly([y], edges - _ROUND_OFF * np.diff(t).min())
+
+
+def _table(times: Any, values: ArrayLike | None, column: str | int | None) -> Table:
     if isinstance(times, str | PathLike) != (values is None):
         raise TypeError("a Waveform takes the path of a table, or else times and values")
+    if isinstance(column, bool) or not isinstance(column, str | numbers.Integral | None):
+        raise TypeError(f"column must be a header's name, or a whole number; got {column!r}")
     if values is None:
-        return read_table(Path(times))
+        return read_table(Path(times), column)
+    if column is not None:
+        raise TypeError("column is for a table in a file; give that column itself as the values")
     t, y = (np.array(a, dtype=float) for a in (times, values))
     if t.ndim != 1 or t.shape != y.shape or len(t) < 2:
         raise ValueError(
@@ -217,11 +237,11 @@ def _check(table: Table) -> None:
         )
 
 
-def _closed(table: Table, period: float | None) -> tuple[np.ndarray, np.ndarray]:
+def _closed(table: Table, period: float | None, is_smooth: bool) -> tuple[np.ndarray, np.ndarray]:
     """The rows of one whole period. Where the last value is not the first, the waveform jumps."""
     t, y = table.times, table.values
     span = t[-1] - t[0]
-    period = _own_period(table) if period is None else positive_number("period", period)
+    period = _own_period(table, is_smooth) if period is None else positive_number("period", period)
     if period < span * (1 - _ROUND_OFF):
         raise ValueError(f"the table spans {span:g}, which is more than the period {period:g}")
     if period > span * (1 + _ROUND_OFF):
@@ -230,7 +250,7 @@ def _closed(table: Table, period: float | None) -> tuple[np.ndarray, np.ndarray]
     return np.append(t[:-1], t[0] + period), np.append(y[:-1], last)
 
 
-def _own_period(table: Table) -> float:
+def _own_period(table: Table, is_smooth: bool) -> float:
     """The table's span if its last row begins the next period, and else one step more."""
     t, y = table.times, table.values
     span = t[-1] - t[0]
@@ -246,7 +266,7 @@ def _own_period(table: Table) -> float:
         )
     if jump > _SAME_VALUE * np.ptp(y):
         return span + steps[-1]
-    is_sampled = len(steps) > 2 and (np.abs(steps[-3:] / steps[-1] - 1) < _EVEN).all()
+    is_sampled = is_smooth and len(steps) > 2 and (np.abs(steps[-3:] / steps[-1] - 1) < _EVEN).all()
     if is_sampled and abs(3 * (y[-1] - y[-2]) + y[-3] - y[0]) < _WITHIN_A_STEP * jump:
         return span + steps[-1]  # the parabola through its last rows reaches the first value then
     if is_sampled and changes.any() and jump >= _WITHIN_A_STEP * changes[-1]:
