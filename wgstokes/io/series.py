@@ -1,4 +1,4 @@
-"""Results for ParaView, without smoothing."""
+"""Results for ParaView."""
 
 import uuid
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from wgstokes.support.arguments import real_number
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.describe import describe
 from wgstokes.support.files import on_root, replacing
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import accumulate, anywhere
 
 _SAME_FUNCTIONS = "each time of a series needs the same functions, in the same order"
 _INDEX = (
@@ -43,18 +43,21 @@ def _entry(time: float, name: str) -> _Entry:
     return _Entry(time, name, f'    <DataSet timestep="{time!r}" file={quoteattr(name)} />\n')
 
 
-def write(path: str | PathLike[str], *functions: object) -> None:
+def write(path: str | PathLike[str], *functions: object, continuous: bool = False) -> None:
     """Write functions on one mesh to a `.bp`, `.pvd` or `.vtu` file, under their names.
 
     They are stored as discontinuous polynomials of their full degree. An earlier file is replaced
     only once the new one is whole. UFL expressions count as functions. `Particles` take a `.pvd` or
-    `.vtu` file of their own.
+    `.vtu` file of their own. If `continuous`, cells share their points, and each point has the mean
+    of its cells' values.
     """
     file = _checked(path, (".bp", ".pvd", ".vtu"))
     if file.suffix.lower() == ".vtu":
-        write_vtu(file, _particles(functions, file) or _Copies(functions).update(functions))
+        write_vtu(
+            file, _particles(functions, file) or _Copies(functions, continuous).update(functions)
+        )
     else:
-        with TimeSeries(file) as series:
+        with TimeSeries(file, continuous=continuous) as series:
             series.write(0.0, *functions)
 
 
@@ -66,9 +69,13 @@ class TimeSeries(WarnsOfTypos):
     Args:
         path: The file.
         append: Keep the earlier file's times up to the first one written; for `.pvd` only.
+        continuous: As for `write`.
     """
 
-    def __init__(self, path: str | PathLike[str], *, append: bool = False) -> None:
+    def __init__(
+        self, path: str | PathLike[str], *, append: bool = False, continuous: bool = False
+    ) -> None:
+        self._continuous = continuous
         self._path = _checked(path, (".pvd",) if append else (".bp", ".pvd"))
         self._append = append
         self._closed = False
@@ -92,7 +99,7 @@ class TimeSeries(WarnsOfTypos):
         if cloud:
             self._write_pvd(t, cloud)
         else:
-            self._copies = self._copies or _Copies(functions)
+            self._copies = self._copies or _Copies(functions, self._continuous)
             copies = self._copies.update(functions)
             if self._path.suffix.lower() == ".pvd":
                 self._write_pvd(t, copies)
@@ -142,9 +149,9 @@ class TimeSeries(WarnsOfTypos):
 
 
 class _Copies:
-    """Functions in one discontinuous Lagrange space, with the evenly spaced nodes of VTK."""
+    """Functions in one Lagrange space, with the evenly spaced nodes of VTK."""
 
-    def __init__(self, items: Sequence[object]) -> None:
+    def __init__(self, items: Sequence[object], continuous: bool) -> None:
         functions = _functions(items)
         self._layout = _layout(functions)
         mesh = functions[0].function_space.mesh
@@ -152,23 +159,22 @@ class _Copies:
         degree = max(mesh.geometry.cmaps[0].degree, *degrees)
         variant = basix.LagrangeVariant.equispaced
         self._copies: list[fem.Function] = []
+        self._means: list[fem.Function] = []
+
+        def new_function(family: str, like: fem.Function, name: str) -> fem.Function:
+            real = mesh.geometry.x.dtype
+            shape = like.ufl_shape or None
+            cell = mesh.basix_cell()
+            element = basix.ufl.element(family, cell, degree, variant, shape=shape, dtype=real)
+            return fem.Function(fem.functionspace(mesh, element), name=name, dtype=real)
+
         for function in functions:
-            element = basix.ufl.element(
-                "DG",
-                mesh.basix_cell(),
-                degree,
-                variant,
-                shape=function.ufl_shape or None,
-                dtype=mesh.geometry.x.dtype,
-            )
             name = function.name
             while name in [copy.name for copy in self._copies] or name in _RESERVED:
                 name += "_"
-            self._copies.append(
-                fem.Function(
-                    fem.functionspace(mesh, element), name=name, dtype=mesh.geometry.x.dtype
-                )
-            )
+            self._copies.append(new_function("DG", function, name))
+            if continuous:
+                self._means.append(new_function("Lagrange", function, name))
 
     def update(self, items: Sequence[object]) -> list[fem.Function]:
         functions = _functions(items)
@@ -179,7 +185,20 @@ class _Copies:
             copy.x.scatter_forward()
             if anywhere(copy.function_space.mesh.comm, ~np.isfinite(copy.x.array)):
                 raise ValueError(f"{function.name} contains NaN or infinity; nothing was written")
-        return self._copies
+        for copy, mean in zip(self._copies, self._means, strict=False):
+            _average(copy, mean)
+        return self._means or self._copies
+
+
+def _average(broken: fem.Function, mean: fem.Function) -> None:
+    """Give each node of a continuous function the mean of its cells. Collective."""
+    dofmap = mean.function_space.dofmap
+    topology = mean.function_space.mesh.topology
+    count = topology.index_map(topology.dim).size_local
+    values = broken.x.array.reshape(-1, dofmap.bs)[broken.function_space.dofmap.list[:count]]
+    counted = np.insert(values, 0, 1, axis=2)
+    sums = accumulate(dofmap.index_map, dofmap.list[:count], counted, width=dofmap.bs + 1)
+    mean.x.array[:] = (sums[:, 1:] / sums[:, :1]).ravel()
 
 
 # The names of the mesh's own arrays in a VTX file.

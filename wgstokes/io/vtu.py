@@ -19,7 +19,7 @@ from dolfinx.mesh import CellType
 
 from wgstokes.geometry.cloud import Cloud
 from wgstokes.support.files import on_root, replacing
-from wgstokes.support.parallel import shared_errors
+from wgstokes.support.parallel import global_indices, shared_errors
 
 _VERTEX = 1  # VTK's number for that kind of cell
 _TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8")} | dict.fromkeys("bu", ("UInt8", "u1"))
@@ -30,16 +30,21 @@ type _Chunk = tuple[int, bytes]
 
 @dataclass(frozen=True)
 class _Part:
-    """A rank's cells, which have one size and share no points; and the arrays on those points."""
+    """A rank's cells, which have one size; its points, and the arrays on those.
+
+    Attributes:
+        connectivity: The cells' global numbers of points. By default, they share none.
+    """
 
     points: np.ndarray
     types: np.ndarray
     fields: dict[str, np.ndarray]
     version: str = "1.0"
+    connectivity: np.ndarray | None = None
 
 
 def write_vtu(path: Path, content: Sequence[fem.Function] | Cloud) -> None:
-    """Write particles, or functions that share one discontinuous Lagrange element. Collective."""
+    """Write particles, or functions that share one Lagrange element. Collective."""
     comm = comm_of(content)
     with shared_errors(comm):
         part = _of_particles(content) if isinstance(content, Cloud) else _of_functions(content)
@@ -77,8 +82,12 @@ def _of_functions(functions: Sequence[fem.Function]) -> _Part:
         topology, types, x = plot.vtk_mesh(space, np.arange(count))
         nodes = topology.reshape(count, -1)[:, 1:].ravel()
     # From the first function's node numbers to positions in each cell, which all functions share.
-    position = np.empty(len(x), dtype=int)
+    position = np.zeros(len(x), dtype=int)
     position[space.dofmap.list[:count].ravel()] = np.arange(nodes.size)
+    connectivity = None
+    if not space.ufl_element().discontinuous:
+        connectivity = global_indices(space.dofmap.index_map)[nodes]
+        nodes = np.arange(space.dofmap.index_map.size_local)
     fields = {}
     for function in functions:
         values = function.x.array.reshape(-1, *function.ufl_shape)
@@ -88,13 +97,17 @@ def _of_functions(functions: Sequence[fem.Function]) -> _Part:
     # The version says in which order the nodes of curved hexahedra come.
     is_hexahedral = space.mesh.topology.cell_type == CellType.hexahedron
     reordered = is_hexahedral and space.ufl_element().embedded_superdegree > 1
-    return _Part(x[nodes], types, fields, "2.2" if reordered else "1.0")
+    return _Part(x[nodes], types, fields, "2.2" if reordered else "1.0", connectivity)
 
 
 def _document(comm: MPI.Intracomm, part: _Part) -> list[str | np.ndarray]:
     """The file's text, with this rank's part of each array in that array's place."""
     points, cells = len(part.points), len(part.types)
-    first = comm.exscan(points) or 0
+    first_point = comm.exscan(points) or 0
+    connectivity = (
+        first_point + np.arange(points) if part.connectivity is None else part.connectivity
+    )
+    first = comm.exscan(len(connectivity)) or 0
 
     def array(name: str, values: np.ndarray) -> list[str | np.ndarray]:
         kind, dtype = _TYPES[values.dtype.kind]
@@ -110,8 +123,8 @@ def _document(comm: MPI.Intracomm, part: _Part) -> list[str | np.ndarray]:
         f'NumberOfCells="{comm.allreduce(cells)}">\n<Points>\n',
         *array("points", part.points),
         "</Points>\n<Cells>\n",
-        *array("connectivity", first + np.arange(points)),
-        *array("offsets", first + points // max(cells, 1) * np.arange(1, cells + 1)),
+        *array("connectivity", connectivity),
+        *array("offsets", first + len(connectivity) // max(cells, 1) * np.arange(1, cells + 1)),
         *array("types", part.types.astype(np.uint8)),
         "</Cells>\n<PointData>\n",
         *(item for name, values in part.fields.items() for item in array(name, values)),
