@@ -40,6 +40,7 @@ def plot(
     normal: ArrayLike | None = None,
     origin: ArrayLike | None = None,
     ax: "Axes | None" = None,
+    unit: str | None = None,
 ) -> "Figure":
     """Draw a scalar, or the magnitude of anything else, at its full degree.
 
@@ -54,6 +55,7 @@ def plot(
         streamlines: In 2D, whether to add those of a vector; or the velocity to take them from.
         normal, origin: The plane of a slice. For a wall, `normal` points to the viewer.
         ax: The axes to draw in, for a figure with several panels.
+        unit: The label of the colours.
     """
     content = cloud_of(function) or as_function(function)
     comm = (content.mesh if isinstance(content, Cloud) else content.function_space.mesh).comm
@@ -74,7 +76,9 @@ def plot(
     ax.set_title(name if title is None else title, parse_math=title is not None)
     ax.ticklabel_format(scilimits=(-3, 5))  # or the labels of a tiny domain overlap
     figure = ax.get_figure(root=True)
-    figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
+    bar = figure.colorbar(colours, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
+    if unit is not None:
+        bar.set_label(unit, parse_math=False)
     if path is not None:
         save(comm, figure, Path(path))
     return figure

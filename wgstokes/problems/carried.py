@@ -31,6 +31,9 @@ class Carried:
     def join(self, state: State) -> None:
         """Be carried by a problem that it `belongs_to`."""
 
+    def set_time(self, t: float) -> None:
+        """Note the time of the run that carries it."""
+
     def prepare(self, t: float) -> None:
         """Look at the flow before a step from t."""
 

@@ -1,6 +1,7 @@
 """Fluxes and mean pressures on plane cuts through the fluid."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +20,7 @@ _IN_THE_PLANE = 1e-12  # of the mesh's size and its distance from the origin
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """A plane cut, which `flux` and `mean_pressure` take as `on`.
+    """A plane cut, which a problem's `flux` and `mean_pressure`, and a scalar's `flux`, take.
 
     Attributes:
         origin, normal: A point of the plane, and the direction in which a flux counts as positive.
@@ -48,15 +49,20 @@ def flux_and_pressure(flow: Flow, section: Section) -> tuple[float, float]:
     return float(fluxes[areas.argmax()]), float(forces.sum() / areas.sum())
 
 
-def rules(spaces: Spaces, section: Section) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """`_weights` for the cells on each side, as the plane may run along facets. Collective."""
+def plane_of(spaces: Spaces, section: Section) -> tuple[np.ndarray, np.ndarray, float]:
+    """Its origin, its unit normal and its radius."""
     d = spaces.dim
-    radius = section.radius or np.inf
     origin, normal = (
         as_points(f"the {key} of a Section", vars(section)[key], d).reshape(d)
         for key in ("origin", "normal")
     )
-    normal = normal / np.linalg.norm(normal)
+    return origin, normal / np.linalg.norm(normal), section.radius or np.inf
+
+
+def rules(spaces: Spaces, section: Section) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """`_weights` for the cells on each side, as the plane may run along facets. Collective."""
+    d = spaces.dim
+    origin, normal, radius = plane_of(spaces, section)
     both = [_weights(spaces, origin, side * normal, radius) for side in (1, -1)]
     area = total(spaces.comm, sum(on_p.sum() for _, _, on_p in both))
     if not area > _IN_THE_PLANE * min(spaces.cells.length, radius) ** (d - 1):
@@ -66,11 +72,25 @@ def rules(spaces: Spaces, section: Section) -> list[tuple[np.ndarray, np.ndarray
     return both
 
 
+class Cut(NamedTuple):
+    """A quadrature rule on a plane. Each array has a row for each point.
+
+    Attributes:
+        cell, X: Its cell, and its place in the reference cell.
+        areas, true_areas: The normal times the weight, in the reference cell and in space.
+        sizes: The weight.
+    """
+
+    cell: np.ndarray
+    X: np.ndarray
+    areas: np.ndarray
+    true_areas: np.ndarray
+    sizes: np.ndarray
+
+
 @remembered
-def _weights(
-    spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cells that are cut, and the integrals of v·n and of q for their own basis functions.
+def cut(spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float, degree: int) -> Cut:
+    """A rule that is exact to a degree.
 
     A curved cell is cut as its straight twin is, in reference coordinates. So the pieces still make
     one surface, and the Piola map keeps the flux through it.
@@ -81,9 +101,7 @@ def _weights(
     heights = corners @ normal
     heights[np.abs(heights) < _IN_THE_PLANE * (cells.length + np.abs(origin).max())] = 0
     pieces, cell = slices.cut(corners @ axes, heights)
-    piece, points, weights = slices.rule_within(
-        pieces, radius, spaces.degree + d * spaces.elements.bend
-    )
+    piece, points, weights = slices.rule_within(pieces, radius, degree + d * spaces.elements.bend)
     cell = cell[piece]
 
     adjugate, determinant = adjugates((corners[cell, 1:] - corners[cell, :1]).mT)
@@ -94,6 +112,15 @@ def _weights(
         / determinant[:, None]
     )
     true_areas = np.einsum("qj,qja->qa", areas, adjugates(cells.map(X[:, None], cell)[1][:, 0])[0])
+    return Cut(cell, X, areas, true_areas, np.sign(weights) * np.linalg.norm(true_areas, axis=1))
+
+
+@remembered
+def _weights(
+    spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells that are cut, and the integrals of v·n and of q for their own basis functions."""
+    cell, X, areas, _, sizes = cut(spaces, origin, normal, radius, spaces.degree)
     u, p = (
         e.basix_element.tabulate(0, X)[0]
         for e in (spaces.elements.velocity, spaces.elements.pressure)
@@ -102,7 +129,5 @@ def _weights(
     distinct, row = np.unique(cell, return_inverse=True)
     on_u, on_p = (np.zeros((len(distinct), table.shape[1])) for table in (u, p))
     np.add.at(on_u, row, np.einsum("qij,qj->qi", u, areas))
-    np.add.at(
-        on_p, row, (np.sign(weights) * np.linalg.norm(true_areas, axis=1))[:, None] * p[:, :, 0]
-    )
+    np.add.at(on_p, row, sizes[:, None] * p[:, :, 0])
     return distinct, on_u, on_p

@@ -55,6 +55,16 @@ class CoupledUnknowns:
         """The scalars' data."""
         return [field for scalar in self._scalars for field in scalar.unknown.equation().fields()]
 
+    def set_time(self, t: float) -> None:
+        """That of their data."""
+        for field in self.fields():
+            field.waveforms.set_time(t)
+
+    def note_time(self, t: float) -> None:
+        """Tell them the time that the run has reached."""
+        for carried in self._carried:
+            carried.set_time(t)
+
     def snapshot(self) -> Callable[[], None]:
         """A function that undoes `predict` and `attempt`."""
         parts = [steps.unknown.snapshot() for steps in self._stepped]
@@ -145,6 +155,7 @@ class CoupledUnknowns:
             steps.accept(self._dt, afresh)
         for carried in self._carried:
             carried.advance(start, end)
+        self.note_time(end)
 
     def records(self) -> list[Record]:
         """For a checkpoint."""

@@ -93,6 +93,7 @@ class TimeStepper(WarnsOfTypos):
         )
         self._set_time(self.t)
         self._flow.start(None if initial is self._state.u else initial, self._dt)
+        self._unknowns.note_time(self.t)
 
     def __repr__(self) -> str:
         return describe(self, t=self.t, dt=self._dt, steps=self.steps)
@@ -172,6 +173,7 @@ class TimeStepper(WarnsOfTypos):
                 carried.restore(record)
             self._flow.restore(progress.history, circuit_states)
         self._clock = progress.clock
+        self._unknowns.note_time(self.t)
         self._watch = None
         if self._limits:
             self._dt = progress.next_dt
@@ -193,8 +195,7 @@ class TimeStepper(WarnsOfTypos):
         if self._time is not None:
             self._time.value = t
         self._state.equations.set_time(t)
-        for field in self._unknowns.fields():
-            field.waveforms.set_time(t)
+        self._unknowns.set_time(t)
 
     def _waveforms(self) -> list[Waveform]:
         """Those that act on the run."""

@@ -185,10 +185,14 @@ class Equation:
             load += space.mass(past)
         return ScalarSystem(operator, load, read.outside, totals, supply, rate)
 
+    def diffusivity(self) -> np.ndarray:
+        """κ at the rule's points, (cells, q or 1)."""
+        return self._sample(self._diffusivity)
+
     def diffusion(self) -> Diffusion:
         """That term."""
         return self._diffusivity.remember(
-            "term", lambda: Diffusion(self.space, self._sample(self._diffusivity), self._held)
+            "term", lambda: Diffusion(self.space, self.diffusivity(), self._held)
         )
 
     def _read_drift(self, boundary: Boundary) -> Drift | None:

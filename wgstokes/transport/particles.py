@@ -80,6 +80,17 @@ class Particles(WarnsOfTypos):
         """(n,), when each left the domain; infinite until it does. Collective."""
         return self._carried.gathered(self._carried.rows[:, EXIT])
 
+    @property
+    def release_times(self) -> np.ndarray:
+        """(n,), when each began. For those that were there before, it is the start of the run."""
+        return np.repeat(self._carried.times, self._carried.counts)
+
+    def release(self, points: ArrayLike) -> None:
+        """Add particles at the present time, after the earlier ones. Collective."""
+        dim = self._carried.state.equations.setting.spaces.dim
+        if np.size(points):
+            self._carried.release(np.atleast_2d(as_points("points", points, dim)))
+
     def _cloud(self) -> Cloud:
         """This rank's particles, for files and pictures."""
         rows = self._carried.rows
@@ -98,6 +109,7 @@ class _Swarm(Carried):
 
     Attributes:
         rows: This rank's particles, as in tracks.py. Velocities are NaN until the first step.
+        counts, times: Those of each release.
     """
 
     label = "Particles"
@@ -107,11 +119,32 @@ class _Swarm(Carried):
     ) -> None:
         self.state = state
         self._cells = state.equations.setting.spaces.cells
-        self.count = len(x)
+        self.counts = [len(x)]
+        self.times = [0.0]
+        self._time = 0.0
+        self._has_stepped = False
         self.response_time = response_time
         self._gravity = gravity
         self._tracks = Tracks(state.equations.discretisation.boundary)
         self.rows = self._placed(x)
+
+    @property
+    def count(self) -> int:
+        """The number of all particles."""
+        return sum(self.counts)
+
+    def release(self, x: np.ndarray) -> None:
+        """As `Particles.release`."""
+        rows = self._placed(x)
+        rows[:, NUMBER] += self.count
+        self.rows = np.vstack([self.rows, rows])
+        self.counts.append(len(x))
+        self.times.append(self._time)
+
+    def set_time(self, t: float) -> None:
+        self._time = t
+        if not self._has_stepped:
+            self.times = [t] * len(self.times)
 
     def _placed(self, x: np.ndarray) -> np.ndarray:
         comm, d = self._cells.comm, self._cells.dim
@@ -167,6 +200,7 @@ class _Swarm(Carried):
             self.rows[:, VELOCITY] = _in_3d(self.velocities())
 
     def advance(self, start: float, end: float) -> None:
+        self._has_stepped = True
         rotation = self.state.equations.terms[Rotation.name]
         assert isinstance(rotation, Rotation)
         spins = rotation.vector(), rotation.has_centrifugal_force * rotation.vector()
@@ -179,17 +213,31 @@ class _Swarm(Carried):
             self.rows[:, VELOCITY][:, : self._cells.dim],
             self.rows[:, [EXIT, STOPPED]],
         )
-        return Record(self.label, self.gathered(np.hstack(columns)))
+        times = np.repeat(self.times, self.counts)
+        return Record(self.label, np.column_stack([self.gathered(np.hstack(columns)), times]))
+
+    def _release_times(self, record: Record) -> np.ndarray:
+        """Format 3 lacks them."""
+        has_times = record.numbers.shape[1] > 2 * self._cells.dim + 2
+        return record.numbers[:, -1] if has_times else np.full(len(record.numbers), self.times[0])
 
     def check(self, record: Record) -> None:
-        if len(record.numbers) != self.count:
+        times = self._release_times(record)
+        has_releases = bool(np.ptp(times))
+        if not has_releases and len(times) not in (self.counts[0], self.count):
             raise ValueError(
                 f"the checkpoint has {len(record.numbers)} particles where this run has "
                 f"{self.count}; create them as before, and carry them in the same order"
             )
 
     def restore(self, record: Record) -> None:
-        x, velocities, rest = np.split(record.numbers, [self._cells.dim, -2], axis=1)
+        d = self._cells.dim
+        x, velocities, rest, _ = np.split(record.numbers, [d, 2 * d, 2 * d + 2], axis=1)
+        times = self._release_times(record)
+        firsts = np.flatnonzero(np.diff(times, prepend=-np.inf))
+        self.times = times[firsts].tolist()
+        self.counts = np.diff(firsts, append=len(times)).tolist()
+        self._has_stepped = True
         self.rows = self._placed(x)
         mine = self.rows[:, NUMBER].astype(int)
         self.rows[:, [EXIT, STOPPED]] = rest[mine]

@@ -12,6 +12,7 @@ from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import state_of
 from wgstokes.problems.steady import Steady
 from wgstokes.problems.stokes import StokesProblem
+from wgstokes.results.sections import Section
 from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
 from wgstokes.support.arguments import whole_number
@@ -21,6 +22,7 @@ from wgstokes.transport import coupling, together
 from wgstokes.transport.conditions import ScalarCondition
 from wgstokes.transport.scalar_block import ScalarBlock
 from wgstokes.transport.scalar_state import ScalarState
+from wgstokes.transport.sections import flux_through
 
 _DATA = ("diffusivity", "source", "decay", "drift", "bcs", "bounds")
 
@@ -104,8 +106,10 @@ class Scalar(WarnsOfTypos):
         coupling.solve_steady([self._carried], None)
         return self.c
 
-    def flux(self, on: Region) -> float:
-        """What leaves through a part of the boundary in unit time, carried and diffusing."""
+    def flux(self, on: Region | Section) -> float:
+        """What leaves through a part of the boundary in unit time, or crosses a cut, in all ways."""
+        if isinstance(on, Section):
+            return flux_through(self._carried, on)
         return self._carried.flux(self._carried.state.equations.setting.regions.select(on))
 
     def total(self) -> float:

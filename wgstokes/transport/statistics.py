@@ -1,5 +1,8 @@
 """Means over time, by the trapezoidal rule."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,7 +17,8 @@ from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import State, state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.walls import wall_of
-from wgstokes.support.arguments import real_number, warn
+from wgstokes.support import limits
+from wgstokes.support.arguments import positive_number, real_number, warn, whole_number
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import anywhere, largest
 
@@ -66,10 +70,30 @@ class Average(WarnsOfTypos):
         function: A `Function` on the problem's mesh, such as its `u`, or a UFL expression.
             Fields from the problem's methods, such as `shear_rate()`, follow the flow here.
         start: The time from which to average. By default, from the first step.
+        period, phases: For `phase_means`.
     """
 
-    def __init__(self, function: object, *, start: float | None = None) -> None:
+    def __init__(
+        self,
+        function: object,
+        *,
+        start: float | None = None,
+        period: float | None = None,
+        phases: int | None = None,
+    ) -> None:
+        if (period is None) != (phases is None):
+            raise ValueError("phase means need both a period and a number of phases")
         self._carried = _InCells(function, start)
+        if phases is not None:
+            count = whole_number("phases", phases, limits.PHASES)
+            self._carried = _InPhases(function, start, positive_number("period", period), count)
+
+    @property
+    def phase_means(self) -> list[fem.Function]:
+        """The means of the values at `start` + (n + j / phases) · period over n, for each j."""
+        if not isinstance(self._carried, _InPhases):
+            raise ValueError("this Average has no phases; create it with period= and phases=")
+        return self._carried.phase_means()
 
     def __repr__(self) -> str:
         return f"<{self._carried.label}, over a time of {self._carried.duration:g}>"
@@ -279,3 +303,60 @@ class _InCells(TimeIntegral):
         assert record.values is not None
         self._sums = np.linalg.inv(self._to_even_points) @ record.values.mT
         self.duration = float(record.numbers[0])
+
+
+class _InPhases(_InCells):
+    """Also the sums of its values at even phases of a period. They are linear within a step."""
+
+    def __init__(self, source: object, start: float | None, period: float, count: int) -> None:
+        super().__init__(source, start)
+        self.label += f" at {count} phases of {period:.12g}"
+        self._spacing = period / count
+        self._origin = np.nan if start is None else self._start
+        self._counts = np.zeros(count)
+        self._phase_sums = np.zeros((count, *np.split(self._sums, 2, axis=2)[0].shape))
+
+    def advance(self, start: float, end: float) -> None:
+        super().advance(start, end)
+        self._origin = start if np.isnan(self._origin) else self._origin
+        margin = _ROUND_OFF * (end - start) + 4 * math.ulp(end)
+        first, last = (math.ceil((t - margin - self._origin) / self._spacing) for t in (start, end))
+        if max(first, 0) >= last or (after := self._sample()) is None:
+            return
+        before = after if self._before is None else self._before
+        for number in range(max(first, 0), last):
+            share = (self._origin + number * self._spacing - start) / (end - start)
+            phase = number % len(self._counts)
+            self._phase_sums[phase] += np.split(before + share * (after - before), 2, axis=2)[0]
+            self._counts[phase] += 1
+
+    def clear(self) -> None:
+        super().clear()
+        self._phase_sums[:] = self._counts[:] = 0
+
+    def phase_means(self) -> list[fem.Function]:
+        if not self._counts.all():
+            raise RuntimeError(f"{self.label} has not seen each phase yet; run for a whole period")
+        means = self._phase_sums / self._counts[:, None, None, None]
+        return [self.function(mean, f"phase_{number}") for number, mean in enumerate(means)]
+
+    def record(self) -> Record:
+        values = (self._to_even_points @ np.concatenate([self._sums, *self._phase_sums], axis=2)).mT
+        numbers = np.array([self.duration, self._origin, *self._counts])
+        return Record(self.label, numbers, self._degree, values)
+
+    def _plain_part(self, record: Record) -> Record:
+        assert record.values is not None
+        columns = 2 * record.values.shape[1] // (2 + len(self._counts))
+        return replace(record, values=record.values[:, :columns])
+
+    def check(self, record: Record) -> None:
+        super().check(self._plain_part(record))
+
+    def restore(self, record: Record) -> None:
+        assert record.values is not None
+        super().restore(self._plain_part(record))
+        sums = np.linalg.inv(self._to_even_points) @ record.values[:, self._sums.shape[2] :].mT
+        self._phase_sums = np.array(np.split(sums, len(self._counts), axis=2))
+        self._origin = float(record.numbers[1])
+        self._counts = record.numbers[2:].copy()
