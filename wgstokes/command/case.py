@@ -106,6 +106,7 @@ class _Reader:
             "cells": listed(_name_or_tag, or_one=True),
             "scale": positive,
             "angle": positive,
+            "flatten": flag,
         }
         fluid = {
             "type": choice("NavierStokesProblem", "StokesProblem"),

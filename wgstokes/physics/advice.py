@@ -16,6 +16,7 @@ from wgstokes.support.arguments import warn
 from wgstokes.support.parallel import anywhere, largest, total
 
 _FEWEST_KINKS = 4  # fewer are bends that the wall really has
+_SMALL_SLAB = 10_000  # velocity unknowns, up to which a solve is quick in any case
 _SAME_VISCOSITY = 1e-9
 _CONTINUOUS = "if those matter, project the function on a continuous or an H(div) space first"
 
@@ -69,6 +70,11 @@ class Advice:
         """Look for slip on walls that are not flat. Collective."""
         if not anywhere(boundary.spaces.comm, boundary.slip.size > 0):
             return
+        if boundary.is_slab and boundary.spaces.V.dofmap.index_map.size_global > _SMALL_SLAB:
+            self.warn(
+                "the mesh is one cell thick between slip planes, so it is a 2D case; "
+                "read_mesh(..., flatten=True) solves that many times faster"
+            )
         faceted, curved = _shape_of_slip_walls(boundary)
         if default_stress and (faceted or curved):
             self.warn(

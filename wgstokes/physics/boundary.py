@@ -21,7 +21,7 @@ from wgstokes.physics.networks import (
 )
 from wgstokes.physics.places import as_places, marked, place_of
 from wgstokes.physics.regions import Regions
-from wgstokes.support.parallel import accumulate, anywhere
+from wgstokes.support.parallel import accumulate, anywhere, total
 
 _SQUARE = 1e-4  # the cosine of a right angle in a mesh file
 _KINDS: list[type] = [
@@ -122,6 +122,17 @@ class Boundary:
         """The sides of walls with no slip, ascending."""
         moving = [sides for sides, _ in self.velocities] + [inlet.sides for inlet in self.inlets]
         return np.setdiff1d(self.held, joined(moving))
+
+    @functools.cached_property
+    def is_slab(self) -> bool:
+        """Whether the mesh is one cell thick, between two slip planes. Collective."""
+        spaces = self.spaces
+        if spaces.dim == 2 or not anywhere(spaces.comm, self.slip.size > 0):
+            return False
+        is_flat = np.abs(spaces.unit_normals(self.slip)) > 1 - _SQUARE**2
+        on_planes = total(spaces.comm, is_flat.astype(int))
+        # Three tetrahedra make a prism, which has a facet on each plane.
+        return bool((3 * on_planes >= 2 * spaces.comm.allreduce(spaces.cells.count)).sum() == 1)
 
     def _drive(self, pairs: list[_Pair], rates: list[Data | None]) -> None:
         cells = self.spaces.cells

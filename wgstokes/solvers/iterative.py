@@ -22,6 +22,8 @@ SET_UP = 20  # the cost of a new preconditioner, in iterations
 
 # With convection, a solve that takes longer than this calls for `stronger_options`.
 PATIENCE = 200
+# A slab's Schur complement has a tail of small eigenvalues, which GMRES forgets at each restart.
+_FOR_A_SLAB = 600
 _SWEEPS, _LONGEST_RESTART, _BASIS_BYTES = 20, 1000, 2**31  # the last on each rank
 
 
@@ -31,6 +33,7 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
         # High degrees reach smaller discretisation errors, which the solver's must stay below.
         "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
         **({"ksp_type": "fgmres", "ksp_gmres_restart": PATIENCE} if is_windy(system) else {}),
+        **({"ksp_gmres_restart": _FOR_A_SLAB} if system.discretisation.boundary.is_slab else {}),
         **triangular.preset(system, options.names()),
         **coupled.preset(system),
     }

@@ -14,6 +14,7 @@ from wgstokes.io.meshes.clean import CleanMesh, clean
 from wgstokes.io.meshes.distribute import distribute
 from wgstokes.io.meshes.formats import blaming, read_files
 from wgstokes.io.meshes.raw import Group
+from wgstokes.io.meshes.slab import flattened
 from wgstokes.support.arguments import positive_number
 from wgstokes.support.parallel import shared_errors
 
@@ -26,6 +27,7 @@ def read_mesh(
     tags: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
     ghost_mode: GhostMode = GhostMode.none,
     scale: float = 1.0,
+    flatten: bool = False,
 ) -> MeshData:
     """Read a mesh with its tags and names. Cells that are not simplices are cut into some.
 
@@ -36,6 +38,7 @@ def read_mesh(
         tags: One or more further files, which hold tags.
         ghost_mode: wgstokes needs no ghost cells, but your own `dS` integrals do.
         scale: A factor on the coordinates, such as 1e-3 from millimetres to metres.
+        flatten: Read a mesh that is one cell thick along an axis as the 2D mesh of its face.
 
     Returns:
         The mesh, its `facet_tags` and `cell_tags`, and its `physical_groups`.
@@ -60,6 +63,8 @@ def read_mesh(
             raw = read_files(file, None if tags is None else list(map(Path, tags)))
             with blaming(file):
                 source, names = clean(raw, keep)
+                if flatten:
+                    source, names = flattened(source, names)
             source.points[:] *= scale
     dim, nodes, names = comm.bcast(
         source and (source.points.shape[1], source.cells.shape[1], names)
