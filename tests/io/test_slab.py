@@ -9,7 +9,7 @@ import wgstokes as wg
 
 
 def slab(axis, count=4):
-    """An SU2 file of count × 2 × 1 boxes in a channel of length 2, with a thickness along an axis."""
+    """An SU2 file of count × 2 × 1 boxes in a channel of length 2, which is thin along an axis."""
     grid = np.arange((count + 1) * 6).reshape(count + 1, 3, 2)
     x = np.argwhere(grid >= 0) * [2 / count, 0.5, 0.1]
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from dolfinx.io.gmsh import MeshData
 
-from wgstokes.command import schema
+from wgstokes.command import schema, units
 from wgstokes.command.schema import Place, choice, count, flag, listed, number, positive, table
 from wgstokes.command.summary import boundary_tags, read_tagged
 from wgstokes.io.meshes.names import NameOrTag
@@ -27,6 +27,7 @@ from wgstokes.support.parallel import shared_errors
 from wgstokes.transport.conditions import ScalarCondition
 
 FORMAT = 1
+FIELDS = "vorticity", "q_criterion", "shear_rate", "wall_shear_stress"
 
 _name_or_tag = schema.plain("a name in quotes, or a tag", str, int)
 _bound = schema.plain(
@@ -50,6 +51,7 @@ class Case:
     scalars: list[dict[str, Any]]
     time: dict[str, Any]
     output: dict[str, Any]
+    particles: dict[str, Any]
 
 
 def read_case(file: Path, comm: MPI.Comm) -> Case:
@@ -64,7 +66,14 @@ def read_case(file: Path, comm: MPI.Comm) -> Case:
         tables = _Reader(tags).tables(content, place)
     fluid, time, output = (tables.get(name, {}) for name in ("fluid", "time", "output"))
     return Case(
-        place, domain, fluid, tables.get("boundaries"), tables.get("scalars", []), time, output
+        place,
+        domain,
+        fluid,
+        tables.get("boundaries"),
+        tables.get("scalars", []),
+        time,
+        output,
+        tables.get("particles", {}),
     )
 
 
@@ -131,7 +140,7 @@ class _Reader:
             **dict.fromkeys(("dt", "tolerance", "max_dt", "period", "beat_tolerance"), positive),
             **dict.fromkeys(("start", "until"), number),
             "beats": schema.count_up_to(limits.BEATS),
-            "initial": choice("rest", "steady"),
+            "initial": choice("rest", "steady", "mean"),
             "convection": choice("auto", "explicit", "implicit"),
             "frozen": flag,
         }
@@ -144,6 +153,10 @@ class _Reader:
             "wall": region,
             "start": number,
             "pictures": flag,
+            "units": table(dict.fromkeys(units.NAMES, schema.text)),
+            "fields": listed(choice(*FIELDS), or_one=True),
+            **dict.fromkeys(("continuous", "mean", "scalar_sections"), flag),
+            "phases": schema.count_up_to(limits.PHASES),
         }
         kinds = {
             "format": count,
@@ -153,10 +166,13 @@ class _Reader:
             "scalars": listed(table(scalar, ["diffusivity"])),
             "time": table(time, ["dt"]),
             "output": table(output),
+            "particles": table({"on": region, "volume": positive}, ["on", "volume"]),
         }
         tables = table(kinds, ["mesh", "fluid"])(content, place)
         if "time" in tables:
             self._settle_time(tables, place / "time")
+        elif "particles" in tables or tables.get("output", {}).keys() & {"mean", "phases"}:
+            place.refuse("is steady, but particles, a mean and phases need a [time] table")
         names = [scalar.get("name", "c") for scalar in tables.get("scalars", [])]
         if len(names) > limits.SCALARS_IN_A_CASE:
             (place / "scalars").refuse(f"are {len(names)}; the limit is {limits.SCALARS_IN_A_CASE}")
@@ -248,7 +264,9 @@ class _Reader:
                 f"needs more than {limits.STEPS_IN_A_CASE:,} steps, which is the limit; raise dt "
                 "or max_dt, or lower until or beats"
             )
-        if time.get("frozen") and not tables.get("scalars"):
+        if "phases" in tables.get("output", {}) and "period" not in time:
+            place.refuse("needs beats, as the output has phases")
+        if time.get("frozen") and not tables.get("scalars") and "particles" not in tables:
             place.refuse("is frozen, so only scalars advance; add [[scalars]]")
 
 

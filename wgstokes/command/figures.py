@@ -1,7 +1,7 @@
 """The pictures that sum up a study."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +11,32 @@ import numpy as np
 from dolfinx import fem
 
 from wgstokes.command.monitors import HistoryFile
+from wgstokes.command.units import unit_of
 from wgstokes.pictures.plot import plot, save
 
 _PANEL = 6.0, 3.6  # its width and height, in inches
 _LONGEST_LEGEND = 12
 
 
-def draw_fields(functions: Sequence[fem.Function], path: Path) -> None:
+def draw_fields(
+    functions: Sequence[fem.Function], path: Path, units: Mapping[str, str], t: float | None
+) -> None:
     """One panel for each function. Collective."""
     figure, axes = _panels(len(functions))
+    dim = functions[0].function_space.mesh.geometry.dim
+    if t is not None:
+        figure.suptitle(f"t = {t:.6g} {units.get('time', '')}".strip(), parse_math=False)
     for function, ax in zip(functions, axes, strict=True):
-        plot(function, ax=ax)
+        plot(function, ax=ax, unit=unit_of(function.name, units, dim))
+        ax.set_axis_on()  # its ticks are the picture's scale
+        ax.set_xlabel(_labelled(ax.get_xlabel(), units.get("length")), parse_math=False)
+        ax.set_ylabel(_labelled(ax.get_ylabel(), units.get("length")), parse_math=False)
     save(functions[0].function_space.mesh.comm, figure, path)
 
 
-def draw_history(comm: MPI.Comm, history: HistoryFile, path: Path) -> None:
+def draw_history(
+    comm: MPI.Comm, history: HistoryFile, path: Path, units: Mapping[str, str]
+) -> None:
     """One panel for each quantity, against time. Collective."""
     t, *columns = np.transpose(history.rows)
     monitors = history.monitors
@@ -37,12 +48,16 @@ def draw_history(comm: MPI.Comm, history: HistoryFile, path: Path) -> None:
     ):
         panels[quantity].plot(t, column, label=heading)
     for quantity, ax in panels.items():
-        ax.set_xlabel("t")
-        ax.set_title(quantity, parse_math=False)
+        ax.set_xlabel(_labelled("t", units.get("time")), parse_math=False)
+        ax.set_title(_labelled(quantity, unit_of(quantity, units, monitors.dim)), parse_math=False)
         if len(ax.lines) <= _LONGEST_LEGEND:
             for label in ax.legend(fontsize="x-small", loc="upper right").get_texts():
                 label.set_parse_math(False)
     save(comm, figure, path)
+
+
+def _labelled(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})".strip() if unit else name
 
 
 def _panels(count: int) -> tuple[Any, list[Any]]:

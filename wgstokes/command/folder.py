@@ -26,11 +26,17 @@ class ResultsFolder:
         self.wall = path / "wall.vtu"
         self.fields_picture = path / "fields.png"
         self.history_picture = path / "history.png"
+        self.wall_series = path / "wall_stress.pvd"
+        self.mean = path / "mean.vtu"
+        self.particles = path / "particles.vtu"
+        self.residence_times = path / "residence_times.csv"
         self._frames = path / "flow_steps"  # perhaps a link to a larger disk
         # The checkpoint is deleted first, so that it never outlives its history.
         self._own = (
             *(self.checkpoint, self.history, self.beats, self.series),
             *(self.wall, self.fields_picture, self.history_picture),
+            *(self.wall_series, path / "wall_stress_steps", self.mean),
+            *(self.particles, self.residence_times),
         )
 
     @contextmanager

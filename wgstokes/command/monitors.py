@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from wgstokes.command.case import Case
 from wgstokes.command.schema import build
 from wgstokes.command.summary import boundary_keys
+from wgstokes.physics.conditions import Condition, Coronary, Windkessel
 from wgstokes.problems.state import state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results import sections
@@ -42,7 +43,8 @@ class Monitors:
         self._problem = problem
         self._scalars = scalars
         self._measures: list[Callable[[], Any]] = []
-        self._axes = [f"_{axis}" for axis in "xyz"[: problem.V.mesh.geometry.dim]]
+        self.dim = problem.V.mesh.geometry.dim
+        self._axes = [f"_{axis}" for axis in "xyz"[: self.dim]]
         equations = state_of(problem).equations
         place = case.place / "output"
         spaces = equations.discretisation.spaces
@@ -61,10 +63,7 @@ class Monitors:
             self._add_cut(problem, key, key)
             if is_within(key, spaces.facets.exterior):  # and so not periodic
                 self._add("force", self._axes, [key], functools.partial(problem.force, key))
-            for scalar in scalars:
-                self._add(
-                    f"flux[{scalar.c.name}]", [""], [key], functools.partial(scalar.flux, key)
-                )
+            self._add_scalar_fluxes(key, key)
         for name, cut in case.output.get("sections", {}).items():
             if isinstance(cut, sections.Section):
                 build(sections.rules, place / "sections" / name, {"spaces": spaces, "section": cut})
@@ -75,6 +74,8 @@ class Monitors:
                     {"sides": regions.select(cut, inside=True)},
                 )
             self._add_cut(problem, name, cut)
+            if isinstance(cut, sections.Section) and case.output.get("scalar_sections"):
+                self._add_scalar_fluxes(name, cut)
 
         if probes := case.output.get("probes"):
             for name, point in probes.items():
@@ -87,6 +88,12 @@ class Monitors:
                 self._add(word, parts, list(probes), functools.partial(located.values, field))
         for scalar in scalars:
             self._add(f"total[{scalar.c.name}]", [""], ["domain"], scalar.total)
+        for condition in case.boundaries or ():
+            if parts := _states_in_the_history(condition, case):
+                name = "+".join(map(str, condition.on))  # type: ignore[arg-type]
+                self._add(
+                    "state", parts, [name], functools.partial(problem.circuit_state, condition.on)
+                )
         if "beats" in case.time and not self.headings:
             place.refuse("has nothing to compare the beats by; list boundaries, sections or probes")
         if len(set(self.headings)) < len(self.headings):
@@ -95,6 +102,10 @@ class Monitors:
     def _add_cut(self, problem: StokesProblem, name: Any, on: Any) -> None:
         self._add("flux", [""], [name], functools.partial(problem.flux, on))
         self._add("mean_pressure", [""], [name], functools.partial(problem.mean_pressure, on))
+
+    def _add_scalar_fluxes(self, name: Any, on: Any) -> None:
+        for scalar in self._scalars:
+            self._add(f"flux[{scalar.c.name}]", [""], [name], functools.partial(scalar.flux, on))
 
     def _add(self, word: str, parts: list[str], places: list, measure: Callable[[], Any]) -> None:
         self.headings += [f"{word}{part}({place})" for place in places for part in parts]
@@ -113,12 +124,28 @@ class Monitors:
         u = discretisation.norm(velocity) / total(cells.comm, cells.volumes) ** 0.5
         p = largest(cells.comm, abs(self._problem.p.x.array))
         area = cells.length ** (cells.dim - 1)
-        sizes = {"u": u, "flux": u * area, "p": p, "mean_pressure": p, "force": p * area}
+        sizes = {
+            "u": u,
+            "flux": u * area,
+            "p": p,
+            "mean_pressure": p,
+            "force": p * area,
+            "state": p,
+        }
         for scalar in self._scalars:
             c = largest(cells.comm, abs(scalar.c.x.array))
             for word, factor in [("c", 1), ("flux", u * area), ("total", area * cells.length)]:
                 sizes[f"{word}[{scalar.c.name}]"] = c * factor
         return _NOISE * np.array([sizes[quantity] for quantity in self.quantities])
+
+
+def _states_in_the_history(condition: Condition, case: Case) -> list[str]:
+    """A Windkessel's has a column only from the mean, so that other cases keep those they have."""
+    if condition.on is None:
+        return []
+    if isinstance(condition, Coronary):
+        return ["_a", "_m"]
+    return [""] * (isinstance(condition, Windkessel) and case.time.get("initial") == "mean")
 
 
 class HistoryFile:

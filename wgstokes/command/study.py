@@ -4,7 +4,7 @@ import functools
 import importlib.util
 import itertools
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +14,24 @@ from dolfinx import fem
 from wgstokes.command import figures
 from wgstokes.command.case import Case
 from wgstokes.command.folder import ResultsFolder
+from wgstokes.command.inlet import InletTracers
+from wgstokes.command.means import at_their_means
 from wgstokes.command.monitors import HistoryFile, Monitors, write_csv
 from wgstokes.command.schema import build
+from wgstokes.command.signals import Stopped, stop_requests
 from wgstokes.io.series import TimeSeries, write
+from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.regions import Sides
 from wgstokes.problems.navier_stokes import NavierStokesProblem
 from wgstokes.problems.state import state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.stepping.periodic import SlowModes
 from wgstokes.stepping.stepper import TimeStepper
 from wgstokes.support.files import on_root
 from wgstokes.support.parallel import anywhere
 from wgstokes.transport.scalar import Scalar
-from wgstokes.transport.statistics import WallStatistics
+from wgstokes.transport.statistics import Average, WallStatistics
 
 _EVERY = 10  # steps from one frame and checkpoint to the next
 _ROUND_OFF = 1e-6  # of a step, in the time at which a beat ends
@@ -62,6 +67,24 @@ class Study:
         self._draws = on_root(self._comm, lambda: bool(importlib.util.find_spec("matplotlib")))
         if case.output.get("pictures") and not self._draws:
             raise ImportError("pictures need matplotlib; install it: pip install matplotlib")
+        self._further = case.output.get("fields", [])
+        if "wall_shear_stress" in self._further and not self._wall:
+            (place / "output").refuse("has the field wall_shear_stress, but no wall; name one")
+        self._continuous = case.output.get("continuous", False)
+        self._tracers = None
+        if case.particles:
+            create = functools.partial(InletTracers, self._problem)
+            self._tracers = build(create, place / "particles", case.particles)
+
+    def _frame(self) -> list[fem.Function]:
+        """What goes into the file of the flow."""
+        names = [name for name in dict.fromkeys(self._further) if name != "wall_shear_stress"]
+        return [*self._fields, *(getattr(self._problem, name)() for name in names)]
+
+    def _write_frame(self, t: float) -> None:
+        self._series.write(t, *self._frame())
+        if "wall_shear_stress" in self._further:
+            self._wall_series.write(t, self._problem.wall_shear_stress(self._wall, smooth=True))
 
     def _find_wall(self) -> Any:
         """The given one, or else all that has no slip, if there is any."""
@@ -98,7 +121,12 @@ class Study:
         yield f"{case.place.file}: {unknowns:,} unknowns for the flow, on {self._comm.size} rank(s)"
         stored = self._history.stored() if resume else []
         if case.time:
-            yield from self._unsteady(stored, resume and folder.checkpoint in earlier)
+            try:
+                with stop_requests(self._comm) as self._is_asked_to_stop:
+                    yield from self._unsteady(stored, resume and folder.checkpoint in earlier)
+            except Stopped as stop:
+                yield str(stop)
+                return
         elif resume and folder.history in earlier:
             yield f"{folder.path} holds the finished study; --overwrite would repeat it"
         else:
@@ -110,7 +138,7 @@ class Study:
         monitors = self._history.monitors
         values = monitors.measure()
         self._folder.clear()
-        write(self._folder.series, *self._fields)
+        write(self._folder.series, *self._frame(), continuous=self._continuous)
         self._finish(
             [self._problem.wall_shear_stress(self._wall, smooth=True)] if self._wall else []
         )
@@ -130,41 +158,67 @@ class Study:
             raise FileNotFoundError(
                 f"{self._folder.path} has results but no checkpoint; use --overwrite"
             )
-        if (keys.pop("initial", "rest") == "steady" and not resumes) or keys.get("frozen"):
-            problem.solve()
+        initial = keys.pop("initial", "rest")
+        if (initial != "rest" and not resumes) or keys.get("frozen"):
+            self._solve_for_the_means() if initial == "mean" else problem.solve()
             yield "found the steady flow"
-        start = self._case.output.get("start")
-        statistics = [WallStatistics(problem, self._wall, start=start)] if self._wall else []
+        output = self._case.output
+        start = output.get("start")
+        on_walls = [WallStatistics(problem, self._wall, start=start)] if self._wall else []
+        phases = {"period": period, "phases": output["phases"]} if "phases" in output else {}
+        means = [Average(problem.u, start=start, **phases)] if phases or output.get("mean") else []
+        statistics: list[WallStatistics | Average] = [*on_walls, *means]
         start = -np.inf if start is None else start
-        stepper = TimeStepper(problem, carry=[*self._scalars, *statistics], **keys)
+        tracers = [self._tracers.particles] if self._tracers else []
+        stepper = TimeStepper(problem, carry=[*self._scalars, *statistics, *tracers], **keys)
 
-        with TimeSeries(self._folder.series, append=resumes) as series:
+        self._series = TimeSeries(self._folder.series, append=resumes, continuous=self._continuous)
+        self._wall_series = TimeSeries(self._folder.wall_series, append=resumes)
+        with self._series, self._wall_series:
             if resumes:
-                yield self._resume(stepper, stored, series)
+                yield self._resume(stepper, stored)
             if period:
                 ends = keys.get("start", 0.0) + period * np.arange(beats + 1)
-                change = yield from self._beats(
-                    stepper, series, ends.tolist(), tolerance, statistics
-                )
+                change = yield from self._beats(stepper, ends.tolist(), tolerance, statistics)
             else:
-                yield from self._advance(stepper, series, until)
+                yield from self._advance(stepper, until)
         first = stepper.t - period if period else max(keys.get("start", 0.0), start)
         yield from _check_span(statistics, first, stepper)
         try:
-            on_wall = [field for s in statistics for field in (s.tawss, s.osi, s.rrt)]
+            on_wall = [field for s in on_walls for field in (s.tawss, s.osi, s.rrt)]
+            in_fluid = [
+                f for m in means for f in (m.mean, m.rms, *(m.phase_means if phases else ()))
+            ]
         except RuntimeError:  # they have seen no step
             (self._case.place / "output").refuse(
                 "has another wall or start than the finished run, or that had no beats; its steps "
                 "cannot be averaged again, so restore those keys, run further, or use --overwrite"
             )
-        self._finish(on_wall)
+        if in_fluid:
+            write(self._folder.mean, *in_fluid, continuous=self._continuous)
+        if self._tracers:
+            write(self._folder.particles, self._tracers.particles)
+            yield self._tracers.report(self._folder.residence_times)
+        self._finish(on_wall, stepper.t)
         if tolerance and change > tolerance:
             raise ConvergenceError(
-                f"the last beat still changed by {change:.3g}, which is above the beat_tolerance; "
+                f"the last beat still changed by {change:.3g}, with what later ones would add, "
+                "which is above the beat_tolerance; "
                 f"raise beats, and go on with --resume; the results are in {self._folder.path}"
             )
 
-    def _resume(self, stepper: TimeStepper, stored: list[list[float]], series: TimeSeries) -> str:
+    def _solve_for_the_means(self) -> None:
+        """The steady flow with each waveform at its mean."""
+        problem = self._problem
+        names = ["bcs", "f", *(term.name for term in TERMS)]
+        data = {name: getattr(problem, name) for name in names}
+        for name, value in data.items():
+            setattr(problem, name, at_their_means(value))
+        problem.solve()
+        for name, value in data.items():
+            setattr(problem, name, value)
+
+    def _resume(self, stepper: TimeStepper, stored: list[list[float]]) -> str:
         """Go back to the checkpoint, and drop the rows and frames after it."""
         stepper.restore(self._folder.checkpoint)
         rows = stored[: stepper.steps]
@@ -174,18 +228,22 @@ class Study:
                 "restore it, or use --overwrite"
             )
         self._history.begin(rows)
-        series.write(stepper.t, *self._fields)
+        self._write_frame(stepper.t)
         return f"resumed at t = {stepper.t:.6g}, after {stepper.steps} steps"
 
     def _beats(
         self,
         stepper: TimeStepper,
-        series: TimeSeries,
         ends: list[float],
         tolerance: float | None,
-        statistics: list[WallStatistics],
+        statistics: Sequence[WallStatistics | Average],
     ) -> Generator[str, None, float]:
-        """Run until a beat repeats the one before, and return the last change."""
+        """Run until a beat is near to the periodic one, and return how near the last is."""
+        state = state_of(self._problem)
+        extrapolates = self._case.time.get("initial") == "mean"
+        modes = functools.cache(lambda: SlowModes(state, ends[1] - ends[0]))
+        before = None  # the circuits' states when the last beat began, if this run has seen that
+        distance = np.inf
         changes = []
         slack = _ROUND_OFF * stepper.dt
         dt = stepper.dt
@@ -195,49 +253,66 @@ class Study:
                     some._carried.clear()
             if "tolerance" not in self._case.time and stepper.t < end - slack:
                 stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
-            yield from self._advance(stepper, series, end)
+            if abs(stepper.t - start) < slack:
+                if extrapolates and before is not None:
+                    rest = modes().to_periodic_state(state.present_states() - before)
+                    stepper._flow.shift_circuits(rest)
+                before = state.present_states()
+            yield from self._advance(stepper, end)
             if beat > 1:
                 change = self._history.change(end, end - start)
                 changes.append([beat, change])
                 write_csv(self._comm, self._folder.beats, [["beat", "change"], *changes])
-                yield f"beat {beat} differs from the one before by {change:.3e}"
-                if tolerance and change <= tolerance and stepper.t < end + slack:
+                distance = change * modes().lag
+                left = f", and from the periodic one by {distance:.3e}" * (distance > change)
+                yield f"beat {beat} differs from the one before by {change:.3e}{left}"
+                if tolerance and distance <= tolerance and stepper.t < end + slack:
                     break
-        return changes[-1][1] if changes else np.inf
+        return distance
 
-    def _advance(self, stepper: TimeStepper, series: TimeSeries, until: float) -> Iterator[str]:
+    def _advance(self, stepper: TimeStepper, until: float) -> Iterator[str]:
         """Step on. A checkpoint comes after its row and its frame, so a kill loses neither."""
         every = self._case.output.get("every", _EVERY)
         saved = stepper.steps
 
         def save() -> str:
-            series.write(stepper.t, *self._fields)
+            self._write_frame(stepper.t)
             self._history.flush()
             stepper.save(self._folder.checkpoint)
             return f"step {stepper.steps:6}  t = {stepper.t:<10.6g} Courant {stepper.courant:.3g}"
 
+        last = stepper.t
         for t in stepper.run(until):
+            if self._tracers:
+                self._tracers.release(t - last, stepper.steps)
+            last = t
             if stepper.steps == 1:
                 self._folder.clear()
                 self._history.begin([])
             self._history.add(t)
-            if stepper.steps % every == 0:
+            stops = self._is_asked_to_stop()
+            if stops or stepper.steps % every == 0:
                 saved = stepper.steps
                 yield save()
+            if stops:
+                raise Stopped(f"stopped by a signal at t = {t:.6g}; go on with --resume")
         if stepper.steps > saved:
             yield save()
 
-    def _finish(self, on_wall: list[fem.Function]) -> None:
+    def _finish(self, on_wall: list[fem.Function], t: float | None = None) -> None:
+        units = self._case.output.get("units", {})
         if on_wall:
             write(self._folder.wall, *on_wall)
         if self._case.output.get("pictures", self._draws):
-            figures.draw_fields([*self._fields, *on_wall[:2]], self._folder.fields_picture)
+            figures.draw_fields(
+                [*self._fields, *on_wall[:2]], self._folder.fields_picture, units, t
+            )
             if self._history.rows and self._history.monitors.headings:
-                figures.draw_history(self._comm, self._history, self._folder.history_picture)
+                figures.draw_history(self._comm, self._history, self._folder.history_picture, units)
 
 
 def _check_span(
-    statistics: list[WallStatistics], first: float, stepper: TimeStepper
+    statistics: Sequence[WallStatistics | Average], first: float, stepper: TimeStepper
 ) -> Iterator[str]:
     """Say so if they cover another time than the case asks for, as they may after a resume."""
     for duration in (some._carried.duration for some in statistics):

@@ -25,6 +25,7 @@ rtol = 1e-4  # the error that the solvers may leave in u; the mesh's own is seld
 
 # The types of boundary, with their keys: FlowRate (value, profile), Pressure (value, total),
 # Windkessel (resistance, capacitance, proximal, distal_pressure), Velocity (value),
+# Coronary (resistances, capacitances, myocardial_pressure, distal_pressure),
 # Traction (value), Slip (friction), Periodic (to, flow_rate) and NoSlip.
 # A value may follow a table of times and values:
 # value = {{ path = "inflow.csv", scale = 1e-6 }}"""
@@ -43,7 +44,7 @@ type = "NoSlip"  # without `on`, it takes all the rest
 # [time]
 # dt = 0.01
 # until = 1.0  # or, with a periodic table, beats = 10 and beat_tolerance = 1e-3
-# initial = "steady"  # or "rest"
+# initial = "steady"  # or "rest"; with beats, "mean" settles soonest
 
 [output]
 # folder = "results"  # by default, this file's name and _results

@@ -41,7 +41,7 @@ class Table:
 
 
 def read_table(path: Path, column: str | int | None = None) -> Table:
-    """The two columns of a text file, or the time and one more. Titles and comments are left out."""
+    """The two columns of a text file, or the time and one more, without titles and comments."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no table {path}")
     data = limits.read_bytes(path, limits.TABLE_BYTES, "a table")
@@ -209,8 +209,8 @@ def _is_count(cells: list[list[str]], path: Path) -> bool:
 def _check_row(cells: list[str], place: str) -> None:
     if len(cells) > 2:
         raise ValueError(
-            f"{place} has {len(cells)} columns, which is ambiguous; choose one with column=, or keep "
-            "only the time and the value, and put a semicolon between them if they have "
+            f"{place} has {len(cells)} columns, which is ambiguous; choose one with column=, or "
+            "keep only the time and the value, and put a semicolon between them if they have "
             "decimal commas"
         )
     for cell, word in zip([*cells, ""], ("time", "value"), strict=False):

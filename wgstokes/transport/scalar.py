@@ -107,7 +107,7 @@ class Scalar(WarnsOfTypos):
         return self.c
 
     def flux(self, on: Region | Section) -> float:
-        """What leaves through a part of the boundary in unit time, or crosses a cut, in all ways."""
+        """What leaves through a part of the boundary in unit time, or crosses a cut."""
         if isinstance(on, Section):
             return flux_through(self._carried, on)
         return self._carried.flux(self._carried.state.equations.setting.regions.select(on))
