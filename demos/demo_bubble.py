@@ -29,6 +29,7 @@ parser = common.parser(__doc__)
 parser.add_argument("--cells", type=int, default=32, help="across the box; an even number")
 parser.add_argument("--dt", type=float, default=0.02)
 parser.add_argument("--until", type=float, default=3.0)
+parser.add_argument("--no-drop", dest="drop", action="store_false", help="only the bubble")
 arguments = parser.parse_args()
 width = 0.64 / arguments.cells  # of the interface
 
@@ -61,17 +62,18 @@ def phase_field(problem, mobility):
 # Once the phase has settled, m is uniform and the force is a gradient. Any flow is then spurious.
 
 # +
-mesh = create_rectangle(comm, [[0, 0], [1, 1]], [arguments.cells] * 2)
-still = wg.StokesProblem(mesh, viscosity=10)
-drop, phi, m = phase_field(still, mobility=fem.Constant(mesh, 1e-2))
-settling = wg.TimeStepper(still, 1e-3, carry=[drop], frozen=True)
-for _ in range(30):
-    settling.step()
-    settling.dt *= 1.6
-still.terms = [-dot(m * grad(phi), still.v) * dx]
-theirs, _ = taylor_hood.solve(mesh, 2, 10, m * grad(phi))
-for name, u in [("wgstokes", still.solve()[0]), ("Taylor–Hood", theirs)]:
-    say(f"capillary number of {name} {10 * integral(dot(u, u)) ** 0.5 / TENSION:.1e}")
+if arguments.drop:
+    mesh = create_rectangle(comm, [[0, 0], [1, 1]], [arguments.cells] * 2)
+    still = wg.StokesProblem(mesh, viscosity=10)
+    drop, phi, m = phase_field(still, mobility=fem.Constant(mesh, 1e-2))
+    settling = wg.TimeStepper(still, 1e-3, carry=[drop], frozen=True)
+    for _ in range(30):
+        settling.step()
+        settling.dt *= 1.6
+    still.terms = [-dot(m * grad(phi), still.v) * dx]
+    theirs, _ = taylor_hood.solve(mesh, 2, 10, m * grad(phi))
+    for name, u in [("wgstokes", still.solve()[0]), ("Taylor–Hood", theirs)]:
+        say(f"capillary number of {name} {10 * integral(dot(u, u)) ** 0.5 / TENSION:.1e}")
 # -
 
 # ## The rising bubble

@@ -90,10 +90,9 @@ class Monitors:
             self._add(f"total[{scalar.c.name}]", [""], ["domain"], scalar.total)
         for condition in case.boundaries or ():
             if parts := _states_in_the_history(condition, case):
-                name = "+".join(map(str, condition.on))  # type: ignore[arg-type]
-                self._add(
-                    "state", parts, [name], functools.partial(problem.circuit_state, condition.on)
-                )
+                on: Any = condition.on
+                state = functools.partial(problem.circuit_state, on)
+                self._add("state", parts, ["+".join(map(str, on))], state)
         if "beats" in case.time and not self.headings:
             place.refuse("has nothing to compare the beats by; list boundaries, sections or probes")
         if len(set(self.headings)) < len(self.headings):
