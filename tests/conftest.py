@@ -26,13 +26,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# Where ranks matter most: failures, files, and what moves between ranks.
+ON_RANKS = ["support/", "bad_", "faulty", "nothing_lost", "checkpoint", "continuous", "particles"]
+ON_RANKS += ["test_study", "test_stability", "test_unknowns", "test_ports", "[2-0-", "[2-1-"]
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """With --quick, thin the fixtures `dim` and `method`, and never any other parameter.
+    """With --quick, thin dimension × solver, and never any other parameter.
 
-    One rank runs every case, but of a test marked `diagonal` only 2D with the direct solver and 3D
-    with the iterative one. Several ranks then repeat 2D with the iterative solver. A test marked
-    `long` runs only that pair, and on one rank.
+    One rank runs every test; one with both fixtures only in 2D with the direct solver and in 3D
+    with the iterative one. Several ranks add 2D with the iterative solver, for the tests that have
+    either fixture or are in `ON_RANKS`. A test marked `long` runs only that pair, and on one rank.
+    Of a test's own list of dimensions, only 3D with the direct solver is left out; and all 3D, if
+    it is marked `plane`.
     """
     if not config.getoption("--quick"):
         return
@@ -43,7 +50,10 @@ def pytest_collection_modifyitems(config, items):
 
 def _is_thinned(item):
     parameters = dict(getattr(getattr(item, "callspec", None), "params", {}))
-    for mark in item.iter_markers("parametrize"):  # a test's own list is never thinned
+    if parameters.get("dim") == 3 and item.get_closest_marker("plane"):
+        return True
+    is_3d = parameters.get("dim") == 3
+    for mark in item.iter_markers("parametrize"):  # a test's own list
         names = mark.args[0]
         for name in [names] if isinstance(names, str) else names:
             del parameters[name]
@@ -51,10 +61,14 @@ def _is_thinned(item):
     if MPI.COMM_WORLD.size > 1:
         if item.get_closest_marker("whole_on_any_ranks"):
             return False
-        return dim == 3 or method == "direct" or bool(item.get_closest_marker("long"))
+        is_repeated = dim or method or any(part in item.nodeid for part in ON_RANKS)
+        is_long = bool(item.get_closest_marker("long"))
+        return is_3d or method == "direct" or is_long or not is_repeated
     if item.get_closest_marker("long"):
         return dim == 3 or method == "direct"
-    return bool(item.get_closest_marker("diagonal")) and (dim == 2) != (method == "direct")
+    if is_3d and method == "direct":
+        return True
+    return bool(dim and method) and (dim == 2) != (method == "direct")
 
 
 def pytest_addoption(parser):

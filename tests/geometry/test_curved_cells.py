@@ -19,6 +19,7 @@ def test_divergence_free_and_pressure_robust(dim, order, method):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 8), (3, 2)])
+@pytest.mark.plane
 def test_rates(dim, n):
     errors = []
     for cells in (n, 2 * n):

@@ -51,7 +51,6 @@ def finish(problem, stepper):
     [(comm, MPI.COMM_SELF), (MPI.COMM_SELF, comm)],
     ids=["to one", "from one"],
 )
-@pytest.mark.diagonal
 def test_a_restart_equals_an_unbroken_run(dim, method, steps, writers, readers, folder):
     problem, stepper = start(dim, writers, method=method)
     list(stepper.run(0.01 * steps))
@@ -137,6 +136,7 @@ def one_cell(dim, comm):
 @pytest.mark.parametrize(
     ("make", "dim"), [(refined, 2), (half, 2), (half, 3), (one_cell, 2), (one_cell, 3)]
 )
+@pytest.mark.plane
 def test_any_mesh_and_results_at_once(make, dim, folder):
     saved, restored = (
         wg.NavierStokesProblem(make(dim, ranks), degree=3, f=stirring(dim), method="direct")

@@ -46,6 +46,7 @@ def stability_constants(dim, k, n):
         (3, 2, (1, 2, 3)),
     ],
 )
+@pytest.mark.plane
 def test_norm_equivalence_and_inf_sup_do_not_depend_on_h(dim, k, sizes):
     lower, upper, inf_sup = np.array([stability_constants(dim, k, n) for n in sizes]).T
     assert lower.min() > 0.5 and lower[-1] > 0.93 * lower[-2]

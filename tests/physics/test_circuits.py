@@ -43,7 +43,6 @@ def loop_reference(until):
     return reference(rates, [2, 1, 0], until)
 
 
-@pytest.mark.diagonal
 def test_a_closed_loop_with_valves(dim, method):
     problem = loop(distorted_mesh(dim), method=method)
     for _ in wg.TimeStepper(problem, 0.02).run(1.2):
@@ -109,7 +108,6 @@ def test_a_windkessel_is_one_case_of_it(method):
     assert rates[1] == pytest.approx(exact, rel=1e-9)
 
 
-@pytest.mark.diagonal
 def test_a_coronary(dim, method):
     squeeze = wg.Waveform(np.linspace(0, 1, 41), 300 * np.sin(np.linspace(0, np.pi, 41)) ** 2)
     outlet = wg.Coronary([100] * 3, [1e-3, 4e-3], RIGHT, myocardial_pressure=squeeze)

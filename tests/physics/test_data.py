@@ -69,7 +69,6 @@ def test_tags_select_what_locators_do(dim):
         lambda y: 1.5 * np.sqrt(y),
     ],
 )
-@pytest.mark.diagonal
 def test_a_flux_defect_from_quadrature_is_removed(dim, method, profile):
     rest = [0] * (dim - 1)
     inlet, outlet = plane(0, 0), plane(0, 1)

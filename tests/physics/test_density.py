@@ -9,7 +9,6 @@ from helpers import axis_vector, distorted_mesh, norm, polynomial_flow, stokes_f
 import wgstokes as wg
 
 
-@pytest.mark.diagonal
 def test_an_exact_flow_that_speeds_up(dim, method):
     """It is linear in time, so implicit steps are exact for Stokes flow."""
     mesh = distorted_mesh(dim)

@@ -21,7 +21,6 @@ def box(dim, n, seed=0, **options):
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
-@pytest.mark.diagonal
 def test_poiseuille_flow(dim, method, kind):
     bcs = [*joined(*(0, 2)[: dim - 1]), wg.NoSlip()]
     problem = kind(box(dim, 3), f=(8, 5, 0)[:dim], bcs=bcs, method=method)
@@ -33,7 +32,6 @@ def test_poiseuille_flow(dim, method, kind):
     assert problem.force(plane(1, 0))[0] == pytest.approx(4)
 
 
-@pytest.mark.diagonal
 def test_the_seam_leaves_no_trace(dim, method):
     """Moving the force along by one cell moves the flow with it."""
     mesh, found = unit_mesh(dim, 3), []

@@ -16,7 +16,6 @@ def driven(dim, flow_rate, n=4, kind=wg.StokesProblem, mesh=None, wall=None, **o
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
-@pytest.mark.diagonal
 def test_poiseuille(dim, method, kind):
     problem = driven(dim, 0.5, 3, kind, viscosity=0.1, method=method)
     problem.solve()
@@ -28,6 +27,7 @@ def test_poiseuille(dim, method, kind):
 
 @pytest.mark.parametrize(("name", "degree"), [("cylinder_array", 2), ("sphere_array", 1)])
 @pytest.mark.serial
+@pytest.mark.long
 def test_it_equals_the_flow_under_its_force(name, degree, method):
     cell = wg.read_mesh(ROOT / "demos" / "meshes" / f"{name}.msh")
     axes = "xyz"[: cell.mesh.geometry.dim]

@@ -21,7 +21,6 @@ import wgstokes as wg
 
 @pytest.mark.parametrize("beta", [1, 1e4, 1e10])
 @pytest.mark.parametrize("darcy", [0, 50])
-@pytest.mark.diagonal
 def test_plug_flow_meets_ergun_s_quadratic(dim, method, darcy, beta):
     mesh, inlet, outlet, _ = channel(dim)
     bcs = [wg.Pressure(400, inlet), wg.Pressure(0, outlet), wg.Slip()]
@@ -84,7 +83,6 @@ def tilted(dim, along, across):
 
 
 @pytest.mark.parametrize("form", ["array", "lists", "Constant", "UFL", "callable", "flat callable"])
-@pytest.mark.diagonal
 def test_a_layered_medium_tilted_to_the_mesh(dim, method, form):
     """Darcy's law in a periodic box, at a ratio of 1e4."""
     mesh, tensor = mesh_from(*box_arrays(dim, 3, jitter=0)), tilted(dim, 1e3, 1e7)
@@ -105,7 +103,6 @@ def test_a_layered_medium_tilted_to_the_mesh(dim, method, form):
 
 
 @pytest.mark.parametrize(("dim", "degree", "n"), [(2, 2, 8), (2, 3, 4), (3, 2, 2)])
-@pytest.mark.diagonal
 def test_a_smooth_flow_through_tilted_layers(dim, degree, n, method):
     errors = []
     for mesh in (distorted_mesh(dim, n), distorted_mesh(dim, 2 * n)):

@@ -35,7 +35,6 @@ def test_density_only_scales(dim):
 
 @pytest.mark.parametrize("stress", ["gradient", "symmetric"])
 @pytest.mark.parametrize("ambient", [0, 101325])
-@pytest.mark.diagonal
 def test_pressure_gives_poiseuille_flow(dim, method, stress, ambient):
     """The greatest speed is 1, so Re = 100."""
     mesh, left, right, walls = channel(dim)
@@ -75,7 +74,6 @@ def test_total_pressure_follows_bernoulli(dim):
 
 
 @pytest.mark.parametrize("profile", ["developed", "free"])
-@pytest.mark.diagonal
 def test_a_flow_rate_gives_poiseuille_flow(dim, method, profile):
     mesh, left, right, walls = channel(dim)
     bcs = [wg.FlowRate(2 / 3, on=left, profile=profile), wg.Pressure(on=right), *walls]
@@ -110,7 +108,6 @@ def test_ports_on_curved_cells(dim):
 
 
 @pytest.mark.parametrize("resistance", [0, 1000, 1e12])
-@pytest.mark.diagonal
 def test_a_resistance_adds_to_the_channels_own(dim, method, resistance):
     mesh, left, right, walls = channel(dim)
     bcs = [wg.Pressure(1, on=left), wg.Windkessel(resistance, on=right), *walls]

@@ -58,7 +58,6 @@ def test_a_bingham_fluid_stops_and_starts_again():
 
 @pytest.mark.parametrize("law", [1.0, wg.Carreau(2, 0.5, 1, 0.6)], ids=["Newtonian", "Carreau"])
 @pytest.mark.parametrize("drive", ["force", "flow rate", "free flow rate", "pressure"])
-@pytest.mark.diagonal
 def test_a_steady_flow_is_switched_on_and_off_again(dim, method, drive, law):
     mesh, left, right, walls = channel(dim)
     size = fem.Constant(mesh, 0.0)

@@ -33,7 +33,6 @@ def spin_in(dim, size=1.0):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.diagonal
 def test_an_exact_flow_with_an_open_side(dim, method, kind):
     mesh, spin = distorted_mesh(dim), spin_in(dim, 5.0)
     (u, p), x = polynomial_flow(mesh, 2), ufl.SpatialCoordinate(mesh)
@@ -122,6 +121,7 @@ def test_an_inertial_oscillation_is_second_order():
 @pytest.mark.parametrize(("dim", "n"), [(2, 24), (3, 4)])
 @pytest.mark.filterwarnings("ignore:falling back")
 @pytest.mark.long
+@pytest.mark.plane
 def test_steps_are_stable_for_any_rotation(dim, n, turn):
     """The meshes are large enough for steps to be split."""
     problem = wg.NavierStokesProblem(

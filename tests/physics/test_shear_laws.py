@@ -77,6 +77,7 @@ def test_power_law_in_3d():
     assert problem.flux(right) == pytest.approx(0.5, rel=1e-2)
 
 
+@pytest.mark.plane
 def test_a_law_of_the_users_own_holds_other_fields(dim):
     mesh = curved_mesh(dim)
     temperature = fem.Function(fem.functionspace(mesh, ("P", 1)))

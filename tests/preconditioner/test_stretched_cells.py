@@ -133,7 +133,6 @@ def test_a_further_solve_starts_from_the_last(dim):
     assert largest(u - expected) < 1e-8 * largest(u)
 
 
-@pytest.mark.diagonal
 def test_a_further_solve_is_pressure_robust(dim, method):
     mesh = unit_mesh(dim, 6 - dim)
     x, stir = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, 1.0)

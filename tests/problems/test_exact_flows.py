@@ -42,7 +42,6 @@ def sides(dim):
 
 
 @pytest.mark.parametrize("k", [2, 3])
-@pytest.mark.diagonal
 def test_poiseuille_flow_and_its_forces(dim, k, method):
     mesh = distorted_mesh(dim)
     x, mu = ufl.SpatialCoordinate(mesh), 0.5
@@ -63,7 +62,6 @@ def test_poiseuille_flow_and_its_forces(dim, k, method):
 
 
 @pytest.mark.parametrize("stress", ["gradient", "symmetric"])
-@pytest.mark.diagonal
 def test_a_tilted_half_channel_with_slip_and_friction(dim, method, stress):
     rotation, _ = np.linalg.qr(np.random.default_rng(1).normal(size=(dim, dim)))
     points, cells = box_arrays(dim, 3 if dim == 2 else 2)
@@ -92,7 +90,6 @@ def test_a_tilted_half_channel_with_slip_and_friction(dim, method, stress):
 
 
 @pytest.mark.parametrize("contrast", [3, 1e4])
-@pytest.mark.diagonal
 def test_layered_couette_flow(dim, contrast, method):
     mesh = unit_mesh(dim, 4 if dim == 2 else 2)
     y = ufl.SpatialCoordinate(mesh)[1]
@@ -109,7 +106,6 @@ def test_layered_couette_flow(dim, contrast, method):
     assert problem.force(plane(1, 0))[0] == pytest.approx(1, abs=1e-7)
 
 
-@pytest.mark.diagonal
 def test_varying_viscosity_and_resistance(dim, method):
     mesh = distorted_mesh(dim)
     x, (u, p) = ufl.SpatialCoordinate(mesh), polynomial_flow(mesh, 2)

@@ -184,7 +184,9 @@ CASES += [(3, features) for _, features in CASES if features["law"] != "formula"
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=[pytest.mark.serial] * bool(n % 3)) for n in range(len(CASES))]
+    # Every pair meets in 2D. 3D costs most, so make test runs one such case.
+    "seed",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n > len(CASES) - 3)) for n in range(len(CASES))],
 )
 @pytest.mark.long
 def test_any_history_gives_the_answer_of_a_new_problem(seed, folder):

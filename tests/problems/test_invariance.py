@@ -275,8 +275,8 @@ plain_outcome = functools.cache(lambda dim, seed: outcome(dim, seed, View()))
     ("dim", "seed"),
     [
         *((2, n) for n in range(10)),
-        *((3, n) for n in range(10, 12)),
-        *(pytest.param(3, n, marks=pytest.mark.slow) for n in range(12, 15)),  # 3D costs most
+        *((3, n) for n in range(10, 11)),
+        *(pytest.param(3, n, marks=pytest.mark.slow) for n in range(11, 15)),  # 3D costs most
     ],
 )
 def test_the_answer_does_not_depend_on(dim, seed, view, folder, monkeypatch):

@@ -58,7 +58,6 @@ def test_rates_in_3d():
     assert (np.log2(coarse / fine) > [2.7, 1.7, 1.7]).all() and fine[0] < 1e-3
 
 
-@pytest.mark.diagonal
 def test_a_polynomial_flow_and_its_force(dim, method):
     mesh = distorted_mesh(dim)
     u, p = polynomial_flow(mesh, 2)
@@ -164,7 +163,6 @@ def test_an_overflow_is_named(dim, size):
     assert largest(problem.u.x.array) == 0
 
 
-@pytest.mark.diagonal
 def test_backflow_loses_half_its_momentum_flux(dim, method):
     """A uniform stream that enters an open boundary meets the pressure −|u|²/2 there."""
     stream = axis_vector(dim, 2.0)

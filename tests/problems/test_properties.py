@@ -23,7 +23,6 @@ seeds, degrees = st.integers(0, 2**32 - 1), st.integers(1, 2)
 
 
 @given(seed=seeds, k=degrees)
-@pytest.mark.diagonal
 def test_a_gradient_changes_only_the_pressure(dim, method, seed, k):
     mesh = distorted_mesh(dim, seed=seed)
     wave = np.random.default_rng(seed).uniform(-2, 2, dim)
@@ -48,7 +47,6 @@ def test_a_gradient_changes_only_the_pressure(dim, method, seed, k):
 
 
 @given(seed=seeds, k=degrees, stress=st.sampled_from(["gradient", "symmetric"]))
-@pytest.mark.diagonal
 def test_the_solution_follows_the_mesh(dim, method, seed, k, stress):
     """Rotate or reflect, move, rescale and renumber, all at once."""
     rng = np.random.default_rng(seed)
@@ -93,7 +91,6 @@ def test_the_operator_is_symmetric_and_positive(dim, seed, k, stress):
 
 
 @given(seed=seeds)
-@pytest.mark.diagonal
 def test_the_forces_balance_the_load(dim, method, seed):
     mesh = distorted_mesh(dim, seed=seed)
     x, rng = ufl.SpatialCoordinate(mesh), np.random.default_rng(seed)

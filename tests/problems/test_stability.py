@@ -13,7 +13,6 @@ from helpers import axis_vector, cavity, comm, gathered, norm, plane, unit_mesh
 import wgstokes as wg
 
 
-@pytest.mark.diagonal
 def test_the_slowest_mode_of_a_box_with_slip_walls(dim, method):
     problem = wg.StokesProblem(
         unit_mesh(dim, 6 if dim == 2 else 2), density=2, bcs=[wg.Slip()], method=method

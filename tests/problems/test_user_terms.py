@@ -48,7 +48,6 @@ def twins(dim, **options):
     return own, open_channel(dim, viscosity=law, forchheimer=3, **options)
 
 
-@pytest.mark.diagonal
 def test_they_equal_the_built_in_terms(dim, method):
     own, built_in = twins(dim, method=method)
     # The built-in law regularises its rate by 1e-4 of the mean, which changes the flow by 1e-8.
@@ -75,7 +74,6 @@ def test_in_time_they_follow_the_built_in_terms(n):
     assert norm(ufl.div(own.u)) < 1e-9
 
 
-@pytest.mark.diagonal
 def test_terms_of_every_kind_keep_an_exact_solution(dim, method):
     """No viscosity or resistance can stand for these, so the operator applies their own forms."""
     mesh = distorted_mesh(dim, ghosts=GhostMode.shared_facet)
@@ -95,7 +93,6 @@ def test_terms_of_every_kind_keep_an_exact_solution(dim, method):
     assert norm(p - pressure) < 1e-6  # with its level, which the last term sets
 
 
-@pytest.mark.diagonal
 def test_a_gradient_force_moves_nothing(dim, method):
     problem = wg.StokesProblem(curved_mesh(dim), degree=1, method=method)
     x = ufl.SpatialCoordinate(problem.V.mesh)

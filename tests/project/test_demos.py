@@ -215,12 +215,19 @@ def test_pipe_bend(demo):
     assert number_after("iterations up to", text) < 80
 
 
+@pytest.mark.slow
 def test_heartbeat(demo, case, tmp_path):
     demo("heartbeat", "--degree", 1, "--until", 0.016)
     table = tmp_path / "heartbeat.csv"
     outflow = column(table, "outlet_1")[1] + column(table, "outlet_2")[1]
     assert outflow == pytest.approx(0.4661e-6, rel=1e-9, abs=0)  # the table's second row
-    history = case("heartbeat", degree="degree = 1", beats="until = 0.016", beat_tolerance="")
+    history = case(
+        "heartbeat",
+        degree="degree = 1",
+        beats="until = 0.016",
+        beat_tolerance="",
+        initial='initial = "steady"',
+    )
     for ours, theirs in [("flux(outlet_1)", "outlet_1"), ("mean_pressure(inlet)", "pressure")]:
         assert column(history, ours) == pytest.approx(column(table, theirs), rel=1e-7, abs=0)
     for name in ("TAWSS", "OSI", "RRT"):
@@ -240,3 +247,33 @@ def test_nozzle(demo, tmp_path):
     demo("nozzle", "--cells", 4, "--degree", 1)
     speeds, measured = (column(tmp_path / "nozzle.csv", name) for name in ("speed", "measured"))
     assert speeds == pytest.approx(measured, rel=0.15)  # the laboratories differ by up to 0.1
+
+
+def test_electroosmosis(demo):
+    assert number_after("relative error", demo("electroosmosis", "--cells", 16)) < 5e-3
+
+
+def test_closed_loop(demo):
+    text = demo("closed_loop", "--beats", 1, "--steps", 40)
+    assert number_after("has changed by", text) < 1e-10
+    assert 0.3 < number_after("ejection fraction", text) < 0.8
+
+
+@pytest.mark.slow
+def test_polymer(demo):
+    assert number_after("drag", demo("polymer", ranks=2)) == pytest.approx(123.19, abs=0.05)
+
+
+@pytest.mark.slow
+def test_bubble(demo):
+    text = demo("bubble", "--until", 1.2, ranks=2)
+    assert number_after("number of wgstokes", text) < 1e-12 < number_after("of Taylor–Hood", text)
+    assert number_after("greatest speed", text) == pytest.approx(0.2417, rel=0.02)
+    assert number_after("has changed by", text) < 1e-10
+
+
+@pytest.mark.slow
+def test_stability(demo):
+    text = demo("stability", "--cases", "wake", "layer", ranks=2)
+    assert number_after("Reynolds number", text) == pytest.approx(46.6, abs=0.5)
+    assert number_after("Rayleigh number", text) == pytest.approx(1707.76, rel=1e-3)

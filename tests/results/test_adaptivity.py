@@ -62,7 +62,6 @@ def test_the_estimate_follows_the_error_at_any_viscosity(dim, k):
 
 
 @pytest.mark.parametrize("make", [distorted_mesh, curved_mesh])
-@pytest.mark.diagonal
 def test_a_huge_gradient_changes_nothing(dim, make, method):
     mesh, found = make(dim), []
     for factor in (0, 1e6):

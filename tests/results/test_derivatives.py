@@ -59,7 +59,6 @@ def assert_taylor(problem, goals, control, step=1e-3, direction=None):
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
-@pytest.mark.diagonal
 def test_every_datum_of_an_open_domain(dim, method, kind):
     mesh = curved_mesh(dim) if dim == 2 else unit_mesh(dim, 2)
     scalar = function(mesh, ("P", 1), lambda x: 1 + x[0] * x[1])
@@ -97,6 +96,7 @@ def test_constants_in_ports(method):
         assert_taylor(problem, [goal_of(problem), "dissipation"], control)
 
 
+@pytest.mark.plane
 def test_a_closed_periodic_domain(dim):
     mesh = unit_mesh(dim, 3)
     lid, push = fem.Constant(mesh, np.zeros(dim)), fem.Constant(mesh, 1.0)

@@ -8,6 +8,7 @@ from helpers import channel, point_array, read_vtu, unit_mesh
 import wgstokes as wg
 
 
+@pytest.mark.plane
 def test_probes_files_and_pictures_take_them(dim, folder):
     mesh, left, right, walls = channel(dim)
     problem = wg.StokesProblem(mesh, bcs=[wg.FlowRate(1, left), wg.Pressure(0, right), *walls])

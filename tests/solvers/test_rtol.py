@@ -15,6 +15,7 @@ def relative_error(problem, exact):
 
 
 @pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+@pytest.mark.plane
 def test_a_steady_solve_keeps_it_and_the_invariants(dim, kind):
     mesh = curved_mesh(dim, n=8 if dim == 2 else 2)
     x = ufl.SpatialCoordinate(mesh)

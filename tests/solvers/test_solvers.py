@@ -91,7 +91,6 @@ def test_solcx(method):
 
 
 @pytest.mark.parametrize("varying", [False, True])
-@pytest.mark.diagonal
 def test_brinkman_flow_from_stokes_to_darcy(dim, method, varying):
     mesh = unit_mesh(dim, n := 12 if dim == 2 else 3)
     (u, p), strength = smooth_flow(mesh), fem.Constant(mesh, 0.0)
@@ -111,7 +110,6 @@ def test_a_long_channel_costs_few_iterations():
     assert iterations(create_rectangle(comm, [[0, 0], [50, 1]], [200, 4])) <= 50
 
 
-@pytest.mark.diagonal
 def test_units_do_not_matter(dim, method):
     results = []
     for length, mu, speed in [

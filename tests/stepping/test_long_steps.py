@@ -116,7 +116,6 @@ def test_a_steady_flow_stays_put(method, courant):
 
 
 @pytest.mark.serial
-@pytest.mark.diagonal
 def test_backflow_at_a_courant_number_of_50(dim, method):
     mesh, left, right, _ = channel(dim)
     time = fem.Constant(mesh, 0.0)

@@ -19,7 +19,6 @@ import wgstokes as wg
 
 
 @pytest.mark.parametrize("stress", ["gradient", "symmetric"])
-@pytest.mark.diagonal
 def test_all_boundaries_open(dim, method, stress):
     mesh = distorted_mesh(dim)
     u, p = polynomial_flow(mesh, 2)
@@ -37,7 +36,6 @@ def test_all_boundaries_open(dim, method, stress):
         wg.StokesProblem(mesh, f=axis_vector(dim, 1e-2) - ufl.div(tensor), **options).solve()
 
 
-@pytest.mark.diagonal
 def test_a_slip_channel_with_open_ends(dim, method):
     mesh = distorted_mesh(dim)
     bcs = [wg.Traction(on=[plane(0, 0), plane(0, 1)]), wg.Slip()]

@@ -94,6 +94,7 @@ def test_the_joint_solve_is_where_relaxed_turns_end(dim, method, kind):
     assert flow.force(plane(0, 0)) == pytest.approx(other.force(plane(0, 0)), rel=1e-5, abs=1e-4)
 
 
+@pytest.mark.plane
 def test_coupled_steps_are_second_order(dim):
     results = []
     for steps in (16, 32, 64):

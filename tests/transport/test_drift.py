@@ -8,7 +8,6 @@ from helpers import axis_vector, channel, curved_mesh, distorted_mesh, norm, pla
 import wgstokes as wg
 
 
-@pytest.mark.diagonal
 def test_sediment_settles_to_an_exponential_profile(dim, method):
     problem = wg.StokesProblem(distorted_mesh(dim), method=method)
     silt = wg.Scalar(problem, diffusivity=0.5, drift=axis_vector(dim, -1.0, 1), initial=1)

@@ -80,7 +80,6 @@ def test_order_in_space_at_any_peclet_number(dim, degree, n, make):
     assert (np.log2(coarse / fine) > degree + 0.8).all() and fine.max() < 0.02 / 5 ** (degree - 1)
 
 
-@pytest.mark.diagonal
 def test_every_condition_and_varying_data(dim, method):
     """The solution is a polynomial, so it is found exactly."""
     mesh = distorted_mesh(dim)
@@ -137,6 +136,7 @@ def test_second_order_in_time(dim, tolerance):
 
 
 @pytest.mark.parametrize(("dim", "n"), [(2, 4), (2, 30), (3, 2), (3, 5)])
+@pytest.mark.plane
 def test_the_total_changes_by_the_fluxes_and_a_uniform_scalar_stays(dim, n):
     """In the larger cases, steps are split and solved roughly."""
     mesh, left, right = curved_mesh(dim, n=n + n % 2), plane(0, 0), lambda x: x[0] > 0.7
@@ -227,6 +227,7 @@ def test_graetz(dim, nusselt):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.serial
+@pytest.mark.plane
 def test_taylor_and_aris(dim):
     """A long wave in a periodic duct fades by the effective diffusivity."""
     length, kappa = 400.0, 0.2

@@ -33,7 +33,6 @@ def on_boundary(value):
     return fem.dirichletbc(value, fem.locate_dofs_topological(space, topology.dim - 1, facets))
 
 
-@pytest.mark.diagonal
 def test_a_steady_field_in_the_flows_data_is_exact(dim, method):
     mesh = distorted_mesh(dim)
     exact, pressure = polynomial_flow(mesh, 4 - dim)[0], ufl.SpatialCoordinate(mesh)[0]
@@ -78,7 +77,6 @@ def spring_error(problem, unknown, stiffness, t):
     return np.abs(found - exact).max() / np.abs(exact).max()
 
 
-@pytest.mark.diagonal
 def test_steps_are_of_second_order_and_stable_when_stiff(dim, method):
     errors = []
     for steps in (10, 20):
