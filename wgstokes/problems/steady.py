@@ -88,8 +88,10 @@ class Steady:
 
     def last(self) -> Solution:
         """The last solution or, without one, the linear problem of the current data."""
-        if self.state.solution:
-            return self.state.solution
+        return self.state.solution or self.at_rest()
+
+    def at_rest(self) -> Solution:
+        """The linear problem of the current data."""
         discrete = self.state.equations.discrete()
         linear = self.solver()
         iterate = Iterate(discrete, discrete.discretisation.vector(), linear.system_for)

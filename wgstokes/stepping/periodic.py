@@ -46,7 +46,7 @@ class SlowModes:
             fluxes = np.transpose([response(pressures) for pressures in C.T])
         self._decay = scipy.linalg.expm(period * (A + B @ fluxes)) if len(A) else A
         shares = np.abs(np.linalg.eigvals(self._decay))
-        slowest = shares[shares < 1 - _CONSERVED].max(initial=0)
+        slowest = float(shares[shares < 1 - _CONSERVED].max(initial=0))
         self.lag = max(slowest / (1 - slowest), 1.0)
 
     def to_periodic_state(self, change: np.ndarray) -> np.ndarray:

@@ -85,7 +85,7 @@ class DrivenFlow(NoFlow):
 
     def update_function(self, x: np.ndarray) -> None:
         if self._solution is None:
-            self._solution = self._steady.last()
+            self._solution = self._steady.at_rest()
         circuit_states = self._solution.discrete.circuit_states(self._discretisation.split(x)[0])
         self._state.store(x, circuit_states, self._solution)
 
