@@ -57,9 +57,18 @@ class Samples:
         self._element = element.basix_element
         self._degree = degree
         self._values = copy.x.array.reshape(-1, dofmap.bs)[dofmap.list[:count]]
-        self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count]].astype(float)
+        self._numbers = mesh.geometry.dofmaps[0][:count]
+        self.nodes = mesh.geometry.x[self._numbers].astype(float)
         if anywhere(self.comm, ~np.isfinite(self._values)):
             raise ValueError(f"{function.name} contains NaN or infinity; nothing was drawn")
+
+    def hull(self) -> np.ndarray:
+        """(triangles, 3, 3): the faces that belong to one owned cell, or in 2D the cells."""
+        triples = list(itertools.combinations(range(self.dim + 1), 3))
+        numbers = np.sort(self._numbers[:, triples].reshape(-1, 3), axis=1)
+        _, first, counts = np.unique(numbers, axis=0, return_index=True, return_counts=True)
+        cell, face = np.divmod(first[counts == 1], len(triples))
+        return self.nodes[cell[:, None], np.array(triples)[face]]
 
     def pieces(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(pieces, corners, 3 + components): the position and the value at each corner."""

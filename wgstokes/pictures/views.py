@@ -70,8 +70,7 @@ def shadow(samples: Samples, normal: np.ndarray | None) -> tuple[View, np.ndarra
 
 def _outlined(samples: Samples, frame: np.ndarray) -> View:
     raster = Raster(samples.comm, samples.nodes @ frame[:2].T)
-    triples = [[0, 1, 2], [0, 1, 3], [0, 2, 3]][: 2 * samples.dim - 3]
-    faces = samples.nodes[:, triples].reshape(-1, 3, 3) @ frame.T
+    faces = samples.hull() @ frame.T
     right, up = ("xyz"[axis.argmax()] if axis.max() == 1 else "" for axis in frame[:2])
     drawn = raster.draw(faces, faces[:, :, :1])
     return View(raster, np.nan * drawn, (right, up), np.isfinite(drawn[:, :, 0]))
