@@ -185,7 +185,8 @@ class Newton:
         if not self._linear.reduce(self.system, residual, step, enough):
             self._failure = " (a linear solve failed; the direct method is more robust)"
             step.zeroEntries()
-        self._change = self._size(step) / max(self._size(x), np.finfo(float).tiny)
+        size = self._size(x)
+        self._change = self._size(step) / size if size else np.inf
         self._adjust(iterate, tangent, self._remainder, step)
         step.scale(-1.0)  # SNES subtracts it
         if exact or (iterate.shear and self.discrete.material.symmetric):
