@@ -44,7 +44,7 @@ _MOST_PASSES, _MIXED_PASSES = 40, 6  # each of the latter keeps three vectors
 _STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many passes has stalled
 # The factors on the viscous and the convective pressure that took the fewest passes in vessels.
 _VISCOUS, _CONVECTIVE = 1.5, 0.5
-_SLOW_RATE, _SLOW_PASSES = 0.5, 3  # passes that each leave more than this call for the projection
+_SLOW_RATE, _SLOW_PASSES = 0.5, 4  # passes that each leave more than this call for the projection
 _PROJECTED_SOLVES = 20  # after so many, the estimate is tried again
 _SECOND_RTOL = 0.1  # for that projection
 _DRIFT = Drift(factor=1.3, share=0.0)  # of the cells' relative resistances, for the projection
