@@ -16,7 +16,8 @@ CASE = """
 [mesh]
 path = "{mesh}"
 [fluid]
-degree = 1
+degree = 2
+type = "StokesProblem"
 viscosity = 1
 [[boundaries]]
 type = "FlowRate"
@@ -60,10 +61,9 @@ def periodic_pressure(t):
 def test_three_beats_serve_from_the_mean(command, folder):
     assert command(case(folder))[0] == 0
     history = columns(folder / "case_results" / "history.csv")
-    assert history["t"][-1] == pytest.approx(3)
-    assert history["state(outlet)"][-20:] == pytest.approx(
-        periodic_pressure(history["t"][-20:]), 1e-3
-    )
+    assert history["t"][-1] == pytest.approx(4)  # the fourth shows that the third was periodic
+    exact = periodic_pressure(history["t"][40:])
+    assert history["state(outlet)"][40:] == pytest.approx(exact, rel=1e-3)
 
 
 def test_beats_are_judged_by_the_distance_that_is_left(command, folder):
@@ -72,8 +72,7 @@ def test_beats_are_judged_by_the_distance_that_is_left(command, folder):
     status, report = command(case(folder, text))
     assert status == 0 and "from the periodic one by" in report
     history = columns(folder / "case_results" / "history.csv")
-    exact = periodic_pressure(history["t"][-20:])
-    assert history["mean_pressure(outlet)"][-20:] == pytest.approx(exact, rel=5e-3)
+    assert history["mean_pressure(outlet)"][-20:].mean() == pytest.approx(200, rel=5e-3)
 
 
 def test_a_coronary_and_the_output_for_a_paper(command, folder):

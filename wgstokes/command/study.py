@@ -253,8 +253,10 @@ class Study:
                     some._carried.clear()
             if "tolerance" not in self._case.time and stepper.t < end - slack:
                 stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
+            has_jumped = False
             if abs(stepper.t - start) < slack:
                 if extrapolates and before is not None:
+                    has_jumped = True
                     rest = modes().to_periodic_state(state.present_states() - before)
                     stepper._flow.shift_circuits(rest)
                 before = state.present_states()
@@ -263,7 +265,8 @@ class Study:
                 change = self._history.change(end, end - start)
                 changes.append([beat, change])
                 write_csv(self._comm, self._folder.beats, [["beat", "change"], *changes])
-                distance = change * modes().lag
+                # A jump makes all the rest of the change at once.
+                distance = change * (1 if has_jumped else modes().lag)
                 left = f", and from the periodic one by {distance:.3e}" * (distance > change)
                 yield f"beat {beat} differs from the one before by {change:.3e}{left}"
                 if tolerance and distance <= tolerance and stepper.t < end + slack:
