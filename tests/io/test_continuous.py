@@ -34,6 +34,10 @@ def test_a_point_has_the_mean_of_its_cells(folder):
     comm.barrier()
     grid = read_vtu(next((folder / "c_steps").iterdir()))
     values = dict(
-        zip(map(tuple, np.array(grid.GetPoints().GetData())), point_array(grid, "c"), strict=True)
+        zip(
+            map(tuple, np.round(grid.GetPoints().GetData(), 12)),
+            point_array(grid, "c"),
+            strict=True,
+        )
     )
     assert [values[x, 0.5, 0] for x in (0, 0.5, 1)] == pytest.approx([0, 0.5, 1])

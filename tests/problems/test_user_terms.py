@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import GhostMode, locate_entities, meshtags
+from dolfinx.mesh import GhostMode, create_unit_square, locate_entities, meshtags
 from helpers import (
     axis_vector,
     channel,
@@ -155,7 +155,8 @@ def test_derivatives_match_finite_differences(stress, method):
 
 
 def test_bad_terms_are_refused_and_change_nothing():
-    problem = wg.StokesProblem(unit_mesh(2, 4), f=stirring(2))
+    mesh = create_unit_square(comm, 4, 4, ghost_mode=GhostMode.none)
+    problem = wg.StokesProblem(mesh, f=stirring(2))
     other = wg.StokesProblem(unit_mesh(2, 3))
     u, v = problem.u, problem.v
     bad = {
