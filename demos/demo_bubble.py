@@ -9,6 +9,8 @@ A copy needs common.py, cases.py and taylor_hood.py beside it.
 # with the chemical potential m. Surface tension is the force m∇φ.
 
 # +
+import functools
+
 import basix.ufl
 import common
 import numpy as np
@@ -34,8 +36,13 @@ arguments = parser.parse_args()
 width = 0.64 / arguments.cells  # of the interface
 
 
+@functools.cache
+def compiled(integrand):
+    return fem.form(integrand * dx(degree=6))
+
+
 def integral(integrand):
-    return comm.allreduce(fem.assemble_scalar(fem.form(integrand * dx(degree=6))))
+    return comm.allreduce(fem.assemble_scalar(compiled(integrand)))
 
 
 def phase_field(problem, mobility):
