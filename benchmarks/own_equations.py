@@ -1,7 +1,7 @@
 """The polymer and the bubble of the demos, in Taylor–Hood: mpirun -n 2 python own_equations.py.
 
 The peer solves the same equations, on the same meshes and with the same steps, by DOLFINx's
-NonlinearProblem and MUMPS. Each demo runs twice, and the second run is timed, pictures included.
+NonlinearProblem and MUMPS. Each demo runs twice, and the second run is timed. Neither side draws.
 """
 
 import contextlib
@@ -118,12 +118,11 @@ def ours(name, label, *flags):
     return next((line for line in text.getvalue().split("\n") if line.startswith(label)), "")
 
 
-(
-    ours("polymer", ""),
-    their_polymer(),
-    ours("bubble", "", "--until", "0.04", "--no-drop"),
-    their_bubble(0.04),
-)
+wg.plot = lambda *_, **__: None
+ours("polymer", "")  # to compile
+their_polymer()
+ours("bubble", "", "--until", "0.04", "--no-drop")
+their_bubble(0.04)
 table("case", "solver", "seconds", "result")
 row("polymer", "wgstokes", *timed(lambda: ours("polymer", "drag")))
 row("polymer", "Taylor–Hood", *timed(their_polymer))
