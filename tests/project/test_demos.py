@@ -69,6 +69,7 @@ def test_example_2(demo, tmp_path):
     assert ours < 1e-9 and theirs == pytest.approx(0.7690, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_example_3(demo, tmp_path):
     demo("example3", "--degree", 1, "--levels", 2, 3)
     expected = column(DATA / "expected_errors.csv", "energy", example="3", degree="1")[1:3]
@@ -90,6 +91,7 @@ def test_cavity(demo, tmp_path):
     assert column(tmp_path / "cavity.csv", "eddy") == pytest.approx([2.2276e-6], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_block_system(demo, tmp_path):
     demo("block_system", "--levels", 4, 5, ranks=2)
     coarse, fine = column(tmp_path / "block_system.csv", "velocity")
@@ -122,6 +124,7 @@ def test_heated_cavity(demo):
     assert number_after("Nusselt number", text) == pytest.approx(8.825, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_rotation(demo, tmp_path):
     demo("rotation")
     ours, theirs = (
@@ -201,6 +204,7 @@ def test_mantle_convection(demo, case, values):
     )
 
 
+@pytest.mark.slow
 def test_adaptive_corner(demo):
     text = demo("adaptive_corner", "--degree", 1, "--unknowns", 8000)
     assert number_after("adaptive rate", text) == pytest.approx(0.5, rel=0.1)
@@ -243,6 +247,7 @@ def test_taylor_green(demo):
     assert number_after("first dissipation", text) == pytest.approx(0.75 / 1600, rel=0.01)
 
 
+@pytest.mark.slow
 def test_nozzle(demo, tmp_path):
     demo("nozzle", "--cells", 4, "--degree", 1)
     speeds, measured = (column(tmp_path / "nozzle.csv", name) for name in ("speed", "measured"))
