@@ -9,7 +9,8 @@ import numpy as np
 from wgstokes.geometry import simplex
 from wgstokes.geometry.periodic import glue
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.physics.conditions import Condition, NoSlip, Placed, Region, Rule
+from wgstokes.physics.conditions import Condition, NoSlip, Placed, Region, Rule, Slip
+from wgstokes.physics.coordinates import Coordinates
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import check_sign
 from wgstokes.physics.networks import (
@@ -82,10 +83,12 @@ class Boundary:
     """
 
     def __init__(
-        self, unjoined: Spaces, regions: Regions, conditions: Sequence[Condition] | None
+        self, coordinates: Coordinates, regions: Regions, conditions: Sequence[Condition] | None
     ) -> None:
+        self.coordinates = coordinates
+        unjoined = coordinates.spaces
         claims, pairs, rates = _rules(
-            unjoined, regions, [NoSlip()] if conditions is None else conditions
+            coordinates, regions, [NoSlip()] if conditions is None else conditions
         )
         self.spaces, self.periods = glue(unjoined, pairs)
         self.velocities: Pieces = []
@@ -121,7 +124,7 @@ class Boundary:
     def at_rest(self) -> np.ndarray:
         """The sides of walls with no slip, ascending."""
         moving = [sides for sides, _ in self.velocities] + [inlet.sides for inlet in self.inlets]
-        return np.setdiff1d(self.held, joined(moving))
+        return np.setdiff1d(self.held, joined([*moving, self.coordinates.axis]))
 
     @functools.cached_property
     def is_slab(self) -> bool:
@@ -157,14 +160,18 @@ class Boundary:
 
     def _take_data(self, name: str, rule: Rule, sides: np.ndarray) -> None:
         cells = self.spaces.cells
-        for pieces, value, word, vector in [
-            (self.velocities, rule.velocity, "value", True),
-            (self.tractions, rule.traction, "value", True),
-            (self.pressures, rule.pressure, "value", False),
-            (self.frictions, rule.friction, "friction", False),
-        ]:
-            if value is not None:
-                pieces.append((sides, Field(value, f"the {word} of {name}", cells, vector)))
+        coordinates = self.coordinates
+        if rule.velocity is not None:
+            velocity = coordinates.vector(rule.velocity, f"the value of {name}", power=1)
+            self.velocities.append((sides, velocity))
+        if rule.traction is not None:
+            traction = coordinates.vector(rule.traction, f"the value of {name}")
+            self.tractions.append((sides, traction))
+        if rule.pressure is not None:
+            self.pressures.append((sides, Field(rule.pressure, f"the value of {name}", cells)))
+        if rule.friction is not None:
+            friction = Field(rule.friction, f"the friction of {name}", cells)
+            self.frictions.append((sides, coordinates.weighted(friction, -1)))
         if rule.inflow is not None:
             inflow = Field(rule.inflow, f"the value of {name}", cells)
             port = Port(sides, inflow, rule.profile, self._place(name, sides))
@@ -245,7 +252,7 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _rules(
-    spaces: Spaces, regions: Regions, conditions: Sequence[Condition]
+    coordinates: Coordinates, regions: Regions, conditions: Sequence[Condition]
 ) -> tuple[list[tuple[Condition, Rule, np.ndarray]], list[_Pair], list[Data | None]]:
     """Each condition, with its rule and sides; apart from those, the pairs and their flow rates."""
     if not isinstance(conditions, Sequence) or not all(
@@ -254,18 +261,35 @@ def _rules(
         raise TypeError("bcs must be a list of conditions, such as Velocity, NoSlip and Pressure")
     rules = [condition.rule() for condition in conditions]
     joins = {n: rule.image for n, rule in enumerate(rules) if rule.image is not None}
+    spaces = coordinates.spaces
     named, images, rest = claim(spaces, regions, conditions, joins)
+    if coordinates.is_revolved:
+        rest = np.setdiff1d(rest, coordinates.axis)
+        named = {n: _off_axis(coordinates, conditions[n], sides) for n, sides in named.items()}
     if len(named) == len(conditions) and anywhere(spaces.comm, rest.size > 0):
         raise ValueError(
             f"{regions.describe(rest)}, have no condition; add one, such as NoSlip() for the rest"
         )
     claims = [(c, rules[n], named.get(n, rest)) for n, c in enumerate(conditions)]
+    if coordinates.is_revolved:
+        claims.append((NoSlip(), NoSlip().rule(), coordinates.axis))
     pairs = [(label(conditions[n]), claims[n][2], image) for n, image in images.items()]
     return (
         [one for n, one in enumerate(claims) if n not in images],
         pairs,
         [rules[n].inflow for n in images],
     )
+
+
+def _off_axis(coordinates: Coordinates, condition: Condition, sides: np.ndarray) -> np.ndarray:
+    """A condition's sides. Only a symmetry plane's may include the axis."""
+    rest = sides[~np.isin(sides, coordinates.axis)]
+    if anywhere(coordinates.spaces.comm, len(rest) < len(sides)) and type(condition) is not Slip:
+        raise ValueError(
+            f"{label(condition)} includes the axis, where the flow is symmetric by itself; "
+            "leave the axis out of `on`"
+        )
+    return rest
 
 
 def claim(

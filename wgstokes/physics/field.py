@@ -54,17 +54,24 @@ class Field:
     """One datum of a problem. Every method reads its current value, and is collective.
 
     It is a scalar, a `vector`, or with `or_tensor` a scalar or a tensor, whichever it looks like.
+    A vector has the mesh's dimension, unless another `size` is given.
 
     Attributes:
         waveforms: What follows the time in it.
     """
 
     def __init__(
-        self, value: Data, name: str, cells: Cells, vector: bool = False, or_tensor: bool = False
+        self,
+        value: Data,
+        name: str,
+        cells: Cells,
+        vector: bool = False,
+        or_tensor: bool = False,
+        size: int = 0,
     ) -> None:
         self.name = name
         self._cells = cells
-        self.shape: tuple[int, ...] = (cells.dim,) * (
+        self.shape: tuple[int, ...] = (size or cells.dim,) * (
             2 if or_tensor and _has_parts(value, cells) else vector
         )
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}

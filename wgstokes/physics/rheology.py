@@ -140,6 +140,10 @@ class Rheology:
         """The viscosity, in the parameters as they were given. None may be a Python function."""
         return self._law.formula(rate, **{key: f.as_ufl() for key, f in self.fields.items()})
 
+    def typical(self) -> float:
+        """The mean viscosity at a unit rate."""
+        return self.mean(self.viscosity(np.ones(self.volumes.shape)))
+
     def mean(self, values: np.ndarray) -> float:
         """The mean over the domain."""
         comm = self._spaces.comm

@@ -99,7 +99,7 @@ def checked(
     if any(argument.ufl_element() not in by_element for argument in arguments):
         raise ValueError(f"{name} holds a test function of another space; test it with {wanted}")
     own = {argument: by_element[argument.ufl_element()] for argument in arguments}
-    result = _replaced(form, own)
+    result = replaced(form, own)
     _check_linear(result, name, tests, mesh, wanted)
     if result.integrals_by_type("interior_facet") and _lacks_ghost_cells(mesh):
         raise ValueError(
@@ -109,7 +109,7 @@ def checked(
     return result
 
 
-def _replaced(form: ufl.Form, replacements: dict) -> ufl.Form:
+def replaced(form: ufl.Form, replacements: dict) -> ufl.Form:
     """As `ufl.replace`, for a form whose arguments UFL may not be able to list."""
     return ufl.Form(
         [i.reconstruct(ufl.replace(i.integrand(), replacements)) for i in form.integrals()]
@@ -123,7 +123,7 @@ def _check_linear(
     one = ufl.TestFunction(scalars)
     multiples = {test: one * ufl.Coefficient(test.ufl_function_space()) for test in tests}
     try:
-        check_form_arity(_expanded(_replaced(form, multiples)), (one,))
+        check_form_arity(_expanded(replaced(form, multiples)), (one,))
     except ArityMismatch:
         raise ValueError(
             f"{name} must be linear in {wanted}; let each of its summands hold one, once"
@@ -203,7 +203,7 @@ def holds(item: ufl.Form | Expr, functions: Sequence[fem.Function]) -> bool:
 def parts(form: ufl.Form, tests: dict[str, ufl.Argument]) -> dict[str, ufl.Form]:
     """For each test function that it holds, that part, in its space's plain test function."""
     stand_ins = {test: ufl.Coefficient(test.ufl_function_space()) for test in tests.values()}
-    functional = _replaced(form, stand_ins)
+    functional = replaced(form, stand_ins)
     found = {
         name: _varied(functional, stand_ins[test], ufl.TestFunction(test.ufl_function_space()))
         for name, test in tests.items()

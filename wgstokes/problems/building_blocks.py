@@ -19,6 +19,7 @@ from wgstokes.lift.nodal import NodalCells
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.physics.boundary import Boundary, sides_in
 from wgstokes.physics.conditions import Condition
+from wgstokes.physics.coordinates import Coordinates
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import Material, sample
 from wgstokes.physics.regions import Regions
@@ -97,7 +98,7 @@ def _resolve(
     ):
         raise TypeError('the space must be functionspace(mesh, ("BDM", k)); collapse a subspace')
     spaces = Spaces(Cells(V.mesh), V)
-    boundary = Boundary(spaces, Regions(spaces, facet_tags, {}), bcs)
+    boundary = Boundary(Coordinates(spaces), Regions(spaces, facet_tags, {}), bcs)
     if len(boundary.periods) or boundary.inlets:
         raise ValueError("Periodic and FlowRate need a whole problem; use StokesProblem's own A")
     return spaces, boundary

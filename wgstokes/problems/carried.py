@@ -86,8 +86,8 @@ class CarriedUnknown(Carried):
         return anywhere(self.function.function_space.mesh.comm, is_held)
 
 
-def carried_in(carry: object, state: State) -> list[Carried]:
-    """The states behind the argument `carry`."""
+def carried_in(carry: object, state: State, frozen: bool = False) -> list[Carried]:
+    """The states behind the argument `carry`; and any swirl, unless the flow is `frozen`."""
     if not isinstance(carry, list | tuple) or not all(
         isinstance(getattr(item, "_carried", None), Carried) for item in carry
     ):
@@ -103,4 +103,5 @@ def carried_in(carry: object, state: State) -> list[Carried]:
         if found.count(carried) > 1 or shares:
             raise ValueError(f"{carried.label} is carried twice; list it once")
         carried.join(state)
-    return found
+    state.adopt_edits()
+    return found if frozen or not state.swirl else [state.swirl, *found]

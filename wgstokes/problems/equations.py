@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import ufl
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.boundary import Boundary
+from wgstokes.physics.coordinates import Coordinates, Cylindrical
 from wgstokes.physics.density import Density
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import Material, cell_means, sample
@@ -46,7 +48,12 @@ class Setting:
     options: Options
     convects: bool
     advice: Advice
-    symbols: FlowSymbols
+    coordinates: Coordinates
+
+    @property
+    def symbols(self) -> FlowSymbols:
+        """What stands for the solvers' unknowns in UFL."""
+        return self.coordinates.symbols
 
     def check_mesh(self) -> None:
         """Raise if the mesh is no longer the one that everything was computed on. Collective."""
@@ -74,19 +81,24 @@ class Equations:
         self.pc_parts: PreconditionerParts = like.pc_parts if like else self._discretise()
         self.discretisation = self.pc_parts.discretisation
         self.views: FlowViews = like.views if like else FlowViews(self.discretisation)
-        same_terms = like and like.given["terms"] is given["terms"]
-        self.user_terms: UserTerms | None = (
-            like.user_terms if like and same_terms else self._read_terms()
-        )
         spaces = self.discretisation.spaces
+        coordinates = setting.coordinates
         law = given["viscosity"]
         stress = given["stress"]
         self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
-        self._f = Field(0 if given["f"] is None else given["f"], "f", spaces.cells, vector=True)
-        self._viscosity = Field(1 if self.rheology else law, "viscosity", spaces.cells)
+        self._f = coordinates.vector(0 if given["f"] is None else given["f"], "f")
+        self._viscosity_itself = Field(1 if self.rheology else law, "viscosity", spaces.cells)
+        self._density_itself = Field(given["density"], "density", spaces.cells)
         self.terms = {kind.name: kind(given[kind.name], spaces) for kind in TERMS}
-        self._density = Field(given["density"], "density", spaces.cells)
+        self._law_fields: list[Field] = []
         self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
+        self.own_terms = self._revolve(coordinates) if isinstance(coordinates, Cylindrical) else []
+        self._viscosity = coordinates.weighted(self._viscosity_itself, -1)
+        self._density = coordinates.weighted(self._density_itself, -1)
+        same_terms = like and like.given["terms"] is given["terms"] and not self.own_terms
+        self.user_terms: UserTerms | None = (
+            like.user_terms if like and same_terms else self._read_terms()
+        )
         self._convective = functools.lru_cache(1)(
             functools.partial(ConvectiveTerm, self.discretisation)
         )
@@ -94,10 +106,10 @@ class Equations:
         self._potential = np.zeros((spaces.dim, spaces.dim)), Potential()
 
         self._potential_matrix()  # for its checks of the terms
-        if self._density.uniform is not None:
-            self.density()
+        if self._density_itself.uniform is not None:
+            self._density_of(self._density_itself)
         if self._viscosity.is_fixed:
-            self._sample_viscosity()
+            self._sampled(self._viscosity_itself)
         fixed = [term for term in self.terms.values() if term.field.is_fixed]
         _with_terms(self._plain_material(np.ones((1, 1))), fixed, 1.0)
         setting.advice.check_derivatives("f", given["f"])
@@ -107,7 +119,7 @@ class Equations:
 
     def _discretise(self) -> PreconditionerParts:
         setting = self.setting
-        boundary = Boundary(setting.spaces, setting.regions, self.given["bcs"])
+        boundary = Boundary(setting.coordinates, setting.regions, self.given["bcs"])
         if (pieces := boundary.spaces.facets.count_pieces()) != 1:
             raise ValueError(
                 f"the mesh{setting.regions.origin} has {pieces} disconnected pieces; "
@@ -115,10 +127,38 @@ class Equations:
             )
         return PreconditionerParts(Discretisation(boundary), setting.options.names())
 
+    def _revolve(self, coordinates: Cylindrical) -> list[ufl.Form]:
+        """Weight the terms, and give those that a body of revolution adds, the viscous first."""
+        absent = {name for name, t in self.terms.items() if t.field.is_fixed and t.field.is_zero}
+        if "rotation" not in absent:
+            coordinates.refuse("rotation", "let its walls turn, with swirl=True")
+        law, self.rheology = self.rheology, None  # its term takes its place
+        self._law_fields = list(law.fields.values()) if law else []
+        if law:
+            self._viscosity_itself = Field(law.typical(), "viscosity", coordinates.spaces.cells)
+        for name in self.terms.keys() - {"rotation"}:
+            self.terms[name].field = coordinates.weighted(self.terms[name].field, -1)
+        terms = [coordinates.viscous_term(self._viscosity_itself, law, self.symmetric)]
+        if coordinates.swirl is None:
+            return terms
+        for is_given, what in [
+            (law, "shear law"),
+            (self.given["terms"], "terms"),
+            ("forchheimer" not in absent, "Forchheimer drag"),
+            (self.terms["resistance"].field.shape, "tensor resistance"),
+            (len(self.discretisation.boundary.periods), "Periodic condition"),
+        ]:
+            if is_given:
+                coordinates.refuse(f"{what} together with swirl", "leave out one of them")
+        return terms + [coordinates.centrifugal_term(self._density_itself)] * self.setting.convects
+
     def _read_terms(self) -> UserTerms | None:
         forms = self.given["terms"]
         if not isinstance(forms, tuple):
             raise TypeError("terms must be a list of UFL forms, such as [inner(..., v) * dx]")
+        resolved = self.setting.coordinates.resolved
+        forms = tuple(resolved(form) if isinstance(form, ufl.Form) else form for form in forms)
+        forms += tuple(self.own_terms)
         if not forms:
             return None
         return UserTerms(forms, self.setting.symbols, self.discretisation, self.views)
@@ -143,7 +183,10 @@ class Equations:
 
     def fields(self) -> list[Field]:
         """All the data."""
-        return [*self.stated_fields(), *(self.rheology.data() if self.rheology else [])]
+        return [
+            *self.stated_fields(),
+            *(self.rheology.data() if self.rheology else self._law_fields),
+        ]
 
     def readers(self) -> list[Field | UserTerms]:
         """All that may hold a function of the user's."""
@@ -154,9 +197,11 @@ class Equations:
         return [*self.data.values(), *self.discretisation.boundary.fields()]
 
     def density(self) -> Density:
-        """ρ."""
-        spaces = self.discretisation.spaces
-        return self._density.remember("values", lambda: Density(spaces, self._density))
+        """ρ, or in a body of revolution ρ/R."""
+        return self._density_of(self._density)
+
+    def _density_of(self, field: Field) -> Density:
+        return field.remember("values", lambda: Density(self.discretisation.spaces, field))
 
     def discrete(
         self,
@@ -183,8 +228,9 @@ class Equations:
         if self.user_terms:
             material = self.user_terms.noted_in(material)
         rheology = self.rheology.now() if self.rheology else None
-        if not rheology and self.given["stress"] is None and self._viscosity.uniform is None:
-            self.setting.advice.check_viscosity(discretisation.comm, material.viscosity)
+        viscosity = self._viscosity_itself
+        if not rheology and self.given["stress"] is None and viscosity.uniform is None:
+            self.setting.advice.check_viscosity(discretisation.comm, self._sampled(viscosity))
         loads = read_loads(
             discretisation, self._f, circuits, self._slip_friction(material, rheology)
         )
@@ -196,7 +242,9 @@ class Equations:
         if past is not None:
             material = material.with_more_resistance(density.values * rate)
             loads = replace(loads, work=loads.work + discretisation.momentum(past, density.values))
-        convective = self._convective(density) if self.setting.convects else None
+        convective = None
+        if self.setting.convects:
+            convective = self._convective(self._density_of(self._density_itself))
         return DiscreteEquations(
             discretisation,
             material,
@@ -247,11 +295,14 @@ class Equations:
 
     def _plain_material(self, viscosity: np.ndarray) -> Material:
         nothing = np.zeros((self.discretisation.spaces.cells.count, 1))
-        return Material(viscosity, nothing, nothing[:0], self.symmetric, smooth=bool(self.rheology))
+        smooth = bool(self.rheology or self.own_terms)
+        return Material(viscosity, nothing, nothing[:0], self.symmetric, smooth=smooth)
 
     def _sample_viscosity(self) -> np.ndarray:
-        spaces = self.discretisation.spaces
-        return self._viscosity.remember("values", lambda: sample(spaces, self._viscosity))
+        return self._sampled(self._viscosity)
+
+    def _sampled(self, field: Field) -> np.ndarray:
+        return field.remember("values", lambda: sample(self.discretisation.spaces, field))
 
     def potential(self, density: Density) -> Potential:
         """That of the terms, with their present data."""

@@ -88,7 +88,11 @@ class FlowBlock(Block):
             found.append(("u", -forms.load(data["f"].as_ufl(), v)))
         if depend(data["density"]):
             change = self._rate * u - self._past
-            change += ufl.grad(u) * u if equations.setting.convects else 0 * u
+            change += (
+                ufl.grad(u / equations.setting.coordinates.R) * u
+                if equations.setting.convects
+                else 0 * u
+            )
             found.append(("u", forms.mass(change, v, data["density"].as_ufl())))
         for term in equations.terms.values():
             is_absent = term.field.is_fixed and term.field.is_zero

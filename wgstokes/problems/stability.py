@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from wgstokes.physics.field import Field
@@ -111,7 +112,39 @@ def eigenmodes(
     rates, vectors = nearest_modes(*linearise(steady, carried), count, complex(near), options)
     size = sum(state.equations.discretisation.sizes)
     order = np.lexsort((-rates.imag, -rates.real))
+    if state.revolved:
+        return rates[order], [_revolved_velocity(state, vectors[number]) for number in order]
     return rates[order], [_velocity(state, vectors[number][:size]) for number in order]
+
+
+def _revolved_velocity(state: State, x: np.ndarray) -> tuple[fem.Function, fem.Function]:
+    """As `_velocity`, in a body of revolution, for an array in which any swirl follows the flow."""
+    revolved = state.revolved
+    assert revolved is not None
+    coordinates = revolved.coordinates
+    size = sum(state.equations.discretisation.sizes)
+    bring_back = state.snapshot()
+    parts = []
+    for part in (x.real, x.imag):
+        put(state.u, state.equations.views.u.forward(part[:size]))
+        if state.swirl:
+            put(state.swirl.function, part[size : size + len(state.swirl.free)])
+        revolved.show()
+        parts.append(coordinates.u.copy())
+    bring_back()
+
+    real, imaginary = parts
+    place = ufl.SpatialCoordinate(coordinates.spaces.mesh) / coordinates.spaces.cells.length
+    pattern = ufl.as_vector(
+        [ufl.exp(ufl.sin(7 * place[1] + 3 * place[0] + i)) for i in range(len(real))]
+    )
+    overlap = complex(*(revolved.integral(ufl.dot(pattern, part)) for part in parts))
+    norm = revolved.integral(ufl.dot(real, real) + ufl.dot(imaginary, imaginary)) ** 0.5
+    values = (real.x.array + 1j * imaginary.x.array) / norm
+    values *= abs(overlap) / overlap if overlap else 1
+    real.x.array[:], imaginary.x.array[:] = values.real, values.imag
+    real.name, imaginary.name = "mode_real", "mode_imaginary"
+    return real, imaginary
 
 
 def _velocity(state: State, x: np.ndarray) -> tuple[fem.Function, fem.Function]:

@@ -4,16 +4,19 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
+from wgstokes.physics.coordinates import Cylindrical
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.places import PortValues
 from wgstokes.problems.equations import Equations
 from wgstokes.results.flow import Flow
+from wgstokes.results.revolved import Revolved
 from wgstokes.results.transfer import interpolated, on_this_mesh
 from wgstokes.solvers.linear import LinearSolver
 from wgstokes.solvers.stopping import ConvergenceError
@@ -76,6 +79,8 @@ class State:
         steady_circuit_states: Those of the last steady solve.
         version: Counts the calls of `store`.
         iterations, residuals: Those of the last solve or step, even if it failed.
+        revolved, swirl: Those of a body of revolution. `u` is then the flux density, and users see
+            the function that `revolved` keeps up with it.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -86,6 +91,9 @@ class State:
         self.circuit_states = self.steady_circuit_states = self._port_unknowns = PortValues()
         self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
         self._potential_pressure: np.ndarray | float = 0.0
+        coordinates = equations.setting.coordinates
+        self.revolved = Revolved(coordinates) if isinstance(coordinates, Cylindrical) else None
+        self.swirl: Any = None
         self._checked: Equations | None = None
         self._stored = self.u.x.array.copy()
         self.version = 0
@@ -99,7 +107,9 @@ class State:
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present solution back, after trial ones."""
         kept = dict(vars(self))
-        functions = self.equations.setting.symbols.functions().values()
+        self.adopt_edits()
+        functions = [*self.equations.setting.symbols.functions().values()]
+        functions += [self.swirl.function] if self.swirl else []
         arrays = [function.x.array.copy() for function in functions]
         for name in ("iterations", "residuals", "_results"):
             del kept[name]
@@ -108,25 +118,38 @@ class State:
             vars(self).update(kept)
             for function, array in zip(functions, arrays, strict=True):
                 function.x.array[:] = array
+            if self.revolved:
+                self.revolved.show()
 
         return bring_back
 
     @contextmanager
     def starting_from(self, initial: Data | None) -> Iterator[None]:
         """Put a velocity in `u`, if one is given, for a solve. A failure brings the last back."""
-        if initial is None or initial is self.u:
+        if initial is None or initial is self.equations.setting.coordinates.u:
             yield
             return
-        spaces = self.equations.setting.spaces
-        field = Field(on_this_mesh(initial, spaces), "initial", spaces.cells, vector=True)
-        guess = interpolated(spaces, field)
         bring_back = self.snapshot()
-        self.u.x.array[:] = guess
         try:
+            self.edit(initial)
             yield
         except BaseException:
             bring_back()
             raise
+
+    def edit(self, velocity: Data) -> None:
+        """Put a datum in `u`."""
+        if self.revolved:
+            self.revolved.edit(velocity)
+            return
+        spaces = self.equations.setting.spaces
+        field = Field(on_this_mesh(velocity, spaces), "initial", spaces.cells, vector=True)
+        self.u.x.array[:] = interpolated(spaces, field)
+
+    def adopt_edits(self) -> None:
+        """Follow any change that the user has made to a body of revolution's velocity."""
+        if self.revolved:
+            self.revolved.adopt_edits()
 
     def derive(self, derivation: Derivation) -> fem.Function:
         """A new function of the present flow. How it was made is kept for as long as it is."""
@@ -144,7 +167,8 @@ class State:
             return
         self._checked = self.equations
         comm = self.equations.discretisation.comm
-        functions = self.equations.setting.symbols.functions().values()
+        setting = self.equations.setting
+        functions = [*setting.symbols.functions().values(), setting.coordinates.u]
         for field in self.equations.fields():
             if anywhere(comm, any(field.holds(function.x.array) for function in functions)):
                 self.equations.setting.advice.warn(
@@ -155,6 +179,7 @@ class State:
 
     def is_edited(self) -> bool:
         """Whether the user has changed `u` since it was stored."""
+        self.adopt_edits()
         return anywhere(self.equations.discretisation.comm, self._stored != self.u.x.array)
 
     def is_at_rest(self) -> bool:
@@ -163,6 +188,7 @@ class State:
 
     def vector(self, discrete: DiscreteEquations | None = None) -> PETSc.Vec:
         """`u` and `p` as a new block vector, for the present conditions or the given ones."""
+        self.adopt_edits()
         discretisation = (discrete or self.equations).discretisation
         spaces = discretisation.spaces
         u = spaces.velocity_from(spaces.unjoined, self.u.x.array)[: discretisation.sizes[0]]
@@ -256,6 +282,8 @@ class State:
         self._port_unknowns = PortValues(discretisation.boundary.places, unknowns)
         if "gradient" in equations.setting.symbols.functions():
             self._put_gradient(x, discrete)
+        if self.revolved:
+            self.revolved.show()
 
     def update_gradient(self) -> fem.Function:
         """The function of `problem.grad`, brought up to the present `u`."""

@@ -17,14 +17,14 @@ from wgstokes.geometry.spaces import spaces_on
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.conditions import Condition, Region
+from wgstokes.physics.coordinates import Coordinates, Cylindrical
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.regions import Regions
 from wgstokes.physics.rheology import Law
-from wgstokes.physics.user_forms import FlowSymbols
 from wgstokes.problems import adjoint, stability
 from wgstokes.problems.carried import carried_in
 from wgstokes.problems.equations import Equations, Setting
-from wgstokes.problems.state import HasState, State
+from wgstokes.problems.state import Derivation, HasState, State
 from wgstokes.problems.steady import Steady
 from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
@@ -46,6 +46,8 @@ _FIXED = (
     "quadrature_degree",
     "rtol",
     "petsc_options",
+    "axisymmetric",
+    "swirl",
     "u",
     "p",
     "V",
@@ -75,6 +77,9 @@ class StokesProblem(HasState, WarnsOfTypos):
         forchheimer: β, which adds ρβ|u|u.
         rotation: The angular velocity Ω of the frame about the origin: a number in 2D, a vector in
             3D. It adds 2ρΩ×u + ρΩ×(Ω×x); with a periodic condition, only the first part.
+        axisymmetric: Whether a 2D mesh is the half-section of a body of revolution, with
+            x = (r, z). Vectors are (u_r, u_z), and results are those of the whole body.
+        swirl: Whether its vectors have a third component, u_θ.
         quadrature_degree: For the data. By default, k + 10.
         rtol: The error that the solvers may leave in u, relative to u, in a solve or in a whole
             run. The divergence stays at round-off. By default, far below the method's own error.
@@ -116,6 +121,8 @@ class StokesProblem(HasState, WarnsOfTypos):
         resistance: Data = 0.0,
         forchheimer: Data = 0.0,
         rotation: Data = 0.0,
+        axisymmetric: bool = False,
+        swirl: bool = False,
         quadrature_degree: int | None = None,
         rtol: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
@@ -134,20 +141,28 @@ class StokesProblem(HasState, WarnsOfTypos):
         if rtol is not None and (rtol := positive_number("rtol", rtol)) >= 1:
             raise ValueError(f"rtol is a share of u, so it must be below 1, not {rtol:g}")
         options = Options(mesh.comm, petsc_options, petsc_options_prefix, rtol)
-        spaces = spaces_on(mesh, degree, quadrature_degree)
+        if swirl and not axisymmetric:
+            raise ValueError("swirl is that of a body of revolution; add axisymmetric=True")
+        spaces = spaces_on(mesh, degree + bool(axisymmetric), quadrature_degree)
+        coordinates = Cylindrical(spaces, swirl) if axisymmetric else Coordinates(spaces)
         self._regions = Regions(spaces, facet_tags, groups)
         setting = Setting(
-            spaces, self._regions, method, options, self._CONVECTS, Advice(), FlowSymbols(spaces)
+            spaces, self._regions, method, options, self._CONVECTS, Advice(), coordinates
         )
         setting.advice.check_cells(spaces.cells)
         given: dict[str, Any] = {term.name: 0.0 for term in TERMS}
         given |= {"resistance": resistance, "forchheimer": forchheimer, "rotation": rotation}
         given |= {"viscosity": viscosity, "density": density, "f": f, "stress": stress, "bcs": bcs}
         given["terms"] = ()
-        self.V = spaces.V
+        self.V = coordinates.u.function_space
         self.Q = spaces.Q
         state = State(Equations(setting, given))
-        self.u = state.u
+        if state.revolved and swirl:
+            from wgstokes.transport.swirl import Swirl
+
+            state.swirl = Swirl(state, state.revolved)
+        self._coordinates = coordinates
+        self.u = coordinates.u
         self.p = state.p
         self._steady = Steady(state)
         self._state = state
@@ -174,14 +189,16 @@ class StokesProblem(HasState, WarnsOfTypos):
     def __repr__(self) -> str:
         mesh = self.V.mesh
         cells = mesh.topology.index_map(mesh.topology.dim).size_global
-        shown = {"degree": self._state.equations.setting.spaces.degree}
+        shown = {"degree": self._coordinates.degree}
+        flags = {"axisymmetric": self._state.revolved, "swirl": self._state.swirl}
+        shown |= {name: True for name, part in flags.items() if part}
         shown |= {name: value for name, value in self._data.items() if not is_unset(value)}
         return describe(self, f"<{cells:,} cells in {mesh.topology.dim}D>", **shown)
 
     @property
-    def v(self) -> ufl.Argument:
+    def v(self) -> ufl.core.expr.Expr:
         """The velocity's test function, for `terms`."""
-        return self._state.equations.setting.symbols.v
+        return self._coordinates.v
 
     @property
     def q(self) -> ufl.Argument:
@@ -190,8 +207,12 @@ class StokesProblem(HasState, WarnsOfTypos):
 
     def grad(self, w: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """The weak gradient of `u` or of `v`, for use in UFL. That of `u` follows each solve."""
+        revolved = self._state.revolved
         if w is self.u:
-            return self._state.update_gradient()
+            gradient = self._state.update_gradient()
+            return revolved.coordinates.grad_u() if revolved else gradient
+        if revolved and w is self.v:
+            return revolved.coordinates.grad_v()
         if isinstance(w, ufl.Argument) and not w.number() and w.ufl_function_space() == self.V:
             return self._state.equations.setting.symbols.grad_v
         raise ValueError(
@@ -274,11 +295,22 @@ class StokesProblem(HasState, WarnsOfTypos):
 
     def force(self, on: Region) -> np.ndarray:
         """The force of the fluid on a part of the boundary, (d,)."""
+        if self._state.revolved:
+            axial = forces.axial_force(self._flow, self._regions.select(on))
+            return np.array([0, axial, 0][: len(self.u)])
         centre = self._state.equations.setting.spaces.cells.centre
         return forces.resultants(self._flow, self._regions.select(on), centre)[: len(centre)]
 
     def torque(self, on: Region, about: Sequence[float] | None = None) -> float | np.ndarray:
-        """The torque of the fluid about a point (the origin): a number in 2D, a vector in 3D."""
+        """The torque of the fluid about a point (the origin): a number in 2D, a vector in 3D.
+
+        In a body of revolution it is the number about the axis.
+        """
+        if self._state.revolved:
+            if about is not None:
+                self._coordinates.refuse("torque about a point", "leave `about` out")
+            sides = self._regions.select(on)
+            return self._state.swirl.torque(sides) if self._state.swirl else 0.0
         d = self.V.mesh.geometry.dim
         point = np.zeros(d) if about is None else as_points("about", about, d).reshape(d)
         torque = forces.resultants(self._flow, self._regions.select(on), point)[d:]
@@ -296,6 +328,7 @@ class StokesProblem(HasState, WarnsOfTypos):
     def mean_pressure(self, on: Region | Section) -> float:
         """The mean of p over a part of the boundary, or over a cut."""
         if isinstance(on, Section):
+            self._coordinates.refuse("mean pressure on a Section", "tag the facets of that cut")
             return flux_and_pressure(self._flow, on)[1]
         return forces.mean_pressure(self._flow, self._regions.select(on, inside=True))
 
@@ -318,12 +351,17 @@ class StokesProblem(HasState, WarnsOfTypos):
 
     def dissipation(self) -> float:
         """The power lost to viscosity, resistance and friction."""
-        self._flow.refuse_terms("dissipation()", "integrate the power that you mean in UFL")
+        advice = "integrate the power that you mean in UFL"
+        if revolved := self._state.revolved:
+            if self._state.swirl or self._data["terms"]:
+                self._coordinates.refuse("dissipation() with swirl or terms", advice)
+            return self._flow.dissipation() + revolved.power(self._state.equations.own_terms[0])
+        self._flow.refuse_terms("dissipation()", advice)
         return self._flow.dissipation()
 
     def shear_rate(self) -> fem.Function:
         """γ̇ = √(2 D:D) for D = sym ∇_w u, interpolated in discontinuous P_{k+1}."""
-        return self._state.derive(fields.shear_rate)
+        return self._field(fields.shear_rate)
 
     def wall_shear_stress(self, on: Region, smooth: bool = False) -> fem.Function:
         """The fluid's tangential force per unit area, as a function on a mesh of those facets.
@@ -339,23 +377,25 @@ class StokesProblem(HasState, WarnsOfTypos):
 
     def weak_gradient(self) -> fem.Function:
         """∇_w u in discontinuous P_{k+1}; entry (i, j) stands for ∂u_i/∂x_j."""
-        return self._state.derive(fields.weak_gradient)
+        return self._field(fields.weak_gradient)
 
     def vorticity(self) -> fem.Function:
         """curl u, from the weak gradient: a scalar in 2D, a vector in 3D."""
-        return self._state.derive(fields.vorticity)
+        return self._field(fields.vorticity)
 
     def q_criterion(self) -> fem.Function:
         """(|Ω|² − |D|²)/2, for the parts of the weak gradient; it is positive in vortices."""
-        return self._state.derive(fields.q_criterion)
+        return self._field(fields.q_criterion)
 
     @solving()
     def stream_function(self) -> fem.Function:
         """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x) that is zero at the lowest leftmost vertex."""
-        return self._state.derive(functools.partial(fields.stream_function, u=self.u))
+        return self._state.derive(functools.partial(fields.stream_function, u=self._state.u))
 
     def errors(self, u_exact: Data, p_exact: Data) -> errors.Errors:
         """Norms of the error. In a closed domain, the pressures are compared at zero mean."""
+        if revolved := self._state.revolved:
+            return revolved.errors(u_exact, p_exact, self._flow.boundary.closed)
         cells = self._flow.spaces.cells
         u, p = Field(u_exact, "u_exact", cells, vector=True), Field(p_exact, "p_exact", cells)
         return errors.measure(self._flow, u, p)
@@ -366,6 +406,7 @@ class StokesProblem(HasState, WarnsOfTypos):
 
         The root of the sum of their squares estimates `errors(...).energy`.
         """
+        self._coordinates.refuse("estimate()", "refine by an indicator of your own")
         self._flow.refuse_terms("estimate()", "refine by an indicator of your own")
         return self._state.derive(estimate.estimate)
 
@@ -382,7 +423,13 @@ class StokesProblem(HasState, WarnsOfTypos):
         Returns:
             For a `Function`, one that holds ∂goal/∂(each dof); for a `Constant`, an array.
         """
+        self._coordinates.refuse("derivative()", "take differences of solves")
         return adjoint.derivative(self._state, goal, control)
+
+    def _field(self, derivation: Derivation) -> fem.Function:
+        if revolved := self._state.revolved:
+            derivation = functools.partial(revolved.field, derivation.__name__)
+        return self._state.derive(derivation)
 
     @property
     def _flow(self) -> Flow:

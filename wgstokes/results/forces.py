@@ -17,6 +17,7 @@ from wgstokes.system.rigid_motions import rigid_motions
 
 _flux = LocalForm(lambda s: ufl.dot(s.u, s.n) * s.ds)
 _pressure = LocalForm(lambda s: s.p * s.ds)
+_revolved_pressure = LocalForm(lambda s: s.p * s.x[0] * s.ds)
 
 
 def flux(flow: Flow, sides: np.ndarray) -> float:
@@ -30,9 +31,12 @@ def mean_pressure(flow: Flow, sides: np.ndarray) -> float:
     """∫p over sides, divided by their area."""
     spaces = flow.spaces
     p = flow.p[flow.spaces.split(sides)[0]]
+    form = _revolved_pressure if flow.boundary.coordinates.is_revolved else _pressure
     force, area = (
-        total(spaces.comm, _pressure.on_sides(spaces, sides, p=v)) for v in (p, np.ones_like(p))
+        total(spaces.comm, form.on_sides(spaces, sides, p=v)) for v in (p, np.ones_like(p))
     )
+    if not area:
+        raise ValueError("the axis has no area, and so no mean pressure; use wg.evaluate")
     return float(force / area)
 
 
@@ -41,15 +45,41 @@ def resultants(flow: Flow, sides: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
     Each is the work on a rigid motion r of those sides.
     """
-    if anywhere(flow.spaces.comm, ~flow.spaces.among(sides, flow.spaces.facets.exterior)):
-        raise ValueError("a periodic boundary is no wall, and bears no force; choose another")
-    surface = Surface(flow, sides)
+    surface = _surface(flow, sides)
     r, motions = _motions(flow.spaces, surface.x - centre, surface.weights[:, None] * surface.table)
-    traction = stated_traction(flow, surface, surface.table @ surface.velocity())
-    work = _reactions(flow, surface, motions) + np.einsum("sq,sqa,sqma->m", surface.ds, traction, r)
+    work = _work(flow, surface, r, motions)
     if not flow.system.material.symmetric:
         work += transposed_work(surface, centre)
     return -flow.spaces.comm.allreduce(work)
+
+
+def axial_force(flow: Flow, sides: np.ndarray) -> float:
+    """That of the fluid on the surface of revolution of ascending sides."""
+    boundary = flow.boundary
+    sides = np.setdiff1d(sides, boundary.coordinates.axis)
+    # On a wall or a flat port, ∇uᵀn does no work.
+    if not flow.system.material.symmetric and anywhere(
+        flow.spaces.comm, np.isin(sides, np.concatenate([boundary.slip, boundary.free]))
+    ):
+        boundary.coordinates.refuse(
+            'force on Slip or Traction with stress="gradient"', 'give stress="symmetric"'
+        )
+    surface = _surface(flow, sides)
+    r = boundary.coordinates.weight(surface.x[:, :, None, :1]) * [0, 1]
+    motion = np.einsum("qi,sqma->msia", surface.weights[:, None] * surface.table, r)
+    return -float(flow.spaces.comm.allreduce(_work(flow, surface, r, motion))[0])
+
+
+def _surface(flow: Flow, sides: np.ndarray) -> Surface:
+    if anywhere(flow.spaces.comm, ~flow.spaces.among(sides, flow.spaces.facets.exterior)):
+        raise ValueError("a periodic boundary is no wall, and bears no force; choose another")
+    return Surface(flow, sides)
+
+
+def _work(flow: Flow, surface: Surface, r: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """That of the traction on the fluid, on motions as `_motions` gives them."""
+    traction = stated_traction(flow, surface, surface.table @ surface.velocity())
+    return _reactions(flow, surface, motions) + np.einsum("sq,sqa,sqma->m", surface.ds, traction, r)
 
 
 @remembered

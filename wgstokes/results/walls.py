@@ -70,6 +70,9 @@ class Wall:
 
     def _stress(self, flow: Flow) -> np.ndarray:
         """The tangential part of −μ(∇_w u + ∇_w uᵀ)n at the nodes of P_{k+1}, (sides, nodes, d)."""
+        coordinates = flow.boundary.coordinates
+        if coordinates.swirl is not None:
+            coordinates.refuse("wall stress with swirl", "take it from weak_gradient()")
         d = self._spaces.dim
         n = self._normals
         material = replace(flow.system.material, symmetric=True)

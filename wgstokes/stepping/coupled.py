@@ -37,7 +37,7 @@ class CoupledUnknowns:
 
     def __init__(self, carry: object, state: State, frozen: bool) -> None:
         self._frozen = frozen
-        carried = carried_in(carry, state)
+        carried = carried_in(carry, state, frozen)
         self._state = state
         setting = state.equations.setting
         self._carried = list(map(_with_history, carried))

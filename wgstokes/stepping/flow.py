@@ -59,7 +59,8 @@ class FlowSteps:
         spaces = discretisation.spaces
         dofs = spaces.velocity_from(spaces.unjoined, self._state.u.x.array)[spaces.velocity_dofs]
         integrals = np.einsum("cai,ci->ca", discretisation.velocity_integrals, dofs)
-        u = integrals / spaces.cells.volumes[:, None]
+        weights = discretisation.boundary.coordinates.weight(spaces.cells.nodes[:, :, 0].mean(1))
+        u = integrals / (weights * spaces.cells.volumes)[:, None]
         rates = np.abs(np.einsum("cfa,ca->cf", spaces.cells.barycentric_gradients, u))
         return largest(spaces.comm, rates) * dt * (spaces.degree + 1) ** 2 / 2
 
@@ -89,6 +90,9 @@ class FlowSteps:
         equations = self._state.equations
         discretisation = equations.discretisation
         spaces = discretisation.spaces
+        if initial is not None and self._state.revolved:
+            self._state.edit(initial)
+            initial = None
         x = self._state.vector()
         if initial is None:
             work = discretisation.momentum(discretisation.split(x.array_r)[0])

@@ -83,7 +83,8 @@ class TimeStepper(WarnsOfTypos):
             None if tolerance is None else (positive_number("tolerance", tolerance), max_dt)
         )
         self._control = StepControl(*self._limits) if self._limits else None
-        if tolerance and convection == "auto":  # the estimate would miss the error of lagging
+        # An estimate would miss the error of lagging; and no limit is known beside an axis.
+        if convection == "auto" and (tolerance or self._state.revolved):
             convection = "implicit"
         self._flow = (FrozenFlow if frozen else FlowSteps)(self._state, convection, bool(tolerance))
         self._watch = (
@@ -92,7 +93,7 @@ class TimeStepper(WarnsOfTypos):
             else None
         )
         self._set_time(self.t)
-        self._flow.start(None if initial is self._state.u else initial, self._dt)
+        self._flow.start(None if initial is problem.u else initial, self._dt)
         self._unknowns.note_time(self.t)
 
     def __repr__(self) -> str:
@@ -129,7 +130,7 @@ class TimeStepper(WarnsOfTypos):
             ConvergenceError: If the solver fails or the run blows up. The state is then unchanged.
         """
         self._advance(math.inf)
-        return self._state.u, self._state.p
+        return self._state.equations.setting.coordinates.u, self._state.p
 
     def run(self, until: float) -> Iterator[float]:
         """Step until that time is reached, and yield the time after each step.

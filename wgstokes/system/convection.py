@@ -11,6 +11,7 @@ import basix
 import numpy as np
 import ufl
 from ufl import TestFunction, TrialFunction
+from ufl.core.expr import Expr
 
 from wgstokes import forms
 from wgstokes.geometry import simplex
@@ -28,25 +29,47 @@ from wgstokes.system.backflow import JetBrake
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
 
-
-def _convection(s: Symbols) -> ufl.Form:
-    return forms.convection(s.u, s.u, s.jump, TestFunction(s.V), s.ds)
+_ON_AXIS = 1e-6  # of a cell's size
 
 
-_residual = LocalForm(_convection)
-_newton = LocalForm(lambda s: ufl.derivative(_convection(s), s.u, TrialFunction(s.V)))
-_picard = LocalForm(
-    lambda s: forms.convection(s.u, TrialFunction(s.V), TrialFunction(s.T), TestFunction(s.V), s.ds)
-)
+class _Forms:
+    """The term on one cell; in a body of revolution, for the unknown w = Ru."""
+
+    def __init__(self, is_revolved: bool) -> None:
+        self._is_revolved = is_revolved
+
+        def whole(s: Symbols) -> ufl.Form:
+            return self._upwinded(s, s.u, s.jump)
+
+        self.residual = LocalForm(whole)
+        self.newton = LocalForm(lambda s: ufl.derivative(whole(s), s.u, TrialFunction(s.V)))
+        self.picard = LocalForm(lambda s: self._upwinded(s, TrialFunction(s.V), TrialFunction(s.T)))
+        self.residual_inside = LocalForm(lambda s: self._inside(s, s.u))
+        self.newton_inside = LocalForm(
+            lambda s: ufl.derivative(self._inside(s, s.u), s.u, TrialFunction(s.V))
+        )
+        self.picard_inside = LocalForm(lambda s: self._inside(s, TrialFunction(s.V)))
+
+    def _over_R(self, s: Symbols) -> Expr | int:
+        """It is zero on the axis, which nothing crosses."""
+        if not self._is_revolved:
+            return 1
+        slack = _ON_AXIS * ufl.sqrt(abs(ufl.JacobianDeterminant(s.cell)))
+        return ufl.conditional(s.x[0] > slack, 1 / (2 * np.pi * ufl.max_value(s.x[0], slack)), 0)
+
+    def _upwinded(self, s: Symbols, u: Expr, jump: Expr) -> ufl.Form:
+        v = TestFunction(s.V) * self._over_R(s) ** 2
+        form = forms.convection(s.u, u, jump, v, s.ds)
+        return form - forms.mass(u, v, s.u[0] / s.x[0]) if self._is_revolved else form
+
+    def _inside(self, s: Symbols, u: Expr) -> ufl.Form:
+        change = ufl.grad(u) * s.u
+        if self._is_revolved:
+            change = (change - s.u[0] / s.x[0] * u) * self._over_R(s) ** 2
+        return forms.mass(change, TestFunction(s.V), s.material)
 
 
-def _inside(s: Symbols, wind: ufl.Coefficient, u: ufl.core.expr.Expr) -> ufl.Form:
-    return forms.mass(ufl.grad(u) * wind, TestFunction(s.V), s.material)
-
-
-_residual_inside = LocalForm(lambda s: _inside(s, s.u, s.u))
-_newton_inside = LocalForm(lambda s: ufl.derivative(_inside(s, s.u, s.u), s.u, TrialFunction(s.V)))
-_picard_inside = LocalForm(lambda s: _inside(s, s.u, TrialFunction(s.V)))
+_forms = functools.cache(_Forms)
 
 
 @functools.cache
@@ -69,18 +92,24 @@ class ConvectiveTerm:
     """What the convective terms at all velocities share.
 
     Attributes:
-        density, variation: `Density.means` and `Density.variation`.
+        means, variation: Those of `Density`.
+        density: `means`; in a body of revolution, over R² at each cell's centre. The kernel then
+            serves only preconditioners.
         slow: The cells that the kernel leaves out.
         streams, all_streams: The array of `Stream`; and one that leaves out no cell.
     """
 
     def __init__(self, discretisation: Discretisation, density: Density) -> None:
         self.discretisation = discretisation
-        self.density = density.means
-        self.variation = density.variation
         spaces = discretisation.spaces
+        coordinates = discretisation.boundary.coordinates
+        self.forms = _forms(coordinates.is_revolved)
+        self.means = density.means
+        self.density = density.means / coordinates.weight(spaces.cells.nodes[:, :, 0].mean(1)) ** 2
+        self.variation = density.variation
         curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
+        slow |= coordinates.is_revolved
         self.slow = np.flatnonzero(slow)
         self.any_slow = anywhere(spaces.comm, slow)
         masses = self.density * np.abs(spaces.cells.determinant)
@@ -109,6 +138,7 @@ class Convection:
         self._convective = convective
         self._discretisation = convective.discretisation
         self._spaces = self._discretisation.spaces
+        self._forms = convective.forms
         nodal = self._discretisation.nodal
         self._u = self._discretisation.velocity.spread(u).copy()
         d = self._spaces.dim
@@ -149,9 +179,11 @@ class Convection:
         if self.brake:
             self.brake.add_forces(result)
         if self._convective.any_slow:
-            self._spaces.add_to_velocity(result, slow, self._whole(_residual, slow))
+            self._spaces.add_to_velocity(result, slow, self._whole(self._forms.residual, slow))
         if (uneven := self._convective.variation[0]).size:
-            self._spaces.add_to_velocity(result, uneven, self._of_variation(_residual_inside))
+            self._spaces.add_to_velocity(
+                result, uneven, self._of_variation(self._forms.residual_inside)
+            )
         return result
 
     def _of_variation(self, form: LocalForm) -> np.ndarray:
@@ -163,7 +195,7 @@ class Convection:
         """A linearisation of the brake and of the density's variation, which see no jumps."""
         terms = [self.brake.matrices(exact)] if self.brake and self.brake.active else []
         if (uneven := self._convective.variation[0]).size:
-            form = _newton_inside if exact else _picard_inside
+            form = self._forms.newton_inside if exact else self._forms.picard_inside
             terms.append(CellMatrices(uneven, self._of_variation(form)))
         return terms
 
@@ -185,7 +217,7 @@ class Convection:
         """The derivative of the term, tested with a local w, in the velocity given on sides."""
         cells = self._spaces.split(sides)[0]
         dofs = self._spaces.velocity_dofs[cells]
-        matrices = _picard.on_sides(self._spaces, sides, u=self._u[dofs])
+        matrices = self._forms.picard.on_sides(self._spaces, sides, u=self._u[dofs])
         return np.einsum("s,si,sij->sj", self._convective.density[cells], w[dofs], matrices)
 
     def add_transposed(self) -> None:
@@ -214,15 +246,17 @@ class Convection:
     def matrices(self, exact: bool, cells: np.ndarray) -> CellMatrices:
         """A linearisation on some cells."""
         spaces = self._spaces
-        density = self._convective.density[cells, None, None]
+        density = self._convective.means[cells, None, None]
         sides = spaces.sides_of(cells).ravel()
         dofs = self._u[spaces.velocity_dofs[cells]]
         on_dofs = (
-            self._whole(_newton, cells)
+            self._whole(self._forms.newton, cells)
             if exact
-            else density * _picard.on_cells(spaces, cells, u=dofs)
+            else density * self._forms.picard.on_cells(spaces, cells, u=dofs)
         )
-        on_jumps = _picard.on_sides(spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0))
+        on_jumps = self._forms.picard.on_sides(
+            spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0)
+        )
         on_jumps *= np.repeat(density, spaces.dim + 1, axis=0)
         return CellMatrices(cells, join_sides(on_dofs, self._upwind(sides, on_jumps)))
 
@@ -247,7 +281,7 @@ class Convection:
             spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0), jump=upstream
         )
         around = around.reshape(len(inside), spaces.dim + 1, *inside.shape[1:]).sum(axis=1)
-        return np.einsum("c,c...->c...", self._convective.density[cells], inside + around)
+        return np.einsum("c,c...->c...", self._convective.means[cells], inside + around)
 
 
 class Linearised:

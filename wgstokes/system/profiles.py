@@ -29,9 +29,10 @@ def inflow_shape(boundary: Boundary, port: Port, slip_friction: np.ndarray) -> n
     points, weights = simplex.quadrature(spaces.dim - 1, 2 * elements.boundary_degree + 2)
     normals = spaces.cells.facet_normals(points, *spaces.split(port.sides))
     areas = np.linalg.norm(normals, axis=2)
-    speed = np.ones(areas.shape)
+    x = spaces.cells.facet_positions(points, *spaces.split(port.sides))
+    speed = boundary.coordinates.weight(x[:, :, 0])
     if port.profile == "developed":
-        speed = _developed(boundary, port.sides, points, weights * areas, slip_friction)
+        speed *= _developed(boundary, port.sides, points, weights * areas * speed, slip_friction)
     project = weights * simplex.modes(elements.boundary_degree, points).T
     return project @ (-normals * (speed / areas)[:, :, None])
 
@@ -59,13 +60,16 @@ def _developed(
         cell, facet = spaces.split(some)
         return dofmap.list[spaces.cells.rows[cell, None], on_facets[facet]]
 
-    walls = np.setdiff1d(np.concatenate([boundary.held, boundary.straight]), sides)
+    walls = np.concatenate([boundary.held, boundary.straight])
+    walls = np.setdiff1d(walls, np.concatenate([sides, boundary.coordinates.axis]))
     inside, held = (
         accumulate(dofmap.index_map, nodes_on(some), 1.0) > 0 for some in (sides, walls)
     )
     rubbing = boundary.slip[slip_friction > 0]
     rims = inside[nodes_on(boundary.slip[slip_friction > 0])]
     rubs = _rim_masses(spaces, rubbing, rims, element.basix_element, on_facets)
+    middles = spaces.cells.facet_positions(simplex.vertices(spaces.dim - 1), *spaces.split(rubbing))
+    rubs *= boundary.coordinates.weight(middles[:, :, 0].mean(axis=1))[:, None, None]
     if not anywhere(comm, (inside & held).any() or rubs.any()):
         return np.ones(ds.shape)
     free = np.flatnonzero((inside & ~held)[: dofmap.index_map.size_local])

@@ -83,7 +83,11 @@ class UserTerms:
             for column, function in self._functions.items()
         }
         self._derivatives = {pair: found for pair, found in pairs.items() if found}
-        self._likeness = Likeness(spaces, self._parts, self._functions)
+        # The parts of a body of revolution's viscous term nearly cancel, so none may be fitted
+        # alone.
+        self._is_revolved = discretisation.boundary.coordinates.is_revolved
+        fitted = {n: part for n, part in self._parts.items() if n != "u" or not self._is_revolved}
+        self._likeness = Likeness(spaces, fitted, self._functions)
         self._loaded: object = None
         self._fitted: BlockSystem | None = None
         self._last_fit: tuple[Material, list[np.ndarray], Fit] | None = None
@@ -190,7 +194,7 @@ class UserTerms:
         if anywhere(comm, is_stale) or not last:
             self._fitted = last = BlockSystem(self._discretisation, material, plain.assembled)
         fitted = last.with_convection(plain.convection) if plain.convection else last
-        if fit.is_exact and self._is_pointwise:
+        if fit.is_exact and self._is_pointwise and not self._is_revolved:
             return fitted
         derivatives = self._transposes if transposed else list(self._derivatives.values())
         system = copy.copy(fitted)

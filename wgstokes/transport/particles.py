@@ -55,6 +55,7 @@ class Particles(WarnsOfTypos):
         gravity: ArrayLike | None = None,
     ) -> None:
         state = state_of(problem)
+        state.equations.setting.coordinates.refuse("Particles", "follow them in a 3D mesh")
         dim = state.equations.setting.spaces.dim
         if (response_time := real_number("response_time", response_time)) < 0:
             raise ValueError(f"response_time must be zero or positive, not {response_time:g}")

@@ -63,6 +63,7 @@ class Scalar(WarnsOfTypos):
         name: str = "c",
     ) -> None:
         state = state_of(problem)
+        state.equations.setting.coordinates.refuse("Scalar", "state it as a wg.Unknown")
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}")
         degree = state.equations.setting.spaces.degree if degree is None else degree

@@ -99,11 +99,13 @@ class FieldState(CarriedUnknown, Block):
             )
             for key, form in self.given.items()
         }
-        self._held = set().union(
-            *(extract_type(f, ufl.Coefficient) for f in self._checked.values())
-        )
+        self._note_functions()
         self._check_dependence()
         self.state: State | None = None
+
+    def _note_functions(self) -> None:
+        found = (extract_type(form, ufl.Coefficient) for form in self._checked.values())
+        self._held = set().union(*found)
 
     def _check_dependence(self) -> None:
         user_forms.check_whole(self.comm, self._held, [self.function], self.label)
@@ -117,8 +119,11 @@ class FieldState(CarriedUnknown, Block):
         return self.space.mesh.ufl_domain() == state.u.function_space.mesh.ufl_domain()
 
     def join(self, state: State) -> None:
-        flow = [*state.equations.setting.symbols.functions().values()]
-        if self.function in flow:
+        coordinates = state.equations.setting.coordinates
+        self._checked = {key: coordinates.resolved(form) for key, form in self._checked.items()}
+        self._note_functions()
+        flow = [*coordinates.symbols.functions().values()]
+        if self.function in (*flow, coordinates.u):
             raise ValueError(f"{self.label} is the problem's own; give it a function of its own")
         if "mass" in self._checked and user_forms.holds(self._checked["mass"], flow):
             raise ValueError(
@@ -232,10 +237,15 @@ class FieldState(CarriedUnknown, Block):
     def put(self, x: np.ndarray) -> None:
         put(self.function, x)
 
-    def residual(self, x: np.ndarray) -> np.ndarray:
+    def equations(self) -> np.ndarray:
+        """Their value for each test function, fixed or not."""
         values = self._vectors["residual"].assemble()
         if self._request.rate and self.has_mass:
             values += self._request.rate * self.mass() - self._request.past
+        return values
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        values = self.equations()
         if anywhere(self.comm, ~np.isfinite(values)):
             raise ValueError(
                 f"the forms of {self.label} give NaN or infinity; look for a division by zero, or "

@@ -1,0 +1,153 @@
+"""Bodies of revolution, against exact solutions and published values."""
+
+import numpy as np
+import pytest
+import scipy.special
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import create_rectangle
+from helpers import comm, unit_mesh
+from ufl import div, dot, dx, grad
+
+import wgstokes as wg
+
+
+def at(axis, value):
+    return lambda x: np.isclose(x[axis], value)
+
+
+def section(n, radii=(0, 1), height=1, m=None):
+    return create_rectangle(comm, [[radii[0], 0], [radii[1], height]], [n, m or n])
+
+
+def pipe(kind=wg.StokesProblem, inlet=None, n=3, radius=1, **data):
+    bcs = [inlet or wg.FlowRate(2, at(1, 0)), wg.Pressure(on=at(1, 1)), wg.NoSlip()]
+    return kind(section(n, (0, radius), m=3), axisymmetric=True, bcs=bcs, **data)
+
+
+def smooth_flow(mesh, convects):
+    """A velocity with the forces that give it, at a pressure of zero."""
+    r, z = ufl.SpatialCoordinate(mesh)
+    shape = (1 - r**2) ** 2 * ufl.sin(2 * z + 1)
+    u = ufl.as_vector([-r * shape.dx(1), 2 * shape + r * shape.dx(0)])
+    f = -div(grad(u)) - u.dx(0) / r + ufl.as_vector([u[0] / r**2, 0])
+    return u, f + convects * 5 * grad(u) * u
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("kind", [wg.StokesProblem, wg.NavierStokesProblem])
+def test_poiseuilles_flow_is_exact(kind, solver):
+    problem = pipe(kind, viscosity=0.5, method=solver)
+    problem.solve()
+    drop = 8 * 0.5 * 2 / np.pi
+    errors = problem.errors(lambda x: (0, 4 / np.pi * (1 - x[0] ** 2)), lambda x: drop * (1 - x[1]))
+    assert max(errors) < 1e-7 and errors.divergence_l2 < 1e-11
+    assert problem.flux(at(1, 1)) == pytest.approx(2)
+    assert problem.mean_pressure(at(1, 0)) == pytest.approx(drop)
+    assert problem.force(at(0, 1)) == pytest.approx([0, np.pi * drop])
+    assert problem.dissipation() == pytest.approx(2 * drop)
+    stress = problem.wall_shear_stress(at(0, 1))
+    assert wg.evaluate(stress, (1, 0.4)) == pytest.approx([0, drop / 2], abs=1e-6)
+    assert wg.evaluate(problem.vorticity(), (0.5, 0.4)) == pytest.approx(4 / np.pi)
+
+
+@pytest.mark.parametrize(
+    "degree", [1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
+)
+def test_the_order_and_a_gradient_force(degree):
+    errors = []
+    for n in (4, 8):
+        mesh = section(n)
+        u, f = smooth_flow(mesh, True)
+        problem = wg.NavierStokesProblem(
+            mesh, degree=degree, axisymmetric=True, density=5, f=f, bcs=[wg.Velocity(u)]
+        )
+        before = problem.solve()[0].x.array.copy()
+        errors.append(problem.errors(u, 0))
+    assert np.log2(errors[0].velocity_l2 / errors[1].velocity_l2) > degree + 0.8
+    assert errors[1].divergence_l2 < 1e-11
+    r, z = ufl.SpatialCoordinate(mesh)
+    problem.f = f + 1e5 * grad(r**2 * z + z**3)
+    assert problem.solve()[0].x.array == pytest.approx(before, abs=1e-7)
+
+
+def test_womersleys_flow_and_a_restart(folder):
+    def run():
+        time = fem.Constant((mesh := section(8, m=2)), 0.0)
+        bcs = [wg.Pressure(ufl.cos(9 * time), at(1, 0)), wg.Pressure(on=at(1, 1)), wg.NoSlip()]
+        problem = wg.NavierStokesProblem(mesh, axisymmetric=True, bcs=bcs)
+        return problem, wg.TimeStepper(problem, 0.005, time=time, initial=exact(0))
+
+    def exact(t):
+        def velocity(x):
+            bessel = scipy.special.jv(0, 3 * 1j**1.5 * x[0]) / scipy.special.jv(0, 3 * 1j**1.5)
+            return 0, ((1 - bessel) * np.exp(9j * t) / 9j).real
+
+        return velocity
+
+    problem, stepper = run()
+    list(stepper.run(0.1))
+    stepper.save(folder / "run.npz")
+    list(stepper.run(0.2))
+    assert problem.errors(exact(0.2), 0).velocity_l2 < 2e-4
+    other, resumed = run()
+    resumed.restore(folder / "run.npz")
+    list(resumed.run(0.2))
+    assert other.u.x.array == pytest.approx(problem.u.x.array, abs=1e-8)
+
+
+def test_a_shear_law_and_a_term():
+    """A power-law fluid has Q = πn/(3n + 1) · (G/2K)^(1/n); and a term equals a resistance."""
+    inlet = wg.Pressure(4, at(1, 0))
+    problem = pipe(inlet=inlet, n=8, viscosity=wg.Carreau(100, 0, 1e4, 0.5))
+    problem.solve()
+    assert problem.flux(at(1, 1)) == pytest.approx(np.pi / 5 * 4, rel=1e-3)
+
+    porous, stated = pipe(inlet=inlet, n=8, resistance=9), pipe(inlet=inlet, n=8)
+    r = ufl.SpatialCoordinate(stated.V.mesh)[0]
+    stated.terms = [9 * dot(stated.u, stated.v) * 2 * np.pi * r * dx]
+    flux = 4 * np.pi / 9 * (1 - 2 * scipy.special.iv(1, 3) / (3 * scipy.special.iv(0, 3)))
+    for problem in (porous, stated):
+        problem.solve()
+        assert problem.flux(at(1, 1)) == pytest.approx(flux, rel=1e-5)
+
+
+def test_a_rigid_rotation_moves_nothing():
+    turning = wg.Velocity(lambda x: (0, 0, 30 * x[0]))
+    problem = wg.NavierStokesProblem(section(4), axisymmetric=True, swirl=True, bcs=[turning])
+    problem.solve(initial=lambda x: (0, 0, 25 * x[0]))
+    assert max(problem.errors(turning.value, lambda x: 450 * x[0] ** 2)) < 1e-7
+    list(wg.TimeStepper(problem, 0.01).run(0.03))
+    assert max(problem.errors(turning.value, lambda x: 450 * x[0] ** 2)) < 1e-7
+
+
+def test_taylor_couette_flow():
+    """The inner cylinder bears the torque −16πμ/3 per length; vortices set in at Re = 68.19."""
+    bcs = [wg.Velocity((0, 0, 1), at(0, 1)), wg.NoSlip(at(0, 2)), wg.Slip()]
+    height = np.pi / 3.16
+    problem = wg.NavierStokesProblem(
+        section(6, (1, 2), height), axisymmetric=True, swirl=True, bcs=bcs
+    )
+    rates = []
+    for reynolds in (68.1, 68.3):
+        problem.viscosity = 1 / reynolds
+        problem.solve()
+        (rate,), ((mode, _),) = problem.eigenmodes(1, near=0.01)
+        rates.append(rate.real)
+    assert rates[0] < 0 < rates[1] and mode.ufl_shape == (3,)
+    assert problem.torque(at(0, 1)) == pytest.approx(-16 * np.pi / 3 / 68.3 * height, rel=1e-5)
+
+
+def test_what_is_refused():
+    for complaint, make in {
+        "is 3D": lambda: wg.StokesProblem(unit_mesh(3, 1), axisymmetric=True),
+        "reaches x": lambda: wg.StokesProblem(section(2, (-1, 1)), axisymmetric=True),
+        "add axisymmetric": lambda: wg.StokesProblem(section(2), swirl=True),
+        "includes the axis": lambda: pipe(inlet=wg.NoSlip(at(0, 0))),
+        "no rotation": lambda: pipe(rotation=1),
+        "write it in UFL": lambda: pipe(viscosity=lambda x: 1 + x[0]),
+        "together with swirl": lambda: pipe(swirl=True, forchheimer=1),
+        "no Particles": lambda: wg.Particles(pipe(), [(0.5, 0.5)]),
+    }.items():
+        with pytest.raises(ValueError, match=complaint):
+            make()
