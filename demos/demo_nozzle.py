@@ -9,7 +9,8 @@ A copy needs common.py and cases.py beside it.
 # jet through a sudden expansion at z = 0. The measurements are the means of the laboratories' PIV
 # sets in the FDA's "CFD and Blood Damage Benchmarks", which scatter by 2 to 10%.
 #
-# The flow is axisymmetric, so a thin wedge between two slip planes is enough.
+# The flow is axisymmetric, so a thin wedge between two slip planes is enough; or, with
+# `--axisymmetric`, the half-section itself.
 
 # +
 import basix.ufl
@@ -31,6 +32,7 @@ MEASURED = np.array([87, 88, 200, 680, 733, 728, 726, 703, 667, 638, 537, 459]) 
 parser = common.parser(__doc__)
 parser.add_argument("--cells", type=int, default=6, help="from the axis to the throat's wall")
 parser.add_argument("--degree", type=int, default=2)
+parser.add_argument("--axisymmetric", action="store_true")
 arguments = parser.parse_args()
 # -
 
@@ -57,24 +59,36 @@ def wedge(points, triangles):
     cells = np.vstack([np.hstack([triangles[:, : i + 1], across[:, i:]]) for i in range(3)])
     cells = cells[np.diff(np.sort(cells)).all(axis=1)]
     used, cells = np.unique(cells, return_inverse=True)
-    mine = slice(None if comm.rank == 0 else 0)
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
-    return create_mesh(comm, cells.reshape(-1, 4)[mine], domain, x[used][mine])
+    return x[used], cells.reshape(-1, 4)
+
+
+def mesh_of(x, cells):
+    mine, dim = slice(None if comm.rank == 0 else 0), x.shape[1]
+    element = basix.ufl.element("P", ["triangle", "tetrahedron"][dim - 2], 1, shape=(dim,))
+    return create_mesh(comm, cells[mine], ufl.Mesh(element), x[mine])
 
 
 def poiseuille(x):
-    return 0, 0, 2 * FLOW_RATE / (np.pi * PIPE**2) * (1 - (x[0] / PIPE) ** 2)
+    return *[0] * along, 2 * FLOW_RATE / (np.pi * PIPE**2) * (1 - (x[0] / PIPE) ** 2)
 
 
+section = half_section(arguments.cells)
+along = 1 if arguments.axisymmetric else 2  # the index of z
 bcs = [
-    wg.Velocity(poiseuille, on=lambda x: np.isclose(x[2], INLET)),
-    wg.Pressure(0, on=lambda x: np.isclose(x[2], OUTLET)),
-    wg.Slip(on=[lambda x, s=s: np.isclose(x[1], s * x[0]) for s in (-SLOPE, SLOPE)]),
+    wg.Velocity(poiseuille, on=lambda x: np.isclose(x[along], INLET)),
+    wg.Pressure(0, on=lambda x: np.isclose(x[along], OUTLET)),
     wg.NoSlip(),
 ]
-mesh = wedge(*half_section(arguments.cells))
-problem = wg.NavierStokesProblem(  # a mesh one cell thick is as cheap to factorise as a 2D one
-    mesh, degree=arguments.degree, viscosity=3.5e-3, density=1056, bcs=bcs, method="direct"
+if not arguments.axisymmetric:
+    bcs.append(wg.Slip(on=[lambda x, s=s: np.isclose(x[1], s * x[0]) for s in (-SLOPE, SLOPE)]))
+problem = wg.NavierStokesProblem(
+    mesh_of(*section) if arguments.axisymmetric else mesh_of(*wedge(*section)),
+    axisymmetric=arguments.axisymmetric,
+    degree=arguments.degree,
+    viscosity=3.5e-3,
+    density=1056,
+    bcs=bcs,
+    method="direct",  # a mesh one cell thick is as cheap to factorise as a 2D one
 )
 u, p = problem.solve()
 # -
@@ -82,7 +96,9 @@ u, p = problem.solve()
 
 # +
 def speed_on_axis(z):
-    return wg.evaluate(u, np.column_stack([0 * z + 1e-3 * THROAT, 0 * z, z]))[:, 2]
+    points = np.zeros((len(z), along + 1))
+    points[:, 0], points[:, along] = 1e-3 * THROAT, z
+    return wg.evaluate(u, points)[:, along]
 
 
 speeds = speed_on_axis(STATIONS)

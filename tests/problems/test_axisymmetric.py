@@ -112,6 +112,31 @@ def test_a_shear_law_and_a_term():
         assert problem.flux(at(1, 1)) == pytest.approx(flux, rel=1e-5)
 
 
+def test_scalars_tracers_and_an_unknown():
+    problem = pipe()
+    problem.solve()
+    heat = wg.Scalar(problem, diffusivity=0.5, source=2, bcs=[wg.Transfer(1, 0, at(0, 1))])
+    heat.bcs = [*heat.bcs, wg.Value(lambda x: 2 - x[0] ** 2, at(1, 0))]
+    assert wg.evaluate(heat.solve(), (0.3, 0.8)) == pytest.approx(1.91)
+    assert heat.total() == pytest.approx(1.5 * np.pi)
+    assert heat.flux(at(0, 1)) == pytest.approx(2 * np.pi)
+
+    tracers = wg.Particles(problem, [(0.01, 0.1), (0.5, 0.1)])
+    copy = fem.Function(fem.functionspace(problem.V.mesh, ("P", 2)))
+    follower = wg.Unknown(copy, (copy - problem.u[1]) * ufl.TestFunction(copy.function_space) * dx)
+    list(wg.TimeStepper(problem, 0.1, carry=[tracers, follower]).run(0.3))
+    speeds = 4 / np.pi * (1 - np.array([0.01, 0.5]) ** 2)
+    assert tracers.positions[:, 1] == pytest.approx(0.1 + 0.3 * speeds)
+    assert wg.evaluate(copy, (0.5, 0.5)) == pytest.approx(speeds[1])
+
+
+def test_a_closed_body_keeps_a_scalars_total():
+    problem = wg.StokesProblem(section(4), axisymmetric=True, f=lambda x: (0, 100 * x[0] ** 2))
+    dye = wg.Scalar(problem, diffusivity=0.01, initial=lambda x: x[0] * x[1], source=3)
+    list(wg.TimeStepper(problem, 0.1, carry=[dye], tolerance=1e-2).run(0.3))
+    assert dye.total() == pytest.approx(np.pi / 3 + 0.9 * np.pi, rel=1e-11)
+
+
 def test_a_rigid_rotation_moves_nothing():
     turning = wg.Velocity(lambda x: (0, 0, 30 * x[0]))
     problem = wg.NavierStokesProblem(section(4), axisymmetric=True, swirl=True, bcs=[turning])
@@ -147,7 +172,8 @@ def test_what_is_refused():
         "no rotation": lambda: pipe(rotation=1),
         "write it in UFL": lambda: pipe(viscosity=lambda x: 1 + x[0]),
         "together with swirl": lambda: pipe(swirl=True, forchheimer=1),
-        "no Particles": lambda: wg.Particles(pipe(), [(0.5, 0.5)]),
+        "no inertial": lambda: wg.Particles(pipe(), [(0.5, 0.5)], response_time=1),
+        "no bounds": lambda: wg.Scalar(pipe(), diffusivity=1, bounds=(0, 1)),
     }.items():
         with pytest.raises(ValueError, match=complaint):
             make()

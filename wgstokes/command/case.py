@@ -126,6 +126,7 @@ class _Reader:
             "stress": choice("gradient", "symmetric"),
             "method": choice("auto", "direct", "iterative"),
             "rtol": positive,
+            **dict.fromkeys(("axisymmetric", "swirl"), flag),
             "quadrature_degree": schema.count_up_to(limits.QUADRATURE_DEGREE),
         }
         scalar = {

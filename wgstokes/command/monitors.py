@@ -44,8 +44,10 @@ class Monitors:
         self._scalars = scalars
         self._measures: list[Callable[[], Any]] = []
         self.dim = problem.V.mesh.geometry.dim
-        self._axes = [f"_{axis}" for axis in "xyz"[: self.dim]]
         equations = state_of(problem).equations
+        coordinates = equations.setting.coordinates
+        axes = ("r", "z", "theta") if coordinates.is_revolved else "xyz"
+        self._axes = [f"_{axis}" for axis in axes[: len(problem.u)]]
         place = case.place / "output"
         spaces = equations.discretisation.spaces
         regions = equations.setting.regions
@@ -57,6 +59,7 @@ class Monitors:
             key
             for key in boundary_keys(case.domain)
             if is_within(key, spaces.unjoined.facets.exterior)
+            and not is_within(key, coordinates.axis)
         ]
         for key in dict.fromkeys(case.output.get("boundaries", outer)):
             build(regions.select, place / "boundaries", {"on": key})

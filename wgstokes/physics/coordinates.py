@@ -21,7 +21,7 @@ from wgstokes.physics.rheology import Rheology
 from wgstokes.physics.user_forms import FlowSymbols
 from wgstokes.support.parallel import largest
 
-_ON_AXIS = 1e-9  # of the mesh's size
+ON_AXIS = 1e-9  # of the mesh's size
 
 
 class Coordinates:
@@ -172,7 +172,7 @@ def _axis(spaces: Spaces) -> np.ndarray:
             "an axisymmetric problem takes a 2D mesh of (r, z), but this one is 3D; mesh a "
             "half-section, or leave axisymmetric out"
         )
-    slack = _ON_AXIS * cells.length
+    slack = ON_AXIS * cells.length
     if (beyond := largest(spaces.comm, -cells.nodes[:, :, 0])) > slack:
         raise ValueError(
             f"x[0] is the radius, but this mesh reaches x[0] = {-beyond:g}; mesh only r ≥ 0, "

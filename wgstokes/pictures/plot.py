@@ -41,6 +41,7 @@ def plot(
     origin: ArrayLike | None = None,
     ax: "Axes | None" = None,
     unit: str | None = None,
+    mirror: bool = False,
 ) -> "Figure":
     """Draw a scalar, or the magnitude of anything else, at its full degree.
 
@@ -56,9 +57,11 @@ def plot(
         normal, origin: The plane of a slice. For a wall, `normal` points to the viewer.
         ax: The axes to draw in, for a figure with several panels.
         unit: The label of the colours.
+        mirror: Whether to add a 2D field's mirror image in x[0] = 0, as for a body of revolution.
     """
     content = cloud_of(function) or as_function(function)
-    comm = (content.mesh if isinstance(content, Cloud) else content.function_space.mesh).comm
+    mesh = content.mesh if isinstance(content, Cloud) else content.function_space.mesh
+    comm = mesh.comm
     with shared_errors(comm):
         _check_matplotlib(path)
     normal, origin = (
@@ -67,12 +70,16 @@ def plot(
     )
     if normal is not None and not normal.any():
         raise ValueError("normal must not be zero")
+    if mirror and (isinstance(content, Cloud) or {mesh.topology.dim, mesh.geometry.dim} != {2}):
+        raise ValueError("only a field on a 2D mesh can be mirrored; leave mirror out")
     if isinstance(content, Cloud):
         name = "particles"
         ax, colours = _draw_particles(ax, content, limits, cmap, normal)
     else:
         name = content.name.replace("_", " ")
-        ax, colours = _draw_function(ax, content, limits, cmap, (normal, origin), streamlines)
+        ax, colours = _draw_function(
+            ax, content, limits, cmap, (normal, origin), streamlines, mirror
+        )
     ax.set_title(name if title is None else title, parse_math=title is not None)
     ax.ticklabel_format(scilimits=(-3, 5))  # or the labels of a tiny domain overlap
     figure = ax.get_figure(root=True)
@@ -97,6 +104,7 @@ def _draw_function(
     cmap: str | None,
     plane: tuple[np.ndarray | None, np.ndarray | None],
     streamlines: bool | fem.Function,
+    mirror: bool,
 ) -> tuple["Axes", Any]:
     comm = function.function_space.mesh.comm
     normal, origin = plane
@@ -114,7 +122,7 @@ def _draw_function(
         ax = _draw_lines(ax, pieces[:, :, :2], values, colours)
     else:
         view = (
-            views.plane(samples)
+            views.plane(samples, mirror)
             if flat
             else views.wall(samples, normal)
             if samples.dim == 2
@@ -130,9 +138,9 @@ def _draw_function(
             ax, view, _shaded(view, _rgba(colours, size(view.values))) if image is None else image
         )
         if flat and isinstance(streamlines, fem.Function):
-            _draw_streamlines(ax, views.plane(Samples(streamlines)))
-        elif flat and streamlines and function.ufl_shape == (2,):
-            _draw_streamlines(ax, view)
+            _draw_streamlines(ax, views.plane(Samples(streamlines), mirror), mirror)
+        elif flat and streamlines and function.ufl_shape in [(2,), (2 + mirror,)]:
+            _draw_streamlines(ax, view, mirror)
     return ax, colours
 
 
@@ -236,13 +244,14 @@ def _draw_lines(ax: "Axes | None", ends: np.ndarray, values: np.ndarray, colours
     return ax
 
 
-def _draw_streamlines(ax: "Axes", view: views.View) -> None:
-    if view.values.shape[2] != 2:
+def _draw_streamlines(ax: "Axes", view: views.View, may_swirl: bool) -> None:
+    if view.values.shape[2] not in (2, 2 + may_swirl):
         raise ValueError("streamlines need a velocity with 2 components")
-    if (speed := np.nanmax(np.abs(view.values))) > 0:
+    velocity = view.values[:, :, :2]
+    if (speed := np.nanmax(np.abs(velocity))) > 0:
         left, right, bottom, top = view.raster.extent
         raster = view.raster
-        u, v = np.ma.masked_invalid(view.values / speed).transpose(2, 0, 1)
+        u, v = np.ma.masked_invalid(velocity / speed).transpose(2, 0, 1)
         density = 0.9 * (len(raster.x) / len(raster.y)) ** np.array([0.2, -0.4])
         style = {"color": "white", "linewidth": 0.6, "arrowsize": 0.6}
         x, y = (np.linspace(a[0], a[-1], len(a)) for a in (raster.x, raster.y))

@@ -40,11 +40,16 @@ class View:
     pieces: np.ndarray | None = None
 
 
-def plane(samples: Samples) -> View:
-    """A 2D mesh."""
+def plane(samples: Samples, mirror: bool = False) -> View:
+    """A 2D mesh, perhaps with its mirror image in x = 0."""
     pieces = samples.pieces()
+    if mirror:
+        image = pieces.copy()
+        image[:, :, [0, 3] if pieces.shape[2] > 4 else 0] *= -1
+        pieces = np.concatenate([pieces, image])
     raster = Raster(samples.comm, pieces[:, :, :2])
-    return View(raster, raster.draw(pieces[:, :, :3], pieces[:, :, 3:]))
+    labels = ("r", "z") if mirror else ("x", "y")
+    return View(raster, raster.draw(pieces[:, :, :3], pieces[:, :, 3:]), labels)
 
 
 def cut(samples: Samples, normal: np.ndarray | None, origin: np.ndarray | None) -> View:

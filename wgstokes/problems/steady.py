@@ -79,7 +79,7 @@ class Steady:
         assert solution.iterate is not None
         solution.system.check_balance(solution.iterate.x, solution.iterate.work())
         solution.iterate.check_sources()
-        if linear.is_loose:
+        if linear.is_loose or (discrete.user_terms and not linear.is_direct):
             cleaned = solution.iterate.x.copy()
             linear.invariants.remove_divergence(cleaned.array_w)
             solution.iterate = Iterate(solution.discrete, cleaned, linear.system_for)

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from wgstokes.geometry.spaces import broken_function
 from wgstokes.physics import user_forms
-from wgstokes.physics.coordinates import Cylindrical
+from wgstokes.physics.coordinates import ON_AXIS, Cylindrical
 from wgstokes.physics.field import Data, Field
 from wgstokes.results.errors import Errors
 from wgstokes.results.flow import Flow
@@ -86,6 +86,17 @@ class Revolved:
             coordinates.swirl.interpolate(u.sub(2))
             coordinates.swirl.x.scatter_forward()
         self._shown = u.x.array.copy()
+
+    def meridional(self) -> np.ndarray:
+        """The local dofs of the interpolant of (u_r, u_z), which crosses no wall and no axis."""
+        return interpolated(self._spaces, self._meridional)
+
+    @functools.cached_property
+    def _meridional(self) -> Field:
+        coordinates = self.coordinates
+        w, cells = coordinates.symbols.u, self._spaces.cells
+        is_off_axis = ufl.gt(coordinates.r, ON_AXIS * cells.length)
+        return Field(ufl.conditional(is_off_axis, w / coordinates.R, 0 * w), "u", cells, True)
 
     def field(self, name: str, _: Flow) -> fem.Function:
         """The result of the problem's method of that name, in P_k."""

@@ -55,7 +55,7 @@ class ScalarSteps(UnknownSteps):
             change = unknown.values() - self._newest
             operator = unknown.system(1 / dt).operator
             error = (
-                unknown.solver.solve(operator, space.mass(change) / dt, _FOR_AN_ESTIMATE) - change
+                unknown.solver.solve(operator, space.stored(change) / dt, _FOR_AN_ESTIMATE) - change
             ) / 2
         origin = self._origins * space.reference.one
         found = np.array(

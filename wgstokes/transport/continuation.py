@@ -189,7 +189,7 @@ class Continuation:
         new = self._go_to([a + b for a, b in zip(start.c, change, strict=True)], start.x + step)
 
         pairs = zip(self._unknowns, new.residuals, change, strict=True)
-        residuals = [residual - shift * u.space.mass(c) for u, residual, c in pairs]
+        residuals = [residual - shift * u.space.stored(c) for u, residual, c in pairs]
         missed, slipped = self._sweep(new, None, residuals, new.forces - self._flow.inertia(step))
         self._update_functions(new.c, new.x)
         speeds = [self._flow.speed(x) / self._speed for x in (moved, step, slipped)]

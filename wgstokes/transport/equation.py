@@ -96,6 +96,10 @@ class Equation:
             for key in ("diffusivity", "source", "decay")
         )
         self._drift = Field(given["drift"], f"the drift of {name}", cells, vector=True)
+        self._diffusivity = space.coordinates.weighted(self._diffusivity, 1)
+        self._drift = space.coordinates.weighted(self._drift, 1)
+        if self.bounds:
+            space.coordinates.refuse("bounds on a Scalar", "leave them out")
         self._conditions = self._place(regions, given["bcs"])
         self._held = joined([sides for kind, sides, _ in self._conditions if kind is Value])
         self._loose = np.setdiff1d(space.spaces.facets.exterior, self._held)
@@ -117,6 +121,7 @@ class Equation:
         self.given["bcs"], (named, _, rest) = tuple(bcs), claim(spaces.unjoined, regions, bcs, {})
         for number, condition in enumerate(bcs):
             sides = named.get(number, rest)
+            sides = sides[~np.isin(sides, self.space.coordinates.axis)]  # which has no area
             inside = ~spaces.among(sides, spaces.facets.exterior)
             if number in named and anywhere(spaces.comm, inside):
                 raise ValueError(
@@ -128,6 +133,9 @@ class Equation:
                 for key, value in vars(condition).items()
                 if key != "on"
             }
+            if not isinstance(condition, Value):
+                flux = "value" if isinstance(condition, Influx) else "coefficient"
+                data[flux] = self.space.coordinates.weighted(data[flux], 1)
             found.append(
                 (
                     next(k for k in (Value, Influx, Transfer) if isinstance(condition, k)),
@@ -167,7 +175,7 @@ class Equation:
         sides = self.space.spaces.facets.exterior
         read = self._read_conditions(self._conditions)
         decay = self._sample(self.decay) if decays else np.zeros((space.shape[0], 1))
-        absorption = rate + decay + losses
+        absorption = (rate + decay + losses) * space.R
         transfer = read.transfer[np.searchsorted(sides, self._loose)]
         operator = self._operator(wind, absorption, transfer, self._read_drift(boundary))
         source = source or self.source
@@ -182,7 +190,7 @@ class Equation:
             np.add.at(load, space.spaces.split(sides)[0], moments)
             totals[sides] = influx[:, 0] / constant
         if past is not None:
-            load += space.mass(past)
+            load += space.stored(past)
         return ScalarSystem(operator, load, read.outside, totals, supply, rate)
 
     def diffusivity(self) -> np.ndarray:
@@ -296,10 +304,12 @@ class Equation:
         space = self.space
         rule = self.space.reference.rule
         if (uniform := source.uniform) is not None:
-            return uniform * space.integrals
-        return np.concatenate(
-            source.in_cells(rule[0], lambda cells, values: space.moments(rule, cells, values))
-        )
+            return uniform * space.stored(np.broadcast_to(space.reference.one, space.shape))
+
+        def moments(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return space.moments(rule, cells, values * space.R[cells])
+
+        return np.concatenate(source.in_cells(rule[0], moments))
 
     def _read_conditions(self, conditions: list[_Piece]) -> _OnBoundary:
         space = self.space

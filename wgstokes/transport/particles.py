@@ -28,7 +28,7 @@ from wgstokes.transport.tracks import (
     Tracks,
     X,
 )
-from wgstokes.transport.wind import wind_of
+from wgstokes.transport.wind import velocity_of
 
 
 class Particles(WarnsOfTypos):
@@ -55,10 +55,11 @@ class Particles(WarnsOfTypos):
         gravity: ArrayLike | None = None,
     ) -> None:
         state = state_of(problem)
-        state.equations.setting.coordinates.refuse("Particles", "follow them in a 3D mesh")
         dim = state.equations.setting.spaces.dim
         if (response_time := real_number("response_time", response_time)) < 0:
             raise ValueError(f"response_time must be zero or positive, not {response_time:g}")
+        if response_time:
+            state.equations.setting.coordinates.refuse("inertial Particles", "use a 3D mesh")
         pull = np.zeros(dim) if gravity is None else as_points("gravity", gravity, dim).reshape(dim)
         if pull.any() and not response_time:
             raise ValueError("gravity does not act on tracers; give them a response_time")
@@ -196,7 +197,7 @@ class _Swarm(Carried):
     def prepare(self, t: float) -> None:
         if self._tracks.boundary is not (boundary := self.state.equations.discretisation.boundary):
             self._tracks = Tracks(boundary)
-        self._wind = wind_of(self.state)
+        self._wind = velocity_of(self.state)
         if self.response_time and anywhere(self._cells.comm, np.isnan(self.rows[:, VELOCITY])):
             self.rows[:, VELOCITY] = _in_3d(self.velocities())
 
@@ -206,7 +207,7 @@ class _Swarm(Carried):
         assert isinstance(rotation, Rotation)
         spins = rotation.vector(), rotation.has_centrifugal_force * rotation.vector()
         step = Step(start, end - start, self.response_time, _in_3d(self._gravity), *spins)
-        self.rows = self._tracks.move(self.rows, (self._wind, wind_of(self.state)), step)
+        self.rows = self._tracks.move(self.rows, (self._wind, velocity_of(self.state)), step)
 
     def record(self) -> Record:
         columns = (

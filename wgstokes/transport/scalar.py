@@ -63,10 +63,9 @@ class Scalar(WarnsOfTypos):
         name: str = "c",
     ) -> None:
         state = state_of(problem)
-        state.equations.setting.coordinates.refuse("Scalar", "state it as a wg.Unknown")
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}")
-        degree = state.equations.setting.spaces.degree if degree is None else degree
+        degree = state.equations.setting.coordinates.degree if degree is None else degree
         given = dict(zip(_DATA, (diffusivity, source, decay, drift, bcs, bounds), strict=True))
         degree = whole_number("degree", degree, limits.DEGREE)
         self._carried = _SteadyScalar(state, degree, name, given, initial)

@@ -47,17 +47,19 @@ class ScalarBlock(Block):
         equation = self._equation
         state = self._scalar.state
         c = self._carried
+        R = self._space.coordinates.R
         rate = ufl.dot(state.u, ufl.grad(c))
         if not equation.decay.is_python:
-            rate += equation.decay.as_ufl() * c
+            rate += R * equation.decay.as_ufl() * c
         if not equation.source.is_python:
-            rate -= equation.source.as_ufl()
+            rate -= R * equation.source.as_ufl()
         form = rate * ufl.TestFunction(c.function_space) * ufl.dx
         return [(self._view, user_forms.with_degrees(form, state.equations.setting.spaces, [c]))]
 
     def mass_forms(self) -> Tested:
         c = self._scalar.function
-        return [(self._view, c * ufl.TestFunction(c.function_space) * ufl.dx)]
+        stored = self._space.coordinates.R * c
+        return [(self._view, stored * ufl.TestFunction(c.function_space) * ufl.dx)]
 
     def lagging_data(self) -> list[Field]:
         stated = self._equation.source, self._equation.decay

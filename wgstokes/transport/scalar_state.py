@@ -55,7 +55,7 @@ class ScalarState(CarriedUnknown):
         spaces = equations.discretisation.spaces
         setting = equations.setting
         if self._equation is None or self._equation.space.spaces is not spaces:
-            space = ScalarSpace(spaces, self._degree)
+            space = ScalarSpace(spaces, self._degree, setting.coordinates)
             self._equation = Equation(space, setting.regions, self.name, self.given)
             self.solver = ScalarSolver(space, setting, self.name)
         return self._equation

@@ -12,6 +12,7 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces, legendre_element
 from wgstokes.lift.batches import aligned_zeros
 from wgstokes.lift.frame import LANES
+from wgstokes.physics.coordinates import Coordinates
 from wgstokes.support.compiler import Library, load_kernels
 from wgstokes.support.parallel import shared_errors, total
 
@@ -88,12 +89,14 @@ class ScalarSpace:
     Attributes:
         kinds: (sides,), the row of `Reference.lift` for each side.
         integrals: (cells, modes), ∫φ. `volumes` are ∫1.
+        R: (cells, q or 1), that of `Coordinates` at the rule. Only `stored` and `total` have it.
         traces, push, pull: The kernels' rows: each side, then those of other ranks, then the
             outside of each exterior side. `across` is the row that each side faces.
     """
 
-    def __init__(self, spaces: Spaces, degree: int) -> None:
+    def __init__(self, spaces: Spaces, degree: int, coordinates: Coordinates) -> None:
         self.spaces = spaces
+        self.coordinates = coordinates
         self.comm = spaces.comm
         cells = spaces.cells
         facets = spaces.facets
@@ -114,6 +117,10 @@ class ScalarSpace:
         self._curved_mass = self.masses(np.ones((len(self._curved), 1)), self._curved)
         self.integrals = self.mass(np.broadcast_to(reference.one, self.shape))
         self.volumes = self.integrals @ reference.one
+        self.R = np.ones((cells.count, 1))
+        if coordinates.is_revolved:
+            self.R = coordinates.weight(cells.positions(reference.rule[0], cells.all)[0])
+        self._amounts = self.stored(np.broadcast_to(reference.one, self.shape))
 
         self.across = facets.partner.astype(np.intc)
         beyond = np.concatenate([facets.shared, facets.exterior])
@@ -157,6 +164,10 @@ class ScalarSpace:
         result[self._curved] = np.einsum("cij,cj->ci", self._curved_mass, c[self._curved])
         return result
 
+    def stored(self, c: np.ndarray) -> np.ndarray:
+        """(Rc, φ)."""
+        return self.weighted_mass(self.R, c) if self.coordinates.is_revolved else self.mass(c)
+
     def weighted_mass(self, weights: np.ndarray, c: np.ndarray) -> np.ndarray:
         """(wc, φ), for weights (cells, q or 1) at the rule's points."""
         if weights.shape[1] == 1:
@@ -179,12 +190,12 @@ class ScalarSpace:
         return c
 
     def total(self, c: np.ndarray) -> float:
-        """∫c. Collective."""
-        return float(total(self.comm, np.vdot(self.integrals, c)))
+        """∫Rc. Collective."""
+        return float(total(self.comm, np.vdot(self._amounts, c)))
 
     def mean(self, c: np.ndarray) -> float:
-        """∫c / ∫1. Collective."""
-        return self.total(c) / float(total(self.comm, self.volumes))
+        """∫Rc / ∫R. Collective."""
+        return self.total(c) / float(total(self.comm, self._amounts @ self.reference.one))
 
     def rms(self, c: np.ndarray) -> float:
         """About the root of the mean of c². Collective."""

@@ -93,9 +93,16 @@ def _outward(spaces: Spaces) -> tuple[np.ndarray, np.ndarray]:
 _latest = weakref.WeakKeyDictionary[State, Wind]()
 
 
+def velocity_of(state: State) -> Wind:
+    """`wind_of`, which in a body of revolution is the flux density, over R. Collective."""
+    wind = wind_of(state)
+    return Wind(wind.spaces, state.revolved.meridional()) if state.revolved else wind
+
+
 def wind_of(state: State) -> Wind:
     """That of a problem's present `u`; the same object while that is unchanged. Collective."""
     spaces = state.equations.discretisation.spaces
+    state.adopt_edits()
     u = state.u.x.array
     wind = _latest.get(state)
     changed = not wind or wind.spaces is not spaces or not np.array_equal(wind.source, u)
