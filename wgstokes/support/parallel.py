@@ -90,7 +90,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as raised:
         error = raised
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    first = int(_reduced(comm, comm.size if error is None else comm.rank, MPI.MIN))
     if first < comm.size:
         copy = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
         raise error if error is not None and comm.rank == first else copy
@@ -103,9 +103,17 @@ def _portable(error: Exception | None) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
+def _reduced(comm: MPI.Comm, number: float, operation: MPI.Op) -> float:
+    """As `comm.allreduce`, which would pickle the number and send it up and down a tree."""
+    buffer = np.array([number], dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, buffer, operation)
+    return float(buffer[0])
+
+
 def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
     """Whether any flag is set on any rank."""
-    return comm.allreduce(bool(flags.any() if isinstance(flags, np.ndarray) else flags), MPI.LOR)
+    is_set = bool(flags.any() if isinstance(flags, np.ndarray) else flags)
+    return bool(_reduced(comm, is_set, MPI.MAX))
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> np.ndarray:
