@@ -114,6 +114,21 @@ volume = 0.01
     assert (results / "fields.png").stat().st_size > 10_000
 
 
+def test_a_body_of_revolution_at_rest(command, folder):
+    text = f"""
+        mesh.path = "{DATA / "square_order1_v4_text.msh"}"
+        fluid = {{ viscosity = 1, axisymmetric = true, f = [0, -3] }}
+        boundaries = [{{ type = "NoSlip" }}]
+        output = {{ pictures = false, probes.middle = [0.5, 0.25] }}
+    """
+    status, report = command(write_on_root(folder / "case.toml", text))
+    assert status == 0, report
+    with open(folder / "case_results" / "history.csv", encoding="utf-8") as file:
+        (row,) = csv.DictReader(file)
+    assert float(row["p(middle)"]) == pytest.approx(0.75)
+    assert abs(float(row["u_r(middle)"])) < 1e-10
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize("kind", [signal.SIGTERM, signal.SIGUSR1])
 def test_a_signal_saves_a_checkpoint_and_stops(kind, command, folder):

@@ -1,11 +1,12 @@
 """Bodies of revolution, against exact solutions and published values."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import scipy.special
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_rectangle
+from dolfinx.mesh import create_mesh, create_rectangle
 from helpers import comm, unit_mesh
 from ufl import div, dot, dx, grad
 
@@ -71,6 +72,29 @@ def test_the_order_and_a_gradient_force(degree):
     assert problem.solve()[0].x.array == pytest.approx(before, abs=1e-7)
 
 
+@pytest.mark.slow
+def test_a_sphere_in_a_sphere_on_curved_cells():
+    """The exact drag is Haberman and Sayre's, for radii of 1 and 2."""
+    radii, angles = np.meshgrid(np.linspace(1, 2, 9), np.linspace(0, np.pi, 25), indexing="ij")
+    x = np.column_stack([(radii * np.sin(angles)).ravel(), (radii * np.cos(angles)).ravel()])
+    first = (50 * np.arange(4)[:, None] + 2 * np.arange(12)).reshape(-1, 1)
+    cells = np.vstack([first + np.array([0, 2 * a, 52, a + 26, 26, a]) for a in (1, 25)])
+    element = basix.ufl.element("P", "triangle", 2, shape=(2,))
+    mine = slice(None if comm.rank == 0 else 0)
+    mesh = create_mesh(comm, cells[mine], ufl.Mesh(element), x[mine])
+
+    def inner(x):
+        return np.hypot(x[0], x[1]) < 1.01
+
+    for stress in ("gradient", "symmetric"):
+        bcs = [wg.Velocity((0, 1), inner), wg.NoSlip()]
+        problem = wg.StokesProblem(mesh, axisymmetric=True, bcs=bcs, stress=stress)
+        problem.solve()
+        factor = (1 - 1 / 32) / (1 - 9 / 8 + 5 / 16 - 9 / 128 + 1 / 64)
+        assert problem.force(inner)[1] == pytest.approx(-6 * np.pi * factor, rel=1e-3)
+        assert problem.errors(0, 0).divergence_l2 < 1e-10
+
+
 def test_womersleys_flow_and_a_restart(folder):
     def run():
         time = fem.Constant((mesh := section(8, m=2)), 0.0)
@@ -96,6 +120,7 @@ def test_womersleys_flow_and_a_restart(folder):
     assert other.u.x.array == pytest.approx(problem.u.x.array, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_shear_law_and_a_term():
     """A power-law fluid has Q = πn/(3n + 1) · (G/2K)^(1/n); and a term equals a resistance."""
     inlet = wg.Pressure(4, at(1, 0))

@@ -254,6 +254,12 @@ def test_nozzle(demo, tmp_path):
     assert speeds == pytest.approx(measured, rel=0.15)  # the laboratories differ by up to 0.1
 
 
+@pytest.mark.slow
+def test_vortex_breakdown(demo):
+    stops = demo("vortex_breakdown").partition("stops at z = ")[2].split()[:4]
+    assert list(map(float, stops)) == pytest.approx([0.420, 0.775, 0.955, 1.117], abs=0.01)
+
+
 def test_electroosmosis(demo):
     assert number_after("relative error", demo("electroosmosis", "--cells", 16)) < 5e-3
 

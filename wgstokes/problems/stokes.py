@@ -143,6 +143,8 @@ class StokesProblem(HasState, WarnsOfTypos):
         options = Options(mesh.comm, petsc_options, petsc_options_prefix, rtol)
         if swirl and not axisymmetric:
             raise ValueError("swirl is that of a body of revolution; add axisymmetric=True")
+        if axisymmetric and method == "auto":  # the preconditioner is far too stiff beside the axis
+            method = "direct"
         spaces = spaces_on(mesh, degree + bool(axisymmetric), quadrature_degree)
         coordinates = Cylindrical(spaces, swirl) if axisymmetric else Coordinates(spaces)
         self._regions = Regions(spaces, facet_tags, groups)

@@ -37,7 +37,7 @@ class Unknown(WarnsOfTypos):
             function, the problem's `u`, `p` and `grad(u)`, and any other function.
         mass: Another such form, without the flow's functions. Without it, the equation is a
             constraint.
-        bcs: DOLFINx's `DirichletBC`s on that space, or on its parts.
+        bcs: A list of DOLFINx's `DirichletBC`, on that space, or on its parts.
     """
 
     def __init__(
