@@ -31,9 +31,24 @@ ON_RANKS = ["support/", "bad_", "faulty", "nothing_lost", "checkpoint", "continu
 ON_RANKS += ["test_study", "test_stability", "test_unknowns", "test_ports", "[2-0-", "[2-1-"]
 
 
+# Single cases that each take ten seconds or more from a cold cache.
+DEAR = """
+    test_the_steps_of_the_dockerfile test_examples[tutorial_3d] test_orr_and_sommerfeld
+    test_other_register_widths_give_the_same_flow[8] test_the_same_answer[3]
+    test_ports_on_curved_cells[3] test_in_2d_the_velocity_ignores_the_rotation[24-1e-06]
+    test_every_datum_of_an_open_domain[3-iterative-StokesProblem] test_ekmans_spiral[direct]
+    test_polynomials[direct-2-4] test_polynomials[iterative-3-3] test_example_1
+    test_beats_go_on_until_they_repeat[3] test_both_operators_equal_the_plain_one[3-3]
+    test_permeability[2-51.53-0.001] test_mantle_convection[1a-values0]
+    test_it_equals_the_flow_under_its_force[iterative-sphere_array-1]
+    test_divergence_free_and_pressure_robust[iterative-3-2] test_a_locator_of_interior_facets[3]
+""".split()  # noqa: SIM905
+DEAR += [f"test_any_history_gives_the_answer_of_a_new_problem[{n}]" for n in (5, 6, 18, 19, 21)]
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """With --quick, thin dimension × solver, and never any other parameter.
+    """With --quick, leave out the `DEAR` cases, and thin dimension × solver.
 
     One rank runs every test; one with both fixtures only in 2D with the direct solver and in 3D
     with the iterative one. Several ranks add 2D with the iterative solver, for the tests that have
@@ -49,6 +64,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def _is_thinned(item):
+    if item.name in DEAR:
+        return True
     parameters = dict(getattr(getattr(item, "callspec", None), "params", {}))
     if parameters.get("dim") == 3 and item.get_closest_marker("plane"):
         return True
