@@ -9,7 +9,7 @@ RUN := PATH="$(CURDIR)/$(VENV)/bin:$$PATH"
 TIMEOUT := $(if $(shell command -v timeout),timeout 3600)
 PARALLEL := $(RUN) $(TIMEOUT) mpirun -n 2 python -m mpi4py
 
-.PHONY: demo test test-slow mutate lint bench
+.PHONY: demo test test-slow mutate lint docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demos
@@ -33,6 +33,9 @@ lint: $(VENV)/has-lint
 	$(RUN) mypy
 	$(RUN) lint-imports
 	$(RUN) hadolint Dockerfile
+
+docs: $(VENV)/has-docs
+	$(RUN) python scripts/manual.py
 
 bench: $(VENV)/has-demos $(VENV)/ngsolve/has-ngsolve
 	$(RUN) python benchmarks/compare.py --ngsolve $(VENV)/ngsolve/bin/python
