@@ -159,7 +159,7 @@ def _named_column(headers: list[list[str]], name: str, path: Path) -> int:
         }
         if len(found) == 1:
             return found.pop()
-    names = ", ".join(map(repr, headers[0])) if headers else "no header"
+    names = ", ".join(map(repr, headers[0])) if headers else "no header that fits its numbers"
     raise ValueError(
         f"{path} has no one column {name!r}; it has {names}, so give one of those, or a number"
     )
