@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
@@ -280,7 +281,7 @@ class Equations:
         developed = [port for port in boundary.inlets if port.profile == "developed"]
         if not developed or not anywhere(spaces.comm, material.friction):
             return np.zeros(len(boundary.slip))
-        viscosity = material.viscosity
+        viscosity = self._sampled(self._viscosity_itself)
         if rheology:  # at about the shear rate on the wall of the fastest inlet
             rates = [
                 abs(p.inflow.mean_on(p.sides)) / p.place[0] ** spaces.dim
@@ -291,6 +292,9 @@ class Equations:
                 np.full(rheology.volumes.shape, _WALL_RATE * max(rates) or 1)
             )
         friction = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
+        corners = simplex.vertices(spaces.dim - 1)
+        x = spaces.cells.facet_positions(corners, *spaces.split(boundary.slip))
+        friction = friction * boundary.coordinates.weight(x[:, :, 0].mean(axis=1))
         return friction / cell_means(spaces, viscosity)[spaces.split(boundary.slip)[0]]
 
     def _plain_material(self, viscosity: np.ndarray) -> Material:
