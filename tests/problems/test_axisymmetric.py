@@ -7,7 +7,7 @@ import scipy.special
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_mesh, create_rectangle
-from helpers import comm, unit_mesh
+from helpers import DATA, comm, unit_mesh
 from ufl import div, dot, dx, grad
 
 import wgstokes as wg
@@ -186,6 +186,45 @@ def test_taylor_couette_flow():
         rates.append(rate.real)
     assert rates[0] < 0 < rates[1] and mode.ufl_shape == (3,)
     assert problem.torque(at(0, 1)) == pytest.approx(-16 * np.pi / 3 / 68.3 * height, rel=1e-5)
+
+
+def test_a_developed_profile_beside_a_wall_with_friction():
+    bcs = [wg.FlowRate(np.pi, at(1, 0)), wg.Pressure(on=at(1, 1)), wg.Slip(friction=2)]
+    problem = wg.StokesProblem(section(3), axisymmetric=True, bcs=bcs)
+    problem.solve()
+    assert problem.errors(lambda x: (0, (4 - 2 * x[0] ** 2) / 3), 0).velocity_l2 < 1e-9
+
+
+def run_of_format_4(steps):
+    """It has each kind of record that the other stored checkpoints lack."""
+    inlet = wg.Velocity(lambda x: (0, 1 - x[0] ** 2, x[0] * (1 - x[0])), at(1, 0))
+    bcs = [inlet, wg.Coronary([1, 2, 3], [0.1, 0.2], at(1, 1)), wg.NoSlip()]
+    problem = wg.NavierStokesProblem(section(3), axisymmetric=True, swirl=True, bcs=bcs)
+    tracers, means = (
+        wg.Particles(problem, [(0.2, 0.1)]),
+        wg.Average(problem.u, period=0.2, phases=2),
+    )
+    stepper = wg.TimeStepper(problem, 0.1, carry=[tracers, means])
+    for _ in range(steps):
+        stepper.step()
+        tracers.release([(0.5, 0.1)])
+
+    def results():
+        stepper.step()
+        fields = [wg.evaluate(u, (0.4, 0.3)) for u in (problem.u, *means.phase_means)]
+        states = problem.circuit_state(at(1, 1))
+        return np.concatenate([*fields, states, tracers.release_times, *tracers.positions])
+
+    return stepper, results
+
+
+def test_its_stored_checkpoint_stays_readable():
+    path = DATA / "checkpoint_format4_axisymmetric.npz"
+    stepper, results = run_of_format_4(0)
+    stepper.restore(path)
+    assert results() == pytest.approx(run_of_format_4(3)[1](), abs=1e-6)
+    with pytest.raises(ValueError, match="axisymmetric=True"):
+        wg.TimeStepper(wg.StokesProblem(section(3), degree=3), 0.1).restore(path)
 
 
 def test_what_is_refused():

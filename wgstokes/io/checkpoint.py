@@ -25,6 +25,7 @@ __all__ = ["Record", "Run", "Snapshot", "load", "save"]
 
 FORMAT_VERSION = 4
 _SINCE_FORMAT_3 = ("capacitor_places", "port_places", "speeds")
+_OPTIONAL = ("refusals", "axisymmetric")
 
 _CELLS_AT_ONCE = 1 << 14
 _SAME_PLACE, _ROUNDING = 1e-7, 1e-14  # of a cell's least height, and of its coordinates
@@ -179,7 +180,7 @@ def _read_header(file: Path) -> dict[str, np.ndarray]:
                 raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
             names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
             names = [name for name in names if version > 2 or name not in _SINCE_FORMAT_3]
-            names = [name for name in names if name != "refusals" or name in arrays]
+            names = [name for name in names if name not in _OPTIONAL or name in arrays]
             names += [n for n in arrays if n.startswith("carried") and not n.endswith("_values")]
             return {name: arrays[name] for name in ("format_version", "sizes", *names)}
     except (zipfile.BadZipFile, KeyError, MemoryError) as error:

@@ -19,6 +19,7 @@ class Run:
         capacitor_places, port_places: Rows from `place_of`; None before format 3.
         speeds: (n, 1 + quantities), the latest times and sizes, if a tolerance chose the steps.
         refusals: (n, 3 + quantities), the end, length, error and sizes of steps that it refused.
+        axisymmetric: Whether the velocities are the flux densities of a body of revolution.
     """
 
     start: float
@@ -33,6 +34,7 @@ class Run:
     port_places: np.ndarray | None = None
     speeds: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     refusals: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
+    axisymmetric: bool = False
 
 
 @dataclass(frozen=True)

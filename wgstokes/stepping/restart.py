@@ -52,6 +52,7 @@ def save(path: str | PathLike[str], state: State, progress: Progress) -> None:
         port_places=boundary.places,
         speeds=speeds,
         refusals=refusals,
+        axisymmetric=boundary.coordinates.is_revolved,
     )
     checkpoint.save(
         path,
@@ -68,6 +69,10 @@ def load(path: str | PathLike[str], equations: Equations) -> tuple[Progress, Por
     snapshot = checkpoint.load(path, spaces.unjoined)
     boundary = discretisation.boundary
     run = snapshot.run
+    if run.axisymmetric != boundary.coordinates.is_revolved:
+        raise ValueError(
+            f"{path} is from a problem with axisymmetric={run.axisymmetric}; restart with the same"
+        )
     if run.port_places is None or run.capacitor_places is None:  # ports were kept by their order
         if len(run.port_unknowns) not in (0, len(boundary.ports)):
             raise ValueError(
