@@ -31,19 +31,45 @@ ON_RANKS = ["support/", "bad_", "faulty", "nothing_lost", "checkpoint", "continu
 ON_RANKS += ["test_study", "test_stability", "test_unknowns", "test_ports", "[2-0-", "[2-1-"]
 
 
-# Single cases that each take ten seconds or more from a cold cache.
-DEAR = """
-    test_the_steps_of_the_dockerfile test_examples[tutorial_3d] test_orr_and_sommerfeld
-    test_other_register_widths_give_the_same_flow[8] test_the_same_answer[3]
-    test_ports_on_curved_cells[3] test_in_2d_the_velocity_ignores_the_rotation[24-1e-06]
-    test_every_datum_of_an_open_domain[3-iterative-StokesProblem] test_ekmans_spiral[direct]
-    test_polynomials[direct-2-4] test_polynomials[iterative-3-3] test_example_1
-    test_beats_go_on_until_they_repeat[3] test_both_operators_equal_the_plain_one[3-3]
-    test_permeability[2-51.53-0.001] test_mantle_convection[1a-values0]
-    test_it_equals_the_flow_under_its_force[iterative-sphere_array-1]
-    test_divergence_free_and_pressure_robust[iterative-3-2] test_a_locator_of_interior_facets[3]
-""".split()  # noqa: SIM905
-DEAR += [f"test_any_history_gives_the_answer_of_a_new_problem[{n}]" for n in (5, 6, 18, 19, 21)]
+# Cases that are dear from a cold cache, by the start of their names.
+DEAR = (
+    "test_the_steps_of_the_dockerfile",
+    "test_examples[tutorial_3d]",
+    "test_orr_and_sommerfeld",
+    "test_other_register_widths_give",
+    "test_the_same_answer[3]",
+    "test_ports_on_curved_cells[3]",
+    "test_in_2d_the_velocity_ignores_the_rotation[24-1e-06]",
+    "test_every_datum_of_an_open_domain[3-",
+    "test_ekmans_spiral[direct]",
+    "test_polynomials[direct-2-4]",
+    "test_polynomials[iterative-2-4]",
+    "test_polynomials[iterative-3-3]",
+    "test_poiseuille_flow_and_its_forces[3-iterative-3]",
+    "test_layered_couette_flow[3-iterative-3]",
+    "test_iterations_hardly_grow_with_16_times_the_unknowns[3-3-3-8]",
+    "test_norm_equivalence_and_inf_sup_do_not_depend_on_h[2-4-",
+    "test_beats_go_on_until_they_repeat[3]",
+    "test_both_operators_equal_the_plain_one[3-3]",
+    "test_it_equals_the_flow_under_its_force[iterative-sphere_array-1]",
+    "test_divergence_free_and_pressure_robust[iterative-3-2]",
+    "test_a_locator_of_interior_facets[3]",
+    "test_the_answer_does_not_depend_on[2-5-",
+    "test_a_steady_flow_stays_put[iterative-0.",
+    "test_shear_laws[iterative]",
+    "test_a_body_of_revolution_at_rest",
+    "test_mumps_has_room_on_three_ranks",
+    "test_the_cavity_at_re_1000_from_rest",
+    "test_a_moved_mesh_is_noticed_and_a_new_problem_sees_it[3]",
+    "test_kovasznay_flow[3-8-",
+    "test_taylor_green_vortices_decay",
+    "test_a_huge_gradient_changes_nothing[3-iterative-curved_mesh]",
+    "test_order_in_space_at_any_peclet_number[3-1-4-curved_mesh]",
+    *(
+        f"test_any_history_gives_the_answer_of_a_new_problem[{seed}]"
+        for seed in (5, 6, 7, 9, 10, 12, 16, 18, 19, 20, 21)
+    ),
+)
 
 
 @pytest.hookimpl(trylast=True)
@@ -64,7 +90,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def _is_thinned(item):
-    if item.name in DEAR:
+    if item.name.startswith(DEAR):
         return True
     parameters = dict(getattr(getattr(item, "callspec", None), "params", {}))
     if parameters.get("dim") == 3 and item.get_closest_marker("plane"):

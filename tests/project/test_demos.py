@@ -53,6 +53,7 @@ def column(path, name, **where):
     return [float(row[name]) for row in rows]
 
 
+@pytest.mark.slow
 def test_example_1(demo, tmp_path):
     assert demo("example1", "--degree", 2, "--levels", 3, 4, ranks=2).count("velocity_l2") == 1
     expected = column(DATA / "expected_errors.csv", "energy", example="1", degree="2")[:2]
@@ -103,12 +104,14 @@ def test_mesh_file(demo):
     assert number_after("resistance", text) == pytest.approx(12)  # of plane Poiseuille flow
 
 
+@pytest.mark.slow
 def test_confined_cylinder(demo, tmp_path):
     demo("confined_cylinder", "--degree", 3)
     drag = column(tmp_path / "confined_cylinder.csv", "drag")
     assert drag == pytest.approx([132.35745], rel=2e-5)
 
 
+@pytest.mark.slow
 def test_solcx(demo):
     assert number_after("‖u‖ =", demo("solcx")) == pytest.approx(1.2618886364e-3, rel=1e-7)
 
@@ -184,6 +187,7 @@ def test_blood_flow(demo):
     ("dim", "drag", "tolerance"),
     [(2, 51.53, 1e-3), pytest.param(3, 4.292, 5e-3, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_permeability(demo, dim, drag, tolerance):
     text = demo("permeability", "--dim", dim, ranks=2)
     assert number_after("drag", text) == pytest.approx(drag, rel=tolerance)
@@ -197,6 +201,7 @@ def test_permeability(demo, dim, drag, tolerance):
         pytest.param("2a", (10.066, 480.4334), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_mantle_convection(demo, case, values):
     text = demo("mantle_convection", "--cases", case)
     assert [number_after(f"{case}: {name}", text) for name in ("Nu", "v_rms")] == pytest.approx(
@@ -242,6 +247,7 @@ def test_heartbeat(demo, case, tmp_path):
         assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_taylor_green(demo):
     text = demo("taylor_green", "--cells", 5, "--until", 0.3)
     assert number_after("first dissipation", text) == pytest.approx(0.75 / 1600, rel=0.01)
@@ -260,10 +266,12 @@ def test_vortex_breakdown(demo):
     assert list(map(float, stops)) == pytest.approx([0.420, 0.775, 0.955, 1.117], abs=0.01)
 
 
+@pytest.mark.slow
 def test_electroosmosis(demo):
     assert number_after("relative error", demo("electroosmosis", "--cells", 16)) < 5e-3
 
 
+@pytest.mark.slow
 def test_closed_loop(demo):
     text = demo("closed_loop", "--beats", 1, "--steps", 40)
     assert number_after("has changed by", text) < 1e-10
