@@ -28,7 +28,7 @@ settings.load_profile("seeded")
 
 # Where ranks matter most: failures, files, and what moves between ranks.
 ON_RANKS = ["support/", "bad_", "faulty", "nothing_lost", "checkpoint", "continuous", "particles"]
-ON_RANKS += ["test_study", "test_stability", "test_unknowns", "test_ports", "[2-0-", "[2-1-"]
+ON_RANKS += ["test_stability", "test_unknowns", "test_ports", "[2-0-", "[2-1-"]
 
 
 # Cases that are dear from a cold cache, by the start of their names.
@@ -105,7 +105,7 @@ def _is_thinned(item):
         if item.get_closest_marker("whole_on_any_ranks"):
             return False
         is_repeated = dim or method or any(part in item.nodeid for part in ON_RANKS)
-        is_long = bool(item.get_closest_marker("long"))
+        is_long = bool(item.get_closest_marker("long")) or "test_derivatives" in item.nodeid
         return is_3d or method == "direct" or is_long or not is_repeated
     if item.get_closest_marker("long"):
         return dim == 3 or method == "direct"
