@@ -6,6 +6,7 @@ the plane ones, and the axis is a wall for w. Each coefficient takes a power of 
 term completes the viscous one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics import user_forms
 from wgstokes.physics.field import Data, Field
@@ -49,6 +51,17 @@ class Coordinates:
     def weight(self, r: np.ndarray) -> np.ndarray:
         """R at points with the first coordinates r."""
         return np.ones_like(r)
+
+    @functools.cached_property
+    def cell_weights(self) -> np.ndarray:
+        """R at the centre of each cell."""
+        return self.weight(self.spaces.cells.nodes[:, :, 0].mean(axis=1))
+
+    def side_weights(self, sides: np.ndarray) -> np.ndarray:
+        """R at the centre of each of some sides."""
+        corners = simplex.vertices(self.spaces.dim - 1)
+        x = self.spaces.cells.facet_positions(corners, *self.spaces.split(sides))
+        return self.weight(x[:, :, 0].mean(axis=1))
 
     def weighted(self, field: Field, power: int) -> Field:
         """A datum times a power of R."""

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
@@ -220,7 +219,7 @@ class Equations:
         density = self.density()
         circuits = discretisation.circuits.law(rate, past_states, held_states)
         material = replace(
-            self._plain_material(self._sample_viscosity()),
+            self._plain_material(self._sampled(self._viscosity)),
             friction=discretisation.boundary.friction(),
             port_resistance=circuits.resistance,
             port_coupling=circuits.coupling,
@@ -292,18 +291,13 @@ class Equations:
                 np.full(rheology.volumes.shape, _WALL_RATE * max(rates) or 1)
             )
         friction = material.friction[:, 0] * math.sqrt(math.factorial(spaces.dim - 1))
-        corners = simplex.vertices(spaces.dim - 1)
-        x = spaces.cells.facet_positions(corners, *spaces.split(boundary.slip))
-        friction = friction * boundary.coordinates.weight(x[:, :, 0].mean(axis=1))
+        friction *= boundary.coordinates.side_weights(boundary.slip)
         return friction / cell_means(spaces, viscosity)[spaces.split(boundary.slip)[0]]
 
     def _plain_material(self, viscosity: np.ndarray) -> Material:
         nothing = np.zeros((self.discretisation.spaces.cells.count, 1))
         smooth = bool(self.rheology or self.own_terms)
         return Material(viscosity, nothing, nothing[:0], self.symmetric, smooth=smooth)
-
-    def _sample_viscosity(self) -> np.ndarray:
-        return self._sampled(self._viscosity)
 
     def _sampled(self, field: Field) -> np.ndarray:
         return field.remember("values", lambda: sample(self.discretisation.spaces, field))

@@ -59,7 +59,7 @@ class FlowSteps:
         spaces = discretisation.spaces
         dofs = spaces.velocity_from(spaces.unjoined, self._state.u.x.array)[spaces.velocity_dofs]
         integrals = np.einsum("cai,ci->ca", discretisation.velocity_integrals, dofs)
-        weights = discretisation.boundary.coordinates.weight(spaces.cells.nodes[:, :, 0].mean(1))
+        weights = discretisation.boundary.coordinates.cell_weights
         u = integrals / (weights * spaces.cells.volumes)[:, None]
         rates = np.abs(np.einsum("cfa,ca->cf", spaces.cells.barycentric_gradients, u))
         return largest(spaces.comm, rates) * dt * (spaces.degree + 1) ** 2 / 2

@@ -105,7 +105,7 @@ class ConvectiveTerm:
         coordinates = discretisation.boundary.coordinates
         self.forms = _forms(coordinates.is_revolved)
         self.means = density.means
-        self.density = density.means / coordinates.weight(spaces.cells.nodes[:, :, 0].mean(1)) ** 2
+        self.density = density.means / coordinates.cell_weights**2
         self.variation = density.variation
         curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)

@@ -68,8 +68,7 @@ def _developed(
     rubbing = boundary.slip[slip_friction > 0]
     rims = inside[nodes_on(boundary.slip[slip_friction > 0])]
     rubs = _rim_masses(spaces, rubbing, rims, element.basix_element, on_facets)
-    middles = spaces.cells.facet_positions(simplex.vertices(spaces.dim - 1), *spaces.split(rubbing))
-    rubs *= boundary.coordinates.weight(middles[:, :, 0].mean(axis=1))[:, None, None]
+    rubs *= boundary.coordinates.side_weights(rubbing)[:, None, None]
     if not anywhere(comm, (inside & held).any() or rubs.any()):
         return np.ones(ds.shape)
     free = np.flatnonzero((inside & ~held)[: dofmap.index_map.size_local])
