@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable
 
 import ffcx
@@ -35,6 +36,11 @@ _OPTIONS = {name: option[1] for name, option in ffcx.options.FFCX_DEFAULT_OPTION
 _OPTIONS |= {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 _symbols = functools.cache(Symbols)
+
+
+def _flags() -> list[str]:
+    """On a few cells, as in the tests, optimising a form takes longer than it saves."""
+    return os.environ.get("WGSTOKES_FORM_FLAGS", "-ftree-vectorize").split()
 
 
 class LocalForm:
@@ -73,7 +79,7 @@ class LocalForm:
         library = build(
             repr((form.signature(), rules, ffcx.__version__, _OPTIONS, _LOOP)),
             source,
-            ["-ftree-vectorize", "-I", ffcx.codegeneration.get_include_path()],
+            [*_flags(), "-I", ffcx.codegeneration.get_include_path()],
         )
         names = {id(symbol): name for name, symbol in vars(symbols).items()}
         return library, form, [names[id(coefficient)] for coefficient in form.coefficients()]
