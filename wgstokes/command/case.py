@@ -14,8 +14,6 @@ from dolfinx.io.gmsh import MeshData
 from wgstokes.command import schema, units
 from wgstokes.command.schema import Place, choice, count, flag, listed, number, positive, table
 from wgstokes.command.summary import boundary_tags, read_tagged
-from wgstokes.io.meshes.names import NameOrTag
-from wgstokes.io.meshes.source import as_text
 from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.conditions import Circuit, Condition
 from wgstokes.physics.rheology import Carreau, PowerLaw
@@ -24,6 +22,7 @@ from wgstokes.results.sections import Section
 from wgstokes.support import limits
 from wgstokes.support.arguments import is_finite
 from wgstokes.support.parallel import shared_errors
+from wgstokes.support.text import NameOrTag, as_text
 from wgstokes.transport.conditions import ScalarCondition
 
 FORMAT = 1

@@ -18,7 +18,6 @@ from wgstokes.command.case import read_case
 from wgstokes.command.study import Study
 from wgstokes.command.summary import keys_of, read_tagged, summary
 from wgstokes.command.template import template
-from wgstokes.io.meshes.names import NameOrTag
 from wgstokes.io.series import write
 from wgstokes.physics.conditions import FlowRate, NoSlip, Pressure
 from wgstokes.pictures.plot import plot
@@ -26,6 +25,7 @@ from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.files import on_root
 from wgstokes.support.parallel import others_follow
+from wgstokes.support.text import NameOrTag
 
 _EXAMPLE = """example:
   python -m wgstokes vessel.msh --scale 1e-3                        # look at the mesh

@@ -13,10 +13,10 @@ from dolfinx.io.gmsh import MeshData
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.facets import Facets
 from wgstokes.geometry.quality import worst_cell
-from wgstokes.io.meshes.names import NameOrTag
 from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.meshes.tagging import tag_boundary
 from wgstokes.support.parallel import accumulate, anywhere, largest, total
+from wgstokes.support.text import NameOrTag
 
 _BINS = np.geomspace(1, 1e12, 12_000)  # quantiles to 0.3%, without gathering the cells
 _ANGLE = 40.0  # between the patches of a mesh that has no tags

@@ -11,7 +11,7 @@ from dolfinx.io.gmsh import MeshData
 from wgstokes.command.case import FORMAT
 from wgstokes.command.summary import boundary_keys, keys_of, summary
 from wgstokes.geometry.cells import Cells
-from wgstokes.io.meshes.names import NameOrTag
+from wgstokes.support.text import NameOrTag
 
 _FLUID = """
 [fluid]

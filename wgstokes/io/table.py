@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from wgstokes.io.meshes.source import as_text, as_utf8
 from wgstokes.support import limits
+from wgstokes.support.text import as_text, as_utf8
 
 _LINES_FOR_SEPARATOR = 2000  # at each end of a file; reading all of it five ways would be slow
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")

@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from wgstokes.io.meshes.source import as_text, contents, limit_for, too_large
+from wgstokes.io.meshes.source import contents, limit_for, too_large
+from wgstokes.support.text import as_text
 
 _DEEPEST = 8  # of files that include files
 _COST_OF_A_FILE = 1 << 12  # in bytes, besides its own, so that empty ones count too

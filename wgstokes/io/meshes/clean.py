@@ -8,9 +8,10 @@ import basix
 import numpy as np
 
 from wgstokes.geometry import simplex
-from wgstokes.io.meshes.names import NameOrTag, with_tags
+from wgstokes.io.meshes.names import with_tags
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh, group_rows
 from wgstokes.io.meshes.split import into_simplices
+from wgstokes.support.text import NameOrTag
 
 
 @dataclass(frozen=True)

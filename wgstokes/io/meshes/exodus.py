@@ -9,7 +9,8 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh, group_rows
-from wgstokes.io.meshes.source import Hdf5, as_text
+from wgstokes.io.meshes.source import Hdf5
+from wgstokes.support.text import as_text
 
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "PYR": "pyramid"}
 _SHAPES |= {"WED": "wedge", "HEX": "hexahedron", "SPH": "vertex"}

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from wgstokes.io.meshes.raw import DIMENSIONS, UNKNOWN_CELLS, Block, Group, RawMesh
-from wgstokes.io.meshes.source import as_text, limit_for, too_large
+from wgstokes.io.meshes.source import limit_for, too_large
+from wgstokes.support.text import as_text
 
 _MEDIT = ["Vertices", "Edges", "Triangles", "Quadrilaterals", "Tetrahedra", "Prisms", "Pyramids"]
 _MEDIT += ["Hexahedra", "Hexaedra"]

@@ -5,7 +5,8 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from wgstokes.io.meshes.source import Hdf5, as_utf8
+from wgstokes.io.meshes.source import Hdf5
+from wgstokes.support.text import as_utf8
 
 _HEAD = 1 << 12  # bytes, in which each of these signs lies
 # The suffix of each format that is read, by how its files begin.

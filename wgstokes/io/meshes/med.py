@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh
-from wgstokes.io.meshes.source import as_text, limit_for, too_large
+from wgstokes.io.meshes.source import limit_for, too_large
+from wgstokes.support.text import as_text
 
 # Except in H27, the further nodes lie between the same corners as in VTK.
 _TYPES = {"vertex": "PO1", "line": "SE2 SE3", "triangle": "TR3 TR6 TR7", "quad": "QU4 QU8 QU9"}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, Group, RawMesh, runs
-from wgstokes.io.meshes.source import as_text, as_utf8
+from wgstokes.support.text import as_text, as_utf8
 
 # gmsh's element types, for each shape, with their numbers of nodes.
 _SHAPES = {

@@ -1,21 +1,12 @@
 """Give each name in a file exactly one tag."""
 
 import unicodedata
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from wgstokes.io.meshes.raw import SIMPLICES, Block, Group, RawMesh
 from wgstokes.io.meshes.split import boundary_facets
-
-
-class NameOrTag(str):
-    """A word from a command line, where a name may look like a number."""
-
-    def among(self, names: Collection[str]) -> int | str:
-        """The name, if it is one of these; or else the tag, if it is a number."""
-        return int(self) if self not in names and self.removeprefix("-").isdecimal() else str(self)
 
 
 def with_tags(raw: RawMesh, cells: np.ndarray) -> RawMesh:

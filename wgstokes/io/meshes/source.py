@@ -1,6 +1,5 @@
 """A file's contents, however they were saved: packed or not, in any encoding and line ends."""
 
-import codecs
 import gzip
 import io
 import re
@@ -13,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from wgstokes.support.memory import free_memory
+from wgstokes.support.text import as_text
 
 _SHARE_OF_MEMORY = 0.25  # that a file may take, as parsing it takes several times its size
 # Meshes pack by a factor of 3 to 30. No file may unpack to more than the sum of these.
@@ -71,24 +71,6 @@ def _gunzip(packed: bytes) -> bytes:
         return gzip.decompress(packed)
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"it is truncated or damaged ({error}); copy it again") from None
-
-
-def as_utf8(data: bytes) -> bytes:
-    """Without a byte-order mark, and recoded if it is UTF-16. Binary data stay as they are."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16").encode()
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def as_text(data: bytes) -> str:
-    """Text with plain line ends and spaces."""
-    data = as_utf8(data).replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b"\t", b" ")
-    try:
-        return data.rstrip(b"\x1a").decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")  # what older programs write on Windows
 
 
 def as_xml(data: bytes) -> str:

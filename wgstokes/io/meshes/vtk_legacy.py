@@ -9,7 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from wgstokes.io.meshes.raw import RawMesh, grid_cells, grid_points, runs
-from wgstokes.io.meshes.source import as_text, limit_for, too_large
+from wgstokes.io.meshes.source import limit_for, too_large
 from wgstokes.io.meshes.vtk_cells import (
     POLYGON,
     POLYLINE,
@@ -17,6 +17,7 @@ from wgstokes.io.meshes.vtk_cells import (
     groups_among,
     tags_among,
 )
+from wgstokes.support.text import as_text
 
 _NUMBERS = {"char": "i1", "short": "i2", "int": "i4", "long": "i8", "vtkidtype": "i4"}
 _NUMBERS |= {f"unsigned_{name}": kind.replace("i", "u") for name, kind in _NUMBERS.items()}
