@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, Phase, settings
 DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (300, "seconds")
 # The tests' own forms run on a few cells, so compiling them is all that costs.
 DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "flags")
+os.environ.setdefault("WGSTOKES_FORM_FLAGS", "-O0")
 
 # Seeded, and without shrinking, so that all ranks draw the same examples.
 settings.register_profile(
