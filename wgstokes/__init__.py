@@ -10,6 +10,7 @@ from wgstokes.support import installation as _  # noqa: F401 - it checks DOLFINx
 from wgstokes import forms
 from wgstokes.io.meshes.read import read_mesh
 from wgstokes.io.meshes.refine import refine
+from wgstokes.io.meshes.summary import describe_mesh
 from wgstokes.io.meshes.tagging import tag_boundary
 from wgstokes.io.series import TimeSeries, write
 from wgstokes.physics.conditions import (
@@ -33,9 +34,11 @@ from wgstokes.problems.stokes import StokesProblem
 from wgstokes.results.probes import evaluate, sample_line
 from wgstokes.results.sections import Section
 from wgstokes.solvers.stopping import ConvergenceError
+from wgstokes.stepping.periodic import PeriodicState
 from wgstokes.stepping.stepper import TimeStepper
 from wgstokes.support.parallel import end_all_ranks_on_uncaught_errors
 from wgstokes.transport.conditions import Influx, Transfer, Value
+from wgstokes.transport.inlet import InletTracers
 from wgstokes.transport.particles import Particles
 from wgstokes.transport.scalar import Scalar
 from wgstokes.transport.statistics import Average, WallStatistics
@@ -56,10 +59,12 @@ __all__ = [
     "Coronary",
     "FlowRate",
     "Influx",
+    "InletTracers",
     "NavierStokesProblem",
     "NoSlip",
     "Particles",
     "Periodic",
+    "PeriodicState",
     "PowerLaw",
     "Pressure",
     "Scalar",
@@ -77,6 +82,7 @@ __all__ = [
     "WallStatistics",
     "Waveform",
     "Windkessel",
+    "describe_mesh",
     "evaluate",
     "forms",
     "plot",

@@ -1,5 +1,6 @@
 """Read a case file. docs/cases.md describes the format, which every later release must read."""
 
+import inspect
 import math
 import tomllib
 import unicodedata
@@ -11,21 +12,26 @@ from mpi4py import MPI
 
 from dolfinx.io.gmsh import MeshData
 
+import wgstokes as wg
+from wgstokes import Carreau, PowerLaw, Section, StokesProblem, Waveform
 from wgstokes.command import schema, units
+from wgstokes.command.domain import boundary_tags, read_tagged
 from wgstokes.command.schema import Place, choice, count, flag, listed, number, positive, table
-from wgstokes.command.summary import boundary_tags, read_tagged
-from wgstokes.physics.body_terms import TERMS
-from wgstokes.physics.conditions import Circuit, Condition
-from wgstokes.physics.rheology import Carreau, PowerLaw
-from wgstokes.physics.waveform import Waveform
-from wgstokes.results.sections import Section
 from wgstokes.support import limits
 from wgstokes.support.arguments import is_finite
 from wgstokes.support.parallel import shared_errors
 from wgstokes.support.text import NameOrTag, as_text
-from wgstokes.transport.conditions import ScalarCondition
 
 FORMAT = 1
+# The force, and the terms that a problem takes as keywords, which are absent by default.
+FORCES = ["f"] + [
+    name
+    for name, key in inspect.signature(StokesProblem).parameters.items()
+    if key.default == 0.0 and not isinstance(key.default, bool)
+]
+_CONDITIONS: list[type] = [wg.Velocity, wg.NoSlip, wg.Traction, wg.Slip, wg.Periodic]
+_CONDITIONS += [wg.Pressure, wg.FlowRate, wg.Windkessel, wg.Coronary]
+_SCALAR_CONDITIONS: list[type] = [wg.Value, wg.Influx, wg.Transfer]
 FIELDS = "vorticity", "q_criterion", "shear_rate", "wall_shear_stress"
 
 _name_or_tag = schema.plain("a name in quotes, or a tag", str, int)
@@ -46,7 +52,7 @@ class Case:
     place: Place
     domain: MeshData
     fluid: dict[str, Any]
-    boundaries: list[Condition] | None
+    boundaries: list[Any] | None
     scalars: list[dict[str, Any]]
     time: dict[str, Any]
     output: dict[str, Any]
@@ -121,7 +127,7 @@ class _Reader:
             "degree": _degree,
             "viscosity": self._viscosity,
             "density": positive,
-            **dict.fromkeys(("f", *(term.name for term in TERMS)), datum),
+            **dict.fromkeys(FORCES, datum),
             "stress": choice("gradient", "symmetric"),
             "method": choice("auto", "direct", "iterative"),
             "rtol": positive,
@@ -131,7 +137,7 @@ class _Reader:
         scalar = {
             "name": schema.text,
             **dict.fromkeys(("diffusivity", "source", "decay", "drift"), datum),
-            "bcs": listed(schema.instance(_built_in(ScalarCondition), others, datum)),
+            "bcs": listed(schema.instance(_SCALAR_CONDITIONS, others, datum)),
             "initial": number,
             "bounds": _bounds,
             "degree": _degree,
@@ -162,7 +168,7 @@ class _Reader:
             "format": count,
             "mesh": table(mesh, ["path"]),
             "fluid": table(fluid, ["viscosity"]),
-            "boundaries": listed(schema.instance(_built_in(Condition), others, datum)),
+            "boundaries": listed(schema.instance(_CONDITIONS, others, datum)),
             "scalars": listed(table(scalar, ["diffusivity"])),
             "time": table(time, ["dt"]),
             "output": table(output),
@@ -268,11 +274,6 @@ class _Reader:
             place.refuse("needs beats, as the output has phases")
         if time.get("frozen") and not tables.get("scalars") and "particles" not in tables:
             place.refuse("is frozen, so only scalars advance; add [[scalars]]")
-
-
-def _built_in(base: type) -> list[type]:
-    classes: list[type] = base.__subclasses__()
-    return [cls for cls in classes if cls.__module__ == base.__module__ and cls is not Circuit]
 
 
 def _bounds(value: Any, place: Place) -> tuple[float | None, ...]:

@@ -10,9 +10,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from wgstokes import plot
 from wgstokes.command.monitors import HistoryFile
 from wgstokes.command.units import unit_of
-from wgstokes.pictures.plot import plot, save
+from wgstokes.support.files import save_figure
 
 _PANEL = 6.0, 3.6  # its width and height, in inches
 _LONGEST_LEGEND = 12
@@ -31,7 +32,7 @@ def draw_fields(
         ax.set_axis_on()  # its ticks are the picture's scale
         ax.set_xlabel(_labelled(ax.get_xlabel(), units.get("length")), parse_math=False)
         ax.set_ylabel(_labelled(ax.get_ylabel(), units.get("length")), parse_math=False)
-    save(functions[0].function_space.mesh.comm, figure, path)
+    save_figure(functions[0].function_space.mesh.comm, figure, path)
 
 
 def draw_history(
@@ -53,7 +54,7 @@ def draw_history(
         if len(ax.lines) <= _LONGEST_LEGEND:
             for label in ax.legend(fontsize="x-small", loc="upper right").get_texts():
                 label.set_parse_math(False)
-    save(comm, figure, path)
+    save_figure(comm, figure, path)
 
 
 def _labelled(name: str, unit: str | None) -> str:

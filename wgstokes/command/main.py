@@ -14,15 +14,20 @@ from dolfinx.io.gmsh import MeshData
 from tqdm import tqdm
 
 import wgstokes
+from wgstokes import (
+    ConvergenceError,
+    FlowRate,
+    NoSlip,
+    Pressure,
+    StokesProblem,
+    describe_mesh,
+    plot,
+    write,
+)
 from wgstokes.command.case import read_case
+from wgstokes.command.domain import keys_of, read_tagged
 from wgstokes.command.study import Study
-from wgstokes.command.summary import keys_of, read_tagged, summary
 from wgstokes.command.template import template
-from wgstokes.io.series import write
-from wgstokes.physics.conditions import FlowRate, NoSlip, Pressure
-from wgstokes.pictures.plot import plot
-from wgstokes.problems.stokes import StokesProblem
-from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.files import on_root
 from wgstokes.support.parallel import others_follow
 from wgstokes.support.text import NameOrTag
@@ -126,7 +131,7 @@ def _report(arguments: argparse.Namespace) -> Generator[str]:
         return
     if angle is not None:
         yield f"The tags are the boundary's smooth patches, from wg.tag_boundary(mesh, {angle:g})."
-    yield from summary(domain)
+    yield describe_mesh(domain)
     if arguments.inlet:
         yield from _flow(domain, arguments)
 

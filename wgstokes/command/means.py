@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wgstokes.physics.waveform import Waveform
+from wgstokes import Waveform
 
 _SAMPLES = 1 << 14
 

@@ -10,20 +10,17 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from scipy.interpolate import CubicSpline
 
+from wgstokes import Coronary, Periodic, Scalar, Section, StokesProblem, Windkessel, evaluate
 from wgstokes.command.case import Case
+from wgstokes.command.domain import boundary_keys, bounding_box, facets_of, outer_facets
 from wgstokes.command.schema import build
-from wgstokes.command.summary import boundary_keys
-from wgstokes.physics.conditions import Condition, Coronary, Windkessel
-from wgstokes.problems.state import state_of
-from wgstokes.problems.stokes import StokesProblem
-from wgstokes.results import sections
-from wgstokes.results.probes import Probes, evaluate
 from wgstokes.support import limits
 from wgstokes.support.files import on_root, replacing, sync
-from wgstokes.support.parallel import anywhere, largest, total
-from wgstokes.transport.scalar import Scalar
+from wgstokes.support.parallel import anywhere, largest
 
 _ROUND_OFF = 1e-9  # of a period, in the time at which a beat ends
 _NOISE = 1e-10  # of what the fields could give a quantity
@@ -44,51 +41,45 @@ class Monitors:
         self._scalars = scalars
         self._measures: list[Callable[[], Any]] = []
         self.dim = problem.V.mesh.geometry.dim
-        equations = state_of(problem).equations
-        coordinates = equations.setting.coordinates
-        axes = ("r", "z", "theta") if coordinates.is_revolved else "xyz"
+        self._is_revolved = case.fluid.get("axisymmetric", False)
+        self._box = bounding_box(case.domain)
+        axes = ("r", "z", "theta") if self._is_revolved else "xyz"
         self._axes = [f"_{axis}" for axis in axes[: len(problem.u)]]
         place = case.place / "output"
-        spaces = equations.discretisation.spaces
-        regions = equations.setting.regions
+        periods = [c for c in case.boundaries or () if isinstance(c, Periodic)]
+        joined = facets_of(
+            case.domain, [key for c in periods for key in vars(c)["on"] + vars(c)["to"]]
+        )
+        inner = ~outer_facets(case.domain)
 
-        def is_within(key: Any, sides: np.ndarray) -> bool:
-            return not anywhere(spaces.comm, ~np.isin(regions.select(key, inside=True), sides))
+        def touches(key: int | str, facets: np.ndarray) -> bool:
+            return anywhere(case.domain.mesh.comm, facets_of(case.domain, [key]) & facets)
 
-        outer = [
-            key
-            for key in boundary_keys(case.domain)
-            if is_within(key, spaces.unjoined.facets.exterior)
-            and not is_within(key, coordinates.axis)
-        ]
+        keys = boundary_keys(case.domain)
+        outer = [key for key in keys if not touches(key, inner) and problem.area(key)]
         for key in dict.fromkeys(case.output.get("boundaries", outer)):
-            build(regions.select, place / "boundaries", {"on": key})
+            if touches(key, inner):
+                (place / "boundaries").refuse(
+                    f"has {key!r}, which holds interior facets; list it under sections"
+                )
             self._add_cut(problem, key, key)
-            if is_within(key, spaces.facets.exterior):  # and so not periodic
+            if not touches(key, joined):
                 self._add("force", self._axes, [key], functools.partial(problem.force, key))
             self._add_scalar_fluxes(key, key)
         for name, cut in case.output.get("sections", {}).items():
-            if isinstance(cut, sections.Section):
-                build(sections.rules, place / "sections" / name, {"spaces": spaces, "section": cut})
-            else:
-                build(
-                    regions.one_way,
-                    place / "sections" / name,
-                    {"sides": regions.select(cut, inside=True)},
-                )
+            build(problem.area, place / "sections" / name, {"on": cut})
             self._add_cut(problem, name, cut)
-            if isinstance(cut, sections.Section) and case.output.get("scalar_sections"):
+            if isinstance(cut, Section) and case.output.get("scalar_sections"):
                 self._add_scalar_fluxes(name, cut)
 
         if probes := case.output.get("probes"):
             for name, point in probes.items():
                 build(evaluate, place / "probes" / name, {"function": problem.p, "points": point})
-            points = np.array([point[: spaces.dim] for point in probes.values()], dtype=float)
-            located = Probes(problem.V.mesh, points)
+            points = np.array([point[: self.dim] for point in probes.values()], dtype=float)
             fields = {"u": problem.u, "p": problem.p} | {f"c[{s.c.name}]": s.c for s in scalars}
             for word, field in fields.items():
                 parts = self._axes if field.ufl_shape else [""]
-                self._add(word, parts, list(probes), functools.partial(located.values, field))
+                self._add(word, parts, list(probes), functools.partial(evaluate, field, points))
         for scalar in scalars:
             self._add(f"total[{scalar.c.name}]", [""], ["domain"], scalar.total)
         for condition in case.boundaries or ():
@@ -120,12 +111,17 @@ class Monitors:
 
     def noise(self) -> np.ndarray:
         """For each heading, a size below which its values are only the solver's error."""
-        discretisation = state_of(self._problem).equations.discretisation
-        cells = discretisation.spaces.cells
-        velocity = discretisation.split(state_of(self._problem).vector().array_r.copy())[0]
-        u = discretisation.norm(velocity) / total(cells.comm, cells.volumes) ** 0.5
-        p = largest(cells.comm, abs(self._problem.p.x.array))
-        area = cells.length ** (cells.dim - 1)
+        problem = self._problem
+        mesh = problem.V.mesh
+        comm = mesh.comm
+        squares, volume = (
+            comm.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(mesh))))
+            for integrand in (ufl.inner(problem.u, problem.u), 1)
+        )
+        u = (squares / volume) ** 0.5
+        p = largest(comm, abs(problem.p.x.array))
+        length = float(np.linalg.norm(self._box[1] - self._box[0]))
+        area = length ** (self.dim - 1 + self._is_revolved)
         sizes = {
             "u": u,
             "flux": u * area,
@@ -135,13 +131,13 @@ class Monitors:
             "state": p,
         }
         for scalar in self._scalars:
-            c = largest(cells.comm, abs(scalar.c.x.array))
-            for word, factor in [("c", 1), ("flux", u * area), ("total", area * cells.length)]:
+            c = largest(comm, abs(scalar.c.x.array))
+            for word, factor in [("c", 1), ("flux", u * area), ("total", area * length)]:
                 sizes[f"{word}[{scalar.c.name}]"] = c * factor
         return _NOISE * np.array([sizes[quantity] for quantity in self.quantities])
 
 
-def _states_in_the_history(condition: Condition, case: Case) -> list[str]:
+def _states_in_the_history(condition: Any, case: Case) -> list[str]:
     """A Windkessel's has a column only from the mean, so that other cases keep those they have."""
     if condition.on is None:
         return []

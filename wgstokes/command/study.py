@@ -6,32 +6,31 @@ import itertools
 import time
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from wgstokes import (
+    Average,
+    ConvergenceError,
+    InletTracers,
+    NavierStokesProblem,
+    PeriodicState,
+    Scalar,
+    StokesProblem,
+    TimeSeries,
+    TimeStepper,
+    WallStatistics,
+    write,
+)
 from wgstokes.command import figures
-from wgstokes.command.case import Case
+from wgstokes.command.case import FORCES, Case
 from wgstokes.command.folder import ResultsFolder
-from wgstokes.command.inlet import InletTracers
 from wgstokes.command.means import at_their_means
 from wgstokes.command.monitors import HistoryFile, Monitors, write_csv
 from wgstokes.command.schema import build
 from wgstokes.command.signals import Stopped, stop_requests
-from wgstokes.io.series import TimeSeries, write
-from wgstokes.physics.body_terms import TERMS
-from wgstokes.physics.regions import Sides
-from wgstokes.problems.navier_stokes import NavierStokesProblem
-from wgstokes.problems.state import state_of
-from wgstokes.problems.stokes import StokesProblem
-from wgstokes.solvers.stopping import ConvergenceError
-from wgstokes.stepping.periodic import SlowModes
-from wgstokes.stepping.stepper import TimeStepper
 from wgstokes.support.files import on_root
-from wgstokes.support.parallel import anywhere
-from wgstokes.transport.scalar import Scalar
-from wgstokes.transport.statistics import Average, WallStatistics
 
 _EVERY = 10  # steps from one frame and checkpoint to the next
 _ROUND_OFF = 1e-6  # of a step, in the time at which a beat ends
@@ -63,12 +62,16 @@ class Study:
         monitors = Monitors(case, self._problem, self._scalars)
         self._history = HistoryFile(self._comm, self._folder.history, monitors, bool(case.time))
         self._fields = [self._problem.u, self._problem.p, *(scalar.c for scalar in self._scalars)]
-        self._wall = self._find_wall()
+        self._wall = case.output.get("wall")
+        if self._wall:
+            check = functools.partial(WallStatistics, self._problem)
+            build(check, place / "output" / "wall", {"on": self._wall})
+        self._has_wall = bool(self._wall or self._problem.area())
         self._draws = on_root(self._comm, lambda: bool(importlib.util.find_spec("matplotlib")))
         if case.output.get("pictures") and not self._draws:
             raise ImportError("pictures need matplotlib; install it: pip install matplotlib")
         self._further = case.output.get("fields", [])
-        if "wall_shear_stress" in self._further and not self._wall:
+        if "wall_shear_stress" in self._further and not self._has_wall:
             (place / "output").refuse("has the field wall_shear_stress, but no wall; name one")
         self._continuous = case.output.get("continuous", False)
         self._tracers = None
@@ -85,18 +88,6 @@ class Study:
         self._series.write(t, *self._frame())
         if "wall_shear_stress" in self._further:
             self._wall_series.write(t, self._problem.wall_shear_stress(self._wall, smooth=True))
-
-    def _find_wall(self) -> Any:
-        """The given one, or else all that has no slip, if there is any."""
-        equations = state_of(self._problem).equations
-        wall = self._case.output.get("wall")
-        if wall:
-            build(
-                equations.setting.regions.select, self._case.place / "output" / "wall", {"on": wall}
-            )
-            return wall
-        sides = equations.discretisation.boundary.at_rest()
-        return Sides(sides) if anywhere(self._comm, sides.size > 0) else None
 
     def run(self, resume: bool, overwrite: bool) -> Iterator[str]:
         """Do the work, and yield the lines of a report.
@@ -140,7 +131,7 @@ class Study:
         self._folder.clear()
         write(self._folder.series, *self._frame(), continuous=self._continuous)
         self._finish(
-            [self._problem.wall_shear_stress(self._wall, smooth=True)] if self._wall else []
+            [self._problem.wall_shear_stress(self._wall, smooth=True)] if self._has_wall else []
         )
         self._history.begin([values])  # last, as it marks the study as finished
         for heading, value in zip(monitors.headings, values, strict=True):
@@ -164,12 +155,12 @@ class Study:
             yield "found the steady flow"
         output = self._case.output
         start = output.get("start")
-        on_walls = [WallStatistics(problem, self._wall, start=start)] if self._wall else []
+        on_walls = [WallStatistics(problem, self._wall, start=start)] if self._has_wall else []
         phases = {"period": period, "phases": output["phases"]} if "phases" in output else {}
         means = [Average(problem.u, start=start, **phases)] if phases or output.get("mean") else []
         statistics: list[WallStatistics | Average] = [*on_walls, *means]
         start = -np.inf if start is None else start
-        tracers = [self._tracers.particles] if self._tracers else []
+        tracers = [self._tracers] if self._tracers else []
         stepper = TimeStepper(problem, carry=[*self._scalars, *statistics, *tracers], **keys)
 
         self._series = TimeSeries(self._folder.series, append=resumes, continuous=self._continuous)
@@ -197,8 +188,8 @@ class Study:
         if in_fluid:
             write(self._folder.mean, *in_fluid, continuous=self._continuous)
         if self._tracers:
-            write(self._folder.particles, self._tracers.particles)
-            yield self._tracers.report(self._folder.residence_times)
+            write(self._folder.particles, self._tracers)
+            yield self._report_residence_times(self._tracers)
         self._finish(on_wall, stepper.t)
         if tolerance and change > tolerance:
             raise ConvergenceError(
@@ -207,10 +198,23 @@ class Study:
                 f"raise beats, and go on with --resume; the results are in {self._folder.path}"
             )
 
+    def _report_residence_times(self, tracers: InletTracers) -> str:
+        """Write each one's times, and sum them up."""
+        released = tracers.release_times
+        left = tracers.exit_times
+        rows = np.column_stack([released, left, left - released]).tolist()
+        headings = ["release_time", "exit_time", "residence_time"]
+        write_csv(self._comm, self._folder.residence_times, [headings, *rows])
+        stays = (left - released)[np.isfinite(left)]
+        summary = f"{len(stays):,} of {len(left):,} particles have left"
+        if not len(stays):
+            return summary
+        return f"{summary}, after a mean time of {stays.mean():.6g}; median {np.median(stays):.6g}"
+
     def _solve_for_the_means(self) -> None:
         """The steady flow with each waveform at its mean."""
         problem = self._problem
-        names = ["bcs", "f", *(term.name for term in TERMS)]
+        names = ["bcs", *FORCES]
         data = {name: getattr(problem, name) for name in names}
         for name, value in data.items():
             setattr(problem, name, at_their_means(value))
@@ -239,34 +243,26 @@ class Study:
         statistics: Sequence[WallStatistics | Average],
     ) -> Generator[str, None, float]:
         """Run until a beat is near to the periodic one, and return how near the last is."""
-        state = state_of(self._problem)
         extrapolates = self._case.time.get("initial") == "mean"
-        modes = functools.cache(lambda: SlowModes(state, ends[1] - ends[0]))
-        before = None  # the circuits' states when the last beat began, if this run has seen that
+        periodic = PeriodicState(stepper, ends[1] - ends[0])
         distance = np.inf
         changes = []
         slack = _ROUND_OFF * stepper.dt
         dt = stepper.dt
         for beat, (start, end) in enumerate(itertools.pairwise(ends), start=1):
             for some in statistics:  # a checkpoint of a run without beats may hold earlier ones
-                if stepper.t < end + slack and some._carried.duration > stepper.t - start + slack:
-                    some._carried.clear()
+                if stepper.t < end + slack and some.duration > stepper.t - start + slack:
+                    some.clear()
             if "tolerance" not in self._case.time and stepper.t < end - slack:
                 stepper.dt = _dividing(end - stepper.t, dt)  # it may have resumed with another dt
-            has_jumped = False
-            if abs(stepper.t - start) < slack:
-                if extrapolates and before is not None:
-                    has_jumped = True
-                    rest = modes().to_periodic_state(state.present_states() - before)
-                    stepper._flow.shift_circuits(rest)
-                before = state.present_states()
+            has_jumped = extrapolates and abs(stepper.t - start) < slack and periodic.jump()
             yield from self._advance(stepper, end)
             if beat > 1:
                 change = self._history.change(end, end - start)
                 changes.append([beat, change])
                 write_csv(self._comm, self._folder.beats, [["beat", "change"], *changes])
                 # A jump makes all the rest of the change at once.
-                distance = change * (1 if has_jumped else modes().lag)
+                distance = change * (1 if has_jumped else periodic.lag)
                 left = f", and from the periodic one by {distance:.3e}" * (distance > change)
                 yield f"beat {beat} differs from the one before by {change:.3e}{left}"
                 if tolerance and distance <= tolerance and stepper.t < end + slack:
@@ -284,11 +280,7 @@ class Study:
             stepper.save(self._folder.checkpoint)
             return f"step {stepper.steps:6}  t = {stepper.t:<10.6g} Courant {stepper.courant:.3g}"
 
-        last = stepper.t
         for t in stepper.run(until):
-            if self._tracers:
-                self._tracers.release(t - last, stepper.steps)
-            last = t
             if stepper.steps == 1:
                 self._folder.clear()
                 self._history.begin([])
@@ -318,7 +310,7 @@ def _check_span(
     statistics: Sequence[WallStatistics | Average], first: float, stepper: TimeStepper
 ) -> Iterator[str]:
     """Say so if they cover another time than the case asks for, as they may after a resume."""
-    for duration in (some._carried.duration for some in statistics):
+    for duration in (some.duration for some in statistics):
         if duration and abs(stepper.t - duration - first) > _ROUND_OFF * stepper.dt:
             yield (
                 f"warning: the wall statistics cover t = {stepper.t - duration:.6g} to "

@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from dolfinx.io.gmsh import MeshData
 
+from wgstokes import describe_mesh
 from wgstokes.command.case import FORMAT
-from wgstokes.command.summary import boundary_keys, keys_of, summary
-from wgstokes.geometry.cells import Cells
+from wgstokes.command.domain import boundary_keys, bounding_box, keys_of
 from wgstokes.support.text import NameOrTag
 
 _FLUID = """
@@ -58,7 +59,7 @@ def template(domain: MeshData, angle: float | None, arguments: argparse.Namespac
     """The lines of a case that runs as it stands, and follows the command's flags. Collective."""
     yield "# Run this case with: python -m wgstokes CASE.toml"
     yield "# Give all values in one system of units. Paths are relative to this file.\n#"
-    for line in "\n".join(summary(domain)).split("\n"):
+    for line in describe_mesh(domain).split("\n"):
         yield f"# {line}".rstrip()
     yield f"\nformat = {FORMAT}\n\n[mesh]\npath = {_toml(arguments.file)}"
     yield f"scale = {arguments.scale}  # a factor on the coordinates, such as 1e-3 from mm to m"
@@ -88,7 +89,7 @@ def template(domain: MeshData, angle: float | None, arguments: argparse.Namespac
     for kind, value, on, mark in entries:
         lines = "[[boundaries]]", f'type = "{kind}"', f"on = {_toml(on)}", f"value = {value}"
         yield "".join(f"\n{mark}{line}" for line in lines)
-    centre = [float(f"{x:.4g}") for x in Cells(domain.mesh).centre]
+    centre = [float(f"{x:.4g}") for x in np.mean(bounding_box(domain), axis=0)]
     yield _REST.format(
         inlet=_toml([*inlets, *keys, 0][0]), centre=centre, axis=[1, 0, 0][: len(centre)]
     )

@@ -121,7 +121,7 @@ class Boundary:
         normal = self.spaces.normal_dofs(np.concatenate([self.held, self.slip]))
         self.fixed = np.flatnonzero(accumulate(self.spaces.V.dofmap.index_map, normal, 1.0))
 
-    def at_rest(self) -> np.ndarray:
+    def without_slip(self) -> np.ndarray:
         """The sides of walls with no slip, ascending."""
         moving = [sides for sides, _ in self.velocities] + [inlet.sides for inlet in self.inlets]
         return np.setdiff1d(self.held, joined([*moving, self.coordinates.axis]))

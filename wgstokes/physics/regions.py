@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from dolfinx.mesh import MeshTags
@@ -11,18 +10,11 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.conditions import Locator, Region
 from wgstokes.physics.field import or_borrowed
-from wgstokes.support.parallel import accumulate, anywhere, first_row, shared_errors
+from wgstokes.support.parallel import accumulate, anywhere, distinct, first_row, shared_errors
 
 _EDGE_ON = (
     0.2  # the cosine between a facet's normal and a surface's, below which its way is unclear
 )
-
-
-@dataclass(frozen=True)
-class Sides:
-    """A region that has been found already."""
-
-    numbers: np.ndarray
 
 
 class Regions:
@@ -54,14 +46,12 @@ class Regions:
         }
         self.origin = getattr(tags, "origin", "")
 
-    def select(self, on: Region | Sides, inside: bool = False) -> np.ndarray:
+    def select(self, on: Region, inside: bool = False) -> np.ndarray:
         """This rank's sides in a region, ascending. Collective.
 
         With `inside`, it may hold interior facets, and these give both their sides. A locator
         finds them only if it finds nothing on the boundary.
         """
-        if isinstance(on, Sides):
-            return on.numbers
         several = isinstance(on, list | tuple | range | np.ndarray)
         parts = list(on) if several else [on]  # type: ignore[arg-type]
         if not parts:
@@ -168,9 +158,9 @@ class Regions:
 
     def _list(self, values: np.ndarray) -> str:
         """The distinct tags among all ranks' values, with their names."""
-        tags = np.unique(np.concatenate(self._spaces.comm.allgather(np.unique(values))))
+        tags = distinct(self._spaces.comm, values)
         names = {tag: f" {name!r}" for name, tag in self._names.items()}
-        return ", ".join(f"{tag}{names.get(tag, '')}" for tag in tags.tolist())
+        return ", ".join(f"{tag}{names.get(tag, '')}" for tag in tags)
 
 
 def _fits(tag: int, dtype: np.dtype) -> bool:

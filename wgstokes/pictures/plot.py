@@ -5,8 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -16,14 +14,14 @@ from wgstokes.geometry.expressions import as_function
 from wgstokes.pictures import views
 from wgstokes.pictures.samples import Samples
 from wgstokes.support.arguments import as_points, real_number
-from wgstokes.support.files import on_root, replacing
+from wgstokes.support.files import save_figure
 from wgstokes.support.parallel import largest, shared_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WIDTH, _DOTS_PER_INCH = 8.0, 130
+_WIDTH = 8.0
 _MOST_STRETCH = 12  # a mesh that is longer than this, over its height, is drawn out of proportion
 _INK = 2e4  # the area of all particles' dots together, in square points
 _SIGNED = 0.2  # a scalar gets two colours if it reaches this share of its size on both sides
@@ -87,14 +85,8 @@ def plot(
     if unit is not None:
         bar.set_label(unit, parse_math=False)
     if path is not None:
-        save(comm, figure, Path(path))
+        save_figure(comm, figure, Path(path))
     return figure
-
-
-def save(comm: MPI.Comm, figure: "Figure", path: Path) -> None:
-    """Write rank 0's figure. Collective."""
-    with replacing(comm, path) as file:
-        on_root(comm, lambda: figure.savefig(file, dpi=_DOTS_PER_INCH, bbox_inches="tight"))
 
 
 def _draw_function(

@@ -13,6 +13,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
 from wgstokes.physics.boundary import Boundary
+from wgstokes.physics.conditions import Region
 from wgstokes.physics.coordinates import Coordinates, Cylindrical
 from wgstokes.physics.density import Density
 from wgstokes.physics.field import Field
@@ -167,6 +168,15 @@ class Equations:
         """These equations with one datum replaced."""
         self.setting.check_mesh()
         return Equations(self.setting, self.given | {name: value}, None if name == "bcs" else self)
+
+    def wall(self, on: Region | None) -> np.ndarray:
+        """The sides of a region, or else those without slip."""
+        if on is not None:
+            return self.setting.regions.select(on)
+        sides = self.discretisation.boundary.without_slip()
+        if not anywhere(self.discretisation.comm, sides.size > 0):
+            raise ValueError("no wall is without slip; say in `on` which boundary you mean")
+        return sides
 
     def new_solver(self, task: str) -> LinearSolver:
         """A linear solver for a kind of task, as `LinearSolver` names them."""

@@ -28,7 +28,7 @@ from wgstokes.problems.state import Derivation, HasState, State
 from wgstokes.problems.steady import Steady
 from wgstokes.results import errors, estimate, fields, forces, walls
 from wgstokes.results.flow import Flow
-from wgstokes.results.sections import Section, flux_and_pressure
+from wgstokes.results.sections import Section, flux_and_pressure, section_area
 from wgstokes.solvers.failures import solving
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, one_of, positive_number, whole_number
@@ -330,9 +330,18 @@ class StokesProblem(HasState, WarnsOfTypos):
     def mean_pressure(self, on: Region | Section) -> float:
         """The mean of p over a part of the boundary, or over a cut."""
         if isinstance(on, Section):
-            self._coordinates.refuse("mean pressure on a Section", "tag the facets of that cut")
             return flux_and_pressure(self._flow, on)[1]
         return forces.mean_pressure(self._flow, self._regions.select(on, inside=True))
+
+    def area(self, on: Region | Section | None = None) -> float:
+        """That of what `flux` takes, or else of the walls without slip; in the plane, a length."""
+        if isinstance(on, Section):
+            return section_area(self._coordinates, on)
+        if on is None:
+            sides = self._state.equations.discretisation.boundary.without_slip()
+        else:
+            sides = self._regions.one_way(self._regions.select(on, inside=True))
+        return forces.area(self._coordinates, sides)
 
     def circuit_state(self, on: Region) -> np.ndarray:
         """The states of the circuit at a port: (P_c,), (P_a, P_m), or a `Circuit`'s own y."""
@@ -365,12 +374,13 @@ class StokesProblem(HasState, WarnsOfTypos):
         """γ̇ = √(2 D:D) for D = sym ∇_w u, interpolated in discontinuous P_{k+1}."""
         return self._field(fields.shear_rate)
 
-    def wall_shear_stress(self, on: Region, smooth: bool = False) -> fem.Function:
+    def wall_shear_stress(self, on: Region | None = None, smooth: bool = False) -> fem.Function:
         """The fluid's tangential force per unit area, as a function on a mesh of those facets.
 
+        By default they are all that have no slip.
         With `smooth`, it is ∫τφ / ∫φ in continuous P_1, which hides the facets of a round wall.
         """
-        wall = walls.wall_of(self._flow.spaces, self._regions.select(on))
+        wall = walls.wall_of(self._flow.spaces, self._state.equations.wall(on))
         if smooth:
             return self._state.derive(
                 lambda flow: wall.continuous(wall.smooth_stress(flow), "wall_shear_stress")

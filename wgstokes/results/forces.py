@@ -6,6 +6,7 @@ import ufl
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift import gradient
 from wgstokes.lift.local_form import LocalForm
+from wgstokes.physics.coordinates import Coordinates
 from wgstokes.results.flow import Flow
 from wgstokes.results.surface import Surface
 from wgstokes.results.transposed import transposed_work
@@ -25,6 +26,14 @@ def flux(flow: Flow, sides: np.ndarray) -> float:
     spaces = flow.spaces
     u = flow.u[spaces.velocity_dofs[spaces.split(sides)[0]]]
     return float(total(spaces.comm, _flux.on_sides(spaces, sides, u=u)))
+
+
+def area(coordinates: Coordinates, sides: np.ndarray) -> float:
+    """That of sides, or of their surface of revolution."""
+    spaces = coordinates.spaces
+    sides = np.setdiff1d(sides, coordinates.axis)
+    sizes, moments = spaces.cells.facet_moments(*spaces.split(sides))
+    return float(total(spaces.comm, sizes * coordinates.weight(moments[:, 0] / sizes)))
 
 
 def mean_pressure(flow: Flow, sides: np.ndarray) -> float:

@@ -1,5 +1,8 @@
 """Values of a function at points, in parallel."""
 
+import hashlib
+import weakref
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -10,7 +13,9 @@ from wgstokes.geometry.expressions import as_function
 from wgstokes.geometry.locate import locate, locate_on_wall
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, whole_number
-from wgstokes.support.parallel import shared_errors
+from wgstokes.support.parallel import anywhere, private_copy, shared_errors
+
+_last_probes = weakref.WeakKeyDictionary[Mesh, tuple[bytes, "_Probes"]]()
 
 
 def evaluate(function: object, points: ArrayLike) -> np.ndarray:
@@ -31,7 +36,7 @@ def evaluate(function: object, points: ArrayLike) -> np.ndarray:
     """
     field = as_function(function)
     x = as_points("points", points, field.function_space.mesh.geometry.dim)
-    probes = Probes(field.function_space.mesh, np.atleast_2d(x))
+    probes = _located(field.function_space.mesh, np.atleast_2d(x))
     if not probes.inside.all():
         outside = np.atleast_2d(x)[~probes.inside]
         raise ValueError(f"{len(outside)} of the points lie outside the mesh, such as {outside[0]}")
@@ -50,13 +55,22 @@ def sample_line(
     d = field.function_space.mesh.geometry.dim
     ends = as_points("start", start, d).reshape(d), as_points("end", end, d).reshape(d)
     x = np.linspace(*ends, whole_number("count", count, limits.POINTS_ON_A_LINE, least=2))
-    probes = Probes(field.function_space.mesh, x)
+    probes = _located(field.function_space.mesh, x)
     if not probes.inside.any():
         raise ValueError(f"the line from {x[0]} to {x[-1]} lies outside the mesh")
     return x[probes.inside], probes.values(field)[probes.inside]
 
 
-class Probes:
+def _located(mesh: Mesh, x: np.ndarray) -> "_Probes":
+    """The last points that were asked for in a mesh are not sought again, unless it has moved."""
+    key = hashlib.sha256(mesh.geometry.x.tobytes() + x.tobytes()).digest()
+    last = _last_probes.get(mesh)
+    if anywhere(mesh.comm, not last or last[0] != key) or not last:
+        last = _last_probes[mesh] = key, _Probes(mesh, x)
+    return last[1]
+
+
+class _Probes:
     """Points (n, d), located once for any function on a mesh. All is collective.
 
     Attributes:
@@ -64,11 +78,14 @@ class Probes:
     """
 
     def __init__(self, mesh: Mesh, x: np.ndarray) -> None:
-        self._comm = mesh.comm
-        self._cells = Cells(mesh) if mesh.topology.dim == mesh.geometry.dim else None
-        self._point, self._cell, self._X = (
-            locate(self._cells, x) if self._cells else locate_on_wall(mesh, x)
-        )
+        self._comm = private_copy(mesh.comm)
+        self._maps = None
+        if mesh.topology.dim == mesh.geometry.dim:
+            cells = Cells(mesh)
+            self._point, self._cell, self._X = locate(cells, x)
+            self._maps = cells.map(self._X[:, None], self._cell)
+        else:
+            self._point, self._cell, self._X = locate_on_wall(mesh, x)
         self._counts = self._comm.allreduce(np.bincount(self._point, minlength=len(x)))
         self.inside = self._counts > 0
 
@@ -76,8 +93,8 @@ class Probes:
         """The mean over the cells that meet at each point; zero outside the mesh."""
         space = function.function_space
         count = len(self._counts)
-        if self._cells:
-            values = values_at(function, self._cells, self._cell, self._X)
+        if self._maps:
+            values = _values(function, self._cell, self._X, self._maps)
         else:
             table = function.ufl_element().basix_element.tabulate(0, self._X)[0, :, :, 0]
             dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[self._cell]]
@@ -93,17 +110,23 @@ def values_at(function: fem.Function, cells: Cells, cell: np.ndarray, X: np.ndar
 
     `Function.eval` would seek those points again, and fails at that far from the origin.
     """
+    return _values(function, cell, X, cells.map(X[:, None], cell))
+
+
+def _values(
+    function: fem.Function, cell: np.ndarray, X: np.ndarray, maps: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
     space = function.function_space
     element = function.ufl_element()
     if element.is_mixed:
         parts = [function.sub(i).collapse() for i in range(space.num_sub_spaces)]
-        return np.hstack([values_at(part, cells, cell, X) for part in parts])
-    with shared_errors(cells.comm):
+        return np.hstack([_values(part, cell, X, maps) for part in parts])
+    with shared_errors(space.mesh.comm):
         if not len(cell):
             return np.zeros((0, space.value_size))
-        x, J = (a[:, 0] for a in cells.map(X[:, None], cell))
+        x, J = (a[:, 0] for a in maps)
         if element.is_symmetric:
-            return function.eval(np.pad(x, [(0, 0), (0, 3 - cells.dim)]), cell).reshape(
+            return function.eval(np.pad(x, [(0, 0), (0, 3 - X.shape[1])]), cell).reshape(
                 len(cell), -1
             )
         basis = element.basix_element

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from wgstokes.geometry import slices
 from wgstokes.geometry.cells import adjugates
 from wgstokes.geometry.spaces import Spaces
+from wgstokes.physics.coordinates import Coordinates
 from wgstokes.results.flow import Flow
 from wgstokes.support.arguments import as_points, positive_number
 from wgstokes.support.memo import remembered
@@ -42,11 +43,19 @@ def flux_and_pressure(flow: Flow, section: Section) -> tuple[float, float]:
     """∫u·n, and the mean of p. Collective."""
     u = flow.spaces.reference_dofs(flow.u)
     results = []
-    for side, (cells, on_u, on_p) in zip((1, -1), rules(flow.spaces, section), strict=True):
+    both = rules(flow.spaces, section, flow.boundary.coordinates.is_revolved)
+    for side, (cells, on_u, on_p) in zip((1, -1), both, strict=True):
         sums = side * np.vdot(on_u, u[cells]), np.vdot(on_p, flow.p[cells]), on_p.sum()
         results.append(total(flow.spaces.comm, np.array([sums])))
     fluxes, forces, areas = np.transpose(results)
     return float(fluxes[areas.argmax()]), float(forces.sum() / areas.sum())
+
+
+def section_area(coordinates: Coordinates, section: Section) -> float:
+    """That of the cut, or of its surface of revolution. Collective."""
+    spaces = coordinates.spaces
+    both = rules(spaces, section, coordinates.is_revolved)
+    return float(total(spaces.comm, np.array([[on_p.sum() for *_, on_p in both]])).max())
 
 
 def plane_of(spaces: Spaces, section: Section) -> tuple[np.ndarray, np.ndarray, float]:
@@ -59,13 +68,15 @@ def plane_of(spaces: Spaces, section: Section) -> tuple[np.ndarray, np.ndarray, 
     return origin, normal / np.linalg.norm(normal), section.radius or np.inf
 
 
-def rules(spaces: Spaces, section: Section) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def rules(
+    spaces: Spaces, section: Section, is_revolved: bool = False
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """`_weights` for the cells on each side, as the plane may run along facets. Collective."""
     d = spaces.dim
     origin, normal, radius = plane_of(spaces, section)
-    both = [_weights(spaces, origin, side * normal, radius) for side in (1, -1)]
+    both = [_weights(spaces, origin, side * normal, radius, is_revolved) for side in (1, -1)]
     area = total(spaces.comm, sum(on_p.sum() for _, _, on_p in both))
-    if not area > _IN_THE_PLANE * min(spaces.cells.length, radius) ** (d - 1):
+    if not area > _IN_THE_PLANE * min(spaces.cells.length, radius) ** (d - 1 + is_revolved):
         raise ValueError(
             f"the Section through {origin} misses the mesh; check its origin and radius"
         )
@@ -117,10 +128,12 @@ def cut(spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float, d
 
 @remembered
 def _weights(
-    spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float
+    spaces: Spaces, origin: np.ndarray, normal: np.ndarray, radius: float, is_revolved: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cells that are cut, and the integrals of v·n and of q for their own basis functions."""
     cell, X, areas, _, sizes = cut(spaces, origin, normal, radius, spaces.degree)
+    if is_revolved:
+        sizes = sizes * 2 * np.pi * spaces.cells.map(X[:, None], cell)[0][:, 0, 0]
     u, p = (
         e.basix_element.tabulate(0, X)[0]
         for e in (spaces.elements.velocity, spaces.elements.pressure)

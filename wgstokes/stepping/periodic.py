@@ -4,23 +4,65 @@ A capacitor fills over many beats, in which the fluid follows it almost at once.
 obeys δy′ = (A + B ∂Q/∂y) δy, with the response ∂Q/∂y of a steady flow.
 """
 
+import functools
+
 import numpy as np
 import scipy.linalg
 
 from wgstokes.problems.state import State
+from wgstokes.stepping.stepper import TimeStepper
+from wgstokes.support.arguments import positive_number
+from wgstokes.support.attributes import WarnsOfTypos
+from wgstokes.support.describe import describe
 from wgstokes.system.nonlinear import Iterate
 
 _RESPONSE = 1e-4  # the accuracy of the flow's response
 _CONSERVED = 1e-6  # a mode that loses less than this share in a period never settles
 
 
-class SlowModes:
-    """Making one is collective.
+class PeriodicState(WarnsOfTypos):
+    """Brings a run's circuits to their periodic state in a few periods. All is collective.
 
-    Attributes:
-        lag: The distance from the periodic state over the last period's change, or 1 if it is less.
+    Args:
+        stepper: The run.
+        period: That of its data.
     """
 
+    def __init__(self, stepper: TimeStepper, period: float) -> None:
+        if not isinstance(stepper, TimeStepper):
+            raise TypeError(f"stepper must be a wg.TimeStepper, not {type(stepper).__name__}")
+        self._stepper = stepper
+        self._period = positive_number("period", period)
+        self._before: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        return describe(self, period=self._period)
+
+    @functools.cached_property
+    def _modes(self) -> "_SlowModes":
+        return _SlowModes(self._stepper._state, self._period)
+
+    @property
+    def lag(self) -> float:
+        """The distance from the periodic state over the last period's change; at least 1."""
+        return self._modes.lag
+
+    def jump(self) -> bool:
+        """Call this as each period begins. From the second call on, it moves the circuits.
+
+        Returns:
+            Whether it has added what all later periods would add to their states.
+        """
+        state = self._stepper._state
+        before = self._before
+        if before is not None:
+            rest = self._modes.to_periodic_state(state.present_states() - before)
+            self._stepper._flow.shift_circuits(rest)
+        self._before = state.present_states()
+        return before is not None
+
+
+class _SlowModes:
     def __init__(self, state: State, period: float) -> None:
         discrete = state.equations.discrete(held_states=state.present_states())
         law = discrete.loads.circuits

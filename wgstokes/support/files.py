@@ -6,10 +6,13 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from wgstokes.support.parallel import shared_errors
+
+_DOTS_PER_INCH = 130
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
@@ -58,3 +61,9 @@ def replacing(comm: MPI.Comm, path: Path) -> Iterator[Path]:
     finally:
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def save_figure(comm: MPI.Comm, figure: Any, path: Path) -> None:
+    """Write rank 0's figure from Matplotlib. Collective."""
+    with replacing(comm, path) as file:
+        on_root(comm, lambda: figure.savefig(file, dpi=_DOTS_PER_INCH, bbox_inches="tight"))

@@ -131,6 +131,11 @@ def first_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(rows[:1]))[:1]
 
 
+def distinct(comm: MPI.Comm, values: np.ndarray) -> list:
+    """The few values that occur on any rank, ascending."""
+    return np.unique(np.concatenate(comm.allgather(np.unique(values)))).tolist()
+
+
 def accumulate(
     index_map: IndexMap, indices: np.ndarray, values: np.ndarray | float, width: int = 1
 ) -> np.ndarray:

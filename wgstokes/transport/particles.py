@@ -66,7 +66,7 @@ class Particles(WarnsOfTypos):
         x = np.atleast_2d(as_points("points", points, dim))
         if not len(x):
             raise ValueError("points is empty; give at least one")
-        self._carried = _Swarm(state, x, response_time, pull)
+        self._carried = Swarm(state, x, response_time, pull)
 
     def __repr__(self) -> str:
         swarm = self._carried
@@ -106,7 +106,7 @@ class Particles(WarnsOfTypos):
         )
 
 
-class _Swarm(Carried):
+class Swarm(Carried):
     """Every method is collective.
 
     Attributes:
@@ -225,7 +225,7 @@ class _Swarm(Carried):
 
     def check(self, record: Record) -> None:
         times = self._release_times(record)
-        has_releases = bool(np.ptp(times))
+        has_releases = len(set(times)) > 1
         if not has_releases and len(times) not in (self.counts[0], self.count):
             raise ValueError(
                 f"the checkpoint has {len(record.numbers)} particles where this run has "

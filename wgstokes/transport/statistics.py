@@ -27,22 +27,39 @@ _NOTABLE = 1e-3  # of the velocity: a change that any field of the flow should f
 _NO_STRESS = 1e-12  # of the greatest TAWSS; a mean stress below that counts as this much
 
 
-class WallStatistics(WarnsOfTypos):
+class _Statistics(WarnsOfTypos):
+    _carried: "TimeIntegral"
+
+    def __repr__(self) -> str:
+        return f"<{self._carried.label}, over a time of {self.duration:g}>"
+
+    @property
+    def duration(self) -> float:
+        """The time that it has averaged over."""
+        return self._carried.duration
+
+    def clear(self) -> None:
+        """Forget all steps so far."""
+        self._carried.clear()
+
+
+class WallStatistics(_Statistics):
     """The time-averaged measures of the smooth wall shear stress τ, in a run that carries them.
 
     Each is a new function in continuous P_1 on the wall. Reading one is collective.
 
     Args:
         problem: The flow.
-        on: The wall.
+        on: The wall. By default, all that has no slip.
         start: The time from which to average. By default, from the first step.
     """
 
-    def __init__(self, problem: StokesProblem, on: Region, *, start: float | None = None) -> None:
-        self._carried = _OnWall(state_of(problem), on, start)
+    _carried: "_OnWall"
 
-    def __repr__(self) -> str:
-        return f"<{self._carried.label}, over a time of {self._carried.duration:g}>"
+    def __init__(
+        self, problem: StokesProblem, on: Region | None = None, *, start: float | None = None
+    ) -> None:
+        self._carried = _OnWall(state_of(problem), on, start)
 
     @property
     def tawss(self) -> fem.Function:
@@ -61,7 +78,7 @@ class WallStatistics(WarnsOfTypos):
         return self._carried.wall.continuous(1 / self._carried.sizes()[1], "RRT")
 
 
-class Average(WarnsOfTypos):
+class Average(_Statistics):
     """A function's statistics over time, in a run that carries them.
 
     Each is a new discontinuous function of the same degree. Reading one is collective.
@@ -72,6 +89,8 @@ class Average(WarnsOfTypos):
         start: The time from which to average. By default, from the first step.
         period, phases: For `phase_means`.
     """
+
+    _carried: "_InCells"
 
     def __init__(
         self,
@@ -94,9 +113,6 @@ class Average(WarnsOfTypos):
         if not isinstance(self._carried, _InPhases):
             raise ValueError("this Average has no phases; create it with period= and phases=")
         return self._carried.phase_means()
-
-    def __repr__(self) -> str:
-        return f"<{self._carried.label}, over a time of {self._carried.duration:g}>"
 
     @property
     def mean(self) -> fem.Function:
@@ -152,10 +168,10 @@ class TimeIntegral(Carried):
 class _OnWall(TimeIntegral):
     """Of |τ| and τ."""
 
-    def __init__(self, state: State, on: Region, start: float | None) -> None:
+    def __init__(self, state: State, on: Region | None, start: float | None) -> None:
         self._state = state
         self._spaces = state.equations.setting.spaces
-        self.wall = wall_of(self._spaces, state.equations.setting.regions.select(on))
+        self.wall = wall_of(self._spaces, state.equations.wall(on))
         d = self._spaces.dim
         label = f"WallStatistics on {self._spaces.comm.allreduce(len(self.wall.sides))} facets"
         self._place = place_of(self._spaces.cells, self.wall.sides)

@@ -1,58 +1,27 @@
-"""A mesh as the command reads it, and in a few lines of text."""
+"""A mesh in a few lines of text."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
-
-from mpi4py import MPI
+from collections.abc import Iterator
 
 import numpy as np
 from dolfinx.io.gmsh import MeshData
+from dolfinx.mesh import Mesh
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.facets import Facets
+from wgstokes.geometry.meshes import as_mesh_data
 from wgstokes.geometry.quality import worst_cell
-from wgstokes.io.meshes.read import read_mesh
-from wgstokes.io.meshes.tagging import tag_boundary
-from wgstokes.support.parallel import accumulate, anywhere, largest, total
-from wgstokes.support.text import NameOrTag
+from wgstokes.support.parallel import accumulate, distinct, largest, total
 
 _BINS = np.geomspace(1, 1e12, 12_000)  # quantiles to 0.3%, without gathering the cells
-_ANGLE = 40.0  # between the patches of a mesh that has no tags
 
 
-def read_tagged(
-    path: Path, comm: MPI.Comm, angle: float | None = None, **options: Any
-) -> tuple[MeshData, float | None]:
-    """A mesh, and the angle between its patches if these are its tags. Collective."""
-    domain = read_mesh(path, comm, **options)
-    if angle is None and anywhere(comm, domain.facet_tags.all_values):
-        return domain, None
-    angle = _ANGLE if angle is None else angle
-    return tag_boundary(domain, angle), angle
+def describe_mesh(mesh: Mesh | MeshData) -> str:
+    """The cells, the extent, the aspect ratios, and each tagged group, as text. Collective."""
+    return "\n".join(_lines(as_mesh_data(mesh)))
 
 
-def boundary_tags(domain: MeshData) -> dict[int, list[str]]:
-    """Each facet tag, with its names. Collective."""
-    return _tags(domain, domain.mesh.topology.dim - 1)
-
-
-def boundary_keys(domain: MeshData) -> list[int | str]:
-    """A name or else the tag of each group of facets, without those that were saved in none."""
-    return [
-        names[0] if names else tag for tag, names in boundary_tags(domain).items() if names or tag
-    ]
-
-
-def keys_of(words: Sequence[str], domain: MeshData) -> list[int | str]:
-    """A word is a boundary's name if there is one like it, and else a tag. Collective."""
-    names = [name for some in boundary_tags(domain).values() for name in some]
-    return [NameOrTag(word).among(names) for word in words]
-
-
-def summary(domain: MeshData) -> Iterator[str]:
-    """The cells, the extent, the aspect ratios, and each group. Collective."""
+def _lines(domain: MeshData) -> Iterator[str]:
     cells = Cells(domain.mesh)
     comm = cells.comm
     d = cells.dim
@@ -109,16 +78,8 @@ def _aspect_ratios(cells: Cells) -> tuple[float, float, float]:
 def _groups(domain: MeshData, cells: Cells, dim: int) -> Iterator[tuple[str, int, np.ndarray]]:
     """Each group's names, its tag, and whether each local entity is in it."""
     tags = domain.cell_tags if dim == cells.dim else domain.facet_tags
-    for tag, names in _tags(domain, dim).items():
+    for tag in distinct(cells.comm, getattr(tags, "all_values", tags.values)) if tags else ():
+        names = [name for name, group in domain.physical_groups.items() if group == (dim, tag)]
         members = accumulate(domain.mesh.topology.index_map(dim), tags.find(tag), 1.0) > 0
         text = ", ".join(name if name.isprintable() else repr(name) for name in names)
         yield text, tag, members
-
-
-def _tags(domain: MeshData, dim: int) -> dict[int, list[str]]:
-    tags = domain.cell_tags if dim == domain.mesh.topology.dim else domain.facet_tags
-    known = domain.mesh.comm.allgather(np.unique(getattr(tags, "all_values", tags.values)))
-    return {
-        tag: [name for name, group in domain.physical_groups.items() if group == (dim, tag)]
-        for tag in np.unique(np.concatenate(known)).tolist()
-    }
