@@ -90,28 +90,44 @@ class Newton:
         With any other nonlinear term, do so again while that changes x much. `exact` is as for
         `Iterate.linearised`.
         """
-        for _ in range(int(self._linear.options.get("snes_max_it") or snes.MOST_STEPS)):
-            impose(self._discretisation, self.discrete.loads, x.array_w)
-            iterate = self.at(x)
-            tangent = iterate.tangent(self._stress)
-            system, self.right_side = iterate.linear_problem(exact, tangent)
-            self.system = system
-            at_rest = solve(system, self.right_side, x)
-            step = x - iterate.x
-            if (
-                not (self.discrete.has_laws or self.discrete.has_nonlinear_terms)
-                or at_rest
-                or self._size(step) < _SMALL_CORRECTION * self._size(x)
-            ):
-                return
-            residual = iterate.residual()
-            self.residuals.append(system.norm(residual))
-            self._adjust(iterate, tangent, residual, step)
-            x.waxpy(1.0, iterate.x, step)
-            if self._rests:
-                self._come_to_rest(x)
-                return
-        raise self._error("take shorter steps")
+        if self._correct_once(x, exact, solve):  # as most steps are, without the cost of a SNES
+            return
+        is_done = False
+
+        def step(at: PETSc.Vec, change: PETSc.Vec) -> None:
+            nonlocal is_done
+            at.copy(x)
+            is_done = self._correct_once(x, exact, solve)
+            change.waxpy(-1.0, x, at)
+
+        def residual(_: PETSc.Vec, value: PETSc.Vec) -> None:
+            value.set(self.residuals[-1] / value.size**0.5)
+
+        def test(_: PETSc.Vec) -> int:
+            return _Reason.CONVERGED_SNORM_RELATIVE if is_done else _Reason.CONVERGED_ITERATING
+
+        if snes.iterate(x.copy(), residual, None, step, test, self._linear.options) <= 0:
+            raise self._error("take shorter steps")
+
+    def _correct_once(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> bool:
+        """Improve x by one linear solve, and say whether that is enough."""
+        impose(self._discretisation, self.discrete.loads, x.array_w)
+        iterate = self.at(x)
+        tangent = iterate.tangent(self._stress)
+        self.system, self.right_side = iterate.linear_problem(exact, tangent)
+        at_rest = solve(self.system, self.right_side, x)
+        if at_rest or not (self.discrete.has_laws or self.discrete.has_nonlinear_terms):
+            return True
+        step = x - iterate.x
+        if self._size(step) < _SMALL_CORRECTION * self._size(x):
+            return True
+        residual = iterate.residual()
+        self.residuals.append(self.system.norm(residual))
+        self._adjust(iterate, tangent, residual, step)
+        x.waxpy(1.0, iterate.x, step)
+        if self._rests:
+            self._come_to_rest(x)
+        return self._rests
 
     def _adjust(
         self, start: Iterate, tangent: Tangent | None, residual: np.ndarray, step: PETSc.Vec

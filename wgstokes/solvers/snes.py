@@ -21,6 +21,7 @@ def iterate(
     test: Callable[[PETSc.Vec], int],
     options: Options,
     most_steps: int = MOST_STEPS,
+    prefix: str = "",
 ) -> int:
     """Improve x until the test gives a reason to stop, and return that. Collective.
 
@@ -32,6 +33,7 @@ def iterate(
         test: Gives one of `PETSc.SNES.ConvergedReason` for an iterate, after its `residual`.
         options: The user's.
         most_steps: Unless they have `snes_max_it`.
+        prefix: What they put before `snes_` for this loop.
     """
     reasons = PETSc.SNES.ConvergedReason
 
@@ -39,7 +41,7 @@ def iterate(
         return test(snes.getSolution()) or reasons.DIVERGED_MAX_IT * (steps >= snes.max_it)
 
     snes = PETSc.SNES().create(x.comm)
-    snes.setOptionsPrefix(options.prefix)
+    snes.setOptionsPrefix(options.prefix + prefix)
     snes.setFunction(lambda _, at, value: residual(at, value), x.duplicate())
     jacobian = Shell("WGJacobian", multiply or PETSc.Vec.copy)
     snes.setJacobian(lambda *_: None, jacobian.matrix(x.comm, x.local_size, x.local_size))
@@ -50,7 +52,7 @@ def iterate(
     snes.ksp.pc.setPythonContext(Shell("WGNewtonStep", lambda _, change: step(x, change)))
     preset = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": most_steps}
     try:
-        with options.applied(preset):
+        with options.applied({prefix + name: value for name, value in preset.items()}):
             snes.setFromOptions()
         snes.solve(None, x)
         return snes.getConvergedReason()

@@ -18,6 +18,7 @@ import numpy as np
 
 from wgstokes.problems.blocks import Request
 from wgstokes.problems.steady import Steady
+from wgstokes.solvers import snes
 from wgstokes.solvers.failures import plain_errors
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.operators import Shell
@@ -37,6 +38,8 @@ _AIM, _MOST_LEFT = 0.3, 0.9
 # The factor on the shift after a refusal. After n steps without one, it may fall by `_FALL`ⁿ.
 _RISE, _FALL = 3.0, 1.6
 _LEAST_SHIFT = 1e-3  # of the slowest rate; below that it is zero, unless an operator is singular
+
+_Reason = PETSc.SNES.ConvergedReason
 
 type Scalars = list[np.ndarray]
 """An array (cells, modes) for each scalar."""
@@ -80,44 +83,65 @@ class Continuation:
 
     def solve(self) -> None:
         """Iterate to the solution, and leave it in the functions."""
-        point = self._go_to([request.guess for request in self._requests.values()], None)
+        self._point = self._go_to([request.guess for request in self._requests.values()], None)
         self._check_levels(flow_is_final=isinstance(self._flow, NoFlow))
-        history = list[float]()
-        refusals = 0
-        shift = 0.0
-        fall = _FALL
-        while len(history) < _MOST_STEPS and refusals < _MOST_REFUSALS:
-            collect_garbage(self._cells.comm)
-            self._rate = self._slowest_rate()
-            if shift < _LEAST_SHIFT * self._rate:
-                shift = _LEAST_SHIFT * self._rate * any(map(self._fault, self._unknowns))
-            try:
-                with plain_errors():
-                    new, size, left = self._step(point, shift)
-            except (ConvergenceError, ValueError):  # a trial may leave the range of the data
-                if refusals == _MOST_REFUSALS - 1:
-                    raise
-                left = math.inf
-            if not left < _MOST_LEFT:
-                self._update_functions(point.c, point.x)
-                refusals = refusals + 1
-                shift = max(_RISE * shift, self._rate)
-                fall = _FALL
-                continue
-            point = new
-            self._reached = self._greatest
-            self._is_first = False
-            refusals = 0
-            history.append(size * (1 + shift / self._rate))
-            if history[-1] < _TOLERANCE:
-                return self._finish(point)
-            shift = shift * max(left / _AIM, 1 / fall)
-            fall = fall * _FALL
+        self._history = list[float]()
+        self._shift = 0.0
+        self._fall = _FALL
+        self._is_stuck = False
+        x = PETSc.Vec().createWithArray(np.hstack(self._point.c).ravel(), comm=self._cells.comm)
+        callbacks = self._set_residual, None, self._advance, self._test
+        options = self._state.equations.setting.options
+        if snes.iterate(x, *callbacks, options, _MOST_STEPS, "scalar_") > 0:
+            return self._finish(self._point)
         advice = "there may be no steady state, so follow it with wg.TimeStepper"
         if any(request.rate for request in self._requests.values()):
             advice = "take shorter steps"
         names = " and ".join(unknown.name for unknown in self._unknowns)
-        raise ConvergenceError(f"the iteration for {names} did not converge; {advice}", history)
+        raise ConvergenceError(
+            f"the iteration for {names} did not converge; {advice}", self._history
+        )
+
+    def _set_residual(self, _: PETSc.Vec, residual: PETSc.Vec) -> None:
+        residual.array_w[:] = -np.hstack(self._point.residuals).ravel()
+
+    def _test(self, _: PETSc.Vec) -> int:
+        if self._is_stuck:
+            return _Reason.DIVERGED_LINE_SEARCH
+        is_solved = self._history and self._history[-1] < _TOLERANCE
+        return _Reason.CONVERGED_SNORM_RELATIVE if is_solved else _Reason.CONVERGED_ITERATING
+
+    def _advance(self, x: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Take the first step that is not refused, as the shift rises."""
+        point = self._point
+        step.zeroEntries()
+        for refusals in range(_MOST_REFUSALS):
+            collect_garbage(self._cells.comm)
+            self._rate = self._slowest_rate()
+            if self._shift < _LEAST_SHIFT * self._rate:
+                self._shift = _LEAST_SHIFT * self._rate * any(map(self._fault, self._unknowns))
+            try:
+                with plain_errors():
+                    new, size, left = self._step(point, self._shift)
+            except (ConvergenceError, ValueError):  # a trial may leave the range of the data
+                if refusals == _MOST_REFUSALS - 1:
+                    raise
+                left = math.inf
+            if left < _MOST_LEFT:
+                step.array_w[:] = x.array_r - np.hstack(new.c).ravel()
+                return self._accept(new, size, left)
+            self._update_functions(point.c, point.x)
+            self._shift = max(_RISE * self._shift, self._rate)
+            self._fall = _FALL
+        self._is_stuck = True
+
+    def _accept(self, new: _Point, size: float, left: float) -> None:
+        self._point = new
+        self._reached = self._greatest
+        self._is_first = False
+        self._history.append(size * (1 + self._shift / self._rate))
+        self._shift *= max(left / _AIM, 1 / self._fall)
+        self._fall *= _FALL
 
     def _finish(self, point: _Point) -> None:
         self._flow.finish()
