@@ -1,7 +1,7 @@
 """What a problem and its steppers know of the things that the flow carries."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -9,8 +9,10 @@ from dolfinx import fem
 from wgstokes.io.snapshot import Record
 from wgstokes.problems.blocks import Block
 from wgstokes.problems.state import State
-from wgstokes.problems.steady import Steady
 from wgstokes.support.parallel import anywhere
+
+if TYPE_CHECKING:
+    from wgstokes.problems.steady import Steady
 
 
 class Carried:
@@ -55,7 +57,7 @@ class Carried:
     def check(self, record: Record) -> None:
         """Raise if a record does not fit."""
 
-    def solve_with_flow(self, carried: Sequence["Carried"], steady: Steady) -> None:
+    def solve_with_flow(self, carried: Sequence["Carried"], steady: "Steady") -> None:
         """Find the steady state of the flow and all that it carries, of which this is first."""
         self.block()
 
@@ -84,6 +86,17 @@ class CarriedUnknown(Carried):
         """Whether any of them holds its function."""
         is_held = any(reader.holds(self.function.x.array) for reader in readers)
         return anywhere(self.function.function_space.mesh.comm, is_held)
+
+
+def snapshot_of(state: State, carried: Sequence[Carried]) -> Callable[[], None]:
+    """A function that brings back the present flow, and what it carries."""
+    parts = [state.snapshot(), *(item.snapshot() for item in carried)]
+
+    def bring_back() -> None:
+        for part in parts:
+            part()
+
+    return bring_back
 
 
 def carried_in(carry: object, state: State, frozen: bool = False) -> list[Carried]:

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -68,16 +68,30 @@ class Solution:
         return self.system, self._b
 
 
+@dataclass(frozen=True)
+class _Accepted:
+    """What goes with the values in `u` and `p`; `State` says what most of it is.
+
+    Attributes:
+        u: The values as they were stored, by which an edit shows.
+        port_unknowns, potential_pressure: What a block vector has beyond `p`, and lacks of it.
+    """
+
+    u: np.ndarray
+    solution: Solution | None = None
+    circuit_states: PortValues = field(default_factory=PortValues)
+    steady_circuit_states: PortValues = field(default_factory=PortValues)
+    port_unknowns: PortValues = field(default_factory=PortValues)
+    potential_pressure: np.ndarray | float = 0.0
+    version: int = 0
+
+
 class State:
     """The equations, and the solution. Every method is collective.
 
     Attributes:
         equations: The present ones. Assigning a datum replaces them.
         u, p: What users see. These are the state itself, so that an edit of them takes effect.
-        solution: What they last solved, if anything.
-        circuit_states: Those that go with `u`, for each circuit that there has been.
-        steady_circuit_states: Those of the last steady solve.
-        version: Counts the calls of `store`.
         iterations, residuals: Those of the last solve or step, even if it failed.
         revolved, swirl: Those of a body of revolution. `u` is then the flux density, and users see
             the function that `revolved` keeps up with it.
@@ -85,20 +99,40 @@ class State:
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
-        self.solution: Solution | None = None
         self.u = equations.setting.symbols.u
         self.p = equations.setting.symbols.p
-        self.circuit_states = self.steady_circuit_states = self._port_unknowns = PortValues()
+        self._accepted = _Accepted(self.u.x.array.copy())
         self._results = weakref.WeakKeyDictionary[fem.Function, Derivation]()
-        self._potential_pressure: np.ndarray | float = 0.0
         coordinates = equations.setting.coordinates
         self.revolved = Revolved(coordinates) if isinstance(coordinates, Cylindrical) else None
         self.swirl: Any = None
         self._checked: Equations | None = None
-        self._stored = self.u.x.array.copy()
-        self.version = 0
         self.iterations = 0
         self.residuals = tuple[float, ...]()
+
+    @property
+    def solution(self) -> Solution | None:
+        """What `u` and `p` last solved, if anything."""
+        return self._accepted.solution
+
+    @property
+    def circuit_states(self) -> PortValues:
+        """Those that go with `u`, for each circuit that there has been."""
+        return self._accepted.circuit_states
+
+    @property
+    def steady_circuit_states(self) -> PortValues:
+        """Those of the last steady solve."""
+        return self._accepted.steady_circuit_states
+
+    @property
+    def version(self) -> int:
+        """Counts the calls of `store`."""
+        return self._accepted.version
+
+    def amend(self, **parts: Any) -> None:
+        """Replace the `solution` or the `circuit_states`."""
+        self._accepted = replace(self._accepted, **parts)
 
     def assign(self, name: str, value: object) -> None:
         """Replace a datum, or raise and change nothing."""
@@ -106,16 +140,14 @@ class State:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that brings the present solution back, after trial ones."""
-        kept = dict(vars(self))
         self.adopt_edits()
         functions = [*self.equations.setting.symbols.functions().values()]
         functions += [self.swirl.function] if self.swirl else []
         arrays = [function.x.array.copy() for function in functions]
-        for name in ("iterations", "residuals", "_results"):
-            del kept[name]
+        accepted = self._accepted
 
         def bring_back() -> None:
-            vars(self).update(kept)
+            self._accepted = accepted
             for function, array in zip(functions, arrays, strict=True):
                 function.x.array[:] = array
             if self.revolved:
@@ -143,8 +175,8 @@ class State:
             self.revolved.edit(velocity)
             return
         spaces = self.equations.setting.spaces
-        field = Field(on_this_mesh(velocity, spaces), "initial", spaces.cells, vector=True)
-        self.u.x.array[:] = interpolated(spaces, field)
+        datum = Field(on_this_mesh(velocity, spaces), "initial", spaces.cells, vector=True)
+        self.u.x.array[:] = interpolated(spaces, datum)
 
     def adopt_edits(self) -> None:
         """Follow any change that the user has made to a body of revolution's velocity."""
@@ -169,10 +201,10 @@ class State:
         comm = self.equations.discretisation.comm
         setting = self.equations.setting
         functions = [*setting.symbols.functions().values(), setting.coordinates.u]
-        for field in self.equations.fields():
-            if anywhere(comm, any(field.holds(function.x.array) for function in functions)):
+        for datum in self.equations.fields():
+            if anywhere(comm, any(datum.holds(function.x.array) for function in functions)):
                 self.equations.setting.advice.warn(
-                    f"{field.name} holds the problem's own u or p, and sees them as they were "
+                    f"{datum.name} holds the problem's own u or p, and sees them as they were "
                     "before each solve or step; use NavierStokesProblem, problem.terms or a shear "
                     "law, or else give it a copy of them and solve until that no longer changes"
                 )
@@ -180,7 +212,7 @@ class State:
     def is_edited(self) -> bool:
         """Whether the user has changed `u` since it was stored."""
         self.adopt_edits()
-        return anywhere(self.equations.discretisation.comm, self._stored != self.u.x.array)
+        return anywhere(self.equations.discretisation.comm, self._accepted.u != self.u.x.array)
 
     def is_at_rest(self) -> bool:
         """Whether `u` is zero."""
@@ -192,9 +224,10 @@ class State:
         discretisation = (discrete or self.equations).discretisation
         spaces = discretisation.spaces
         u = spaces.velocity_from(spaces.unjoined, self.u.x.array)[: discretisation.sizes[0]]
-        at_ports = self._port_unknowns.at(discretisation.boundary.places)
+        at_ports = self._accepted.port_unknowns.at(discretisation.boundary.places)
         p = discretisation.pressure_array(
-            self.p.x.array[spaces.unjoined.pressure_dofs] - self._potential_pressure, at_ports
+            self.p.x.array[spaces.unjoined.pressure_dofs] - self._accepted.potential_pressure,
+            at_ports,
         )
         if anywhere(spaces.comm, not np.isfinite(u.sum() + p.sum())):
             raise ValueError(
@@ -213,13 +246,12 @@ class State:
             solution.iterate = iterate
             _ = iterate.shear, iterate.term_forces  # now, before what those hold can change
         self.show(x, discrete)
-        self.solution = solution
-        self._stored = self.u.x.array.copy()
         known = self.equations.discretisation.circuits.by_place(circuit_states)
-        self.circuit_states = self.circuit_states.updated(known)
-        self.version += 1
+        self.amend(u=self.u.x.array.copy(), solution=solution, version=self.version + 1)
         if solution and not solution.discrete.rate:
-            self.circuit_states = self.steady_circuit_states = known
+            self.amend(circuit_states=known, steady_circuit_states=known)
+        else:
+            self.amend(circuit_states=self.circuit_states.updated(known))
 
     def present_states(self) -> np.ndarray:
         """Those of the present circuits."""
@@ -271,15 +303,15 @@ class State:
         u, p = discretisation.split(x)
         self.u.x.array[:] = spaces.unjoined.velocity_from(spaces, discretisation.velocity.spread(u))
         if discrete:
-            self._potential_pressure = discrete.loads.potential_pressure
+            potential = discrete.loads.potential_pressure
         else:
-            self._potential_pressure = equations.potential(equations.density()).pressure
-        pressure = p[spaces.pressure_dofs] + self._potential_pressure
+            potential = equations.potential(equations.density()).pressure
+        pressure = p[spaces.pressure_dofs] + potential
         self.p.x.array[spaces.unjoined.pressure_dofs] = pressure
         self.u.x.scatter_forward()
         self.p.x.scatter_forward()
-        unknowns = discretisation.ports.unknowns(p)
-        self._port_unknowns = PortValues(discretisation.boundary.places, unknowns)
+        unknowns = PortValues(discretisation.boundary.places, discretisation.ports.unknowns(p))
+        self.amend(port_unknowns=unknowns, potential_pressure=potential)
         if "gradient" in equations.setting.symbols.functions():
             self._put_gradient(x, discrete)
         if self.revolved:

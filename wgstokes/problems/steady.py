@@ -1,10 +1,10 @@
 """Steady solves."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
+from wgstokes.problems.carried import Carried, snapshot_of
 from wgstokes.problems.state import Solution, State
 from wgstokes.solvers.guess import parts_of
 from wgstokes.solvers.linear import LinearSolver
@@ -12,9 +12,6 @@ from wgstokes.solvers.newton import Newton
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.start import rough_solve, start_from_rest
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
-
-if TYPE_CHECKING:
-    from wgstokes.problems.carried import Carried
 
 
 class Steady:
@@ -35,7 +32,7 @@ class Steady:
             self._linear = self._new_solver(self.state)
         return self._linear
 
-    def solve_with(self, carried: Sequence["Carried"]) -> None:
+    def solve_with(self, carried: Sequence[Carried]) -> None:
         """Solve for the flow, its circuits and what it carries; or raise, and change nothing."""
         state = self.state
         state.equations.set_time(None)
@@ -46,7 +43,7 @@ class Steady:
             return state.solution
 
         repeats = state.equations.discretisation.circuits.any_own
-        snapshots = [state.snapshot(), *(item.snapshot() for item in carried)] if repeats else []
+        bring_back = snapshot_of(state, carried) if repeats else lambda: None
         try:
             state.with_settled_circuits(
                 solve,
@@ -55,8 +52,7 @@ class Steady:
                 is_steady=True,
             )
         except BaseException:
-            for bring_back in snapshots:
-                bring_back()
+            bring_back()
             raise
 
     def solve(self) -> None:

@@ -10,7 +10,7 @@ from os import PathLike
 
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.field import Field
-from wgstokes.problems.carried import Carried, carried_in
+from wgstokes.problems.carried import Carried, carried_in, snapshot_of
 from wgstokes.problems.state import State
 from wgstokes.solvers.choice import may_split
 from wgstokes.stepping.fields import FieldSteps
@@ -67,14 +67,9 @@ class CoupledUnknowns:
 
     def snapshot(self) -> Callable[[], None]:
         """A function that undoes `predict` and `attempt`."""
-        parts = [steps.unknown.snapshot() for steps in self._stepped]
-        parts += [self._state.snapshot()] if self._carried else []
-
-        def bring_back() -> None:
-            for part in parts:
-                part()
-
-        return bring_back
+        if not self._carried:
+            return lambda: None
+        return snapshot_of(self._state, [steps.unknown for steps in self._stepped])
 
     def prepare(self, t: float) -> None:
         """Get ready for a step from t."""

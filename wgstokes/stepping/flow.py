@@ -80,10 +80,10 @@ class FlowSteps:
             solution = None
         if solution:  # its pressure is still good
             level = replace(level, x=np.append(projected, p), load=solution.discrete.applied)
-        state.circuit_states = known
+        state.amend(circuit_states=known)
         self._store(History((level,)), None)
         if solution and discretisation.norm(projected - u) <= _UNCHANGED * discretisation.norm(u):
-            state.solution = solution
+            state.amend(solution=solution)
 
     def _first_level(self, initial: Data | None, circuit_states: np.ndarray, dt: float) -> Level:
         """The projection of `initial`, or else of the problem's `u`."""
@@ -235,7 +235,7 @@ class FlowSteps:
         collect_garbage(self._state.equations.discretisation.comm)
         self._blow_up = BlowUpWatch()
         self._range = (history.levels[0].circuit_states,) * 2
-        self._state.circuit_states = circuit_states
+        self._state.amend(circuit_states=circuit_states)
         self._store(history, solution)
 
     def _lasting_solution(self) -> Solution | None:

@@ -10,6 +10,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from wgstokes.physics.field import Field
 from wgstokes.problems.blocks import Request
+from wgstokes.problems.carried import snapshot_of
 from wgstokes.problems.steady import Steady
 from wgstokes.solvers.progress import showing_progress
 from wgstokes.solvers.stopping import ConvergenceError
@@ -77,11 +78,7 @@ def solve(dependences: Dependences, requests: dict[ScalarState, Request], accura
 def solve_steady(unknowns: Sequence[ScalarState], flow: Steady | None) -> None:
     """Bring scalars to their steady state, with the flow if that is given. Collective."""
     state = unknowns[0].state
-    snapshots = [state.snapshot(), *(unknown.snapshot() for unknown in unknowns)]
-
-    def bring_back() -> None:
-        for snapshot in snapshots:
-            snapshot()
+    bring_back = snapshot_of(state, unknowns)
 
     of_flow = state.equations.fields() if flow else []
     for field in _fields_of(unknowns):

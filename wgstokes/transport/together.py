@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from wgstokes.problems.carried import Carried
+from wgstokes.problems.carried import Carried, snapshot_of
 from wgstokes.problems.flow_block import FlowBlock
 from wgstokes.problems.monolithic import Monolithic
 from wgstokes.problems.steady import Steady
@@ -18,7 +18,7 @@ def solve_steady(carried: Sequence[Carried], steady: Steady) -> None:
     state = steady.state
     blocks = [item.block() for item in carried]
     scalars = [item for item in carried if isinstance(item, ScalarState)]
-    snapshots = [state.snapshot(), *(item.snapshot() for item in carried)]
+    bring_back = snapshot_of(state, carried)
     for field in (field for scalar in scalars for field in scalar.equation().fields()):
         field.waveforms.set_time(None)
     try:
@@ -30,11 +30,10 @@ def solve_steady(carried: Sequence[Carried], steady: Steady) -> None:
         flow.discretise = lambda x: state.equations.discrete()
         comm = state.equations.discretisation.comm
         whole = Monolithic(comm, [flow, *blocks], state.equations.setting.options)
-        starts = [state.snapshot(), *(item.snapshot() for item in carried)]
+        go_to_start = snapshot_of(state, carried)
 
         def solve() -> None:
-            for bring_back in starts:
-                bring_back()
+            go_to_start()
             whole.solve([None] * (1 + len(blocks)), linear.is_direct)
 
         try:
@@ -47,6 +46,5 @@ def solve_steady(carried: Sequence[Carried], steady: Steady) -> None:
             scalar.accept(scalar.system(), scalar.values())
         coupling.check_bounds(scalars)
     except BaseException:
-        for bring_back in snapshots:
-            bring_back()
+        bring_back()
         raise
