@@ -234,10 +234,80 @@ def test_what_is_refused():
         "add axisymmetric": lambda: wg.StokesProblem(section(2), swirl=True),
         "includes the axis": lambda: pipe(inlet=wg.NoSlip(at(0, 0))),
         "no rotation": lambda: pipe(rotation=1),
-        "write it in UFL": lambda: pipe(viscosity=lambda x: 1 + x[0]),
         "together with swirl": lambda: pipe(swirl=True, forchheimer=1),
         "no inertial": lambda: wg.Particles(pipe(), [(0.5, 0.5)], response_time=1),
-        "no bounds": lambda: wg.Scalar(pipe(), diffusivity=1, bounds=(0, 1)),
     }.items():
         with pytest.raises(ValueError, match=complaint):
             make()
+
+
+@pytest.mark.parametrize("stress", ["gradient", "symmetric"])
+def test_the_kernel_is_the_viscous_form(stress):
+    def flow(viscosity, more):
+        lid = wg.Velocity(lambda x: (x[0] * (1 - x[0]), 0 * x[0]), at(1, 1))
+        problem = wg.StokesProblem(
+            mesh, axisymmetric=True, degree=1, bcs=[lid, wg.NoSlip()], viscosity=viscosity,
+            stress=stress, resistance=3,
+        )  # fmt: skip
+        if more:
+            G = problem.grad(problem.u)
+            work = ufl.inner(G + G.T if stress == "symmetric" else G, problem.grad(problem.v))
+            problem.terms = [more * work * 2 * np.pi * ufl.SpatialCoordinate(mesh)[0] * dx]
+        return problem.solve()[0].x.array, problem.force(at(0, 1))
+
+    mesh = section(3)
+    for ours, by_the_form in zip(flow(3, 0), flow(1, 2), strict=True):
+        assert ours == pytest.approx(by_the_form, abs=1e-8)
+
+
+@pytest.mark.parametrize("convection", ["explicit", "implicit"])
+def test_split_steps_are_the_coupled_ones(convection):
+    def run(method):
+        mesh = section(12, height=2, m=42)
+        r, z = mesh.geometry.x.T[:2]
+        r *= 1 - 0.3 * np.exp(-8 * (z - 1) ** 2)
+        inflow = wg.Waveform([0, 1], [0, 20], periodic=False)
+        bcs = [wg.FlowRate(inflow, at(1, 0)), wg.Pressure(on=at(1, 2)), wg.NoSlip()]
+        problem = wg.NavierStokesProblem(
+            mesh, axisymmetric=True, degree=1, viscosity=0.02, bcs=bcs, method=method, rtol=1e-6
+        )
+        list(wg.TimeStepper(problem, 0.004, convection=convection).run(0.02))
+        assert problem.errors((0, 0), 0).divergence_l2 < 1e-8
+        return wg.evaluate(problem.u, [(0, 1), (0.02, 0.7), (0.5, 1.2)])
+
+    assert run("auto") == pytest.approx(run("direct"), abs=1e-5)
+
+
+def test_iterations_stay_level():
+    counts = []
+    for n in (4, 13):
+        problem = wg.StokesProblem(
+            section(n), axisymmetric=True, degree=1, f=lambda x: x[1::-1] ** 2, method="iterative"
+        )
+        problem.solve()
+        counts.append(problem.iterations)
+    assert counts[1] <= min(1.2 * counts[0], 80)
+
+
+def test_a_periodic_pipe_that_slips_has_a_free_motion():
+    bcs = [wg.Periodic(at(1, 0), at(1, 1)), wg.Slip()]
+    with pytest.raises(ValueError, match="rigid motion free"):
+        wg.StokesProblem(section(3), axisymmetric=True, degree=1, f=(0, 1), bcs=bcs).solve()
+
+
+def test_a_bounded_scalar_keeps_its_total():
+    problem = wg.StokesProblem(section(4), axisymmetric=True, degree=1, f=lambda x: (0, 200 * x[0]))
+    problem.solve()
+    dye = wg.Scalar(problem, diffusivity=0, bounds=(0, 1), initial=lambda x: 1.0 * (x[1] < 0.5))
+    list(wg.TimeStepper(problem, 0.05, carry=[dye], frozen=True).run(0.3))
+    assert dye.total() == pytest.approx(np.pi / 2, rel=1e-9)
+    assert dye.c.x.array.min(initial=0) >= 0 and dye.c.x.array.max(initial=1) <= 1
+
+
+def test_sections_and_areas_are_those_of_the_body():
+    problem = pipe(viscosity=lambda x: 0.5 + 0 * x[0])
+    problem.solve()
+    cut = wg.Section((0, 0.4), (0, 1))
+    assert problem.area(cut) == pytest.approx(np.pi) == problem.area(at(1, 0))
+    assert problem.area() == pytest.approx(2 * np.pi)
+    assert problem.mean_pressure(cut) == pytest.approx(0.6 * 8 / np.pi)

@@ -190,6 +190,16 @@ class Spaces:
         result[curved] = np.einsum("cqab,cqb->cqa", piola, values[curved])
         return result
 
+    def basis_values(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The velocity's basis functions at reference points of cells, (cells, q, dofs, d)."""
+        table = self.elements.velocity.basix_element.tabulate(0, points)[0]
+        jacobians = self.cells.jacobians(points, cells)
+        values = table @ (jacobians / np.linalg.det(jacobians)[:, :, None, None]).mT
+        by_dof = np.ascontiguousarray(values.swapaxes(1, 2))
+        if len(cells):
+            self.V.element.T_apply(by_dof.reshape(-1), self.orientations[cells], points.size)
+        return by_dof.swapaxes(1, 2)
+
     def pressure_points(self) -> np.ndarray:
         """The points of `as_pressure`, (d, cells, q)."""
         return self.cells.positions(self._to_pressure[0])[: self.dim]

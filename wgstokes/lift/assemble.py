@@ -1,7 +1,7 @@
 """Assemble cell matrices K as Eᵀ diag(K) E, where E takes v to each cell's dofs and jumps."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 
@@ -11,7 +11,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.condense import CellMatrices
 from wgstokes.lift.jumps import trace_matrices
 from wgstokes.support.operators import assemble_blocks
-from wgstokes.support.parallel import global_indices
+from wgstokes.support.parallel import anywhere, global_indices
 
 
 class Assembler:
@@ -61,20 +61,39 @@ class Assembler:
 
     def __call__(self, terms: Sequence[CellMatrices]) -> PETSc.Mat:
         """The sum of the terms. Collective."""
-        size, rows = self._size, self._rows
-        blocks = np.zeros((self._spaces.cells.count, size, size))
-        for term in terms:
-            blocks[term.cells, : term.matrices.shape[1], : term.matrices.shape[2]] += term.matrices
-        columns = self._first_row + np.arange(rows, dtype=PETSc.IntType).reshape(-1, 1, size)
-        csr = (
-            size * np.arange(rows + 1, dtype=PETSc.IntType),
-            np.broadcast_to(columns, blocks.shape).ravel(),
-            blocks.ravel(),
-        )
-        sizes = ((rows, PETSc.DETERMINE),) * 2
-        diagonal = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._spaces.comm)
-        product = diagonal.ptap(self._extension)
-        matrix = product.copy()  # without the product's work space
-        product.destroy()
-        diagonal.destroy()
-        return matrix
+        return self.on(self._spaces.cells.all)(terms)
+
+    def on(self, cells: np.ndarray) -> Callable[[Sequence[CellMatrices]], PETSc.Mat]:
+        """The same for some ascending cells alone, at a cost in proportion to them. Collective."""
+        comm = self._spaces.comm
+        size = self._size
+        extension = self._extension
+        if anywhere(comm, len(cells) < self._spaces.cells.count):
+            chosen = self._first_row + (size * cells[:, None] + np.arange(size)).ravel()
+            rows = PETSc.IS().createGeneral(chosen.astype(PETSc.IntType), comm)
+            extension = extension.createSubMatrix(rows)
+        count = size * len(cells)
+        first = extension.owner_range[0]
+
+        def assemble(terms: Sequence[CellMatrices]) -> PETSc.Mat:
+            blocks = np.zeros((len(cells), size, size))
+            for term in terms:
+                kept = np.isin(term.cells, cells)
+                _, height, width = term.matrices.shape
+                matrices = term.matrices if kept.all() else term.matrices[kept]
+                blocks[np.searchsorted(cells, term.cells[kept]), :height, :width] += matrices
+            columns = first + np.arange(count, dtype=PETSc.IntType).reshape(-1, 1, size)
+            csr = (
+                size * np.arange(count + 1, dtype=PETSc.IntType),
+                np.broadcast_to(columns, blocks.shape).ravel(),
+                blocks.ravel(),
+            )
+            sizes = ((count, PETSc.DETERMINE),) * 2
+            diagonal = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+            product = diagonal.ptap(extension)
+            matrix = product.copy()  # without the product's work space
+            product.destroy()
+            diagonal.destroy()
+            return matrix
+
+        return assemble

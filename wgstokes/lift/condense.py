@@ -8,6 +8,7 @@ from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
 from wgstokes.geometry.spaces import Spaces, legendre_element
+from wgstokes.lift import revolved
 from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
@@ -98,6 +99,12 @@ def viscous_matrices(
     step = 1 + _ENTRIES_AT_ONCE // (size * spaces.elements.gradient.dim)
     for start in range(0, len(cells), step):
         group = cells[start : start + step]
+        if material.is_revolved:
+            plane = gradient_matrices(spaces, gaps, group)
+            matrices[start : start + step] = revolved.viscous_matrices(
+                spaces, material, group, plane
+            )
+            continue
         lift = _lift_matrices(spaces, gaps, group)
         mass = _scalar_mass.on_cells(spaces, group)
         moments = lift.reshape(*mass.shape[:2], -1)  # (cells, modes, d² · size)

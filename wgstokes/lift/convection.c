@@ -1,6 +1,7 @@
 
 /* Upwinded convection on straight cells, between passes 1 and 3 of nodal.c.
- * POINTS and FACET_POINTS are the sizes of the quadrature rules in a cell and on a facet. */
+ * POINTS and FACET_POINTS are the sizes of the quadrature rules in a cell and on a facet.
+ * With REVOLVED the term is that of a body of revolution, ((w.grad) u - w_r u / r, v) / (2 pi r)^2. */
 
 #include "lift/nodal.c"
 
@@ -14,6 +15,7 @@ typedef struct {
 typedef struct {
   lanes density;                                   /* times |det J|; zero for cells left out */
   lanes tangential[SIDES], normal[SIDES];
+  lanes radius[SIDES];                             /* the first coordinate of each corner */
 } Stream;
 
 /* A velocity, with the value upstream minus its own on each side. */
@@ -111,6 +113,24 @@ INLINE void on_facet(const Nodes *t, const Rules *r, int f, const lanes rate[MOD
   APPLY(r->facet_values, FACET_POINTS, FACET, 1, nodes, out, 0);
 }
 
+/* Subtract a_r b / r, at the points, from `sum`. */
+INLINE void turn_aside(const Rules *r, const lanes radius[POINTS], const Wind *a, const Wind *b,
+                       lanes sum[POINTS][D])
+{
+  lanes first[POINTS][D], second[POINTS][D];
+  APPLY(r->values, POINTS, MODES, D, a->values, first, 0);
+  APPLY(r->values, POINTS, MODES, D, b->values, second, 0);
+  FOR(q, POINTS) EACH(c, D) sum[q][c] -= first[q][0] * second[q][c] / radius[q];
+}
+
+/* 1 / (2 pi r)^2, or zero on the axis, which nothing crosses. */
+INLINE lanes revolved_weight(lanes radius, const Shape *s)
+{
+  const __typeof__(radius > 0) off_axis = radius * radius * dot(s->slope[0], s->slope[0]) > 1e-12;
+  const lanes R = 6.283185307179586 * radius;
+  return (lanes)((__typeof__(off_axis))(1 / (R * R + 1e-300)) & off_axis);
+}
+
 /* Add to `forces` the convection of u by the wind, and with `newton` that of the wind by u too.
  * Without a u, the wind convects itself. */
 void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, const Stream *stream,
@@ -128,6 +148,15 @@ void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, c
     if (newton) {
       rates(shape + n, v, v_rate);
       carry(t, r, v_rate, w, inside);
+    }
+    lanes at_nodes[MODES] = {0}, radius[POINTS];
+    if (REVOLVED) {
+      FOR(m, MODES) EACH(f, SIDES) at_nodes[m] += t->weight[m][f] * stream[n].radius[f];
+      APPLY(r->values, POINTS, MODES, 1, at_nodes, radius, 0);
+      FOR(q, POINTS) radius[q] += 1e-300;  /* for the lanes that pad the last batch */
+      turn_aside(r, radius, w, v, inside);
+      if (newton) turn_aside(r, radius, v, w, inside);
+      FOR(q, POINTS) EACH(a, D) inside[q][a] *= revolved_weight(radius[q], shape + n);
     }
     APPLY_T(r->tests, POINTS, MODES, D, inside, force, 0);
 
@@ -147,6 +176,12 @@ void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, c
           if (newton) value += change[q] * old[q][a];
           jump[q][a] = (lanes)((__typeof__(enters))value & enters);
         }
+      }
+      if (REVOLVED) {
+        lanes nodes[FACET];
+        FOR(i, FACET) nodes[i] = at_nodes[t->node[f][i]];
+        APPLY(r->facet_values, FACET_POINTS, FACET, 1, nodes, change, 0);
+        FOR(q, FACET_POINTS) EACH(a, D) jump[q][a] *= revolved_weight(change[q], shape + n);
       }
       APPLY_T(r->facet_tests, FACET_POINTS, FACET, D, jump, pull, 0);
       FOR(i, FACET) EACH(a, D) force[t->node[f][i]][a] -= pull[i][a];

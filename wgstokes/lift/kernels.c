@@ -164,6 +164,13 @@ INLINE void lift_transposed(const Tables *t, const Batch *b, const lanes share[S
   }
 }
 
+INLINE real sum_of_lanes(lanes values)
+{
+  real sum = 0;
+  EACH(i, LANES) sum += values[i];
+  return sum;
+}
+
 /* Multiply lane l of S by a viscosity that varies inside its cell, and project the result. Here the
  * SIMD lanes run over `groups` of quadrature points. `table` is [mode][group], and `points` is
  * [row][group]: the viscosity and, with `tangent`, that term's factor and direction. The first two
@@ -185,11 +192,53 @@ INLINE void weigh(int symmetric, long groups, const lanes *table, const lanes *p
     lanes sums[D][D] = {0};
     FOR(q, groups) ENTRIES sums[a][c] += table[m * groups + q] * at[q][a][c];
     ENTRIES {
-      real sum = 0;
-      EACH(i, LANES) sum += sums[a][c][i];
+      const real sum = sum_of_lanes(sums[a][c]);
       ((real *)&S[m][a][c])[l] = sum;
       if (symmetric) ((real *)&S[m][c][a])[l] = sum;
     }
+  }
+}
+
+/* As `weigh`, for the term of revolved.py in 2D. It also turns lane l of u into the force on it: that
+ * of the hoop part, and of the resistance. The rows of `points` end with 1/r and that resistance.
+ * A direction has no trace, which gives its hoop entry. S includes `size`, and u does not. */
+INLINE void weigh_revolved(int symmetric, long groups, const lanes *table, const lanes *points,
+                           long tangent, int l, real size, cell_tensor S, cell_poly u)
+{
+  const lanes *over_r = points + (tangent ? 2 + D * D : 1) * groups, *resistance = over_r + groups;
+  lanes at[groups][D][D], force[groups][D];
+  FOR(q, groups) {
+    lanes value[D][D] = {0}, w[D] = {0};
+    FOR(m, HIGH) ENTRIES value[a][c] += table[m * groups + q] * ((real *)&S[m][a][c])[l];
+    FOR(m, MODES) EACH(a, D) w[a] += table[m * groups + q] * (size * ((real *)&u[m][a])[l]);
+    lanes hoop = (real)(1 + symmetric) * w[0] * over_r[q], along = {0};
+    value[0][0] -= hoop;
+    value[!symmetric][symmetric] -= w[1] * over_r[q];
+    lanes around = {0};
+    if (tangent) {
+      around = -points[2 * groups + q] - points[(3 + D) * groups + q];
+      along = around * hoop;
+      ENTRIES along += (real)(symmetric && a < c ? 2 : 1) * DIRECTION * value[a][c];
+      along *= points[groups + q];
+    }
+    ENTRIES at[q][a][c] = points[q] * value[a][c];
+    if (tangent) ENTRIES at[q][a][c] += along * DIRECTION;
+    hoop = points[q] * hoop + along * around;
+    force[q][0] = resistance[q] * w[0] + (hoop - at[q][0][0]) * over_r[q];
+    force[q][1] = resistance[q] * w[1] - at[q][!symmetric][symmetric] * over_r[q];
+  }
+  FOR(m, HIGH) {
+    lanes sums[D][D] = {0};
+    FOR(q, groups) ENTRIES sums[a][c] += table[m * groups + q] * at[q][a][c];
+    ENTRIES {
+      ((real *)&S[m][a][c])[l] = sum_of_lanes(sums[a][c]);
+      if (symmetric) ((real *)&S[m][c][a])[l] = ((real *)&S[m][a][c])[l];
+    }
+  }
+  FOR(m, MODES) EACH(a, D) {
+    lanes sum = {0};
+    FOR(q, groups) sum += table[m * groups + q] * force[q][a];
+    ((real *)&u[m][a])[l] = sum_of_lanes(sum);
   }
 }
 
@@ -216,8 +265,8 @@ void traces(long batches, const Tables *t, const Batch *batch, const real *x, ce
  * whose gap has no normal part. For the arguments from `groups` on, see `weigh`. */
 void stresses(long batches, const Tables *t, const Batch *batch, const Material *material,
               const lanes (*normals)[SIDES][D], long symmetric, long groups, const lanes *table,
-              const lanes *points, long tangent, cell_poly *u, const side_poly (*trace)[SIDES],
-              side_poly (*flux)[SIDES])
+              const lanes *points, long tangent, long revolved, cell_poly *u,
+              const side_poly (*trace)[SIDES], side_poly (*flux)[SIDES])
 {
   for (long n = 0; n < batches; n++) {
     const Material *c = material + n;
@@ -228,11 +277,15 @@ void stresses(long batches, const Tables *t, const Batch *batch, const Material 
       S[m][a][e] = c->viscosity * (G[m][a][e] + (real)symmetric * G[m][e][a]);
     if (groups) FOR(l, LANES) {
       const lanes *modes = table + batch[n].order[l] * HIGH * groups;
-      const lanes *values = points + (n * LANES + l) * (tangent ? 2 + D * D : 1) * groups;
-      if (symmetric) weigh(1, groups, modes, values, tangent, l, S);
+      const long rows = (tangent ? 2 + D * D : 1) + 2 * revolved;
+      const lanes *values = points + (n * LANES + l) * rows * groups;
+      if (D == 2 && revolved) {
+        if (symmetric) weigh_revolved(1, groups, modes, values, tangent, l, c->viscosity[l], S, u[n]);
+        else weigh_revolved(0, groups, modes, values, tangent, l, c->viscosity[l], S, u[n]);
+      } else if (symmetric) weigh(1, groups, modes, values, tangent, l, S);
       else weigh(0, groups, modes, values, tangent, l, S);
     }
-    FOR(m, MODES) EACH(a, D) u[n][m][a] *= c->resistance;
+    if (!revolved) FOR(m, MODES) EACH(a, D) u[n][m][a] *= c->resistance;
     lift_transposed(t, batch + n, c->share, normal, S, u[n], flux[n]);
   }
 }

@@ -67,8 +67,9 @@ class LocalForm:
         symbols = _symbols(elements)
         form = expand_derivatives(ufl.Form(self._define(symbols).integrals_by_type(kind)))
         # UFL's own estimate of the degree explodes on curved cells.
-        degree = estimate_total_polynomial_degree(form) + elements.dim * elements.bend
-        metadata = {"quadrature_degree": degree}
+        stated = form.integrals()[0].metadata().get("quadrature_degree")
+        degree = stated or estimate_total_polynomial_degree(form)
+        metadata = {"quadrature_degree": degree + elements.dim * elements.bend}
         form = ufl.Form([integral.reconstruct(metadata=metadata) for integral in form.integrals()])
 
         def source() -> str:

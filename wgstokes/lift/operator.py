@@ -76,7 +76,7 @@ class VelocityOperator:
     def _nodal_terms(self) -> tuple[tuple, list[LocalMap]]:
         """The arguments of nodal.c, and the dense terms. Collective."""
         with shared_errors(self.jumps.spaces.comm):
-            terms = self._cell_matrices(*[np.zeros(0, dtype=int)] * 2)
+            terms = self.matrices_on(*[np.zeros(0, dtype=int)] * 2)
         if not terms:
             return self.packed_means, []
         packed = self._nodal.pack(replace(self.means, drag=0 * self.means.drag))
@@ -94,16 +94,18 @@ class VelocityOperator:
         )
         curved = np.flatnonzero(cells.curved)
         with shared_errors(cells.comm):
-            terms = self._cell_matrices(curved, curved if self._is_plain else cells.all)
+            terms = self.matrices_on(curved, curved if self._is_plain else cells.all)
         return stresses, [jumps.dense_term(term.cells, term.matrices) for term in terms]
 
     @property
     def _is_plain(self) -> bool:
-        """Whether the resistance is one number in each cell."""
-        return self.material.tensor is None and self.material.resistance.shape[1] == 1
+        """Whether kernels.c takes the resistance."""
+        material = self.material
+        is_constant = material.resistance.shape[1] == 1
+        return material.tensor is None and (is_constant or material.is_revolved)
 
     def _general_arguments(self) -> tuple:
-        """Those of `stresses`, from `material` to `tangent`."""
+        """Those of `stresses`, from `material` to `revolved`."""
         spaces = self.jumps.spaces
         material = self.material
         size = np.abs(spaces.cells.determinant) * ~spaces.cells.curved
@@ -123,9 +125,10 @@ class VelocityOperator:
         """The whole operator as condensed from the UFL forms, for assembly."""
         spaces = self.jumps.spaces
         with shared_errors(spaces.comm):
-            return self._cell_matrices(spaces.cells.all, spaces.cells.all)
+            return self.matrices_on(spaces.cells.all, spaces.cells.all)
 
-    def _cell_matrices(self, viscous: np.ndarray, resistant: np.ndarray) -> list[CellMatrices]:
+    def matrices_on(self, viscous: np.ndarray, resistant: np.ndarray) -> list[CellMatrices]:
+        """Those of viscosity on some cells, of resistance on some, and of all friction."""
         spaces = self.jumps.spaces
         material = self.material
         terms = []

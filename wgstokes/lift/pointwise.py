@@ -10,6 +10,7 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Elements, Spaces
+from wgstokes.lift import revolved
 from wgstokes.lift.frame import LANES
 from wgstokes.physics.material import Material
 
@@ -32,18 +33,24 @@ def grouped_modes(elements: Elements) -> np.ndarray:
 
 def pack(
     spaces: Spaces, material: Material
-) -> tuple[int, np.ndarray | None, np.ndarray | None, bool]:
-    """The arguments `groups`, `table`, `points` and `tangent` of `stresses`."""
+) -> tuple[int, np.ndarray | None, np.ndarray | None, bool, bool]:
+    """The arguments of `stresses` from `groups` to `revolved`."""
     if material.viscosity.shape[1] == 1:
-        return 0, None, None, False
+        return 0, None, None, False, False
+    d = spaces.dim
     count = spaces.cells.count
     weights = spaces.elements.material_rule[1]
     groups = -(-len(weights) // LANES)
     tangent = material.tangent
-    points = np.zeros((count + -count % LANES, 2 + spaces.dim**2 if tangent else 1, groups * LANES))
+    rows = (2 + d**2 if tangent else 1) + 2 * material.is_revolved
+    points = np.zeros((count + -count % LANES, rows, groups * LANES))
     used = points[:count, :, : len(weights)]
     used[:, 0] = material.viscosity * weights
     if tangent:
         used[:, 1] = tangent.factor * weights
-        used[:, 2:] = tangent.direction.reshape(count, len(weights), spaces.dim**2).swapaxes(1, 2)
-    return groups, grouped_modes(spaces.elements), points, tangent is not None
+        direction = tangent.direction[:, :, :d, :d].reshape(count, len(weights), d**2)
+        used[:, 2 : 2 + d**2] = direction.swapaxes(1, 2)
+    if material.is_revolved:
+        used[:, -2:] = revolved.kernel_rows(spaces, material)
+    table = grouped_modes(spaces.elements)
+    return groups, table, points, tangent is not None, material.is_revolved

@@ -2,8 +2,8 @@
 
 In a body of revolution the solvers' unknown is the flux density w = Ru, for R = 2πr, in one degree
 more than u. Its plane divergence is R div u. So the divergence, the pressure, loads and ports are
-the plane ones, and the axis is a wall for w. Each coefficient takes a power of R, and a further
-term completes the viscous one.
+the plane ones, and the axis is a wall for w. Each coefficient takes a power of R, and
+lift/revolved.py has the viscous term.
 """
 
 import functools
@@ -15,11 +15,11 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from wgstokes import forms
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics import user_forms
 from wgstokes.physics.field import Data, Field
-from wgstokes.physics.rheology import Rheology
 from wgstokes.physics.user_forms import FlowSymbols
 from wgstokes.support.parallel import largest
 
@@ -56,6 +56,13 @@ class Coordinates:
     def cell_weights(self) -> np.ndarray:
         """R at the centre of each cell."""
         return self.weight(self.spaces.cells.nodes[:, :, 0].mean(axis=1))
+
+    @functools.cached_property
+    def point_weights(self) -> np.ndarray | float:
+        """R at the material rule's points."""
+        if not self.is_revolved:
+            return 1.0
+        return self.weight(self.spaces.cells.positions(self.spaces.elements.material_rule[0])[0])
 
     def side_weights(self, sides: np.ndarray) -> np.ndarray:
         """R at the centre of each of some sides."""
@@ -139,30 +146,14 @@ class Cylindrical(Coordinates):
         """∇_w v."""
         return self._meridional_gradient(self.symbols.v, self.symbols.grad_v) / self.R
 
-    def shear_rate(self, floor: Expr | float = 0.0) -> Expr:
-        """√(γ̇² + floor²)."""
+    def shear_rate(self) -> Expr:
+        """γ̇."""
         D = ufl.sym(self.grad_u())
-        return ufl.sqrt(2 * ufl.inner(D, D) + floor**2)
+        return ufl.sqrt(2 * ufl.inner(D, D))
 
-    def viscous_term(self, viscosity: Field, law: Rheology | None, symmetric: bool) -> ufl.Form:
-        """What the plane viscous term, with `viscosity` over R, lacks of the true one."""
-        symbols = self.symbols
-
-        def work(G: Expr, H: Expr) -> Expr:
-            return ufl.inner(G + G.T if symmetric else G, H)
-
-        true = self._meridional_gradient(symbols.u, symbols.grad_u)
-        tested = self._meridional_gradient(symbols.v, symbols.grad_v)
-        plane = self.as_ufl(viscosity)
-        if law:
-            whole = law.as_ufl(self.shear_rate(user_forms.TINY**0.5)) * work(true, tested)
-            return (whole - plane * work(symbols.grad_u, symbols.grad_v)) / self.R * ufl.dx
-        # The product of the two weak gradients cancels, and would be the dearest part.
-        true_rest = self._meridional_gradient(symbols.u, ufl.zero(2, 2))
-        tested_rest = self._meridional_gradient(symbols.v, ufl.zero(2, 2))
-        tested_gradient = self._meridional_gradient(ufl.zero(2), symbols.grad_v)
-        rest = work(true, tested_rest) + work(true_rest, tested_gradient)
-        return plane * rest / self.R * ufl.dx
+    def viscous_term(self, viscosity: Expr, symmetric: bool) -> ufl.Form:
+        """That of the body, which lift/revolved.py evaluates."""
+        return forms.viscous(self.grad_u(), self.grad_v(), viscosity * self.R, symmetric)
 
     def centrifugal_term(self, density: Field) -> ufl.Form:
         """That of the swirl."""
@@ -218,7 +209,10 @@ class Weighted(Field):
 
     @property
     def uniform(self) -> np.ndarray | None:
-        return np.zeros(self.shape) if self.plain.is_zero else None
+        value = self.plain.uniform
+        if value is None or (self._power and value.any()):
+            return None
+        return value[(slice(2),) * len(self.shape)]
 
     def in_cells[T](
         self, points: np.ndarray, use: Callable[[np.ndarray, np.ndarray], T]

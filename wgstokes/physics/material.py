@@ -21,7 +21,7 @@ class Tangent:
 
     Attributes:
         factor: (cells, q).
-        direction: (cells, q, d, d), the unit tensor D̂.
+        direction: (cells, q, d, d), the unit tensor D̂; in a body of revolution, with d = 3.
     """
 
     factor: np.ndarray
@@ -43,6 +43,7 @@ class Material:
         tangent: In a step of Newton's method for such a law.
         tensor: (cells, q or 1, d, d), what is added to `resistance`, if anything.
         is_skew: Whether that has a skew part, as from the Coriolis force.
+        is_revolved: Whether the viscous term is that of lift/revolved.py.
         holds_motions, sets_pressure: Whether a user's terms resist rigid motions, and a uniform
             pressure.
     """
@@ -57,6 +58,7 @@ class Material:
     tangent: Tangent | None = None
     tensor: np.ndarray | None = None
     is_skew: bool = False
+    is_revolved: bool = False
     holds_motions: bool = False
     sets_pressure: bool = False
 

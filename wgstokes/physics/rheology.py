@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.chain_rule import Control
+from wgstokes.physics.coordinates import Coordinates
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.material import at_points, check_sign, point_function, sample
 from wgstokes.support.describe import describe_fields
@@ -86,14 +86,13 @@ class ShearLaw(Law):
 class Rheology:
     """A law on a mesh. Every method is collective; values are (cells, q), at the material rule."""
 
-    def __init__(self, law: Law, spaces: Spaces) -> None:
+    def __init__(self, law: Law, coordinates: Coordinates) -> None:
         self._law = law
-        self._spaces = spaces
+        self._coordinates = coordinates
+        self._spaces = spaces = coordinates.spaces
         name = type(law).__name__
-        weights = spaces.elements.material_rule[1]
         self._rate = point_function(spaces)
         self._dofs = self._rate.function_space.dofmap.list[: spaces.cells.count]
-        self.volumes = np.abs(spaces.cells.determinant)[:, None] * weights
         self.fields = {
             key: Field(value, f"the {key} of {name}", spaces.cells)
             for key, value in law.parameters().items()
@@ -123,6 +122,8 @@ class Rheology:
         return result
 
     def _read_parameters(self) -> None:
+        weights = self._spaces.elements.material_rule[1] * self._coordinates.point_weights
+        self.volumes = np.abs(self._spaces.cells.determinant)[:, None] * weights
         self._values = {}
         for key, field in self.fields.items():
             values = sample(self._spaces, field, zero_allowed=key in self._law.may_be_zero)
@@ -139,10 +140,6 @@ class Rheology:
     def as_ufl(self, rate: Expr) -> Expr:
         """The viscosity, in the parameters as they were given. None may be a Python function."""
         return self._law.formula(rate, **{key: f.as_ufl() for key, f in self.fields.items()})
-
-    def typical(self) -> float:
-        """The mean viscosity at a unit rate."""
-        return self.mean(self.viscosity(np.ones(self.volumes.shape)))
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over the domain."""

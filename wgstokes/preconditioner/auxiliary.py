@@ -1,7 +1,12 @@
-"""The velocity operator on continuous vector P_k and P_1, where ∇_w is the ordinary gradient."""
+"""The velocity operator on continuous vector P_k and P_1, where ∇_w is the ordinary gradient.
+
+In a body of revolution these spaces hold u, and not the flux density Ru. Its smooth flows have far
+less energy than the plane operator gives them.
+"""
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -13,9 +18,11 @@ from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Simplices
 from wgstokes.lift.batches import interleave
 from wgstokes.lift.nodal import Coefficients
+from wgstokes.physics.material import cell_means
 from wgstokes.support.compiler import Library
 from wgstokes.support.operators import (
     Layout,
+    LocalMap,
     Shell,
     assemble_blocks,
     constrained_operator,
@@ -40,7 +47,7 @@ class ContinuousSpace:
         nodes: (cells, nodes), local node numbers, in the sorted frame.
         points: (nodes, d), their reference coordinates.
         free_numbers: (local nodes, d), the global number of each component, or −1 if it is held.
-        partly_held: The slip sides, and then those of ports.
+        partly_held: The slip sides and the axis, and then those of ports.
     """
 
     def __init__(self, discretisation: Discretisation, linear: bool) -> None:
@@ -58,14 +65,16 @@ class ContinuousSpace:
             self.points = lagrange.points
             own = simplex.node_orders(self.points)[cells.order_index]
             self.nodes = dofmap.list[cells.rows[:, None], own]
-        held = accumulate(index_map, self.nodes_on(discretisation.boundary.held), 1.0)
+        boundary = discretisation.boundary
+        self._coordinates = boundary.coordinates
+        self._slip = np.concatenate([boundary.slip, boundary.coordinates.axis])
+        walls = np.setdiff1d(boundary.held, boundary.coordinates.axis)
+        held = accumulate(index_map, self.nodes_on(walls), 1.0)
         self.layout = Layout(spaces.comm, index_map, np.flatnonzero(np.repeat(held, d)), d)
         self.free_numbers = global_indices(index_map)[:, None] * d + np.arange(d)
         self.free_numbers[held > 0] = -1
         self._offsets = interleave((self.nodes * d).astype(np.intc))
-        self.partly_held = np.concatenate(
-            [discretisation.boundary.slip, discretisation.boundary.straight]
-        )
+        self.partly_held = np.concatenate([self._slip, boundary.straight])
         self._slips = anywhere(spaces.comm, self.partly_held.size > 0)
 
     def nodes_on(self, sides: np.ndarray) -> np.ndarray:
@@ -74,10 +83,23 @@ class ContinuousSpace:
         on_facet = np.array([np.flatnonzero(w < 1e-10) for w in simplex.barycentric(self.points).T])
         return self.nodes[cells[:, None], on_facet[facets]]
 
-    def without_inflow(self, c: Coefficients) -> Coefficients:
-        """The coefficients with no drag but friction, as there are no jumps to upwind."""
-        slips = np.isin(np.arange(c.drag.size), self.discretisation.boundary.slip)
-        return replace(c, drag=c.drag * slips)
+    def coefficients(self, c: Coefficients) -> Coefficients:
+        """Those of these spaces, with no drag but friction, as there are no jumps to upwind."""
+        spaces = self.discretisation.spaces
+        slips = spaces.among(np.arange(c.drag.size), self.discretisation.boundary.slip)
+        c = replace(c, drag=c.drag * slips)
+        if not self._coordinates.is_revolved:
+            return c
+        R = self._coordinates.cell_weights
+        weights = R / cell_means(spaces, np.divide(1, self._coordinates.point_weights))
+        return replace(
+            c,
+            viscosity=weights * c.viscosity,
+            resistance=weights * c.resistance,
+            wind=R[:, None] ** 2 * c.wind,
+            drag=np.repeat(R**2, spaces.dim + 1) * c.drag,
+            tensor=None if c.tensor is None else weights[:, None, None] * c.tensor,
+        )
 
     def embedding(self) -> PETSc.Mat:
         """The inclusion in BDM's nodal dofs."""
@@ -97,7 +119,18 @@ class ContinuousSpace:
             for name in ("embed", "embed_transposed")
         )
         fine = discretisation.velocity
+        if self._coordinates.is_revolved:
+            forward, transposed = _weighted(forward, transposed, self._dof_weights())
         return rectangular_operator("WGEmbed", fine, self.layout, forward, transposed)
+
+    def _dof_weights(self) -> np.ndarray:
+        """R at each local nodal dof."""
+        spaces = self.discretisation.spaces
+        basis = self.discretisation.nodal.basis
+        r = spaces.cells.straight.corners[:, :, 0] @ basis.lattice.T / spaces.degree
+        weights = self.discretisation.velocity.zeros()
+        weights[spaces.sorted_dofs[:, basis.dof]] = self._coordinates.weight(r)[:, :, None]
+        return weights
 
     def interpolation(self, linear: "ContinuousSpace") -> PETSc.Mat:
         """The inclusion of P_1 in this space."""
@@ -141,6 +174,10 @@ class ContinuousSpace:
         cells = self.discretisation.spaces.cells.straight
         d = self.points.shape[1]
         numbers = self.free_numbers[self.nodes]
+        if self._coordinates.is_revolved:
+            r = self._coordinates.cell_weights / (2 * np.pi)
+            hoop = np.multiply.outer((1 + c.symmetric) * c.viscosity / r**2, np.diag([1, 0]))
+            c = replace(c, tensor=hoop if c.tensor is None else hoop + c.tensor)
         scalar = linear_blocks(cells, c.viscosity, c.resistance)
         scalar += np.einsum(
             "c,cja,ca->cj", cells.volumes / (d + 1), cells.barycentric_gradients, c.wind
@@ -184,7 +221,7 @@ class ContinuousSpace:
         jump, which the lift sees.
         """
         spaces = self.discretisation.spaces
-        walls = len(self.discretisation.boundary.slip)
+        walls = len(self._slip)
         cell, facet = spaces.sorted_facets(self.partly_held)
         straight = spaces.cells.straight
         d = spaces.dim
@@ -204,7 +241,7 @@ class ContinuousSpace:
         spaces = self.discretisation.spaces
         slip = self.partly_held
         normals = spaces.unit_normals(slip)
-        walls = len(self.discretisation.boundary.slip)
+        walls = len(self._slip)
         held = normals[:, :, None] * normals[:, None]
         held[walls:] = np.eye(spaces.dim) - held[walls:]
         blocks = self.holding_stiffness(c)[:, None, None] * held + c.drag[
@@ -219,6 +256,16 @@ class ContinuousSpace:
         layout = self.layout
         d = self.points.shape[1]
         return assemble_blocks(layout.comm, (layout.size,) * 2, numbers, numbers, blocks, d)
+
+
+def _weighted(forward: LocalMap, transposed: LocalMap, weights: np.ndarray) -> tuple[Any, Any]:
+    """A map whose image is multiplied by weights, and its transpose."""
+
+    def weighted(x: np.ndarray, y: np.ndarray) -> None:
+        forward(x, image := np.zeros_like(y))
+        y += weights * image
+
+    return weighted, lambda x, y: transposed(weights * x, y)
 
 
 def linear_blocks(cells: Simplices, diffusivity: np.ndarray, reaction: np.ndarray) -> np.ndarray:

@@ -53,6 +53,7 @@ class Clusters:
         cells: The cells.
         generous: (cells,), those whose fairly short edges count too.
         sheets: Whether clusters may grow across needles as far as they do along lines.
+        on_axis: (cells, d + 1), sorted vertices whose common edges count as the shortest.
 
     Attributes:
         vertices, names: (cells, d + 1), the global number and the cluster of each sorted vertex.
@@ -62,7 +63,11 @@ class Clusters:
     """
 
     def __init__(
-        self, cells: Cells, generous: np.ndarray | bool = False, sheets: bool = True
+        self,
+        cells: Cells,
+        generous: np.ndarray | bool = False,
+        sheets: bool = True,
+        on_axis: np.ndarray | None = None,
     ) -> None:
         index_map = cells.vertex_map
         self._comm = cells.comm
@@ -73,7 +78,7 @@ class Clusters:
         self._parent = numbers[: self._count].copy()
         self._size = np.ones(self._count, dtype=int)
 
-        ends, ratios, most = _short_edges(cells, self.vertices, generous, sheets)
+        ends, ratios, most = _short_edges(cells, self.vertices, generous, sheets, on_axis)
         self.found = anywhere(self._comm, len(ends) > 0)
         clipped = False
         while anywhere(self._comm, len(ends) > 0):
@@ -124,7 +129,11 @@ class Clusters:
 
 
 def _short_edges(
-    cells: Cells, vertices: np.ndarray, generous: np.ndarray | bool, sheets: bool
+    cells: Cells,
+    vertices: np.ndarray,
+    generous: np.ndarray | bool,
+    sheets: bool,
+    on_axis: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distinct short edges.
 
@@ -137,6 +146,8 @@ def _short_edges(
     lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
     longest = lengths.max(axis=1, keepdims=True)
     ratios = lengths / longest
+    if on_axis is not None:
+        ratios[on_axis[:, pairs].all(axis=2)] = np.finfo(float).eps
     most = np.where(ratios < _SHORT, _MOST_VERTICES, _FEW_VERTICES)
     if cells.dim == 3 and not sheets:
         widths = 2 * _largest_faces(cells)[:, None] / longest

@@ -14,7 +14,6 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.lift.nodal import Coefficients
 from wgstokes.preconditioner.auxiliary import ContinuousSpace, linear_blocks
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients, upwinded
 from wgstokes.preconditioner.level import LinearLevel, may_factorise
@@ -99,15 +98,17 @@ def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -
     sizes = linear.layout.size, cells.vertex_map.size_local
 
     tensor = system.operator.means.tensor
+    coordinates = system.discretisation.boundary.coordinates
+    R = coordinates.cell_weights
     if system.convection and system.convection.exact:
-        gradient = _wind_gradient(cells, c)
+        gradient = _wind_gradient(cells, R[:, None] * c.wind) / R[:, None, None]
         gradient = gradient.mT if system.convection.transposed else gradient
         tensor = gradient if tensor is None else gradient + tensor
-    whole = replace(linear.without_inflow(c), tensor=tensor)
+    whole = linear.coefficients(replace(c, tensor=tensor))
     A = linear.linear_operator(upwinded(whole, cells, _UPWINDING))
-    divergence = (
-        -straight.volumes[:, None] / (d + 1) * straight.barycentric_gradients.reshape(numbers.shape)
-    )
+    slopes = R[:, None, None] * straight.barycentric_gradients
+    slopes[:, :, 0] += coordinates.is_revolved * 2 * np.pi / (d + 1)
+    divergence = -straight.volumes[:, None] / (d + 1) * slopes.reshape(numbers.shape)
     blocks = np.repeat(divergence[:, None], d + 1, axis=1)
     B = assemble_blocks(comm, sizes[::-1], corners, numbers, blocks)
     G = assemble_blocks(comm, sizes, numbers, corners, blocks.mT)
@@ -122,9 +123,9 @@ def _matrix(system: BlockSystem, linear: ContinuousSpace, corners: np.ndarray) -
     return as_one_matrix([[A, G], [B, C]])
 
 
-def _wind_gradient(cells: Cells, c: Coefficients) -> np.ndarray:
+def _wind_gradient(cells: Cells, wind: np.ndarray) -> np.ndarray:
     """(cells, d, d), that of the cells' winds once they are averaged at the vertices."""
-    weighted = cells.straight.volumes * np.vstack([np.ones(cells.count), c.wind.T])
+    weighted = cells.straight.volumes * np.vstack([np.ones(cells.count), wind.T])
     volume, *sums = (accumulate(cells.vertex_map, cells.vertices, w[:, None]) for w in weighted)
     at_vertices = np.column_stack(sums)[cells.vertices] / volume[cells.vertices, None]
     return at_vertices.mT @ cells.straight.barycentric_gradients

@@ -19,6 +19,21 @@ def jump_matrices(traces: np.ndarray) -> np.ndarray:
     return np.concatenate([-traces, across], axis=2)
 
 
+def gradient_terms(derivatives: np.ndarray, lifts: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The reference matrices, (2d + 1, modes, slots), for the arguments of `diffusion_tables`."""
+    d, low, own = derivatives.shape
+    terms = np.zeros((2 * d + 1, lifts.shape[1], jumps.shape[2]))
+    terms[:d, :low, :own] = derivatives
+    terms[d:] = -lifts @ jumps
+    return terms
+
+
+def gradient_vectors(cells: Simplices, share: np.ndarray) -> np.ndarray:
+    """The vectors of those terms, (cells, 2d + 1, d), for shares (cells, d + 1)."""
+    slopes = cells.barycentric_gradients
+    return np.hstack([slopes[:, 1:], share[:, :, None] * slopes])
+
+
 def diffusion_tables(derivatives: np.ndarray, lifts: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """The products of each two terms, (pairs, slots, slots).
 
@@ -27,9 +42,7 @@ def diffusion_tables(derivatives: np.ndarray, lifts: np.ndarray, jumps: np.ndarr
         lifts: (d + 1, modes, facet dofs), the facet integrals against the cell's modes.
         jumps: As from `jump_matrices`.
     """
-    d, low, own = derivatives.shape
-    terms = np.zeros((2 * d + 1, lifts.shape[1], jumps.shape[2]))
-    terms[:d, :low, :own], terms[d:] = derivatives, -lifts @ jumps
+    terms = gradient_terms(derivatives, lifts, jumps)
     first, second = np.triu_indices(len(terms))
     products = terms[first].swapaxes(1, 2) @ terms[second]
     return (products + products.swapaxes(1, 2)) / (1 + (first == second))[:, None, None]
@@ -40,9 +53,7 @@ def diffusion_factors(cells: Simplices, diffusivity: np.ndarray, share: np.ndarr
 
     `diffusivity` is (cells,) or a tensor (cells, d, d), and `share` is (cells, d + 1).
     """
-    vectors = np.hstack(
-        [cells.barycentric_gradients[:, 1:], share[:, :, None] * cells.barycentric_gradients]
-    )
+    vectors = gradient_vectors(cells, share)
     fluxes = vectors @ diffusivity if diffusivity.ndim > 1 else vectors * diffusivity[:, None, None]
     first, second = np.triu_indices(vectors.shape[1])
     products = (fluxes @ vectors.swapaxes(1, 2).copy())[:, first, second]

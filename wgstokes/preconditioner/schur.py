@@ -16,7 +16,11 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
+from wgstokes.lift.condense import resistance_matrices, viscous_matrices
+from wgstokes.lift.jumps import trace_matrices
 from wgstokes.lift.nodal import Coefficients
+from wgstokes.physics.coordinates import ON_AXIS
+from wgstokes.physics.material import Material, cell_means
 from wgstokes.preconditioner.auxiliary import linear_blocks
 from wgstokes.preconditioner.clusters import needle_share
 from wgstokes.preconditioner.coefficients import hindered, upwinded
@@ -117,7 +121,32 @@ def inverse_mass(discretisation: Discretisation, c: Coefficients) -> PETSc.Mat:
     factors *= (1 + c.symmetric) * viscosity / np.abs(spaces.cells.determinant)
     blocks = factors[:, None, None] * (values @ values.T)
     rows = _pressure_numbers(spaces)
+    if discretisation.boundary.coordinates.is_revolved:
+        # Beside the axis the flux density is held so firmly that no mass matrix is near to S.
+        r = spaces.cells.straight.corners[:, :, 0]
+        near = np.flatnonzero(r.min(axis=1) <= ON_AXIS * spaces.cells.length)
+        rows[near] = global_indices(spaces.Q.dofmap.index_map)[spaces.pressure_dofs[near]]
+        complements = _own_complements(discretisation, c, viscosity, near)
+        blocks[near] = _MASS_FACTOR * np.linalg.inv(complements)
     return assemble_blocks(spaces.comm, (size, size), rows, rows, blocks)
+
+
+def _own_complements(
+    discretisation: Discretisation, c: Coefficients, viscosity: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
+    """B A⁻¹ Bᵀ of single cells in a body of revolution, with their neighbours at rest."""
+    spaces = discretisation.spaces
+    over_R = 1 / np.asarray(discretisation.boundary.coordinates.point_weights)
+    shape = over_R / cell_means(spaces, over_R)[:, None]
+    material = Material(viscosity[:, None] * shape, shape, shape[:0], c.symmetric, is_revolved=True)
+    matrices = viscous_matrices(spaces, material, c.gaps, cells).matrices
+    size = spaces.velocity_dofs.shape[1]
+    resistance = c.resistance[:, None] * shape
+    matrices[:, :size, :size] += resistance_matrices(spaces, resistance, cells).matrices
+    traces = trace_matrices(spaces, cells).reshape(len(cells), matrices.shape[1] - size, size)
+    extension = np.hstack([np.tile(np.eye(size), (len(cells), 1, 1)), -traces])
+    B = discretisation.divergence_blocks(cells)
+    return B @ np.linalg.solve(extension.mT @ matrices @ extension, B.mT)
 
 
 def pressure_inclusion(

@@ -6,13 +6,23 @@ that lie above one another.
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.nodal import Coefficients, NodalBasis
+from wgstokes.lift.pointwise import sorted_modes
+from wgstokes.lift.revolved import radii
+from wgstokes.physics.material import cell_means
 from wgstokes.preconditioner.clusters import Clusters, scramble
-from wgstokes.preconditioner.diffusion import diffusion_factors, diffusion_tables, jump_matrices
+from wgstokes.preconditioner.diffusion import (
+    diffusion_factors,
+    diffusion_tables,
+    gradient_terms,
+    gradient_vectors,
+    jump_matrices,
+)
 from wgstokes.preconditioner.patches import Patches, PatchSolver, Slots
 from wgstokes.support.parallel import global_indices
 from wgstokes.system.discretisation import Discretisation
@@ -53,11 +63,36 @@ def _factors(spaces: Spaces, c: Coefficients) -> np.ndarray:
     return np.hstack([diffusion_factors(cells, c.viscosity, c.gaps.share[sides]), others])
 
 
+def _revolved_matrices(discretisation: Discretisation, c: Coefficients) -> np.ndarray:
+    """(cells, slots, slots) for u_z in a body of revolution.
+
+    No means would do, as a value on the axis is thousands of times as stiff as the others.
+    """
+    spaces = discretisation.spaces
+    cells = spaces.cells
+    basis = discretisation.nodal.basis
+    nodes = len(basis.lattice)
+    modes = sorted_modes(spaces.elements)[cells.order_index]
+    terms = gradient_terms(basis.gradient, basis.lift, jump_matrices(np.eye(nodes)[basis.node]))
+    vectors = gradient_vectors(cells.straight, c.gaps.share[spaces.sorted_sides])
+    along_r, along_z = (modes @ np.tensordot(vectors[:, :, a], terms, 1) for a in range(2))
+    values = modes[:, :, :nodes] @ basis.modes
+    over_r = 1 / radii(spaces, cells.all)
+    along_r[:, :, :nodes] -= values * over_r[:, :, None]
+    weights = over_r / cell_means(spaces, over_r)[:, None] * spaces.elements.material_rule[1]
+    weights = (weights * np.abs(cells.straight.determinant)[:, None])[:, :, None]
+    matrices = c.viscosity[:, None, None] * sum(G.mT @ (weights * G) for G in (along_r, along_z))
+    matrices[:, :nodes, :nodes] += c.resistance[:, None, None] * values.mT @ (weights * values)
+    rest = replace(c, viscosity=0 * c.viscosity, resistance=0 * c.resistance)
+    return matrices + np.tensordot(_factors(spaces, rest), _tables(basis), 1)
+
+
 class NodalSmoother:
     """Patches of BDM's nodal dofs."""
 
     def __init__(self, discretisation: Discretisation, clusters: Clusters) -> None:
         self._spaces = spaces = discretisation.spaces
+        self._discretisation = discretisation
         self._nodal = discretisation.nodal
         basis = discretisation.nodal.basis
         self._basis = basis
@@ -83,8 +118,11 @@ class NodalSmoother:
             result[:, values.shape[1] + place :: node.shape[1]] = across[spaces.sorted_sides]
         return result
 
-    def factorise(self, c: Coefficients, symmetric: bool) -> PatchSolver:
-        """The smoother for these coefficients. It takes the stress as μ∇u in any case."""
+    def factorise(self, c: Coefficients, symmetric: bool, plane: bool = False) -> PatchSolver:
+        """The smoother for these coefficients. It takes the stress as μ∇u in any case.
+
+        If `plane`, it is for the operator of nodal.c, even in a body of revolution.
+        """
         tables = _tables(self._basis)
         factors = _factors(self._spaces, c)
         vectors = self._with_neighbours(self._nodal.vectors(), 0)
@@ -92,6 +130,9 @@ class NodalSmoother:
         if c.tensor is not None:
             sizes = np.abs(self._spaces.cells.straight.determinant)[:, None, None]
             tensors = tables[-2 * self._spaces.dim - 2].copy(), sizes * c.tensor  # that of the mass
+        if self._discretisation.boundary.coordinates.is_revolved and not plane:
+            matrices = _revolved_matrices(self._discretisation, c)
+            return PatchSolver(self._patches, None, matrices, vectors, symmetric, tensors=tensors)
         return PatchSolver(self._patches, tables, factors, vectors, symmetric, tensors=tensors)
 
     def lumped_mass(self, weights: np.ndarray) -> PatchSolver:

@@ -10,6 +10,7 @@ import numpy as np
 from wgstokes.geometry.quality import is_distorted
 from wgstokes.lift import single
 from wgstokes.lift.nodal import Coefficients
+from wgstokes.physics.coordinates import ON_AXIS
 from wgstokes.preconditioner import algebraic, darcy, velocity
 from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.coefficients import is_windy, mean_coefficients
@@ -64,7 +65,13 @@ class PreconditionerParts:
     @functools.cached_property
     def smoother(self) -> NodalSmoother:
         """The patches of the velocity's nodal dofs."""
-        return NodalSmoother(self.discretisation, self.clusters)
+        clusters = self.clusters
+        if self.discretisation.boundary.coordinates.is_revolved:
+            # The values on the axis are held so firmly that they can only be solved together.
+            cells = self.discretisation.spaces.cells
+            on_axis = cells.straight.corners[:, :, 0] <= ON_AXIS * cells.length
+            clusters = Clusters(cells, on_axis=on_axis)
+        return NodalSmoother(self.discretisation, clusters)
 
     @functools.cached_property
     def to_moments(self) -> velocity.BasisChange:
@@ -99,6 +106,10 @@ class Triangular:
         c = mean_coefficients(system, windy)
         distorted = not windy and is_distorted(discretisation.spaces.cells)
         exact = system.operator.apply if distorted else None
+        if system.material.is_revolved and not (system.material.tangent or system.exact):
+            # The kernel of the cycle lacks the hoop part, which cancels much of the rest.
+            convection = system.convection.frozen() if windy and system.convection else None
+            exact = functools.partial(system.operator.apply, further=convection)
         change = pc_parts.to_moments.matrix()
         flexible = PETSc.Options(prefix).getString("ksp_type") == "fgmres"
         rounded = flexible and single.suffices(discretisation.spaces, c)

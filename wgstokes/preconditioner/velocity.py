@@ -132,13 +132,13 @@ class Hierarchy:
         spaces, layout = self._discretisation.spaces, self._discretisation.velocity
         smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
         levels = [(finest.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding)]
-        without_inflow = self.linear.without_inflow(c)
-        if self._middle and c.tensor is not None:  # its components share one matrix
-            most = c.resistance + np.abs(c.tensor).sum(axis=2).max(axis=1)
-            without_inflow = replace(without_inflow, resistance=most, tensor=None)
+        coarse = self.linear.coefficients(c)
+        if self._middle and coarse.tensor is not None:  # its components share one matrix
+            most = coarse.resistance + np.abs(coarse.tensor).sum(axis=2).max(axis=1)
+            coarse = replace(coarse, resistance=most, tensor=None)
         if self._middle:
-            levels.append(self._middle_level(self._middle, without_inflow, windy))
-        coarsest = self.linear.linear_operator(upwinded(without_inflow, spaces.cells, _UPWINDING))
+            levels.append(self._middle_level(self._middle, coarse, windy))
+        coarsest = self.linear.linear_operator(upwinded(coarse, spaces.cells, _UPWINDING))
         coarsest.setOption(PETSc.Mat.Option.SPD, not windy)
 
         pc = PETSc.PC().create(spaces.comm)

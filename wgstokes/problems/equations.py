@@ -86,12 +86,11 @@ class Equations:
         coordinates = setting.coordinates
         law = given["viscosity"]
         stress = given["stress"]
-        self.rheology = Rheology(law, spaces) if isinstance(law, Law) else None
+        self.rheology = Rheology(law, coordinates) if isinstance(law, Law) else None
         self._f = coordinates.vector(0 if given["f"] is None else given["f"], "f")
         self._viscosity_itself = Field(1 if self.rheology else law, "viscosity", spaces.cells)
         self._density_itself = Field(given["density"], "density", spaces.cells)
         self.terms = {kind.name: kind(given[kind.name], spaces) for kind in TERMS}
-        self._law_fields: list[Field] = []
         self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
         self.own_terms = self._revolve(coordinates) if isinstance(coordinates, Cylindrical) else []
         self._viscosity = coordinates.weighted(self._viscosity_itself, -1)
@@ -129,21 +128,16 @@ class Equations:
         return PreconditionerParts(Discretisation(boundary), setting.options.names())
 
     def _revolve(self, coordinates: Cylindrical) -> list[ufl.Form]:
-        """Weight the terms, and give those that a body of revolution adds, the viscous first."""
+        """Weight the terms, and give those that any swirl adds."""
         absent = {name for name, t in self.terms.items() if t.field.is_fixed and t.field.is_zero}
         if "rotation" not in absent:
             coordinates.refuse("rotation", "let its walls turn, with swirl=True")
-        law, self.rheology = self.rheology, None  # its term takes its place
-        self._law_fields = list(law.fields.values()) if law else []
-        if law:
-            self._viscosity_itself = Field(law.typical(), "viscosity", coordinates.spaces.cells)
         for name in self.terms.keys() - {"rotation"}:
             self.terms[name].field = coordinates.weighted(self.terms[name].field, -1)
-        terms = [coordinates.viscous_term(self._viscosity_itself, law, self.symmetric)]
         if coordinates.swirl is None:
-            return terms
+            return []
         for is_given, what in [
-            (law, "shear law"),
+            (self.rheology, "shear law"),
             (self.given["terms"], "terms"),
             ("forchheimer" not in absent, "Forchheimer drag"),
             (self.terms["resistance"].field.shape, "tensor resistance"),
@@ -151,7 +145,7 @@ class Equations:
         ]:
             if is_given:
                 coordinates.refuse(f"{what} together with swirl", "leave out one of them")
-        return terms + [coordinates.centrifugal_term(self._density_itself)] * self.setting.convects
+        return [coordinates.centrifugal_term(self._density_itself)] * self.setting.convects
 
     def _read_terms(self) -> UserTerms | None:
         forms = self.given["terms"]
@@ -195,7 +189,7 @@ class Equations:
         """All the data."""
         return [
             *self.stated_fields(),
-            *(self.rheology.data() if self.rheology else self._law_fields),
+            *(self.rheology.data() if self.rheology else ()),
         ]
 
     def readers(self) -> list[Field | UserTerms]:
@@ -306,8 +300,12 @@ class Equations:
 
     def _plain_material(self, viscosity: np.ndarray) -> Material:
         nothing = np.zeros((self.discretisation.spaces.cells.count, 1))
-        smooth = bool(self.rheology or self.own_terms)
-        return Material(viscosity, nothing, nothing[:0], self.symmetric, smooth=smooth)
+        is_revolved = self.setting.coordinates.is_revolved
+        return Material(
+            *(viscosity, nothing, nothing[:0], self.symmetric),
+            smooth=bool(self.rheology) or is_revolved,
+            is_revolved=is_revolved,
+        )
 
     def _sampled(self, field: Field) -> np.ndarray:
         return field.remember("values", lambda: sample(self.discretisation.spaces, field))

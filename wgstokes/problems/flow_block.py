@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from wgstokes import forms
 from wgstokes.physics import user_forms
+from wgstokes.physics.coordinates import Cylindrical
 from wgstokes.physics.field import Field
 from wgstokes.physics.material import point_function, put_at_points
 from wgstokes.problems.blocks import Block, Inverse, Request, Tested
@@ -101,15 +102,20 @@ class FlowBlock(Block):
                 found.append(("u", forms.load(force, v)))
         if depend(*(equations.rheology.data() if equations.rheology else [data["viscosity"]])):
             G = self._state.update_gradient()
-            test = ufl.TestFunction(G.function_space)
-            found.append(
-                ("gradient", forms.viscous(G, test, self._viscosity(G), equations.symmetric))
-            )
+            coordinates = equations.setting.coordinates
+            if isinstance(coordinates, Cylindrical):
+                viscosity = self._viscosity(coordinates.grad_u(), coordinates.R)
+                form = coordinates.viscous_term(viscosity, equations.symmetric)
+                found += user_forms.parts(form, self._symbols.tests()).items()
+            else:
+                test = ufl.TestFunction(G.function_space)
+                form = forms.viscous(G, test, self._viscosity(G, 1), equations.symmetric)
+                found.append(("gradient", form))
         return found
 
-    def _viscosity(self, G: fem.Function) -> Expr:
+    def _viscosity(self, G: Expr, R: Expr | int) -> Expr:
         if not (rheology := self._equations.rheology):
-            return self._equations.data["viscosity"].as_ufl()
+            return self._equations.data["viscosity"].as_ufl() * R
         return rheology.as_ufl(ufl.sqrt(2 * ufl.inner(ufl.sym(G), ufl.sym(G)) + user_forms.TINY))
 
     def mass_forms(self) -> Tested:

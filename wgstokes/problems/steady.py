@@ -75,7 +75,9 @@ class Steady:
         assert solution.iterate is not None
         solution.system.check_balance(solution.iterate.x, solution.iterate.work())
         solution.iterate.check_sources()
-        if linear.is_loose or (discrete.user_terms and not linear.is_direct):
+        # These two weigh the divergence less than the plain equations do.
+        is_weighted = discrete.user_terms or discrete.material.is_revolved
+        if linear.is_loose or (is_weighted and not linear.is_direct):
             cleaned = solution.iterate.x.copy()
             linear.invariants.remove_divergence(cleaned.array_w)
             solution.iterate = Iterate(solution.discrete, cleaned, linear.system_for)

@@ -143,8 +143,6 @@ class StokesProblem(HasState, WarnsOfTypos):
         options = Options(mesh.comm, petsc_options, petsc_options_prefix, rtol)
         if swirl and not axisymmetric:
             raise ValueError("swirl is that of a body of revolution; add axisymmetric=True")
-        if axisymmetric and method == "auto":  # the preconditioner is far too stiff beside the axis
-            method = "direct"
         spaces = spaces_on(mesh, degree + bool(axisymmetric), quadrature_degree)
         coordinates = Cylindrical(spaces, swirl) if axisymmetric else Coordinates(spaces)
         self._regions = Regions(spaces, facet_tags, groups)
@@ -363,10 +361,8 @@ class StokesProblem(HasState, WarnsOfTypos):
     def dissipation(self) -> float:
         """The power lost to viscosity, resistance and friction."""
         advice = "integrate the power that you mean in UFL"
-        if revolved := self._state.revolved:
-            if self._state.swirl or self._data["terms"]:
-                self._coordinates.refuse("dissipation() with swirl or terms", advice)
-            return self._flow.dissipation() + revolved.power(self._state.equations.own_terms[0])
+        if self._state.swirl:
+            self._coordinates.refuse("dissipation() with swirl", advice)
         self._flow.refuse_terms("dissipation()", advice)
         return self._flow.dissipation()
 
@@ -407,6 +403,7 @@ class StokesProblem(HasState, WarnsOfTypos):
     def errors(self, u_exact: Data, p_exact: Data) -> errors.Errors:
         """Norms of the error. In a closed domain, the pressures are compared at zero mean."""
         if revolved := self._state.revolved:
+            self._state.update_gradient()
             return revolved.errors(u_exact, p_exact, self._flow.boundary.closed)
         cells = self._flow.spaces.cells
         u, p = Field(u_exact, "u_exact", cells, vector=True), Field(p_exact, "p_exact", cells)
@@ -440,6 +437,7 @@ class StokesProblem(HasState, WarnsOfTypos):
 
     def _field(self, derivation: Derivation) -> fem.Function:
         if revolved := self._state.revolved:
+            self._state.update_gradient()
             derivation = functools.partial(revolved.field, derivation.__name__)
         return self._state.derive(derivation)
 

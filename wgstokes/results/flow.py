@@ -4,7 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from wgstokes.lift import gradient
+from wgstokes.lift import gradient, revolved
+from wgstokes.lift.condense import solve_mass
+from wgstokes.physics.material import Material
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import Iterate
 
@@ -45,10 +47,16 @@ class Flow:
         cells, row = np.unique(self.spaces.split(sides)[0], return_inverse=True)
         return self.gradient(cells)[row]
 
-    def stress_of_terms(self, cells: np.ndarray) -> np.ndarray | float:
-        """That which the user's terms add on cells, (cells, modes · d²)."""
+    def stress_beside(self, sides: np.ndarray, material: Material) -> np.ndarray:
+        """That in the cell of each side, with what the user's terms add, (sides, modes · d²)."""
+        spaces = self.spaces
+        cells = spaces.split(sides)[0]
+        stress = gradient.stress(spaces, material, cells, self.gradient_beside(sides))
+        if material.is_revolved:
+            moments = revolved.hoop_moments(spaces, material, cells, self.u)
+            stress += solve_mass(spaces, cells, moments)
         forces = self.iterate.term_forces
-        return 0.0 if not forces or forces.stress is None else forces.stress[cells]
+        return stress if not forces or forces.stress is None else stress + forces.stress[cells]
 
     def refuse_terms(self, result: str, advice: str) -> None:
         """Raise if there are terms of the user's, which a result would miss."""

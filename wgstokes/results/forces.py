@@ -116,10 +116,7 @@ def _reactions(flow: Flow, surface: Surface, motions: np.ndarray) -> np.ndarray:
     walls = ~spaces.among(sides, flow.boundary.open)
     held = flow.boundary.share[sides] > 0
     on_dofs = flow.reactions[spaces.normal_dofs(sides[walls])]
-    stress = gradient.stress(
-        spaces, flow.system.material, surface.cell[held], flow.gradient_beside(sides[held])
-    )
-    stress += flow.stress_of_terms(surface.cell[held])
+    stress = flow.stress_beside(sides[held], flow.system.material)
     viscous = flow.system.operator.gaps.of(
         sides[held], gradient.traction_moments(spaces, sides[held], stress)
     )

@@ -10,7 +10,6 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from wgstokes.geometry.spaces import broken_function
-from wgstokes.physics import user_forms
 from wgstokes.physics.coordinates import ON_AXIS, Cylindrical
 from wgstokes.physics.field import Data, Field
 from wgstokes.results.errors import Errors
@@ -120,13 +119,6 @@ class Revolved:
     def _sum(self, form: ufl.Form) -> float:
         compiled = fem.form(form, form_compiler_options=FFCX_OPTIONS)
         return self._spaces.comm.allreduce(fem.assemble_scalar(compiled))
-
-    def power(self, term: ufl.Form) -> float:
-        """The work of a term of the momentum equation on the flow itself."""
-        symbols = self.coordinates.symbols
-        flow = {symbols.v: symbols.u, symbols.grad_v: symbols.grad_u}
-        form = user_forms.replaced(term, flow)
-        return self._sum(user_forms.with_degrees(form, self._spaces, [*flow.values()]))
 
     def errors(self, u_exact: Data, p_exact: Data, is_closed: bool) -> Errors:
         """Those of the user's `u`, in the norms of the body."""

@@ -11,7 +11,6 @@ from dolfinx.mesh import create_submesh
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.lift.gradient import stress
 from wgstokes.results.flow import Flow
 from wgstokes.support.parallel import accumulate
 
@@ -76,8 +75,7 @@ class Wall:
         d = self._spaces.dim
         n = self._normals
         material = replace(flow.system.material, symmetric=True)
-        tensors = stress(flow.spaces, material, self.cells, flow.gradient_beside(self.sides))
-        tensors += flow.stress_of_terms(self.cells)
+        tensors = flow.stress_beside(self.sides, material)
         tensors = self._table @ tensors.reshape(len(n), self._table.shape[2], d * d)
         traction = -np.einsum("snab,snb->sna", tensors.reshape(*n.shape, d), n)
         return traction - n * np.einsum("sna,sna->sn", traction, n)[:, :, None]

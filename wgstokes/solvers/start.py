@@ -43,13 +43,14 @@ def start_from_rest(
 
     if rheology:
         ones = np.ones(rheology.volumes.shape)
+        unit = ones[:, :1] / discretisation.boundary.coordinates.point_weights
         viscosity = math.exp(
             rheology.mean(np.log(rheology.viscosity(rheology.regularised(0 * ones))))
         )
         if material.is_skew:  # in some units that guess is so small that no iteration would cope
             strongest = largest(cells.comm, material.greatest_resistance(discretisation.spaces))
             viscosity = max(viscosity, strongest * (REACH * cells.length) ** 2)
-        material = replace(material, viscosity=viscosity * ones[:, :1])
+        material = replace(material, viscosity=viscosity * unit)
 
     def drag_at(speed: float) -> np.ndarray:
         """The drags' scalar resistance to a uniform flow."""
@@ -80,7 +81,7 @@ def start_from_rest(
     if rheology:
 
         def viscosity_at(viscosity: float) -> float:
-            if (u := flow_in(replace(material, viscosity=viscosity * ones[:, :1]))) is None:
+            if (u := flow_in(replace(material, viscosity=viscosity * unit))) is None:
                 return 0.0
             D = discrete.strain_rates(u)
             rate = rheology.regularised(2 * rheology.mean(contract(D, D)) * ones)

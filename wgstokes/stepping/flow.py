@@ -95,7 +95,8 @@ class FlowSteps:
             initial = None
         x = self._state.vector()
         if initial is None:
-            work = discretisation.momentum(discretisation.split(x.array_r)[0])
+            u = discretisation.split(x.array_r)[0]
+            work = discretisation.momentum(u, scheme.unit_density(discretisation))
         else:
             field = Field(on_this_mesh(initial, spaces), "initial", spaces.cells, vector=True)
             work = body_force(spaces, field)

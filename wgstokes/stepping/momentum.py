@@ -47,7 +47,7 @@ class Momentum:
             c = replace(c, drag=c.drag.copy())
             c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
         vars(self).pop("_smoother", None)  # to free its memory first
-        self._smoother = self._pc_parts.smoother.factorise(without_rotation(c), True)
+        self._smoother = self._pc_parts.smoother.factorise(without_rotation(c), True, plane=True)
         self._reuse = Reuse(spaces.comm, coefficients=[diagonal], drift=_DRIFT)
 
     def precondition(self, force: np.ndarray) -> np.ndarray:
@@ -68,8 +68,8 @@ class Momentum:
         """The part of the operator's image that convection makes."""
         layout = self._discretisation.velocity
         force = np.empty_like(v)
-        layout.apply(partial(self._add, convects=False), layout, v, force)
-        return self._multiply(v) - force
+        layout.apply(partial(self._add, only_convects=True), layout, v, force)
+        return force
 
     def _multiply(self, v: np.ndarray) -> np.ndarray:
         layout = self._discretisation.velocity
@@ -77,10 +77,11 @@ class Momentum:
         layout.apply(self._add, layout, v, force)
         return force
 
-    def _add(self, v: np.ndarray, force: np.ndarray, convects: bool = True) -> None:
+    def _add(self, v: np.ndarray, force: np.ndarray, only_convects: bool = False) -> None:
         nodal = self._discretisation.nodal
         nodal.load(v, moments=False)
-        nodal.add_stresses(self._packed)
-        if self._convection and convects:
+        if not only_convects:
+            nodal.add_stresses(self._packed)
+        if self._convection:
             self._convection.add_roughly()
         nodal.unload(force, moments=False)

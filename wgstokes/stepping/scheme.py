@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.physics.term import DensityValues
 from wgstokes.problems.equations import Equations
 from wgstokes.problems.state import Solution
 from wgstokes.solvers.newton import Newton
@@ -15,6 +16,7 @@ from wgstokes.stepping.history import History, Level
 from wgstokes.stepping.solver import StepSolver
 from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
+from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import impose
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
@@ -73,15 +75,20 @@ def take_step(
     return Step(level, solution, safe)
 
 
+def unit_density(discretisation: Discretisation) -> DensityValues:
+    """The weight that makes the mass matrix that of u."""
+    return 1 / discretisation.boundary.coordinates.point_weights
+
+
 def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:
     """The owned dofs of the admissible velocity with (u, v) = `work`, from a guess. Collective."""
     discrete = equations.instantaneous()
     discretisation = equations.discretisation
-    ones = np.ones((discretisation.spaces.cells.count, 1))
+    weights = unit_density(discretisation) * np.ones((discretisation.spaces.cells.count, 1))
     material = replace(
         discrete.material,
-        viscosity=0 * ones,
-        resistance=ones,
+        viscosity=0 * weights,
+        resistance=weights,
         tensor=None,
         is_skew=False,
         sets_pressure=False,
@@ -100,7 +107,9 @@ def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:
         return True
     spaces = iterate.discrete.discretisation.spaces
     crossings, squares = iterate.convection.peaks()
-    courant = crossings * dt * (spaces.degree + 1) ** 2 / 2
+    weights = iterate.discrete.discretisation.boundary.coordinates.cell_weights
+    dt_over_weights = dt / weights  # in a body of revolution, the peaks are those of Ru
+    courant = crossings * dt_over_weights * (spaces.degree + 1) ** 2 / 2
     diffusivity = iterate.system.operator.means.viscosity / iterate.discrete.convective.density
     # The shortest waves are the first to grow, and the lift damps their jumps.
     damping = (
@@ -111,7 +120,7 @@ def _is_explicit_stable(iterate: Iterate, dt: float) -> bool:
     )
     speed = np.sqrt(squares)
     courant *= 1 - damping / np.maximum(3 * speed, damping / _MOST_RELIEF)
-    viscous = squares * dt / diffusivity
+    viscous = squares * dt_over_weights / diffusivity
     return not anywhere(spaces.comm, (courant > _SAFE_COURANT) & (viscous > _SAFE_VISCOUS))
 
 

@@ -21,6 +21,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from wgstokes.preconditioner.axis import AxisStrip
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.projection.iterations import add_multiple, dot
 from wgstokes.projection.projection import Projection
@@ -69,6 +70,7 @@ class Splitting:
             self._discretisation.pressure_mass, self._discretisation.ports.volumes
         )
         self._projection: Projection | None = None
+        self._strip: AxisStrip | None = None
         self._reuse = Reuse(self._comm)
         self._system: BlockSystem | None = None
         self._last_potential_flow: tuple[np.ndarray, np.ndarray] | None = None
@@ -114,7 +116,11 @@ class Splitting:
             p += projection.potential(self._to_moments.transposed(new_load), atol)
         image = np.empty_like(array)
         system.residual(x, right_side.b.array_r, image)
-        force, smoothed, source = left = self._parts(image)
+        if self._strip:
+            self._strip.improve(image, array)
+            system.residual(x, right_side.b.array_r, image)
+        left = self._parts(image)
+        force, smoothed, source = left[:3]
         earlier = deque[tuple](maxlen=_MIXED_PASSES)
         size = discretisation.norm(u)
         # Residuals are scaled to the L² norm of the velocity that they would drive.
@@ -146,6 +152,9 @@ class Splitting:
 
             step = self._pass(system, left, _MARGIN * most_divergence)
             system.multiply(step, image)
+            if self._strip:
+                self._strip.improve(left[3] - image, step)
+                system.multiply(step, image)
             moved = discretisation.norm(discretisation.split(step)[0])
             vectors = self._parts(image)
             # A pass that must meet the constraints is taken whole.
@@ -190,7 +199,7 @@ class Splitting:
     ) -> np.ndarray:
         """The change of the block array that the `_parts` of a residual call for."""
         assert self._projection is not None
-        force, smoothed, source = left
+        force, smoothed, source = left[:3]
         rtol = min(max(_SHARE_OF_RATE * self._rate, _LEAST_RTOL), _MOST_RTOL)
         change, count = self._momentum.solve(force, smoothed.copy(), rtol)
         self.iterations += count
@@ -205,11 +214,15 @@ class Splitting:
             self._discretisation.split(step)[1][:] += pressure
         return step
 
-    def _parts(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A block array's force on the nodal dofs, that force smoothed, and its sources."""
+    def _parts(self, residual: np.ndarray) -> tuple[np.ndarray, ...]:
+        """A block array's force on the nodal dofs, that force smoothed, and its sources.
+
+        For an axis, the array itself follows.
+        """
         forces, sources = self._discretisation.split(residual)
         force = self._to_moments.transposed(forces)
-        return force, self._momentum.precondition(force), sources.copy()
+        parts = force, self._momentum.precondition(force), sources.copy()
+        return (*parts, residual.copy()) if self._strip else parts
 
     def _mix(
         self,
@@ -248,6 +261,10 @@ class Splitting:
             self._projection = None  # to free its memory first
             self._projection = Projection(self._pc_parts, weights, self._options)
             self._reuse = Reuse(self._comm, coefficients=[weights], drift=_DRIFT)
+        strip, self._strip = self._strip, None
+        if system.material.is_revolved:
+            self._strip = strip or AxisStrip(self._discretisation)
+            self._strip.adopt(system)
         self._system = system
         vars(self).pop("_rotation", None)
         return self._projection

@@ -83,8 +83,7 @@ class TimeStepper(WarnsOfTypos):
             None if tolerance is None else (positive_number("tolerance", tolerance), max_dt)
         )
         self._control = StepControl(*self._limits) if self._limits else None
-        # An estimate would miss the error of lagging; and no limit is known beside an axis.
-        if convection == "auto" and (tolerance or self._state.revolved):
+        if convection == "auto" and tolerance:  # an estimate would miss the error of lagging
             convection = "implicit"
         self._flow = (FrozenFlow if frozen else FlowSteps)(self._state, convection, bool(tolerance))
         self._watch = (

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.lift import gradient
+from wgstokes.lift import gradient, revolved
 from wgstokes.lift.condense import CellMatrices, solve_mass
 from wgstokes.lift.operator import VelocityOperator
 from wgstokes.physics.material import Material
@@ -294,7 +294,11 @@ class BlockSystem:
         work = layout.zeros()
         lifted = layout.zeros()
         moments = gradient.facet_moments(spaces, cells, *loads.given)
-        stress = gradient.stress(spaces, self.material, cells, solve_mass(spaces, cells, moments))
+        G = solve_mass(spaces, cells, moments)
+        stress = gradient.stress(spaces, self.material, cells, G)
+        if self.material.is_revolved:
+            work_on_hoop = revolved.hoop_work(spaces, self.material, cells, G)
+            spaces.add_to_velocity(lifted, cells, work_on_hoop)
         gradient.add_stress_work(discretisation.jumps, self.operator.gaps, cells, stress, lifted)
         self.operator.apply(-loads.normal, work)
         forces, sources = discretisation.split(part)

@@ -60,7 +60,18 @@ class _Forms:
     def _upwinded(self, s: Symbols, u: Expr, jump: Expr) -> ufl.Form:
         v = TestFunction(s.V) * self._over_R(s) ** 2
         form = forms.convection(s.u, u, jump, v, s.ds)
-        return form - forms.mass(u, v, s.u[0] / s.x[0]) if self._is_revolved else form
+        if not self._is_revolved:
+            return form
+        # It is no polynomial, so it takes the rules of the kernel.
+        k = s.elements.degree
+        integrals = (form - forms.mass(u, v, s.u[0] / s.x[0])).integrals()
+        degrees = {"cell": 3 * k - 1, "exterior_facet": 3 * k}
+        return ufl.Form(
+            [
+                part.reconstruct(metadata={"quadrature_degree": degrees[part.integral_type()]})
+                for part in integrals
+            ]
+        )
 
     def _inside(self, s: Symbols, u: Expr) -> ufl.Form:
         change = ufl.grad(u) * s.u
@@ -93,8 +104,7 @@ class ConvectiveTerm:
 
     Attributes:
         means, variation: Those of `Density`.
-        density: `means`; in a body of revolution, over R² at each cell's centre. The kernel then
-            serves only preconditioners.
+        density: `means`; in a body of revolution, over R² at each cell's centre.
         slow: The cells that the kernel leaves out.
         streams, all_streams: The array of `Stream`; and one that leaves out no cell.
     """
@@ -109,15 +119,16 @@ class ConvectiveTerm:
         self.variation = density.variation
         curved = np.repeat(spaces.cells.curved, spaces.dim + 1)
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
-        slow |= coordinates.is_revolved
         self.slow = np.flatnonzero(slow)
         self.any_slow = anywhere(spaces.comm, slow)
-        masses = self.density * np.abs(spaces.cells.determinant)
+        masses = self.means * np.abs(spaces.cells.determinant)
+        radii = spaces.cells.straight.corners[:, :, 0]
         upwind = discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1)
-        self.streams = self.all_streams = structs(masses * ~slow, *upwind)
+        self.streams = self.all_streams = structs(masses * ~slow, *upwind, radii)
         if self.slow.size:
-            self.all_streams = structs(masses, *upwind)
+            self.all_streams = structs(masses, *upwind, radii)
         self.rules, sizes = _rules(discretisation.nodal.basis)
+        sizes = sizes | {"REVOLVED": int(coordinates.is_revolved)}
         with shared_errors(spaces.comm):
             self.kernels = discretisation.jumps.frame.compile("lift/convection.c", float, **sizes)
 
@@ -306,9 +317,13 @@ class Linearised:
         self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._further]
         self.dense: list[LocalMap] = []
         if convective.any_slow:
-            term = self._matrices(convective.slow)
+            term = self.matrices_on(convective.slow)
             self.dense.append(jumps.dense_term(term.cells, term.matrices))
         self.wind = (-1 if transposed else 1) * convection.wind()
+
+    def frozen(self) -> "Linearised":
+        """The one with the wind frozen."""
+        return self._convection.linearised(False) if self.exact else self
 
     def add_roughly(self) -> None:
         """As `add_to_forces`, with the wind frozen, and with the slow cells taken as straight."""
@@ -323,9 +338,10 @@ class Linearised:
 
     def cell_matrices(self) -> list[CellMatrices]:
         """Its matrices on all cells. Collective."""
-        return [self._matrices(self._cells.all), *self._further]
+        return [self.matrices_on(self._cells.all), *self._further]
 
-    def _matrices(self, cells: np.ndarray) -> CellMatrices:
+    def matrices_on(self, cells: np.ndarray) -> CellMatrices:
+        """Those of the upwinded term on some cells. Collective."""
         return self._oriented(self._convection.matrices(self.exact, cells))
 
     def _oriented(self, term: CellMatrices) -> CellMatrices:

@@ -181,7 +181,8 @@ class Likeness:
         D = strain_rates()
         sizes = np.sqrt(np.einsum("cqab,cqab->cq", D, D))
         direction = D / np.where(sizes > 0, sizes, 1)[:, :, None, None]
-        shares = np.tensordot(self._tensors, direction, ((1, 2), (2, 3)))
+        in_mesh = direction[:, :, : spaces.dim, : spaces.dim]  # without any hoop strain
+        shares = np.tensordot(self._tensors, in_mesh, ((1, 2), (2, 3)))
         in_plane = shares[0] ** 2 + shares[1] ** 2
         symmetric_part = (stretch + shear - in_plane * along) / (4 - 2 * in_plane)
         factor = (along / 2 - symmetric_part) * (sizes**2 > TINY / _ROUND_OFF)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.lift import gradient
+from wgstokes.lift import gradient, revolved
 from wgstokes.lift.gaps import Gaps
 from wgstokes.physics.density import Density
 from wgstokes.physics.material import Material, Tangent
@@ -101,7 +101,10 @@ class DiscreteEquations:
         gaps = Gaps(spaces, boundary.share, boundary.straight)
         local = self.discretisation.velocity.spread(u)
         values = self.loads.given if given else (self.loads.given[0][:0], self.loads.given[1][:0])
-        return gradient.strain_rates_at_rule(self.discretisation.jumps, gaps, local, values)
+        D = gradient.strain_rates_at_rule(self.discretisation.jumps, gaps, local, values)
+        if boundary.coordinates.is_revolved:
+            return revolved.strain_rates(spaces, D, self.velocities(u))
+        return D
 
 
 def contract(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -181,7 +184,13 @@ class Iterate:
         shear = self.shear
         for drag in self.discrete.drags:
             material = drag.resistance(self._velocities).added_to(material)
-        return self._system_for(replace(material, viscosity=shear.viscosity) if shear else material)
+        if shear:
+            material = replace(material, viscosity=shear.viscosity / self._point_weights)
+        return self._system_for(material)
+
+    @property
+    def _point_weights(self) -> np.ndarray | float:
+        return self.discrete.discretisation.boundary.coordinates.point_weights
 
     @cached_property
     def right_side(self) -> RightSide:
@@ -300,7 +309,8 @@ class Iterate:
         """`system`, with what the laws' derivatives add to it."""
         material = self.system.material
         if tangent:
-            material = replace(material, tangent=tangent)
+            weighted = replace(tangent, factor=tangent.factor / self._point_weights)
+            material = replace(material, tangent=weighted)
         for drag in self.discrete.drags:
             material = drag.derivative(self._velocities).added_to(material)
         if transposed and material.tensor is not None:

@@ -49,7 +49,9 @@ def free_motions(
     spaces = discretisation.spaces
     layout = discretisation.velocity
     cells = discretisation.spaces.cells
-    held = discretisation.boundary.held.size or material.resistance.any() or material.friction.any()
+    coordinates = discretisation.boundary.coordinates
+    walls = discretisation.boundary.held.size - coordinates.axis.size
+    held = walls or material.resistance.any() or material.friction.any()
     if anywhere(spaces.comm, bool(held)):
         return [], False
     d = spaces.dim
@@ -63,7 +65,7 @@ def free_motions(
             return (weights @ rigid_motions((x[:d].T - cells.centre) / cells.length)).T
 
         function, _ = spaces.unjoined.new_functions()
-        function.interpolate(motion)
+        function.interpolate(lambda x: coordinates.weight(x[0]) * motion(x))
         dofs = spaces.velocity_from(spaces.unjoined, function.x.array)[: layout.size].copy()
         moments = layout.collect(body_force(spaces, Field(motion, "r", cells, vector=True)))
         dofs[layout.owned_fixed] = moments[layout.owned_fixed] = 0
@@ -76,6 +78,8 @@ def _candidates(discretisation: Discretisation, material: Material) -> np.ndarra
     d = discretisation.spaces.dim
     periods = discretisation.boundary.periods
     count = d * (d + 1) // 2
+    if discretisation.boundary.coordinates.is_revolved:
+        return np.eye(count)[:, 1:2]  # along the axis
     directions = periods / np.linalg.norm(periods, axis=1, keepdims=True)
     gaps = (rigid_motions(directions) - rigid_motions(0 * directions)).swapaxes(1, 2)
     rotations = np.eye(count)[count if material.symmetric else d :]

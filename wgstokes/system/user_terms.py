@@ -83,8 +83,7 @@ class UserTerms:
             for column, function in self._functions.items()
         }
         self._derivatives = {pair: found for pair, found in pairs.items() if found}
-        # The parts of a body of revolution's viscous term nearly cancel, so none may be fitted
-        # alone.
+        # In a body of revolution a gradient has a part in u itself, which is no resistance.
         self._is_revolved = discretisation.boundary.coordinates.is_revolved
         fitted = {n: part for n, part in self._parts.items() if n != "u" or not self._is_revolved}
         self._likeness = Likeness(spaces, fitted, self._functions)

@@ -28,10 +28,10 @@ def limit(
 ) -> tuple[np.ndarray, bool]:
     """The limited coefficients, and whether the cells nearby fell notably short. Collective.
 
-    The sum of `weights` times the coefficients is kept; by default that is ∫c.
+    The sum of `weights` times the coefficients is kept; by default that is the total.
     """
     one = space.reference.one
-    weights = space.integrals if weights is None else weights
+    weights = space.amounts if weights is None else weights
     volumes = weights @ one
     means = np.einsum("ci,ci->c", weights, c) / volumes
     slopes = c - means[:, None] * one
@@ -107,7 +107,7 @@ def driven_out(
     size = space.rms(c)
     beyond = (means - bounded) * (np.abs(means - bounded) > _ROUND_OFF * size)
     weights = space.reference.rule[1]
-    decay = ((operator.absorption - system.rate) * weights).sum(axis=1) / weights.sum()
+    decay = ((operator.absorption - system.rate * space.R) * weights).sum(axis=1) / weights.sum()
     supply = system.supply - decay * bounded * space.volumes
     pushed = supply * beyond > 0
     if not anywhere(space.comm, pushed):

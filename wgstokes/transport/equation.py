@@ -57,7 +57,7 @@ class ScalarSystem:
     def conserved(self) -> np.ndarray | None:
         """The weights, (cells, modes), of the sum that a step balances; None if that is ∫c."""
         space, absorption = self.operator.space, self.operator.absorption
-        if np.all(self.rate == 0) or not anywhere(space.comm, absorption != self.rate):
+        if np.all(self.rate == 0) or not anywhere(space.comm, absorption != self.rate * space.R):
             return None
         return space.moments(space.reference.rule, space.spaces.cells.all, absorption / self.rate)
 
@@ -98,8 +98,6 @@ class Equation:
         self._drift = Field(given["drift"], f"the drift of {name}", cells, vector=True)
         self._diffusivity = space.coordinates.weighted(self._diffusivity, 1)
         self._drift = space.coordinates.weighted(self._drift, 1)
-        if self.bounds:
-            space.coordinates.refuse("bounds on a Scalar", "leave them out")
         self._conditions = self._place(regions, given["bcs"])
         self._held = joined([sides for kind, sides, _ in self._conditions if kind is Value])
         self._loose = np.setdiff1d(space.spaces.facets.exterior, self._held)

@@ -90,6 +90,7 @@ class ScalarSpace:
         kinds: (sides,), the row of `Reference.lift` for each side.
         integrals: (cells, modes), ∫φ. `volumes` are ∫1.
         R: (cells, q or 1), that of `Coordinates` at the rule. Only `stored` and `total` have it.
+        amounts: (cells, modes), ∫Rφ.
         traces, push, pull: The kernels' rows: each side, then those of other ranks, then the
             outside of each exterior side. `across` is the row that each side faces.
     """
@@ -120,7 +121,7 @@ class ScalarSpace:
         self.R = np.ones((cells.count, 1))
         if coordinates.is_revolved:
             self.R = coordinates.weight(cells.positions(reference.rule[0], cells.all)[0])
-        self._amounts = self.stored(np.broadcast_to(reference.one, self.shape))
+        self.amounts = self.stored(np.broadcast_to(reference.one, self.shape))
 
         self.across = facets.partner.astype(np.intc)
         beyond = np.concatenate([facets.shared, facets.exterior])
@@ -191,11 +192,11 @@ class ScalarSpace:
 
     def total(self, c: np.ndarray) -> float:
         """∫Rc. Collective."""
-        return float(total(self.comm, np.vdot(self._amounts, c)))
+        return float(total(self.comm, np.vdot(self.amounts, c)))
 
     def mean(self, c: np.ndarray) -> float:
         """∫Rc / ∫R. Collective."""
-        return self.total(c) / float(total(self.comm, self._amounts @ self.reference.one))
+        return self.total(c) / float(total(self.comm, self.amounts @ self.reference.one))
 
     def rms(self, c: np.ndarray) -> float:
         """About the root of the mean of c². Collective."""
