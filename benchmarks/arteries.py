@@ -4,22 +4,23 @@ usage: mpirun -n 2 python arteries.py MESH SCALE RE DT UNTIL [RTOL...]
 
 The mesh has the boundaries "inlet" and "outlet...". The inflow rises from rest as sin², and peaks
 at that Reynolds number at t = 0.16. wgstokes runs at k = 1, by default and with each rtol, and
-Taylor–Hood at its lowest degree, 2. Times include the set-up, and are from one run each.
+Taylor–Hood at its lowest degree, 2. That is unstable here unless its convection is skew-symmetric.
+Times include the set-up, and are from one run each.
 """
 
 import sys
 from functools import partial
 
-from petsc4py import PETSc
-
 import numpy as np
 import peers_unsteady
+import ufl
 from convection import walls
-from harness import cases, inflow_at, outlets_of, parabola, row, table, timed
+from harness import cases, inflow_at, integral, outlets_of, parabola, row, table, timed
 
 import wgstokes as wg
 
 VISCOSITY = cases.BLOOD.at_infinity / cases.BLOOD_DENSITY
+VARIANT = "skew:bjacobi:1e-4"
 scale, reynolds, dt, until, *rtols = map(float, sys.argv[2:])
 vessel = wg.read_mesh(sys.argv[1], scale=scale)
 times = np.linspace(0, 0.8, 101)
@@ -31,29 +32,34 @@ def ours(rtol, until=until):
     bcs = [wg.FlowRate(inflow, on="inlet"), wg.Pressure(on=outlets_of(vessel)), wg.NoSlip()]
     problem = wg.NavierStokesProblem(vessel, degree=1, viscosity=VISCOSITY, bcs=bcs, rtol=rtol)
     iterations = [problem.iterations for _ in wg.TimeStepper(problem, dt).run(until)]
-    return np.mean(iterations)
+    return problem.u, np.mean(iterations)
 
 
-def theirs(until=until):
+def theirs(until=until, variant=VARIANT):
     ends = [vessel.facet_tags.find(vessel.physical_groups[name].tag) for name in outlets_of(vessel)]
     given = np.setdiff1d(walls(vessel.mesh), np.concatenate(ends)).astype(np.int32)
-    variant = "implicit:jacobi:1e-4"
     peer = peers_unsteady.PressureCorrection(vessel.mesh, 2, VISCOSITY, dt, given, ends, variant)
     profile = parabola(vessel, peer)
     for step in range(1, round(until / dt) + 1):
         for part, values in zip(peer.given, profile, strict=True):
             part.x.array[:] = inflow(step * dt) * values
         peer.step([0] * len(ends))
+    return peer.u
 
 
-ours(None, 3 * dt)  # compiles
-theirs(dt)
-table("solver", "seconds", "over Taylor–Hood's", "iterations in a step")
-try:
-    reference = timed(theirs)[0]
-except PETSc.Error:  # it has blown up
-    reference = np.nan
-row("Taylor–Hood", reference, "", "")
-for rtol in (None, *rtols):
-    seconds, iterations = timed(partial(ours, rtol))
-    row(f"rtol = {rtol}", seconds, seconds / reference, iterations)
+def distance(u, reference):
+    squares = [integral(ufl.inner(v, v) * ufl.dx) for v in (u - reference, reference)]
+    return (squares[0] / squares[1]) ** 0.5
+
+
+if __name__ == "__main__":
+    ours(None, 3 * dt)  # compiles
+    theirs(dt)
+    table("solver", "seconds", "over Taylor–Hood's", "iterations in a step", "u off the default's")
+    seconds, (default, iterations) = timed(partial(ours, None))
+    reference, u = timed(theirs)
+    row("Taylor–Hood", reference, "", "", distance(u, default))
+    row("default", seconds, seconds / reference, iterations, "")
+    for rtol in rtols:
+        seconds, (u, iterations) = timed(partial(ours, rtol))
+        row(f"rtol = {rtol}", seconds, seconds / reference, iterations, distance(u, default))

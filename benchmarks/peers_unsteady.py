@@ -40,7 +40,8 @@ class PressureCorrection:
     """Incremental, with BDF2. The velocity's components share one scalar matrix.
 
     All linear terms are assembled once. Convection is "explicit", or "implicit" with an
-    extrapolated wind; a `viscosity` that is a function of the velocity needs the second.
+    extrapolated wind; a `viscosity` that is a function of the velocity needs the second. "skew" is
+    that in the form which adds no energy, for flows that the mesh does not resolve.
 
     Args:
         mesh, k, viscosity, dt: As usual; the density is one.
@@ -67,6 +68,8 @@ class PressureCorrection:
         self.G = [matrix(p.dx(i) * v * dx) for i in range(d)]
         self.D = [matrix(u.dx(i) * q * dx) for i in range(d)]
         self.varying = dot(wind, grad(u)) * v * dx
+        if self.convection == "skew":
+            self.varying += div(wind) / 2 * u * v * dx
         self.K = self.rate * self.M
         if callable(viscosity):
             self.varying += viscosity(wind) * inner(grad(u), grad(v)) * dx(degree=3 * k - 1)
@@ -103,7 +106,7 @@ class PressureCorrection:
         """Advance to the velocity `given` on the walls, and these pressures at the outlets."""
         for wind, now, before in zip(self.wind, self.parts, self.before, strict=True):
             wind.x.array[:] = 2 * now.x.array - before.x.array
-        if self.convection == "implicit":
+        if self.convection != "explicit":
             self.K.copy(self.full, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             petsc.assemble_matrix(self.full, self.varying)
             self.full.assemble()
