@@ -31,6 +31,7 @@ FORCES = ["f"] + [
 ]
 _CONDITIONS: list[type] = [wg.Velocity, wg.NoSlip, wg.Traction, wg.Slip, wg.Periodic]
 _CONDITIONS += [wg.Pressure, wg.FlowRate, wg.Windkessel, wg.Coronary]
+_CONDITIONS += [wg.Moving, wg.FreeSurface, wg.Compliant]
 _SCALAR_CONDITIONS: list[type] = [wg.Value, wg.Influx, wg.Transfer]
 FIELDS = "vorticity", "q_criterion", "shear_rate", "wall_shear_stress"
 

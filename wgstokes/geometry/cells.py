@@ -1,5 +1,6 @@
 """The cells that one rank owns: their geometry and the order of their vertices."""
 
+import copy
 import functools
 import math
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from wgstokes.geometry import simplex
-from wgstokes.support.memo import remembered
+from wgstokes.support.memo import forget, remembered
 from wgstokes.support.parallel import anywhere, global_indices, private_copy, shared_errors, total
 
 ALL = slice(None)
@@ -58,6 +59,8 @@ class Cells:
     Attributes:
         skeleton, rows: The mesh that numbers vertices, facets and dofs, and each cell's row in it.
         vertex_map: The index map of its vertices.
+        coordinates, version: Those of the mesh, and the number of times that it has been moved.
+        node_numbers: (cells, nodes), their rows for each cell.
         nodes: (cells, nodes, 3), the coordinates that define each cell's map.
         vertices: (cells, d + 1), local vertex numbers in sorted order.
         order: (cells, d + 1); sorted vertex or facet i is the cell's own `order[:, i]`.
@@ -78,8 +81,8 @@ class Cells:
         self.all = np.arange(self.count)
         self.skeleton, self.rows = glued or (mesh, self.all)
         self.vertex_map = self.skeleton.topology.index_map(0)
-        self._coordinates = mesh.geometry.x.copy()
-        self.nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.count]]
+        self.node_numbers = mesh.geometry.dofmaps[0][: self.count]
+        self.version = 0
         self.element = mesh.ufl_domain().ufl_coordinate_element()
         self._map: basix.finite_element.FiniteElement = self.element.basix_element
 
@@ -89,6 +92,25 @@ class Cells:
         self.vertices = np.take_along_axis(vertices, self.order, axis=1)
         self.order_index = simplex.order_numbers(self.order)
 
+        self._measure()
+
+    @functools.cached_property
+    def at_start(self) -> "Cells":
+        """A copy that no motion changes."""
+        return copy.copy(self)
+
+    def follow_mesh(self, version: int) -> None:
+        """Take up the mesh's present coordinates. Collective."""
+        _ = self.at_start
+        forget(self, "volumes", "barycentric_gradients", "own_frame", "straight")
+        self.version = version
+        self._measure()
+
+    def _measure(self) -> None:
+        mesh = self.mesh
+        dim = self.dim
+        self.coordinates = mesh.geometry.x.copy()
+        self.nodes = self.coordinates[self.node_numbers]
         corners = simplex.vertices(dim)[simplex.vertex_orders(dim)]
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
         centroid = np.full((1, dim), 1 / (dim + 1))
@@ -112,7 +134,7 @@ class Cells:
 
     def have_moved(self) -> bool:
         """Whether the mesh's coordinates have changed since. Collective."""
-        return anywhere(self.comm, not np.array_equal(self._coordinates, self.mesh.geometry.x))
+        return anywhere(self.comm, not np.array_equal(self.coordinates, self.mesh.geometry.x))
 
     def by_facet_turn(
         self, sides: np.ndarray, points: np.ndarray
@@ -183,11 +205,17 @@ class Cells:
         self, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
     ) -> np.ndarray:
         """The images of points of the reference facet on each (cell, facet), (n, q, d)."""
+        return self.on_facets(self.nodes[cells], points, cells, facets)
+
+    def on_facets(
+        self, at_nodes: np.ndarray, points: np.ndarray, cells: np.ndarray, facets: np.ndarray
+    ) -> np.ndarray:
+        """The same for any vectors at the nodes of those cells."""
         kinds = self.order_index[cells] * (self.dim + 1) + facets
         _, first, kind = np.unique(kinds, return_index=True, return_inverse=True)
         inside = self.facet_points(points, cells[first], facets[first]).reshape(-1, self.dim)
         tables = self._map.tabulate(0, inside).reshape(len(first), len(points), self._map.dim)
-        return tables[kind] @ self.nodes[cells, :, : self.dim]
+        return tables[kind] @ at_nodes[:, :, : self.dim]
 
     def map(
         self, points: np.ndarray, cells: np.ndarray, relative: bool = False

@@ -4,6 +4,7 @@ import functools
 import gc
 import weakref
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import basix.ufl
@@ -13,9 +14,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from wgstokes.geometry import simplex
-from wgstokes.geometry.cells import Cells
+from wgstokes.geometry.cells import Cells, adjugates
 from wgstokes.geometry.facets import Facets
-from wgstokes.support.memo import remembered
+from wgstokes.support.memo import forget, remembered
 from wgstokes.support.parallel import accumulate, anywhere, private_copy
 
 _EXTRA_DATA_DEGREE = 10  # pressure robustness needs a gradient force integrated to round-off
@@ -135,7 +136,7 @@ class Spaces:
         topology.create_entity_permutations()
         self.orientations = topology.get_cell_permutation_info()[cells.rows]
         self.turns = topology.get_facet_permutations().reshape(-1, self.dim + 1)[cells.rows]
-        self.walls: dict[object, object] = {}
+        self.walls: dict[object, Any] = {}
 
     @property
     def unjoined(self) -> "Spaces":
@@ -145,6 +146,12 @@ class Spaces:
     @functools.cached_property
     def _blanks(self) -> tuple[fem.Function, fem.Function]:
         return fem.Function(self.V, name="velocity"), fem.Function(self.Q, name="pressure")
+
+    def follow_mesh(self, version: int) -> None:
+        """Take up the mesh's present coordinates, unless it has. Collective."""
+        if self.cells.version != version:
+            self.cells.follow_mesh(version)
+            forget(self, "stiffness")
 
     def new_functions(self) -> tuple[fem.Function, fem.Function]:
         """A velocity and a pressure. Copies share their communicators, of which MPI has few."""
@@ -166,6 +173,34 @@ class Spaces:
         sums, counts = (accumulate(index_map, self.velocity_dofs, values) for values in (dofs, 1.0))
         return sums / counts
 
+    def scattered(self, dofs: np.ndarray) -> np.ndarray:
+        """The same, for cells that agree; and only for the dofs of the owned cells."""
+        dofs = dofs.copy()
+        if len(dofs):
+            self.V.element.Tt_inv_apply(dofs.reshape(-1), self.orientations, 1)
+        index_map = self.V.dofmap.index_map
+        local = np.zeros(index_map.size_local + index_map.num_ghosts)
+        local[self.velocity_dofs] = dofs
+        return local
+
+    def work_of(self, forces: np.ndarray, rule: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """(f, v) over this rank's cells for each local dof, given f at a rule, (cells, q, d)."""
+        cells = self.cells
+        points, weights = rule
+        signs = np.sign(cells.own_frame[1])[:, None, None]
+        pulled = forces @ (signs * cells.jacobians(points[:1])[:, 0])
+        curved = np.flatnonzero(cells.curved)
+        pulled[curved] = signs[curved] * np.einsum(
+            "cqa,cqaj->cqj", forces[curved], cells.jacobians(points, curved)
+        )
+        table = weights[:, None, None] * self.elements.velocity.basix_element.tabulate(0, points)[0]
+        moments = pulled.reshape(cells.count, points.size) @ table.mT.reshape(points.size, -1)
+        if cells.count:
+            self.V.element.T_apply(moments.reshape(-1), self.orientations, 1)
+        index_map = self.V.dofmap.index_map
+        size = index_map.size_local + index_map.num_ghosts
+        return np.bincount(self.velocity_dofs.ravel(), moments.ravel(), size).astype(float)
+
     def velocity_from(self, other: "Spaces", u: np.ndarray) -> np.ndarray:
         """A local velocity of other spaces on the same cells, in these. Collective."""
         return u if other is self else self.from_reference_dofs(other.reference_dofs(u))
@@ -183,7 +218,7 @@ class Spaces:
         values = np.tensordot(self.reference_dofs(u), table, (1, 1))
         cells = self.cells
         piola = cells.jacobians(points[:1])[:, 0]
-        result = values @ (piola / np.linalg.det(piola)[:, None, None]).mT
+        result = values @ (piola / adjugates(piola)[1][:, None, None]).mT
         curved = np.flatnonzero(cells.curved)
         piola = cells.jacobians(points, curved)
         piola /= np.linalg.det(piola)[:, :, None, None]
@@ -317,7 +352,8 @@ def spaces_on(mesh: Mesh, degree: int, data_degree: int | None) -> Spaces:
         gc.collect()
     key = id(mesh), degree, data_degree
     spaces = _in_use.get(key)
-    if anywhere(private_copy(mesh.comm), spaces is None) or not spaces or spaces.cells.have_moved():
+    is_new = anywhere(private_copy(mesh.comm), spaces is None)
+    if is_new or not spaces or spaces.cells.version or spaces.cells.have_moved():
         cells = Cells(mesh)
         spaces = _in_use[key] = Spaces(cells, fem.functionspace(mesh, ("BDM", degree)), data_degree)
     return spaces

@@ -33,17 +33,8 @@ _SAME_PLACE, _ROUNDING = 1e-7, 1e-14  # of a cell's least height, and of its coo
 
 def save(path: str | PathLike[str], spaces: Spaces, snapshot: Snapshot) -> None:
     """Write a checkpoint. Collective."""
-    cells, comm = spaces.cells, spaces.comm
-    points = simplex.even_points(spaces.dim, spaces.degree)
-    piola = _piola(spaces, points)
-    basis = _basis(spaces, points)
-    values = np.stack(
-        [
-            np.einsum("cqab,cqb->cqa", piola, np.tensordot(u, basis, (1, 1)))
-            for u in snapshot.velocities
-        ],
-        axis=1,
-    )
+    cells, comm = spaces.cells.at_start, spaces.comm
+    values = np.stack([as_values(spaces, u) for u in snapshot.velocities], axis=1)
     rows = {
         "nodes": cells.nodes[:, :, : spaces.dim],
         "velocities": values,
@@ -110,11 +101,23 @@ def load(path: str | PathLike[str], spaces: Spaces) -> Snapshot:
         )
         for n, degree in enumerate(degrees)
     ]
-    pulled = np.einsum("cqab,clqb->lcqa", np.linalg.inv(_piola(spaces, points)), values)
+    velocities = [from_values(spaces, level) for level in values.swapaxes(0, 1)]
+    return Snapshot(velocities, arrays["pressure"], run, carried)
+
+
+def as_values(spaces: Spaces, dofs: np.ndarray) -> np.ndarray:
+    """`reference_dofs` as a velocity at even points of the cells at the start, (cells, q, d)."""
+    points = simplex.even_points(spaces.dim, spaces.degree)
+    reference = np.tensordot(dofs, _basis(spaces, points), (1, 1))
+    return np.einsum("cqab,cqb->cqa", _piola(spaces, points), reference)
+
+
+def from_values(spaces: Spaces, values: np.ndarray) -> np.ndarray:
+    """The inverse of `as_values`."""
+    points = simplex.even_points(spaces.dim, spaces.degree)
+    pulled = np.einsum("cqab,cqb->cqa", np.linalg.inv(_piola(spaces, points)), values)
     to_dofs = np.linalg.inv(_basis(spaces, points).swapaxes(0, 1).reshape(points.size, -1))
-    return Snapshot(
-        [u.reshape(-1, points.size) @ to_dofs for u in pulled], arrays["pressure"], run, carried
-    )
+    return pulled.reshape(-1, points.size) @ to_dofs
 
 
 def _basis(spaces: Spaces, points: np.ndarray) -> np.ndarray:
@@ -124,7 +127,7 @@ def _basis(spaces: Spaces, points: np.ndarray) -> np.ndarray:
 
 def _piola(spaces: Spaces, points: np.ndarray) -> np.ndarray:
     """J / det J, (cells, points, d, d)."""
-    jacobians = spaces.cells.jacobians(points)
+    jacobians = spaces.cells.at_start.jacobians(points)
     return jacobians / np.linalg.det(jacobians)[:, :, None, None]
 
 
@@ -135,7 +138,7 @@ def _read_cells(
 
     Each wanted array comes with its reference points, and the axis that runs along those.
     """
-    cells = spaces.cells
+    cells = spaces.cells.at_start
     d = spaces.dim
     node_points = spaces.cells.element.basix_element.points
     found = np.zeros(cells.count, dtype=bool)

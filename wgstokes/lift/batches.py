@@ -34,14 +34,22 @@ def deinterleave(batches: np.ndarray, count: int) -> np.ndarray:
     return np.moveaxis(batches, -1, 1).reshape(len(batches) * LANES, *batches.shape[1:-1])[:count]
 
 
-def structs(*members: np.ndarray, real: type = float) -> np.ndarray:
-    """One C struct for each batch, padded as C does, from its members, each (cells, ...)."""
-    types = [real if m.dtype.kind == "f" else np.intc for m in members]
+def members(*arrays: np.ndarray, real: type = float) -> np.ndarray:
+    """The bytes of some members of each batch's C struct, from arrays (cells, ...)."""
+    types = [real if array.dtype.kind == "f" else np.intc for array in arrays]
     parts = [
-        interleave(m.astype(t, copy=False), lanes=lanes_of(real))
-        for m, t in zip(members, types, strict=True)
+        interleave(array.astype(kind, copy=False), lanes=lanes_of(real))
+        for array, kind in zip(arrays, types, strict=True)
     ]
     rows = [part.reshape(len(part), math.prod(part.shape[1:])).view(np.uint8) for part in parts]
+    return np.concatenate(rows, axis=1)
+
+
+def structs(
+    *arrays: np.ndarray, real: type = float, packed: np.ndarray | None = None
+) -> np.ndarray:
+    """One C struct for each batch, padded as C does: `members`, and then any that are `packed`."""
+    rows = [members(*arrays, real=real), *([] if packed is None else [packed])]
     width = sum(row.shape[1] for row in rows)
     result = aligned_zeros((len(rows[0]), width + -width % (8 * LANES)), np.uint8)
     np.concatenate(rows, axis=1, out=result[:, :width])

@@ -132,22 +132,23 @@ INLINE lanes revolved_weight(lanes radius, const Shape *s)
 }
 
 /* Add to `forces` the convection of u by the wind, and with `newton` that of the wind by u too.
- * Without a u, the wind convects itself. */
+ * The wind is relative to the mesh, and `flow` is the velocity that it belongs to. Without a u, that
+ * is convected. */
 void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, const Stream *stream,
-             const Wind *wind, long newton, const cell_poly *u, cell_poly *forces)
+             const Wind *wind, const Wind *flow, long newton, const cell_poly *u, cell_poly *forces)
 {
   for (long n = 0; n < batches; n++) {
-    const Wind *w = wind + n;
+    const Wind *w = wind + n, *carried = flow + n;
     Wind read;
     if (u) read_wind(t, shape + n, stream + n, u, n, &read);
-    const Wind *v = u ? &read : w;
+    const Wind *v = u ? &read : carried;
     lanes w_rate[MODES][SIDES], v_rate[MODES][SIDES], inside[POINTS][D] = {0};
     cell_poly force;
     rates(shape + n, w, w_rate);
     carry(t, r, w_rate, v, inside);
     if (newton) {
       rates(shape + n, v, v_rate);
-      carry(t, r, v_rate, w, inside);
+      carry(t, r, v_rate, carried, inside);
     }
     lanes at_nodes[MODES] = {0}, radius[POINTS];
     if (REVOLVED) {
@@ -155,7 +156,7 @@ void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, c
       APPLY(r->values, POINTS, MODES, 1, at_nodes, radius, 0);
       FOR(q, POINTS) radius[q] += 1e-300;  /* for the lanes that pad the last batch */
       turn_aside(r, radius, w, v, inside);
-      if (newton) turn_aside(r, radius, v, w, inside);
+      if (newton) turn_aside(r, radius, v, carried, inside);
       FOR(q, POINTS) EACH(a, D) inside[q][a] *= revolved_weight(radius[q], shape + n);
     }
     APPLY_T(r->tests, POINTS, MODES, D, inside, force, 0);
@@ -167,7 +168,7 @@ void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, c
       APPLY(r->facet_values, FACET_POINTS, FACET, D, v->jump[f], jump, 0);
       if (newton) {
         on_facet(t, r, f, v_rate, change);
-        APPLY(r->facet_values, FACET_POINTS, FACET, D, w->jump[f], old, 0);
+        APPLY(r->facet_values, FACET_POINTS, FACET, D, carried->jump[f], old, 0);
       }
       FOR(q, FACET_POINTS) {
         const __typeof__(inflow[q] > 0) enters = inflow[q] > 0;

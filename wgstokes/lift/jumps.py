@@ -11,10 +11,11 @@ import ufl
 from ufl import TestFunction, TrialFunction
 
 from wgstokes.geometry.spaces import Spaces
-from wgstokes.lift.batches import aligned_zeros, structs
+from wgstokes.lift.batches import aligned_zeros, members, structs
 from wgstokes.lift.frame import LANES, frame_of
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
+from wgstokes.support.memo import forget, remembered_while_moving
 from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import shared_errors
 
@@ -75,16 +76,24 @@ class Jumps:
         ]
         self._curved = np.flatnonzero(cells.curved)
 
+    def follow_mesh(self) -> None:
+        """Take up the cells' present shapes."""
+        self.batches[:] = self.lay_out(float)
+        self._curved = np.flatnonzero(self.spaces.cells.curved)
+        forget(self, "_curved_passes")
+
     def lay_out(self, real: type) -> np.ndarray:
         """The array of `Batch`. In single precision only its `dofs` are of use."""
-        spaces = self.spaces
         cells = self.spaces.cells
-        group, lane = np.divmod(self._partner[spaces.sorted_sides], LANES)
         piola = cells.jacobian * (~cells.curved / cells.determinant)[:, None, None]
+        return structs(piola, cells.inverse, real=real, packed=self._indices(real))
+
+    @remembered_while_moving
+    def _indices(self, real: type) -> np.ndarray:
+        spaces = self.spaces
+        group, lane = np.divmod(self._partner[spaces.sorted_sides], LANES)
         partner = group * self.size * LANES + lane
-        return structs(
-            piola, cells.inverse, spaces.sorted_dofs, partner, cells.order_index, real=real
-        )
+        return members(spaces.sorted_dofs, partner, spaces.cells.order_index, real=real)
 
     def _places(self, slots: np.ndarray) -> np.ndarray:
         """Where the coefficients of slots lie in the flat `traces`, (*slots.shape, size)."""

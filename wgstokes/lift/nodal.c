@@ -54,6 +54,7 @@ typedef struct {
   lanes viscosity, resistance, wind[D];
   lanes share[SIDES];                 /* gap = share * jump */
   lanes drag[SIDES];                  /* the factor on <-jump, v>: friction, or inflow */
+  lanes impedance[SIDES];             /* that on the normal part alone, over the slope squared */
 } Flow;
 
 INLINE void change(const Change *c, int transposed, const lanes *in, lanes *out)
@@ -160,7 +161,11 @@ void nodal_stresses(long batches, const Nodes *t, const Shape *shape, const Flow
         gap[f][i][a] = gather((real *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
       if (lower_order) {
         APPLY(t->facet_mass, FACET, FACET, D, gap[f], pull[f], 0);
-        FOR(i, FACET) EACH(a, D) force[t->node[f][i]][a] -= c->drag[f] * pull[f][i][a];
+        FOR(i, FACET) {
+          lanes normal = {0};
+          EACH(a, D) normal += c->impedance[f] * s->slope[f][a] * pull[f][i][a];
+          EACH(a, D) force[t->node[f][i]][a] -= c->drag[f] * pull[f][i][a] + normal * s->slope[f][a];
+        }
       }
       if (normals) flatten(normals[n][f], gap[f]);
       /* The lift is along the outward normal, which is -slope. */

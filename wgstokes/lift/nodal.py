@@ -7,6 +7,7 @@ the cell's own. Nodal dofs are stored in the places of DOLFINx's, which are mome
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import basix
@@ -14,7 +15,7 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import Simplices
-from wgstokes.lift.batches import aligned_zeros, structs
+from wgstokes.lift.batches import aligned_zeros, members, structs
 from wgstokes.lift.frame import Frame, lanes_of
 from wgstokes.lift.gaps import Gaps
 from wgstokes.lift.jumps import Jumps
@@ -119,6 +120,7 @@ class Coefficients:
         drag: (sides,), the factor on ⟨−jump, v⟩: friction on a slip wall, or the wind's inflow.
         symmetric: Whether the stress is 2μ sym ∇_w u.
         tensor: (cells, d, d), what is added to `resistance`, if anything.
+        impedance: (sides,), the factor on ⟨u·n, v·n⟩ at compliant walls, if there are any.
     """
 
     viscosity: np.ndarray
@@ -128,6 +130,7 @@ class Coefficients:
     drag: np.ndarray
     symmetric: bool
     tensor: np.ndarray | None = None
+    impedance: np.ndarray | None = None
 
 
 class NodalCells:
@@ -147,7 +150,6 @@ class NodalCells:
     Attributes:
         cells: The first arguments of the kernels that read or write dofs.
         bent: The arguments `place` and `bent` that follow them.
-        unload_straight: As `unload` to nodal dofs, as if no cell were curved.
     """
 
     def __init__(self, jumps: Jumps, real: type = float, unit: float = 1.0) -> None:
@@ -183,29 +185,46 @@ class NodalCells:
         )
         self._exchange = facets.exchange(self._first_copy, *shared)
 
-        straight = cells.straight
         part = np.full(facets.index.size, 0.5)
         part[facets.exterior] = 1
-        corners = straight.corners - straight.corners[:, :1]
-        self.shapes = structs(
-            corners / straight.determinant[:, None, None] * unit ** (d - 1),
-            straight.barycentric_gradients * unit,
-            straight.determinant / unit**d,
-            np.column_stack([part[spaces.sorted_sides], np.ones(cells.count)]),
-            across[spaces.sorted_sides],
-            real=real,
-        )
+        parts = np.column_stack([part[spaces.sorted_sides], np.ones(cells.count)])
+        self._links = members(parts, across[spaces.sorted_sides], real=real)
+        self.shapes = self._lay_out_shapes()
         batches = jumps.batches if real is float else jumps.lay_out(real)
         self.cells = count, jumps.frame.tables, tables, batches, self.shapes
         with shared_errors(spaces.comm):
-            bind = jumps.frame.compile("lift/nodal.c", real=real).bind
-        self.bent = self._lay_out_curved()
-        self._load, self._unload = (
-            bind(name, *self.cells, *self.bent) for name in ("nodal_values", "nodal_forces")
-        )
-        self.unload_straight = bind("nodal_forces", *self.cells, None, None, False, self.forces)
+            self._bind = bind = jumps.frame.compile("lift/nodal.c", real=real).bind
+        self._bind_passes()
         self._stresses = bind("nodal_stresses", count, tables, self.shapes)
         self._tensor = bind("nodal_tensor", count, tables)
+
+    def _lay_out_shapes(self) -> np.ndarray:
+        straight = self.jumps.spaces.cells.straight
+        d = self.jumps.spaces.dim
+        unit = self._unit
+        corners = straight.corners - straight.corners[:, :1]
+        return structs(
+            corners / straight.determinant[:, None, None] * unit ** (d - 1),
+            straight.barycentric_gradients * unit,
+            straight.determinant / unit**d,
+            real=self._real,
+            packed=self._links,
+        )
+
+    def _bind_passes(self) -> None:
+        self.bent = self._lay_out_curved()
+        self._load, self._unload = (
+            self._bind(name, *self.cells, *self.bent) for name in ("nodal_values", "nodal_forces")
+        )
+
+    def follow_mesh(self) -> None:
+        """Take up the cells' present shapes."""
+        self.shapes[:] = self._lay_out_shapes()
+        self._bind_passes()
+
+    def straight_unloader(self, shapes: np.ndarray) -> Callable[[np.ndarray], None]:
+        """As `unload` to nodal dofs, for a copy of `shapes`, as if no cell were curved."""
+        return self._bind("nodal_forces", *self.cells[:-1], shapes, None, None, False, self.forces)
 
     def vectors(self) -> np.ndarray:
         """As `NodalBasis.vectors`, with the true values on curved cells."""
@@ -241,12 +260,14 @@ class NodalCells:
         straight = spaces.cells.straight
         sides = spaces.sorted_sides
         size = factor * np.abs(straight.determinant)
+        impedance = 0.0 if c.impedance is None else c.impedance[sides]
         flows = structs(
             size * c.viscosity / self._unit**2,
             size * c.resistance,
             size[:, None] * c.wind / self._unit,
             c.gaps.share[sides],
             size[:, None] * straight.steepness * c.drag[sides],
+            size[:, None] / straight.steepness * self._unit**-2 * impedance,
             real=real,
         )
         windy = bool(c.wind.any())

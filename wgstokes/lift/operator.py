@@ -59,8 +59,10 @@ class VelocityOperator:
         resistance = cell_means(spaces, material.resistance)
         still = np.zeros((cells.count, spaces.dim))
         tensor = None if material.tensor is None else cell_means(spaces, material.tensor)
+        is_compliant = material.restoring and boundary.compliant_walls
+        impedance = material.restoring.impedance if material.restoring and is_compliant else None
         self.means = Coefficients(
-            viscosity, resistance, still, self.gaps, drag, material.symmetric, tensor
+            viscosity, resistance, still, self.gaps, drag, material.symmetric, tensor, impedance
         )
 
         coefficients = material.viscosity, material.resistance, material.tensor
@@ -77,9 +79,9 @@ class VelocityOperator:
         """The arguments of nodal.c, and the dense terms. Collective."""
         with shared_errors(self.jumps.spaces.comm):
             terms = self.matrices_on(*[np.zeros(0, dtype=int)] * 2)
-        if not terms:
+        if not terms and self.means.impedance is None:
             return self.packed_means, []
-        packed = self._nodal.pack(replace(self.means, drag=0 * self.means.drag))
+        packed = self._nodal.pack(replace(self.means, drag=0 * self.means.drag, impedance=None))
         return packed, [self.jumps.dense_term(term.cells, term.matrices) for term in terms]
 
     @functools.cached_property
@@ -146,6 +148,8 @@ class VelocityOperator:
         """Add (A + further) x to y. Both include ghosts; those of x must be current."""
         nodal = self._nodal
         on_dofs = further.on_dofs if further else []
+        if self.material.restoring:
+            self.material.restoring.add(x, y)
         if self._general:
             self._apply_general(x, y, further.dense if further else ())
         if further or not self._general:

@@ -80,10 +80,18 @@ class Boundary:
         velocities, tractions, pressures, frictions: The rules' data.
         inlets, ports: The ports whose normal velocity is given, and those with a pressure to find.
         networks: The circuits behind `ports`.
+        displacements, free_surfaces, compliant_walls: The sides and data of the boundaries that
+            move. The last are plain walls unless it is `in_time`, and so it `depends_on_time`.
+        moves, moving, compliant: Whether there are any; all their sides; and those of the last.
+        labels: (sides,), a number for each pair of a condition and a tag.
     """
 
     def __init__(
-        self, coordinates: Coordinates, regions: Regions, conditions: Sequence[Condition] | None
+        self,
+        coordinates: Coordinates,
+        regions: Regions,
+        conditions: Sequence[Condition] | None,
+        in_time: bool = False,
     ) -> None:
         self.coordinates = coordinates
         unjoined = coordinates.spaces
@@ -91,6 +99,14 @@ class Boundary:
             coordinates, regions, [NoSlip()] if conditions is None else conditions
         )
         self.spaces, self.periods = glue(unjoined, pairs)
+        self.spaces.cells.version = unjoined.cells.version
+        self.depends_on_time = any(rule.surface and rule.holds_tangent for _, rule, _ in claims)
+        if not in_time:
+            claims = [(condition, _at_rest(rule), sides) for condition, rule, sides in claims]
+        self.displacements: Pieces = []
+        self.free_surfaces: list[tuple[np.ndarray, dict[str, Field]]] = []
+        self.compliant_walls: list[tuple[np.ndarray, dict[str, Field]]] = []
+        self.labels = regions.tags_of_sides() * (len(claims) + 1)
         self.velocities: Pieces = []
         self.tractions: Pieces = []
         self.pressures: Pieces = []
@@ -100,7 +116,8 @@ class Boundary:
         self.networks: list[Network] = []
         self.share = np.full(unjoined.facets.index.size, 0.5)
         self.upwind = np.ones((self.share.size, 2))
-        for condition, rule, sides in claims:
+        for number, (condition, rule, sides) in enumerate(claims):
+            self.labels[sides] += number
             self._take_data(label(condition), rule, sides)
             if rule.circuit:
                 self._add_network(regions, condition, rule.circuit, sides)
@@ -108,11 +125,16 @@ class Boundary:
             holds = rule.holds_tangent, rule.holds_normal
             self.upwind[sides] = np.where(holds, rule.holds_tangent, rule.backflow)
 
+            self.upwind[sides] *= rule.displacement is None  # which nothing crosses
         self.held, self.slip, self.straight, self.free = (
             joined([sides for _, r, sides in claims if (r.holds_normal, r.holds_tangent) == kind])
             for kind in [(True, True), (True, False), (False, True), (False, False)]
         )
         self.open = np.concatenate([self.straight, self.free])
+        self.compliant = joined([sides for sides, _ in self.compliant_walls])
+        parts = self.displacements, self.free_surfaces, self.compliant_walls
+        self.moving = joined([sides for part in parts for sides, _ in part])
+        self.moves = any(parts)
         levelled = [s for _, rule, s in claims if not rule.holds_normal and rule.inflow is None]
         self.closed = not anywhere(unjoined.comm, joined(levelled).size > 0)
         self.driven = any(rate is not None for rate in rates)
@@ -124,7 +146,8 @@ class Boundary:
     def without_slip(self) -> np.ndarray:
         """The sides of walls with no slip, ascending."""
         moving = [sides for sides, _ in self.velocities] + [inlet.sides for inlet in self.inlets]
-        return np.setdiff1d(self.held, joined([*moving, self.coordinates.axis]))
+        walls = np.concatenate([self.held, self.compliant])
+        return np.setdiff1d(walls, joined([*moving, self.coordinates.axis]))
 
     @functools.cached_property
     def is_slab(self) -> bool:
@@ -156,7 +179,7 @@ class Boundary:
         ):
             if rate is not None:
                 inflow = Field(rate, f"the flow_rate of {name}", cells)
-                self.ports.append(Port(sides, inflow, "free", place_of(cells, sides), slope))
+                self.ports.append(Port(sides, inflow, "free", self._place(name, sides), slope))
 
     def _take_data(self, name: str, rule: Rule, sides: np.ndarray) -> None:
         cells = self.spaces.cells
@@ -172,6 +195,15 @@ class Boundary:
         if rule.friction is not None:
             friction = Field(rule.friction, f"the friction of {name}", cells)
             self.frictions.append((sides, coordinates.weighted(friction, -1)))
+        if rule.displacement is not None:
+            start = self.spaces.unjoined.cells.at_start
+            field = Field(rule.displacement, f"the displacement of {name}", start, vector=True)
+            self.displacements.append((sides, field))
+        if rule.surface is not None:
+            data = {key: Field(v, f"the {key} of {name}", cells) for key, v in rule.surface.items()}
+            (self.compliant_walls if rule.holds_tangent else self.free_surfaces).append(
+                (sides, data)
+            )
         if rule.inflow is not None:
             inflow = Field(rule.inflow, f"the value of {name}", cells)
             port = Port(sides, inflow, rule.profile, self._place(name, sides))
@@ -180,7 +212,7 @@ class Boundary:
     def _place(self, name: str, sides: np.ndarray) -> np.ndarray:
         if not anywhere(self.spaces.comm, sides.size > 0):
             raise ValueError(f"other conditions leave no boundary for {name}; say where it is")
-        return place_of(self.spaces.cells, sides)
+        return place_of(self.spaces.unjoined.cells.at_start, sides)
 
     def _add_network(
         self, regions: Regions, condition: Placed, kind: Lumped | OwnNetwork, sides: np.ndarray
@@ -221,6 +253,8 @@ class Boundary:
     def fields(self) -> list[Field]:
         """All the data."""
         found = [f for _, f in self.velocities + self.tractions + self.pressures + self.frictions]
+        found += [field for _, field in self.displacements]
+        found += [f for _, data in self.free_surfaces + self.compliant_walls for f in data.values()]
         found += filter(None, [port.inflow for port in self.inlets + self.ports])
         return found + [field for network in self.networks for field in network.data.values()]
 
@@ -279,6 +313,11 @@ def _rules(
         pairs,
         [rules[n].inflow for n in images],
     )
+
+
+def _at_rest(rule: Rule) -> Rule:
+    """A rule for a steady flow, which no compliant wall lets through."""
+    return NoSlip().rule() if rule.surface and rule.holds_tangent else rule
 
 
 def _off_axis(coordinates: Coordinates, condition: Condition, sides: np.ndarray) -> np.ndarray:

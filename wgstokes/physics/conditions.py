@@ -4,7 +4,7 @@ Each one translates itself into a `Rule`. Nothing else in the package knows the 
 new kind that those terms can express needs only its class here.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,8 @@ class Rule:
         friction: The factor on the tangential velocity in a traction against it.
         circuit: What sets a uniform pressure. A user's has a port for each item of `on`.
         image: The boundary that this one is joined to. An `inflow` then leaves through that.
+        displacement: That of a wall, which then has the mesh's velocity.
+        surface: The data of one that the fluid moves; with a held tangent, a compliant wall's.
     """
 
     holds_normal: bool
@@ -57,6 +59,8 @@ class Rule:
     friction: Data | None = None
     circuit: Lumped | OwnNetwork | None = None
     image: Region | None = None
+    displacement: Data | None = None
+    surface: Mapping[str, Data] | None = None
 
 
 class Placed:
@@ -274,6 +278,58 @@ class FlowRate(Condition):
 
     def rule(self) -> Rule:
         return Rule(self.profile != "free", True, inflow=self.value, profile=self.profile)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Moving(Condition):
+    """A wall without slip, which a stepper displaces. In a steady solve it is at rest.
+
+    Attributes:
+        displacement: From where the wall was when the problem was made. It sees those coordinates.
+    """
+
+    displacement: Data
+    on: Region | None = None
+
+    def rule(self) -> Rule:
+        return Rule(holds_normal=True, holds_tangent=True, displacement=self.displacement)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FreeSurface(Condition):
+    """A boundary that moves with the fluid, and bears no shear.
+
+    A steady solve gives the velocity that it would move with, from where it stands.
+
+    Attributes:
+        tension: The surface tension.
+        pressure: That outside.
+    """
+
+    on: Region | None = None
+    tension: Data = 0
+    pressure: Data = 0
+
+    def rule(self) -> Rule:
+        return Rule(False, False, pressure=self.pressure, surface={"tension": self.tension})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Compliant(Condition):
+    """A thin wall without slip, which the fluid moves outward by η.
+
+    inertia · η″ + stiffness · η is the fluid's normal force per area, less `pressure`. In a steady
+    solve it is at rest.
+    """
+
+    stiffness: Data
+    on: Region | None = None
+    inertia: Data = 0
+    pressure: Data = 0
+
+    def rule(self) -> Rule:
+        data = {"stiffness": self.stiffness, "inertia": self.inertia}
+        return Rule(False, True, pressure=self.pressure, surface=data)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

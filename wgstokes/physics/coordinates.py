@@ -21,6 +21,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics import user_forms
 from wgstokes.physics.field import Data, Field
 from wgstokes.physics.user_forms import FlowSymbols
+from wgstokes.support.memo import forget
 from wgstokes.support.parallel import largest
 
 ON_AXIS = 1e-9  # of the mesh's size
@@ -34,6 +35,7 @@ class Coordinates:
         u, v: The velocity and its test function, as users see them.
         axis: The sides on the axis, ascending.
         R: The weight of integrals.
+        version: Counts the calls of `move`.
     """
 
     is_revolved = False
@@ -47,6 +49,14 @@ class Coordinates:
         self.v: Expr = self.symbols.v
         self.axis = np.zeros(0, dtype=int)
         self.R: Expr | int = 1
+        self.version = spaces.cells.version
+
+    def move(self, x: np.ndarray) -> None:
+        """Give the mesh other coordinates. Collective."""
+        self.spaces.mesh.geometry.x[:] = x
+        self.version += 1
+        self.spaces.follow_mesh(self.version)
+        forget(self, "cell_weights", "point_weights")
 
     def weight(self, r: np.ndarray) -> np.ndarray:
         """R at points with the first coordinates r."""

@@ -85,6 +85,7 @@ class Field:
             self._inputs += [function.x.array for function in extract_coefficients(value)]
             self._inputs += [constant.value for constant in extract_constants(value)]
         self._seen: list[np.ndarray] = []
+        self._version = cells.version
         self._results: dict[str, Any] = {}
         # The sides, if any, and the points of the last reading; and a Python function's checksum.
         self._last_read: tuple[np.ndarray | None, np.ndarray] | None = None
@@ -93,10 +94,12 @@ class Field:
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
         same = not self.is_python and len(self._seen) == len(self._inputs)
+        same = same and self._version == self._cells.version
         if anywhere(
             self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))
         ):
             self._seen = [array.copy() for array in self._inputs]
+            self._version = self._cells.version
             self._results = {}
         if name not in self._results:
             self._results[name] = compute()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Any, Protocol
 
 import basix.ufl
 import numpy as np
@@ -28,6 +29,21 @@ class Tangent:
     direction: np.ndarray
 
 
+class BoundaryTerm(Protocol):
+    """A symmetric term in the normal velocity on the boundary, as system/restoring.py has it."""
+
+    impedance: np.ndarray
+
+    def pressures(self, u: np.ndarray) -> np.ndarray:
+        """Its pressure for a local velocity. Collective."""
+
+    def add(self, u: np.ndarray, y: np.ndarray) -> None:
+        """Add its image of a local velocity to a local vector. Collective."""
+
+    def matrix(self) -> Any:
+        """It, assembled. Collective."""
+
+
 @dataclass(frozen=True, eq=False)
 class Material:
     """Viscosity, resistance and wall friction.
@@ -44,6 +60,8 @@ class Material:
         tensor: (cells, q or 1, d, d), what is added to `resistance`, if anything.
         is_skew: Whether that has a skew part, as from the Coriolis force.
         is_revolved: Whether the viscous term is that of lift/revolved.py.
+        restoring: The term of any boundaries that the fluid moves.
+        mesh_version: Which place of the mesh it is for.
         holds_motions, sets_pressure: Whether a user's terms resist rigid motions, and a uniform
             pressure.
     """
@@ -59,6 +77,8 @@ class Material:
     tensor: np.ndarray | None = None
     is_skew: bool = False
     is_revolved: bool = False
+    restoring: BoundaryTerm | None = None
+    mesh_version: int = 0
     holds_motions: bool = False
     sets_pressure: bool = False
 

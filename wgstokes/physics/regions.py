@@ -79,6 +79,17 @@ class Regions:
             )
         return sides[cosines > 0]
 
+    def tags_of_sides(self) -> np.ndarray:
+        """A number for each side that is the same just where the tags are. Collective."""
+        facets = self._spaces.facets
+        if self._tags is None:
+            return np.zeros(facets.index.size, dtype=int)
+        known = distinct(self._spaces.comm, self._tags.values)
+        numbers = 1.0 + np.searchsorted(known, self._tags.values)
+        counted = np.column_stack([numbers, np.ones_like(numbers)])
+        sums, counts = accumulate(facets.index_map, self._tags.indices, counted, width=2).T
+        return np.rint(sums / np.maximum(counts, 1)).astype(int)[facets.index]
+
     def describe(self, sides: np.ndarray) -> str:
         """Say where the sides of all ranks are, for an error message. Collective."""
         comm = self._spaces.comm
@@ -152,7 +163,7 @@ class Regions:
     def _corners(self, sides: np.ndarray) -> np.ndarray:
         """(sides, d, 3)."""
         cells, facets = self._spaces.split(sides)
-        return self._spaces.cells.nodes[
+        return self._spaces.cells.at_start.nodes[
             cells[:, None], simplex.facet_vertices(self._spaces.dim)[facets]
         ]
 

@@ -97,7 +97,7 @@ class Hierarchy:
         self._smoother = smoother
         self.linear = ContinuousSpace(discretisation, linear=True)
         self._middle = ContinuousSpace(discretisation, linear=False) if middle else None
-        self._embedding = (self._middle or self.linear).embedding()
+        self._single: tuple[int, single.SingleCells] | None = None
         if space := self._middle:
             numbers = space.free_numbers[space.nodes, 0] // discretisation.spaces.dim
             size = space.layout.size // discretisation.spaces.dim
@@ -113,7 +113,7 @@ class Hierarchy:
         layout, nodal = self._discretisation.velocity, self._discretisation.nodal
         if not exact:
             local = (
-                self._single.operator(c)
+                self._single_cells().operator(c)
                 if rounded
                 else functools.partial(nodal.apply, nodal.pack(c))
             )
@@ -131,7 +131,8 @@ class Hierarchy:
         """The cycle for an operator on nodal dofs, set up. It leaves the fixed ones at zero."""
         spaces, layout = self._discretisation.spaces, self._discretisation.velocity
         smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
-        levels = [(finest.matrix(layout.comm, layout.size, layout.size), smoother, self._embedding)]
+        embedding = (self._middle or self.linear).embedding()
+        levels = [(finest.matrix(layout.comm, layout.size, layout.size), smoother, embedding)]
         coarse = self.linear.coefficients(c)
         if self._middle and coarse.tensor is not None:  # its components share one matrix
             most = coarse.resistance + np.abs(coarse.tensor).sum(axis=2).max(axis=1)
@@ -162,9 +163,11 @@ class Hierarchy:
         pc.setUpOnBlocks()
         return pc
 
-    @functools.cached_property
-    def _single(self) -> single.SingleCells:
-        return single.SingleCells(self._discretisation.jumps)
+    def _single_cells(self) -> single.SingleCells:
+        version = self._discretisation.spaces.cells.version
+        if not self._single or self._single[0] != version:
+            self._single = version, single.SingleCells(self._discretisation.jumps)
+        return self._single[1]
 
     def _middle_level(self, space: ContinuousSpace, c: Coefficients, windy: bool) -> Level:
         spaces = self._discretisation.spaces

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.advice import Advice
 from wgstokes.physics.body_terms import TERMS
@@ -31,8 +32,10 @@ from wgstokes.support.parallel import anywhere
 from wgstokes.system.convection import ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
+from wgstokes.system.motion import Motion
 from wgstokes.system.nonlinear import DiscreteEquations
 from wgstokes.system.potential import Potential, as_load, quadratic_potential
+from wgstokes.system.restoring import Restoring
 from wgstokes.system.user_terms import UserTerms
 from wgstokes.system.views import FlowViews
 
@@ -58,7 +61,8 @@ class Setting:
 
     def check_mesh(self) -> None:
         """Raise if the mesh is no longer the one that everything was computed on. Collective."""
-        if self.spaces.cells.have_moved():
+        cells = self.spaces.cells
+        if cells.have_moved() or cells.version != self.coordinates.version:
             raise ValueError("the mesh has moved since this problem was made; create a new problem")
 
 
@@ -69,6 +73,7 @@ class Equations:
         setting: The mesh and the solver's settings.
         given: The values of the problem's data, by name.
         like: Other equations on the mesh. What depends on the same data is taken from them.
+        in_time: Whether compliant walls move.
     """
 
     def __init__(
@@ -76,8 +81,10 @@ class Equations:
         setting: Setting,
         given: Mapping[str, Any],
         like: "Equations | None" = None,
+        in_time: bool = False,
     ) -> None:
         self.setting = setting
+        self.in_time = in_time
         self.given = {name: _frozen(v) for name, v in given.items()}
         self.pc_parts: PreconditionerParts = like.pc_parts if like else self._discretise()
         self.discretisation = self.pc_parts.discretisation
@@ -91,7 +98,8 @@ class Equations:
         self._viscosity_itself = Field(1 if self.rheology else law, "viscosity", spaces.cells)
         self._density_itself = Field(given["density"], "density", spaces.cells)
         self.terms = {kind.name: kind(given[kind.name], spaces) for kind in TERMS}
-        self.symmetric = bool(self.rheology) if stress is None else is_symmetric(stress)
+        is_free = bool(self.discretisation.boundary.free_surfaces)
+        self.symmetric = bool(self.rheology or is_free) if stress is None else is_symmetric(stress)
         self.own_terms = self._revolve(coordinates) if isinstance(coordinates, Cylindrical) else []
         self._viscosity = coordinates.weighted(self._viscosity_itself, -1)
         self._density = coordinates.weighted(self._density_itself, -1)
@@ -114,12 +122,12 @@ class Equations:
         _with_terms(self._plain_material(np.ones((1, 1))), fixed, 1.0)
         setting.advice.check_derivatives("f", given["f"])
         setting.advice.check_slip(
-            self.discretisation.boundary, stress is None and not self.rheology
+            self.discretisation.boundary, stress is None and not self.symmetric
         )
 
     def _discretise(self) -> PreconditionerParts:
         setting = self.setting
-        boundary = Boundary(setting.coordinates, setting.regions, self.given["bcs"])
+        boundary = Boundary(setting.coordinates, setting.regions, self.given["bcs"], self.in_time)
         if (pieces := boundary.spaces.facets.count_pieces()) != 1:
             raise ValueError(
                 f"the mesh{setting.regions.origin} has {pieces} disconnected pieces; "
@@ -138,6 +146,7 @@ class Equations:
             return []
         for is_given, what in [
             (self.rheology, "shear law"),
+            (self.discretisation.boundary.moves, "boundary that moves"),
             (self.given["terms"], "terms"),
             ("forchheimer" not in absent, "Forchheimer drag"),
             (self.terms["resistance"].field.shape, "tensor resistance"),
@@ -161,7 +170,24 @@ class Equations:
     def with_datum(self, name: str, value: Any) -> "Equations":
         """These equations with one datum replaced."""
         self.setting.check_mesh()
-        return Equations(self.setting, self.given | {name: value}, None if name == "bcs" else self)
+        like = None if name == "bcs" else self
+        return Equations(self.setting, self.given | {name: value}, like, self.in_time)
+
+    def for_use(self, in_time: bool) -> "Equations":
+        """These equations for a run, or for a steady solve."""
+        if in_time == self.in_time or not self.discretisation.boundary.depends_on_time:
+            self.in_time = in_time
+            return self
+        self.setting.check_mesh()
+        return Equations(self.setting, self.given, None, in_time)
+
+    def move_mesh(self, x: np.ndarray) -> None:
+        """Give the mesh other coordinates."""
+        self.setting.coordinates.move(x)
+        self.discretisation.follow_mesh()
+        self.views.follow_mesh()
+        self._convective.cache_clear()
+        self._potential = 0 * self._potential[0], Potential()
 
     def wall(self, on: Region | None) -> np.ndarray:
         """The sides of a region, or else those without slip."""
@@ -213,10 +239,12 @@ class Equations:
         past: np.ndarray | None = None,
         past_states: np.ndarray | float = 0.0,
         held_states: np.ndarray | None = None,
+        motion: Motion | None = None,
     ) -> DiscreteEquations:
         """The steady equations, or those in which ∂u/∂t = rate · u − past.
 
-        The circuits' states follow the same formula, unless they are held.
+        The circuits' states follow the same formula, unless they are held. With a `motion`, the
+        derivative follows the mesh.
         """
         self.setting.check_mesh()
         discretisation = self.discretisation
@@ -233,10 +261,17 @@ class Equations:
             material = self.user_terms.noted_in(material)
         rheology = self.rheology.now() if self.rheology else None
         viscosity = self._viscosity_itself
-        if not rheology and self.given["stress"] is None and viscosity.uniform is None:
+        if not self.symmetric and self.given["stress"] is None and viscosity.uniform is None:
             self.setting.advice.check_viscosity(discretisation.comm, self._sampled(viscosity))
+        restoring = None
+        if motion and past is not None and discretisation.surfaces:
+            local = discretisation.velocity.spread(past).copy()
+            restoring = Restoring(discretisation, motion, self._force_on_surfaces(density), local)
+            material = replace(material, restoring=restoring)
         loads = read_loads(
-            discretisation, self._f, circuits, self._slip_friction(material, rheology)
+            *(discretisation, self._f, circuits, self._slip_friction(material, rheology)),
+            motion,
+            restoring.known if restoring else 0.0,
         )
         if (potential := self.potential(density)).work is not None:
             loads = replace(
@@ -245,17 +280,14 @@ class Equations:
         applied = loads.work
         if past is not None:
             material = material.with_more_resistance(density.values * rate)
-            loads = replace(loads, work=loads.work + discretisation.momentum(past, density.values))
-        convective = None
-        if self.setting.convects:
-            convective = self._convective(self._density_of(self._density_itself))
+            loads = replace(loads, work=loads.work + self._momentum(past, motion))
         return DiscreteEquations(
             discretisation,
             material,
             loads,
             applied,
             density,
-            convective,
+            self._convective_term(motion if past is not None else None),
             rheology,
             drags,
             self.user_terms,
@@ -263,10 +295,38 @@ class Equations:
             past,
         )
 
-    def instantaneous(self) -> DiscreteEquations:
+    def _momentum(self, past: np.ndarray, motion: Motion | None) -> np.ndarray:
+        """(ρ past, v). On a moving mesh the earlier velocities have moved with their cells."""
+        if not motion:
+            return self.discretisation.momentum(past, self.density().values)
+        spaces = self.discretisation.spaces
+        density = np.atleast_2d(self._density_of(self._density_itself).values)[:, :, None]
+        return spaces.work_of(density * motion.past, spaces.elements.material_rule)
+
+    def _convective_term(self, motion: Motion | None) -> ConvectiveTerm | None:
+        convects = self.setting.convects
+        if not (convects or motion):
+            return None
+        density = self._density_of(self._density_itself)
+        return self._convective(density, motion.velocity if motion else None, convects)
+
+    def _force_on_surfaces(self, density: Density) -> np.ndarray:
+        """f and the terms' force at rest, at the corners of the free sides."""
+        assert self.discretisation.surfaces is not None
+        surfaces = self.discretisation.surfaces
+        spaces = self.discretisation.spaces
+        sides = surfaces.sides[surfaces.free]
+        force = surfaces.on_corners(self._f, sides)
+        if not (matrix := self._potential_matrix()).any():
+            return force
+        cell, facet = spaces.split(sides)
+        x = spaces.cells.facet_positions(simplex.vertices(spaces.dim - 1), cell, facet)
+        return force + density.means[cell, None, None] * x @ (matrix + matrix.T)
+
+    def instantaneous(self, motion: Motion | None = None) -> DiscreteEquations:
         """The steady equations, for a use in which the circuits play no part."""
         states = self.discretisation.circuits.starting_states(PortValues(), new_run=True)
-        return self.discrete(held_states=states)
+        return self.discrete(held_states=states, motion=motion)
 
     def set_time(self, t: float | None) -> None:
         """That of waveforms and circuits; None for a steady solve."""
@@ -305,6 +365,7 @@ class Equations:
             *(viscosity, nothing, nothing[:0], self.symmetric),
             smooth=bool(self.rheology) or is_revolved,
             is_revolved=is_revolved,
+            mesh_version=self.setting.coordinates.version,
         )
 
     def _sampled(self, field: Field) -> np.ndarray:

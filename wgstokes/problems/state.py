@@ -23,6 +23,7 @@ from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.parallel import anywhere, collect_garbage
 from wgstokes.system.block_system import BlockSystem, RightSide
 from wgstokes.system.circuits import PortLaw
+from wgstokes.system.motion import MeshVelocity
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 from wgstokes.system.views import put
 
@@ -84,6 +85,7 @@ class _Accepted:
     port_unknowns: PortValues = field(default_factory=PortValues)
     potential_pressure: np.ndarray | float = 0.0
     version: int = 0
+    mesh_velocity: MeshVelocity | None = None
 
 
 class State:
@@ -93,6 +95,7 @@ class State:
         equations: The present ones. Assigning a datum replaces them.
         u, p: What users see. These are the state itself, so that an edit of them takes effect.
         iterations, residuals: Those of the last solve or step, even if it failed.
+        moving_mesh: What the steppers share of a mesh that moves.
         revolved, swirl: Those of a body of revolution. `u` is then the flux density, and users see
             the function that `revolved` keeps up with it.
     """
@@ -106,6 +109,7 @@ class State:
         coordinates = equations.setting.coordinates
         self.revolved = Revolved(coordinates) if isinstance(coordinates, Cylindrical) else None
         self.swirl: Any = None
+        self.moving_mesh: Any = None
         self._checked: Equations | None = None
         self.iterations = 0
         self.residuals = tuple[float, ...]()
@@ -130,8 +134,29 @@ class State:
         """Counts the calls of `store`."""
         return self._accepted.version
 
+    @property
+    def mesh_velocity(self) -> MeshVelocity | None:
+        """That which goes with `u`, if the mesh moves."""
+        return self._accepted.mesh_velocity
+
+    def use(self, in_time: bool) -> None:
+        """Get ready for a run, or for a steady solve."""
+        self.equations = self.equations.for_use(in_time)
+
+    def move_mesh(self, x: np.ndarray) -> None:
+        """Give the mesh other coordinates. The dofs of `u` stay, and so does its divergence."""
+        spaces = self.equations.setting.spaces
+        self.equations.setting.check_mesh()
+        if not anywhere(spaces.comm, not np.array_equal(x, spaces.cells.coordinates)):
+            return
+        self.equations.move_mesh(x)
+        for wall in spaces.walls.values():
+            wall.follow_mesh()
+        if self.revolved:
+            self.revolved.follow_mesh()
+
     def amend(self, **parts: Any) -> None:
-        """Replace the `solution` or the `circuit_states`."""
+        """Replace the `solution`, the `circuit_states` or the `mesh_velocity`."""
         self._accepted = replace(self._accepted, **parts)
 
     def assign(self, name: str, value: object) -> None:
@@ -249,7 +274,7 @@ class State:
         known = self.equations.discretisation.circuits.by_place(circuit_states)
         self.amend(u=self.u.x.array.copy(), solution=solution, version=self.version + 1)
         if solution and not solution.discrete.rate:
-            self.amend(circuit_states=known, steady_circuit_states=known)
+            self.amend(circuit_states=known, steady_circuit_states=known, mesh_velocity=None)
         else:
             self.amend(circuit_states=self.circuit_states.updated(known))
 
@@ -334,6 +359,7 @@ class State:
         if (solution := self.solution) is None:
             raise RuntimeError("there is no solution yet; call solve(), or take a time step, first")
         self.equations.setting.check_mesh()
+        solution.discrete.discretisation.follow_mesh()
         x = self.vector(solution.discrete)
         last = solution.iterate
         comm = solution.discrete.discretisation.comm

@@ -72,7 +72,7 @@ class StokesProblem(HasState, WarnsOfTypos):
         facet_tags: The tags that conditions refer to. By default, those of the `MeshData`.
         method: "direct", "iterative", or "auto" for the faster of them.
         stress: "gradient" for μ∇u, or "symmetric" for μ(∇u + ∇uᵀ). By default the first, or
-            with a shear law the second.
+            with a shear law or a free surface the second.
         resistance: σ, a number or a symmetric tensor.
         forchheimer: β, which adds ρβ|u|u.
         rotation: The angular velocity Ω of the frame about the origin: a number in 2D, a vector in
@@ -236,6 +236,7 @@ class StokesProblem(HasState, WarnsOfTypos):
             ConvergenceError: If the solver fails. `u` and `p` are then unchanged.
         """
         carried = carried_in(carry, self._state)
+        self._state.use(in_time=False)
         with self._state.starting_from(initial):
             self._steady.solve_with(carried)
         return self.u, self.p

@@ -13,7 +13,7 @@ import numpy as np
 
 from wgstokes.projection.elements import HybridElements
 from wgstokes.projection.iterations import dot
-from wgstokes.projection.laplacian import Laplacian
+from wgstokes.projection.laplacian import Laplacian, earthed
 from wgstokes.support.operators import assemble_blocks
 from wgstokes.support.options import Options
 from wgstokes.support.parallel import global_indices
@@ -51,7 +51,8 @@ class DivergenceCleaner:
         self._potential = self._sources.duplicate()
         self._flow.array_w[:] = 1 / elements.mass_diagonal[: layout.size]
         self._currents.diagonalScale(self._flow)
-        self._network = Laplacian(net_sources @ self._currents, discretisation, options, "network_")
+        network = earthed(net_sources @ self._currents, discretisation)
+        self._network = Laplacian(network, spaces.dim, options, "network_")
         self._rows = spaces.pressure_dofs.T.copy()
 
     def clean(self, v: np.ndarray, source: np.ndarray, bound: float) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cells import ALL
-from wgstokes.lift.batches import structs
+from wgstokes.lift.batches import aligned_zeros, structs
 from wgstokes.support.parallel import shared_errors
 from wgstokes.system.discretisation import Discretisation
 
@@ -70,9 +70,10 @@ class HybridElements:
             bind = frame.compile("projection/projection.c").bind
         count, batches = nodal.jumps.count, nodal.jumps.batches
         self.drive = bind("drive", count, hybrid, elements)
-        self.solve = bind(
-            "solve_cells", count, basis.tables, batches, nodal.shapes, hybrid, elements
-        )
+        shapes = aligned_zeros(nodal.shapes.shape, np.uint8)  # these stay, if the mesh moves on
+        shapes[:] = nodal.shapes
+        self.unload = nodal.straight_unloader(shapes)
+        self.solve = bind("solve_cells", count, basis.tables, batches, shapes, hybrid, elements)
         self.meet_sources = bind("meet_sources", count, batches, hybrid, elements)
         self.add_bubbles = bind("add_bubbles", count, batches, elements)
 

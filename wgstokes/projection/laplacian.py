@@ -15,29 +15,32 @@ from wgstokes.preconditioner import algebraic
 from wgstokes.preconditioner.level import may_factorise
 from wgstokes.support.operators import fill_empty_rows
 from wgstokes.support.options import Options
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import anywhere, private_copy
 from wgstokes.system.discretisation import Discretisation
 
 _PRESET = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 200}
 _MOST_ON_CUTS = 700  # unknowns on all the cuts; beyond them multigrid is quicker
 
 
-class Laplacian:
-    """The inverse of a Laplacian that vanishes on open boundaries. Every method is collective."""
+def earthed(matrix: PETSc.Mat, discretisation: Discretisation) -> PETSc.Mat:
+    """A Laplacian that vanishes on open boundaries, made regular. Collective."""
+    if not anywhere(discretisation.comm, discretisation.boundary.open.size > 0):
+        # Earth one node. No current flows there, as the sources balance.
+        diagonal = matrix.getDiagonal()
+        diagonal.array_w[: int(diagonal.owner_range[0] == 0)] *= 2
+        matrix.setDiagonal(diagonal)
+    fill_empty_rows(matrix)
+    return matrix
 
-    def __init__(
-        self, matrix: PETSc.Mat, discretisation: Discretisation, options: Options, prefix: str
-    ) -> None:
-        comm = discretisation.comm
-        if not anywhere(comm, discretisation.boundary.open.size > 0):
-            # Earth one node. No current flows there, as the sources balance.
-            diagonal = matrix.getDiagonal()
-            diagonal.array_w[: int(diagonal.owner_range[0] == 0)] *= 2
-            matrix.setDiagonal(diagonal)
-        fill_empty_rows(matrix)
+
+class Laplacian:
+    """The inverse of a regular one, on a mesh of some dimension. Every method is collective."""
+
+    def __init__(self, matrix: PETSc.Mat, dim: int, options: Options, prefix: str) -> None:
+        comm = private_copy(matrix.comm.tompi4py())
         self._factors = None
         chosen = any(name.startswith(prefix) for name in options.names())
-        large = not may_factorise(matrix.local_size[0], discretisation.spaces.dim)
+        large = not may_factorise(matrix.local_size[0], dim)
         if not anywhere(comm, chosen or large):
             rows = csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
             first, end = matrix.owner_range

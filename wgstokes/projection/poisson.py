@@ -16,7 +16,7 @@ from wgstokes.preconditioner.patches import Patches, PatchSolver
 from wgstokes.preconditioner.smoother import node_slots
 from wgstokes.projection.elements import HybridElements
 from wgstokes.projection.iterations import conjugate_gradients
-from wgstokes.projection.laplacian import Laplacian
+from wgstokes.projection.laplacian import Laplacian, earthed
 from wgstokes.support.operators import Layout, assemble_blocks
 from wgstokes.support.options import Options
 from wgstokes.support.parallel import accumulate, global_indices
@@ -66,7 +66,7 @@ class Poisson:
         count = vertex_map.size_local
         blocks = linear_blocks(spaces.cells.straight, 1 / elements.weights, 0 * elements.weights)
         matrix = assemble_blocks(spaces.comm, (count, count), corners, corners, blocks)
-        laplacian = Laplacian(matrix, discretisation, options, "poisson_")
+        laplacian = Laplacian(earthed(matrix, discretisation), spaces.dim, options, "poisson_")
 
         # ∫λ_v L_i on the reference facet. Each facet's rows come from one of its sides.
         hats = basis.lattice[basis.node[0], 1:] / spaces.degree

@@ -139,7 +139,7 @@ class Projection:
         self.elements.meet_sources(layout.free(v), left)
         traces = self._poisson.layout.free(self._poisson.solve(self._jumps(force, left), rtol))
         self.elements.solve(force, left, traces, rotation, None, p, nodal.forces)
-        layout.sum(nodal.unload_straight, u)
+        layout.sum(self.elements.unload, u)
         change = np.zeros_like(v)
         self._average.solve(u, change)
         v += change

@@ -7,6 +7,7 @@ import numpy as np
 from wgstokes.lift import gradient, revolved
 from wgstokes.lift.condense import solve_mass
 from wgstokes.physics.material import Material
+from wgstokes.support.parallel import total
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import Iterate
 
@@ -94,4 +95,7 @@ class Flow:
         """(stress, ∇_w u) + (σu, u) + friction."""
         iterate = self.iterate
         inertia = iterate.discrete.inertial_power(self._owned)
+        if restoring := self.system.material.restoring:
+            restoring.add(self.u, stored := np.zeros_like(self.u))
+            inertia += float(total(self.spaces.comm, stored @ self.u))
         return max(self.system.power(iterate.x, iterate.right_side) - inertia, 0.0)

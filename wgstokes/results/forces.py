@@ -129,12 +129,15 @@ def stated_traction(flow: Flow, surface: Surface, u: np.ndarray) -> np.ndarray:
     loads = flow.loads
     n = surface.n
     P = surface.pick(*loads.pressures) @ surface.table.T
+    if (restoring := flow.system.material.restoring) and (moved := flow.discretisation.surfaces):
+        implicit = surface.pick(moved.sides, restoring.pressures(flow.u))
+        P += implicit @ surface.table[:, : implicit.shape[1]].T
     for port, pressure in zip(flow.boundary.ports, flow.port_pressures(), strict=True):
         P[np.isin(surface.sides, port.sides)] = pressure
     friction = surface.pick(flow.boundary.slip, flow.system.material.friction) @ surface.table.T
     tangential = u - n * (u * n).sum(axis=2, keepdims=True)
     traction = surface.table @ surface.pick(*loads.tractions) - P[:, :, None] * n
-    if convective := flow.discrete.convective:
+    if (convective := flow.discrete.convective) and convective.by_the_flow:
         traction += convective.density[surface.cell, None, None] * backflow_traction(
             flow.boundary, loads, surface.sides, u, n
         )

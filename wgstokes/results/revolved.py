@@ -35,6 +35,10 @@ class Revolved:
         self._expressions: dict[Expr, fem.Expression] = {}
         self._projection = functools.cache(self._projection_on)
 
+    def follow_mesh(self) -> None:
+        """Take up the cells' present shapes."""
+        self._projection.cache_clear()
+
     def _projection_on(self, degree: int) -> np.ndarray:
         """From values at the points to those at the nodes, (cells, nodes, q)."""
         cells = self._spaces.cells

@@ -12,6 +12,7 @@ from dolfinx.mesh import create_submesh
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.results.flow import Flow
+from wgstokes.support.memo import forget
 from wgstokes.support.parallel import accumulate
 
 
@@ -36,7 +37,7 @@ class Wall:
     def __init__(self, spaces: Spaces, sides: np.ndarray) -> None:
         d = spaces.dim
         facets = np.sort(spaces.facets.index[sides]).astype(np.int32)
-        self._mesh, to_parent, _, _ = create_submesh(spaces.mesh, d - 1, facets)
+        self._mesh, to_parent, _, self._nodes = create_submesh(spaces.mesh, d - 1, facets)
         count = self._mesh.topology.index_map(d - 1).size_local
         parents = to_parent.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
         self.sides = sides[np.argsort(spaces.facets.index[sides])][np.searchsorted(facets, parents)]
@@ -52,9 +53,18 @@ class Wall:
         points = self._in_cells(self._element.basix_element.points)
         table = simplex.modes(spaces.degree + 1, points.reshape(-1, d))
         self._table = table.reshape(*points.shape[:2], table.shape[1])
-        self._normals = spaces.cells.normals(points, self.cells, self._facets)
-        self._normals /= np.linalg.norm(self._normals, axis=2, keepdims=True)
         self._blanks: dict[object, fem.Function] = {}
+
+    def follow_mesh(self) -> None:
+        """Take up the present coordinates of the fluid's mesh."""
+        self._mesh.geometry.x[:] = self._spaces.mesh.geometry.x[self._nodes]
+        forget(self, "_normals", "_hats")
+
+    @functools.cached_property
+    def _normals(self) -> np.ndarray:
+        points = self._in_cells(self._element.basix_element.points)
+        normals = self._spaces.cells.normals(points, self.cells, self._facets)
+        return normals / np.linalg.norm(normals, axis=2, keepdims=True)
 
     def _in_cells(self, points: np.ndarray) -> np.ndarray:
         return simplex.barycentric(points) @ simplex.vertices(self._spaces.dim)[self.corners]

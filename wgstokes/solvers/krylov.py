@@ -154,5 +154,10 @@ def _signature(system: BlockSystem) -> tuple:
         tensor = (
             means.tensor + means.resistance[:, None, None] * np.eye(means.tensor.shape[1])
         ).ravel()
+    coefficients: tuple[np.ndarray, ...]
     coefficients = means.viscosity, means.resistance, means.drag, system.scaling.conductance
+    if system.discretisation.boundary.moves:
+        coefficients += (system.discretisation.spaces.stiffness,)
+    if means.impedance is not None:
+        coefficients += (means.impedance,)
     return (*kind, variant, means.tensor is None), (wind, tensor), coefficients

@@ -97,6 +97,7 @@ class Newton:
         def step(at: PETSc.Vec, change: PETSc.Vec) -> None:
             nonlocal is_done
             at.copy(x)
+            impose(self._discretisation, self.discrete.loads, x.array_w)
             is_done = self._correct_once(x, exact, solve)
             change.waxpy(-1.0, x, at)
 
@@ -111,10 +112,10 @@ class Newton:
 
     def _correct_once(self, x: PETSc.Vec, exact: bool | None, solve: Solve) -> bool:
         """Improve x by one linear solve, and say whether that is enough."""
-        impose(self._discretisation, self.discrete.loads, x.array_w)
         iterate = self.at(x)
         tangent = iterate.tangent(self._stress)
         self.system, self.right_side = iterate.linear_problem(exact, tangent)
+        impose(self._discretisation, self.discrete.loads, x.array_w)
         at_rest = solve(self.system, self.right_side, x)
         if at_rest or not (self.discrete.has_laws or self.discrete.has_nonlinear_terms):
             return True

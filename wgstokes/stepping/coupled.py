@@ -73,6 +73,12 @@ class CoupledUnknowns:
 
     def prepare(self, t: float) -> None:
         """Get ready for a step from t."""
+        moves = self._state.equations.discretisation.boundary.moves and not self._frozen
+        if moves and any(isinstance(steps, FieldSteps) for steps in self._stepped):
+            raise ValueError(
+                "an Unknown cannot be carried on a mesh that moves, as its forms know nothing of "
+                "that; use wg.Scalar, or boundaries that stay"
+            )
         for carried in self._carried:
             carried.prepare(t)
         unknowns = [scalar.unknown for scalar in self._scalars]

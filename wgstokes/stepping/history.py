@@ -1,11 +1,12 @@
 """The last few states of a run, and the formulas of BDF2 with unequal steps."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
 
+from wgstokes.moving.mesh import MeshLevel
 from wgstokes.projection.iterations import add_multiple
 from wgstokes.system.block_system import BlockSystem
 
@@ -23,12 +24,14 @@ class Level:
         circuit_states: Those of all circuits.
         dt: The step that led to it.
         load: The work of the forces and given pressures that its pressure bears, for local dofs.
+        mesh: Its mesh, if that moves. Only the newest levels keep theirs.
     """
 
     x: np.ndarray
     circuit_states: np.ndarray
     dt: float
     load: np.ndarray | float = 0.0
+    mesh: MeshLevel | None = None
 
 
 @dataclass(frozen=True)
@@ -39,14 +42,18 @@ class History:
 
     def after(self, level: Level) -> "History":
         """The history with a newer level."""
-        return History((level, *self.levels[: _KEPT - 1]))
+        older = (replace(old, mesh=None) if old.mesh else old for old in self.levels[2 : _KEPT - 1])
+        return History((level, *self.levels[:2], *older))
+
+    def derivative_weights(self, dt: float) -> tuple[float, float]:
+        """a and b in `past` = a · now − b · before; `rate` is a − b."""
+        ratio = dt / self.levels[0].dt
+        return (1 + ratio) / dt, ratio**2 / (1 + ratio) / dt
 
     def derivative(self, dt: float) -> tuple[float, np.ndarray, np.ndarray]:
         """`rate` and `past` with d/dt = rate · new − past; `past` for x, and for the capacitors."""
         now, before = self.levels[:2]
-        ratio = dt / now.dt
-        a = (1 + ratio) / dt
-        b = ratio**2 / (1 + ratio) / dt
+        a, b = self.derivative_weights(dt)
         return (
             a - b,
             _combination([a, -b], [now.x, before.x]),
@@ -55,13 +62,18 @@ class History:
 
     def extrapolate(self, dt: float, degree: int = 1) -> np.ndarray:
         """The value of the polynomial through the newest levels, as far as there are any."""
-        return _combination(self._weights(dt, degree), [level.x for level in self.levels])
+        return _combination(
+            self.extrapolation_weights(dt, degree), [level.x for level in self.levels]
+        )
 
     def extrapolate_states(self, dt: float) -> np.ndarray:
         """The same for the circuits, along a line."""
-        return _combination(self._weights(dt, 1), [level.circuit_states for level in self.levels])
+        return _combination(
+            self.extrapolation_weights(dt, 1), [level.circuit_states for level in self.levels]
+        )
 
-    def _weights(self, dt: float, degree: int) -> list[float]:
+    def extrapolation_weights(self, dt: float, degree: int) -> list[float]:
+        """Those of the newest levels in `extrapolate`."""
         times = list(accumulate([dt, *(level.dt for level in self.levels[: degree + 1][:-1])]))
         return [math.prod(s / (s - t) for s in times if s != t) for t in times]
 
@@ -77,12 +89,12 @@ class History:
         before = History(levels[1:])
         surprises = np.eye(1, len(levels)).repeat(len(levels) - 1, axis=0)
         for degree, row in enumerate(surprises):
-            row[1 : degree + 2] -= before._weights(levels[0].dt, degree)
+            row[1 : degree + 2] -= before.extrapolation_weights(levels[0].dt, degree)
         misses = surprises @ table
         misses /= system.scaling.weights
         squares = np.array([[part @ part for part in split(miss)] for miss in misses])
         degrees = system.discretisation.comm.allreduce(squares).argmin(axis=0)
-        for_u, for_p = (self._weights(dt, degree) for degree in degrees)
+        for_u, for_p = (self.extrapolation_weights(dt, degree) for degree in degrees)
         u, p = np.split(table, [system.discretisation.sizes[0]], axis=1)
         x = np.concatenate([for_u @ u[: len(for_u)], for_p @ p[: len(for_p)]])
         # As differences, so that a load which never changes is foreseen exactly.
@@ -97,7 +109,7 @@ class History:
         span = min(span, _LONGEST_SPAN * new.dt)
         share = 1 / (1 + self.derivative(new.dt)[0] * span)
         levels = (new, *self.levels)
-        weights = [share, *(-share * weight for weight in self._weights(new.dt, 2))]
+        weights = [share, *(-share * weight for weight in self.extrapolation_weights(new.dt, 2))]
         return _combination(weights, [old.x for old in levels]), _combination(
             weights, [old.circuit_states for old in levels]
         )

@@ -9,6 +9,7 @@ from wgstokes.stepping.step_size import Estimate
 from wgstokes.stepping.unknowns import UnknownSteps
 from wgstokes.support.parallel import total
 from wgstokes.transport.scalar_state import ScalarState
+from wgstokes.transport.stretch import Stretch
 
 _FOR_AN_ESTIMATE = 1e-6  # the accuracy of a solve
 # The error that is only round-off, over a scalar's size: its bounds, and its ratio to κ dt / h².
@@ -43,7 +44,14 @@ class ScalarSteps(UnknownSteps):
         )
 
     def request(self, dt: float, euler: bool = False) -> Request:
+        velocity = self.unknown.state.mesh_velocity
+        euler = euler or len(self._history.levels) == 1 or bool(velocity and velocity.is_starting)
         guess, rate, past = self._formula(dt, euler)
+        self.unknown.stretch = None
+        if velocity:
+            a, b = (1 / dt, 0.0) if euler else self._history.derivative_weights(dt)
+            earlier = [self._shaped(level.x) for level in self._history.levels[: 2 - euler]]
+            self.unknown.stretch = Stretch(self.unknown.space, velocity, [a, -b], earlier)
         return Request(self._shaped(guess), rate, self._shaped(past))
 
     def errors(self, dt: float) -> list[Estimate]:

@@ -18,6 +18,7 @@ from wgstokes.support.parallel import anywhere
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import impose
+from wgstokes.system.motion import Motion
 from wgstokes.system.nonlinear import DiscreteEquations, Iterate
 
 # Explicit convection is stable in a cell that is below either of two limits.
@@ -38,28 +39,43 @@ class Step:
     safe: bool
 
 
-def equations_of(equations: Equations, history: History, dt: float) -> DiscreteEquations:
+def equations_of(
+    equations: Equations, history: History, dt: float, motion: Motion | None
+) -> DiscreteEquations:
     """The equations of the step that follows a history, with the data's current values."""
     rate, past, past_states = history.derivative(dt)
-    return equations.discrete(rate, equations.discretisation.split(past)[0], past_states)
+    past = equations.discretisation.split(past)[0]
+    return equations.discrete(rate, past, past_states, motion=motion)
 
 
 def take_step(
-    discrete: DiscreteEquations, history: History, dt: float, solver: StepSolver, convection: str
+    discrete: DiscreteEquations,
+    history: History,
+    dt: float,
+    solver: StepSolver,
+    convection: str,
+    expected: np.ndarray,
 ) -> Step:
-    """Solve a step's equations. Collective."""
+    """Solve a step's equations, as linearised at an extrapolated array. Collective."""
     discretisation = discrete.discretisation
     linear = solver.coupled
-    x = discretisation.vector_of(history.extrapolate(dt))
+    x = discretisation.vector_of(expected)
     if discrete.has_laws and not anywhere(discretisation.comm, discretisation.split(x.array_r)[0]):
         start_from_rest(
             discrete, linear.system_for, solver.for_step(discrete, history, dt, discrete.applied), x
         )
-    impose(discretisation, discrete.loads, x.array_w)
     newton = Newton(discrete, linear)
+    # With the new normal velocity of driven walls, a uniform flow's extrapolation would not be
+    # uniform. So it is convected as it is, or else by Picard's method.
+    is_driven = bool(discretisation.boundary.displacements)
+    if not is_driven:
+        impose(discretisation, discrete.loads, x.array_w)
     safe = convection != "implicit" and _is_explicit_stable(newton.at(x), dt)
     explicit = convection == "explicit" or safe
-    exact = bool(discrete.convective) and not explicit and _is_predictable(discrete, history)
+    if is_driven and not explicit:
+        impose(discretisation, discrete.loads, x.array_w)
+    may_be_exact = bool(discrete.convective) and not (explicit or is_driven)
+    exact = may_be_exact and _is_predictable(discrete, history)
     load = discrete.applied
     last = history.levels[0].load
     if isinstance(last, np.ndarray) and np.array_equal(load, last):
@@ -80,9 +96,11 @@ def unit_density(discretisation: Discretisation) -> DensityValues:
     return 1 / discretisation.boundary.coordinates.point_weights
 
 
-def project(equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver) -> np.ndarray:
+def project(
+    equations: Equations, work: np.ndarray, x: PETSc.Vec, solver: StepSolver, motion: Motion | None
+) -> np.ndarray:
     """The owned dofs of the admissible velocity with (u, v) = `work`, from a guess. Collective."""
-    discrete = equations.instantaneous()
+    discrete = equations.instantaneous(motion)
     discretisation = equations.discretisation
     weights = unit_density(discretisation) * np.ones((discretisation.spaces.cells.count, 1))
     material = replace(

@@ -9,12 +9,13 @@ import numpy as np
 from dolfinx import fem
 from tqdm import tqdm
 
+from wgstokes.moving.records import LABELS
 from wgstokes.physics.field import Data
 from wgstokes.physics.waveform import Waveform
 from wgstokes.problems.state import state_of
 from wgstokes.problems.stokes import StokesProblem
 from wgstokes.solvers.failures import solving
-from wgstokes.stepping import restart
+from wgstokes.stepping import moving, restart
 from wgstokes.stepping.coupled import CoupledUnknowns
 from wgstokes.stepping.flow import FlowSteps, FrozenFlow
 from wgstokes.stepping.pulses import misses_a_pulse
@@ -85,14 +86,17 @@ class TimeStepper(WarnsOfTypos):
         self._control = StepControl(*self._limits) if self._limits else None
         if convection == "auto" and tolerance:  # an estimate would miss the error of lagging
             convection = "implicit"
-        self._flow = (FrozenFlow if frozen else FlowSteps)(self._state, convection, bool(tolerance))
+        self._frozen = frozen
+        self._use_equations()
+        kind = FrozenFlow if frozen else FlowSteps
+        self._flow = kind(self._state, convection, bool(tolerance), self._set_time)
         self._watch = (
             TimeWatch(self._state.equations, self._unknowns.fields(), self.t)
             if time is None
             else None
         )
         self._set_time(self.t)
-        self._flow.start(None if initial is problem.u else initial, self._dt)
+        self._flow.start(None if initial is problem.u else initial, self.t, self._dt)
         self._unknowns.note_time(self.t)
 
     def __repr__(self) -> str:
@@ -155,23 +159,25 @@ class TimeStepper(WarnsOfTypos):
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint. It replaces an earlier one only when it is whole."""
         self._set_time(self.t)
-        history = self._flow.history(self._dt)
+        history = self._flow.history(self.t, self._dt)
         memory = self._control.memory if self._control else (np.zeros((0, 2)), np.zeros((0, 3)))
-        progress = restart.Progress(
-            history, self._clock, self._dt, memory, self._unknowns.records()
-        )
+        records = self._unknowns.records() + moving.records_of(self._state, history)
+        progress = restart.Progress(history, self._clock, self._dt, memory, records)
         restart.save(path, self._state, progress)
 
     @solving()
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from a checkpoint of the same mesh and degree, on any number of ranks."""
+        self._use_equations()
         progress, circuit_states = restart.load(path, self._state.equations)
-        pairs = self._unknowns.matched(progress.carried, path)
+        others = [record for record in progress.carried if record.label not in LABELS]
+        pairs = self._unknowns.matched(others, path)
         with self._undone_on_failure():
             self._set_time(progress.clock.t)
+            history = moving.restored(self._state, progress.history, progress.carried)
             for carried, record in pairs:  # first, as the flow's data may hold them
                 carried.restore(record)
-            self._flow.restore(progress.history, circuit_states)
+            self._flow.restore(history, circuit_states)
         self._clock = progress.clock
         self._unknowns.note_time(self.t)
         self._watch = None
@@ -183,13 +189,22 @@ class TimeStepper(WarnsOfTypos):
     @contextmanager
     def _undone_on_failure(self) -> Iterator[Callable[[], None]]:
         """It gives a function that undoes an attempt on purpose."""
-        bring_back = self._unknowns.snapshot()
+        bring_back_unknowns = self._unknowns.snapshot()
+
+        def bring_back() -> None:
+            self._flow.undo()
+            bring_back_unknowns()
+
         try:
             yield bring_back
         except BaseException:
             self._set_time(self.t)
             bring_back()
             raise
+
+    def _use_equations(self) -> None:
+        if not self._frozen:
+            self._state.use(in_time=True)
 
     def _set_time(self, t: float) -> None:
         if self._time is not None:
@@ -213,12 +228,13 @@ class TimeStepper(WarnsOfTypos):
     def _advance(self, until: float) -> None:
         """Take a step; with a tolerance, the longest that meets it and stops at `until`."""
         start = self.t
+        self._use_equations()
         with self._undone_on_failure() as bring_back:
             self._set_time(start)
             self._state.check_lagging()
             if self._watch:
                 self._watch.check(start, self.steps)
-            self._flow.prepare(self._dt, carries=bool(self._unknowns))
+            self._flow.prepare(start, self._dt, carries=bool(self._unknowns))
             self._unknowns.prepare(start)
             dt, next_dt = self._attempt_until_accurate(until, bring_back)
             self._flow.check_growth(start, self._dt)

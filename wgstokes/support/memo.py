@@ -9,7 +9,18 @@ import numpy as np
 _MOST_KEPT = 16  # results of one function for one owner
 
 
-def remembered[F: Callable[..., Any]](function: F) -> F:
+def forget(owner: object, *names: str) -> None:
+    """Drop what is `remembered` in an object whose mesh has moved, and some cached properties."""
+    for name in ("_remembered", *names):
+        vars(owner).pop(name, None)
+
+
+def remembered_while_moving[F: Callable[..., Any]](function: F) -> F:
+    """As `remembered`, for results that no motion of the mesh changes."""
+    return remembered(function, "_remembered_while_moving")
+
+
+def remembered[F: Callable[..., Any]](function: F, store: str = "_remembered") -> F:
     """Keep a function's last few results in its first argument. The others may be small arrays.
 
     The function must not be collective, and its callers must not change what it returns.
@@ -17,7 +28,7 @@ def remembered[F: Callable[..., Any]](function: F) -> F:
 
     @functools.wraps(function)
     def wrapper(owner: object, *arguments: Any) -> Any:
-        results = vars(owner).setdefault("_remembered", {}).setdefault(function, {})
+        results = vars(owner).setdefault(store, {}).setdefault(function, {})
         key = tuple((a.shape, a.tobytes()) if isinstance(a, np.ndarray) else a for a in arguments)
         if key not in results:
             if len(results) == _MOST_KEPT:

@@ -116,14 +116,21 @@ def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
     return bool(_reduced(comm, is_set, MPI.MAX))
 
 
+def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The sum of all ranks' arrays. `comm.allreduce` would pickle them."""
+    buffer = np.array(values, dtype=np.int64 if values.dtype.kind in "biu" else float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.SUM)
+    return buffer
+
+
 def total(comm: MPI.Comm, values: np.ndarray | float) -> np.ndarray:
     """Sum over the first axis and over all ranks."""
-    return np.asarray(comm.allreduce(np.atleast_1d(values).sum(axis=0)))
+    return summed(comm, np.asarray(np.atleast_1d(values).sum(axis=0)))
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The greatest of all ranks' values, or zero if that is more."""
-    return comm.allreduce(float(values.max(initial=0)), MPI.MAX)
+    return _reduced(comm, float(values.max(initial=0)), MPI.MAX)
 
 
 def first_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

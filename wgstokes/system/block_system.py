@@ -186,6 +186,8 @@ class BlockSystem:
         fixed = self._stokes_block[0].createVecLeft()
         fixed.array_w[self.discretisation.velocity.owned_fixed] = 1
         matrix = self._stokes_block[0] + diagonal_matrix(fixed)
+        if self.material.restoring:
+            matrix.axpy(1.0, self.material.restoring.matrix())
         if self.convection:
             matrix.axpy(1.0, self.assemble(self.convection.cell_matrices()))
         return matrix

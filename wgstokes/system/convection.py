@@ -28,27 +28,37 @@ from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.backflow import JetBrake
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads
+from wgstokes.system.motion import MeshVelocity
 
 _ON_AXIS = 1e-6  # of a cell's size
 
 
 class _Forms:
-    """The term on one cell; in a body of revolution, for the unknown w = Ru."""
+    """The term on one cell; in a body of revolution, for the unknown w = Ru.
+
+    The wind is `u` plus `other`, which a moving mesh makes; for `picard` it is `u` itself.
+    """
 
     def __init__(self, is_revolved: bool) -> None:
         self._is_revolved = is_revolved
 
         def whole(s: Symbols) -> ufl.Form:
-            return self._upwinded(s, s.u, s.jump)
+            return self._upwinded(s, s.u + s.other, s.u, s.jump)
+
+        def whole_inside(s: Symbols) -> ufl.Form:
+            return self._inside(s, s.u + s.other, s.u)
+
+        def frozen(s: Symbols) -> ufl.Form:
+            return self._upwinded(s, s.u, TrialFunction(s.V), TrialFunction(s.T))
 
         self.residual = LocalForm(whole)
         self.newton = LocalForm(lambda s: ufl.derivative(whole(s), s.u, TrialFunction(s.V)))
-        self.picard = LocalForm(lambda s: self._upwinded(s, TrialFunction(s.V), TrialFunction(s.T)))
-        self.residual_inside = LocalForm(lambda s: self._inside(s, s.u))
+        self.picard = LocalForm(frozen)
+        self.residual_inside = LocalForm(whole_inside)
         self.newton_inside = LocalForm(
-            lambda s: ufl.derivative(self._inside(s, s.u), s.u, TrialFunction(s.V))
+            lambda s: ufl.derivative(whole_inside(s), s.u, TrialFunction(s.V))
         )
-        self.picard_inside = LocalForm(lambda s: self._inside(s, TrialFunction(s.V)))
+        self.picard_inside = LocalForm(lambda s: self._inside(s, s.u + s.other, TrialFunction(s.V)))
 
     def _over_R(self, s: Symbols) -> Expr | int:
         """It is zero on the axis, which nothing crosses."""
@@ -57,14 +67,14 @@ class _Forms:
         slack = _ON_AXIS * ufl.sqrt(abs(ufl.JacobianDeterminant(s.cell)))
         return ufl.conditional(s.x[0] > slack, 1 / (2 * np.pi * ufl.max_value(s.x[0], slack)), 0)
 
-    def _upwinded(self, s: Symbols, u: Expr, jump: Expr) -> ufl.Form:
+    def _upwinded(self, s: Symbols, wind: Expr, u: Expr, jump: Expr) -> ufl.Form:
         v = TestFunction(s.V) * self._over_R(s) ** 2
-        form = forms.convection(s.u, u, jump, v, s.ds)
+        form = forms.convection(wind, u, jump, v, s.ds)
         if not self._is_revolved:
             return form
         # It is no polynomial, so it takes the rules of the kernel.
         k = s.elements.degree
-        integrals = (form - forms.mass(u, v, s.u[0] / s.x[0])).integrals()
+        integrals = (form - forms.mass(u, v, wind[0] / s.x[0])).integrals()
         degrees = {"cell": 3 * k - 1, "exterior_facet": 3 * k}
         return ufl.Form(
             [
@@ -73,10 +83,10 @@ class _Forms:
             ]
         )
 
-    def _inside(self, s: Symbols, u: Expr) -> ufl.Form:
-        change = ufl.grad(u) * s.u
+    def _inside(self, s: Symbols, wind: Expr, u: Expr) -> ufl.Form:
+        change = ufl.grad(u) * wind
         if self._is_revolved:
-            change = (change - s.u[0] / s.x[0] * u) * self._over_R(s) ** 2
+            change = (change - wind[0] / s.x[0] * u) * self._over_R(s) ** 2
         return forms.mass(change, TestFunction(s.V), s.material)
 
 
@@ -103,14 +113,24 @@ class ConvectiveTerm:
     """What the convective terms at all velocities share.
 
     Attributes:
+        by_the_flow, mesh_flux: The wind is the velocity, if the first is true, less any local dofs
+            of the second. So Stokes flow on a moving mesh has a wind too.
         means, variation: Those of `Density`.
         density: `means`; in a body of revolution, over R² at each cell's centre.
         slow: The cells that the kernel leaves out.
         streams, all_streams: The array of `Stream`; and one that leaves out no cell.
     """
 
-    def __init__(self, discretisation: Discretisation, density: Density) -> None:
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        density: Density,
+        mesh_velocity: MeshVelocity | None = None,
+        by_the_flow: bool = True,
+    ) -> None:
         self.discretisation = discretisation
+        self.by_the_flow = by_the_flow
+        self.mesh_flux = mesh_velocity and discretisation.spaces.scattered(mesh_velocity.flux)
         spaces = discretisation.spaces
         coordinates = discretisation.boundary.coordinates
         self.forms = _forms(coordinates.is_revolved)
@@ -154,31 +174,40 @@ class Convection:
         self._u = self._discretisation.velocity.spread(u).copy()
         d = self._spaces.dim
         self.brake = None
-        if np.isinf(loads.circuits.resistance).any() and not self._discretisation.boundary.driven:
+        has_jets = np.isinf(loads.circuits.resistance).any() and convective.by_the_flow
+        if has_jets and not self._discretisation.boundary.driven:
             self.brake = JetBrake(self._discretisation.boundary, loads, convective.density, self._u)
         sides, velocity = loads.given
         self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
 
         self._nodes = len(nodal.basis.lattice)
         on_facets = nodal.basis.node
-        self._wind = aligned_zeros((nodal.jumps.count, self._nodes + on_facets.size, d, LANES))
         self._summary = aligned_zeros((nodal.jumps.count, d + 2, LANES))
-        nodal.load(self._u, moments=True)
-        convective.kernels.call(
-            "freeze",
-            nodal.jumps.count,
-            nodal.basis.tables,
-            nodal.shapes,
-            convective.streams,
-            nodal.values,
-            self._wind,
-            self._summary,
-        )
+        self._flow = self._wind = self._frozen(self._u)
         cell, facet = (a[:, None] for a in self._spaces.sorted_facets(sides))
         rows = self._nodes + facet * on_facets.shape[1] + np.arange(on_facets.shape[1])
-        self._wind[cell // LANES, rows, :, cell % LANES] += (
+        self._flow[cell // LANES, rows, :, cell % LANES] += (
             np.linalg.inv(nodal.basis.facet_modes) @ self._given[1]
         )
+        self._wind_dofs = self._u
+        if convective.mesh_flux is not None:
+            self._wind_dofs = convective.by_the_flow * self._u - convective.mesh_flux
+            self._wind = self._frozen(self._wind_dofs)
+
+    def _frozen(self, u: np.ndarray) -> np.ndarray:
+        """The array of `Wind` for a local velocity, which the summary then describes."""
+        nodal = self._discretisation.nodal
+        count = nodal.jumps.count
+        wind = aligned_zeros((count, self._nodes + nodal.basis.node.size, self._spaces.dim, LANES))
+        nodal.load(u, moments=True)
+        tables = nodal.basis.tables, nodal.shapes, self._convective.streams
+        self._convective.kernels.call("freeze", count, *tables, nodal.values, wind, self._summary)
+        return wind
+
+    def _on_cells(self, cells: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of `u` and `other` for the forms."""
+        dofs = self._spaces.velocity_dofs[cells]
+        return {"u": self._u[dofs], "other": self._wind_dofs[dofs] - self._u[dofs]}
 
     def forces(self) -> np.ndarray:
         """The term, over this rank's cells, for each local dof."""
@@ -199,8 +228,7 @@ class Convection:
 
     def _of_variation(self, form: LocalForm) -> np.ndarray:
         cells, variation = self._convective.variation
-        dofs = self._u[self._spaces.velocity_dofs[cells]]
-        return form.on_cells(self._spaces, cells, u=dofs, material=variation)
+        return form.on_cells(self._spaces, cells, **self._on_cells(cells), material=variation)
 
     def further_matrices(self, exact: bool) -> list[CellMatrices]:
         """A linearisation of the brake and of the density's variation, which see no jumps."""
@@ -222,7 +250,9 @@ class Convection:
 
     def linearised(self, exact: bool, transposed: bool = False) -> "Linearised":
         """The derivative (Newton) or its transpose, or else the operator with the wind frozen."""
-        return Linearised(self, exact, transposed, self._convective)
+        return Linearised(
+            self, exact and self._convective.by_the_flow, transposed, self._convective
+        )
 
     def inflow_slopes(self, sides: np.ndarray, w: np.ndarray) -> np.ndarray:
         """The derivative of the term, tested with a local w, in the velocity given on sides."""
@@ -251,7 +281,7 @@ class Convection:
         streams = convective.all_streams if everywhere else convective.streams
         tables = nodal.basis.tables, convective.rules, nodal.shapes, streams
         convective.kernels.call(
-            "convect", nodal.jumps.count, *tables, self._wind, exact, u, nodal.forces
+            "convect", nodal.jumps.count, *tables, self._wind, self._flow, exact, u, nodal.forces
         )
 
     def matrices(self, exact: bool, cells: np.ndarray) -> CellMatrices:
@@ -259,7 +289,7 @@ class Convection:
         spaces = self._spaces
         density = self._convective.means[cells, None, None]
         sides = spaces.sides_of(cells).ravel()
-        dofs = self._u[spaces.velocity_dofs[cells]]
+        dofs = self._wind_dofs[spaces.velocity_dofs[cells]]
         on_dofs = (
             self._whole(self._forms.newton, cells)
             if exact
@@ -281,16 +311,14 @@ class Convection:
         spaces = self._spaces
         jumps = self._discretisation.jumps
         sides = spaces.sides_of(cells).ravel()
-        dofs = self._u[spaces.velocity_dofs[cells]]
         jumps.load(self._u)
         upstream = self._upwind(sides, jumps.on(sides))
         given, velocity = self._given
         wanted = spaces.among(given, sides)
         upstream[np.searchsorted(sides, given[wanted])] += velocity[wanted].reshape(-1, jumps.size)
-        inside = form.on_cells(spaces, cells, u=dofs)
-        around = form.on_sides(
-            spaces, sides, u=np.repeat(dofs, spaces.dim + 1, axis=0), jump=upstream
-        )
+        inside = form.on_cells(spaces, cells, **self._on_cells(cells))
+        beside = self._on_cells(np.repeat(cells, spaces.dim + 1))
+        around = form.on_sides(spaces, sides, **beside, jump=upstream)
         around = around.reshape(len(inside), spaces.dim + 1, *inside.shape[1:]).sum(axis=1)
         return np.einsum("c,c...->c...", self._convective.means[cells], inside + around)
 

@@ -11,6 +11,7 @@ from scipy.sparse import csc_array
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
+from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import legendre_element
 from wgstokes.lift.assemble import Assembler
 from wgstokes.lift.divergence import Divergence
@@ -22,11 +23,13 @@ from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Boundary
 from wgstokes.physics.material import at_points
 from wgstokes.physics.term import DensityValues
+from wgstokes.support.memo import forget
 from wgstokes.support.operators import Layout, assemble_blocks
 from wgstokes.support.parallel import anywhere, global_indices
 from wgstokes.system.circuits import Circuits
 from wgstokes.system.ports import Ports
 from wgstokes.system.profiles import inflow_shape
+from wgstokes.system.surfaces import Surfaces
 
 _ROUND_OFF = 1e-13  # entries of the divergence are of order one, or else exactly zero
 
@@ -61,6 +64,7 @@ class Discretisation:
     Attributes:
         velocity: The layout of velocity vectors.
         sizes: The numbers of velocity and pressure unknowns that this rank owns.
+        surfaces: The boundaries that the fluid moves, if there are any.
     """
 
     def __init__(self, boundary: Boundary) -> None:
@@ -77,6 +81,21 @@ class Discretisation:
         self.circuits = Circuits(boundary)
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
         self._shapes: tuple[np.ndarray, list[np.ndarray]] | None = None
+        self._version = boundary.coordinates.version
+        has_surfaces = boundary.free_surfaces or boundary.compliant_walls
+        self.surfaces = Surfaces(boundary) if has_surfaces else None
+
+    def follow_mesh(self) -> None:
+        """Take up the mesh's present coordinates, unless it has. Collective."""
+        version = self.boundary.coordinates.version
+        if version == self._version:
+            return
+        self._version = version
+        self.spaces.follow_mesh(version)
+        self.jumps.follow_mesh()
+        self.nodal.follow_mesh()
+        masses = "_mass", "pressure_mass", "velocity_mass"
+        forget(self, *masses, "pressure_integrals", "velocity_integrals")
 
     def constrain(self, u: np.ndarray, y: np.ndarray) -> None:
         """Set y to Bu, for a local velocity: −(div u, q), and the ports' fluxes. Collective."""
@@ -128,11 +147,15 @@ class Discretisation:
         """`inflow_shape` for each of the boundary's `inlets`. Collective."""
         if not self.boundary.inlets:
             return []
-        if anywhere(
-            self.comm, not self._shapes or not np.array_equal(self._shapes[0], slip_friction)
-        ):
+        corners = simplex.vertices(self.spaces.dim - 1)
+        sides = self.spaces.split(np.concatenate([port.sides for port in self.boundary.inlets]))
+        places = self.spaces.cells.facet_positions(corners, *sides)
+        inputs = np.append(
+            slip_friction, places.round(12 - int(np.log10(self.spaces.cells.length)))
+        )
+        if anywhere(self.comm, not self._shapes or not np.array_equal(self._shapes[0], inputs)):
             self._shapes = (
-                slip_friction,
+                inputs,
                 [inflow_shape(self.boundary, p, slip_friction) for p in self.boundary.inlets],
             )
         assert self._shapes is not None

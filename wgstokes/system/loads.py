@@ -21,6 +21,9 @@ from wgstokes.support.memo import remembered
 from wgstokes.support.parallel import anywhere, total
 from wgstokes.system.circuits import PortLaw
 from wgstokes.system.discretisation import Discretisation
+from wgstokes.system.facet_moments import from_moments, to_moments
+from wgstokes.system.motion import Motion
+from wgstokes.system.surfaces import Surfaces
 
 # The share of the flux by which given data may miss a balance, and still count as balanced:
 _EXACT = 1e-13  # numbers that are used as they are
@@ -45,11 +48,6 @@ def _traction(s: Symbols) -> ufl.Form:
 @LocalForm
 def _pressure(s: Symbols) -> ufl.Form:
     return forms.traction(-s.boundary_scalar * s.n, TestFunction(s.V), s.ds)
-
-
-@LocalForm
-def _normal_moments_of_basis(s: Symbols) -> ufl.Form:
-    return ufl.dot(TrialFunction(s.V), s.n) * TestFunction(s.N) * s.ds
 
 
 @LocalForm
@@ -90,9 +88,17 @@ class Loads:
 
 
 def read_loads(
-    discretisation: Discretisation, f: Field, circuits: PortLaw, slip_friction: np.ndarray
+    discretisation: Discretisation,
+    f: Field,
+    circuits: PortLaw,
+    slip_friction: np.ndarray,
+    motion: Motion | None = None,
+    restoring: np.ndarray | float = 0.0,
 ) -> Loads:
-    """Evaluate the data now; `slip_friction` is as for `inflow_shape`. Collective."""
+    """Evaluate the data now. Collective.
+
+    `slip_friction` is as for `inflow_shape`, and `restoring` is `Restoring.known`.
+    """
     spaces, boundary = discretisation.spaces, discretisation.boundary
     velocities, tractions, pressures = (
         [(sides, field) for sides, field in pieces if not field.is_zero]
@@ -108,7 +114,9 @@ def read_loads(
         )
     pushed = sides_in(pressures)
     P = boundary.project(pressures)
-    if pressures:
+    if discretisation.surfaces:
+        pushed, P = _with_surfaces(discretisation.surfaces, pushed, P, restoring)
+    if pressures or discretisation.surfaces:
         add_pressure(spaces, pushed, P, work)
     discretisation.ports.push(-circuits.pressure, work)
 
@@ -120,11 +128,18 @@ def read_loads(
     ]
     g = np.concatenate([boundary.project(velocities, spaces.dim), *inflows])
     normal = np.zeros_like(work)
-    if velocities or boundary.inlets or circuits.flux.any():
+    drives = motion if boundary.displacements else None
+    if velocities or boundary.inlets or circuits.flux.any() or drives:
         moments = normal_moments(spaces, moving, g)
         # The round-off in a tangential velocity would otherwise be solved for as a flow of its own.
         sizes = np.linalg.norm(g, axis=(1, 2)) * spaces.side_areas(moving)
         moments[np.linalg.norm(moments, axis=1) < _ROUND_OFF * sizes] = 0
+        if drives:
+            walls = sides_in(boundary.displacements)
+            swept = spaces.scattered(drives.velocity.flux)[spaces.normal_dofs(walls), None]
+            moving = np.concatenate([moving, walls])
+            g = np.concatenate([g, drives.velocity.on_sides(spaces, walls)])
+            moments = np.concatenate([moments, (to_moments(spaces, walls) @ swept)[:, :, 0]])
         if boundary.closed:
             _balance(
                 discretisation,
@@ -132,10 +147,24 @@ def read_loads(
                 (moving, g),
                 moments,
                 circuits.flux * (not boundary.driven),
+                drives.roughness if drives else 0.0,
             )
         normal[spaces.normal_dofs(moving)] = dofs_with_moments(spaces, moving, moments)
         normal = discretisation.velocity.spread(discretisation.velocity.collect(normal)).copy()
     return Loads(work, normal, (moving, g), (pulled, t), (pushed, P), circuits, polynomials, units)
+
+
+def _with_surfaces(
+    surfaces: Surfaces, sides: np.ndarray, P: np.ndarray, restoring: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Given pressures, with those of the boundaries that the fluid moves."""
+    own = np.zeros(surfaces.to_moments.shape[:2]) + restoring
+    own[surfaces.free] += surfaces.capillary_pressure()
+    own = np.pad(own, [(0, 0), (0, P.shape[1] - own.shape[1])])
+    sides, rows = np.unique(np.concatenate([sides, surfaces.sides]), return_inverse=True)
+    sums = np.zeros((len(sides), P.shape[1]))
+    np.add.at(sums, rows, np.concatenate([P, own]))
+    return sides, sums
 
 
 def add_pressure(spaces: Spaces, sides: np.ndarray, P: np.ndarray, work: np.ndarray) -> None:
@@ -208,6 +237,11 @@ def _read_force(spaces: Spaces, f: Field) -> tuple[np.ndarray, np.ndarray | None
     index_map = spaces.V.dofmap.index_map
     project = force_rule(spaces.elements)[0]
     work = np.zeros(index_map.size_local + index_map.num_ghosts)
+    if (uniform := f.uniform) is not None and uniform.any():  # gravity needs no rich rule
+        rule = simplex.quadrature(spaces.dim, spaces.degree + spaces.elements.bend)
+        values = np.broadcast_to(uniform, (spaces.cells.count, len(rule[1]), spaces.dim))
+        modes = np.outer(project.sum(axis=1), uniform)
+        return spaces.work_of(values, rule), np.broadcast_to(modes, (len(values), *modes.shape))
 
     def add(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
         spaces.add_to_velocity(work, cells, _body_force.on_cells(spaces, cells, vector=values))
@@ -225,7 +259,7 @@ def normal_moments(spaces: Spaces, sides: np.ndarray, g: np.ndarray) -> np.ndarr
 
 def dofs_with_moments(spaces: Spaces, sides: np.ndarray, moments: np.ndarray) -> np.ndarray:
     """The normal dofs of the velocity with these `normal_moments`."""
-    return (_from_moments(spaces, sides) @ moments[:, :, None])[:, :, 0]
+    return (from_moments(spaces, sides) @ moments[:, :, None])[:, :, 0]
 
 
 @remembered
@@ -234,15 +268,8 @@ def normal_velocities(
 ) -> tuple[np.ndarray, np.ndarray]:
     """v·n of the normal dofs at facet points, (sides, q, dofs); and area over reference area."""
     areas = np.linalg.norm(spaces.cells.facet_normals(points, *spaces.split(sides)), axis=2)
-    fluxes = simplex.modes(spaces.degree, points) @ np.linalg.inv(_from_moments(spaces, sides))
+    fluxes = simplex.modes(spaces.degree, points) @ np.linalg.inv(from_moments(spaces, sides))
     return fluxes / areas[:, :, None], areas
-
-
-@remembered
-def _from_moments(spaces: Spaces, sides: np.ndarray) -> np.ndarray:
-    columns = spaces.facet_columns[spaces.split(sides)[1]]
-    matrices = _normal_moments_of_basis.on_sides(spaces, sides)
-    return np.linalg.inv(np.take_along_axis(matrices, columns[:, None], axis=2))
 
 
 def normal_dofs_transposed(
@@ -266,7 +293,7 @@ def balance_slope(discretisation: Discretisation, loads: Loads, slopes: np.ndarr
 
 
 def _moment_slopes(spaces: Spaces, sides: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    return (_from_moments(spaces, sides).mT @ slopes[spaces.normal_dofs(sides), None])[:, :, 0]
+    return (from_moments(spaces, sides).mT @ slopes[spaces.normal_dofs(sides), None])[:, :, 0]
 
 
 def _balance(
@@ -275,6 +302,7 @@ def _balance(
     given: tuple[np.ndarray, np.ndarray],
     moments: np.ndarray,
     port_fluxes: np.ndarray,
+    roughness: float,
 ) -> None:
     """Make the net flux zero, or raise if it is more than the error of integrating the data."""
     spaces = discretisation.spaces
@@ -286,7 +314,7 @@ def _balance(
     # What would flow if the velocity were normal everywhere sets the scale of round-off.
     speeds = np.linalg.norm(g, axis=(1, 2)) * _constant_mode(spaces)
     allowed = _ROUNDED * total(comm, speeds * spaces.side_areas(sides))
-    allowed += _EXACT * np.abs(port_fluxes).sum()
+    allowed += _EXACT * np.abs(port_fluxes).sum() + roughness * gross
     if any(field.is_interpolated for _, field in velocities):
         allowed = max(allowed, _INTERPOLATED * gross)
     for more in _FINER_RULES:
@@ -299,7 +327,8 @@ def _balance(
             allowed = max(allowed, min(_SAFETY * error, _MOST_INTEGRATED * gross))
     if abs(net) > allowed:
         raise ValueError(
-            f"the given velocities and flow rates carry a net {'inflow' if net < 0 else 'outflow'} "
+            f"the given velocities{', moving walls' * bool(roughness)} and flow rates carry a net "
+            f"{'inflow' if net < 0 else 'outflow'} "
             f"of {abs(net):.6g}, but the domain is closed and the fluid incompressible; balance "
             "them, or open a boundary with Pressure or Traction"
         )

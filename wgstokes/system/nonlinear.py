@@ -34,7 +34,8 @@ class DiscreteEquations:
     Attributes:
         material: With `rheology`, its viscosity is only a placeholder.
         applied: The loads' work without that of inertia.
-        convective, rheology, drags: The nonlinear terms, where there are any.
+        convective, rheology, drags: The nonlinear terms, where there are any. A moving mesh brings
+            the first to Stokes flow too.
         user_terms: `problem.terms`, if there are any.
         rate, past: ∂u/∂t = rate · u − past, for owned dofs.
     """

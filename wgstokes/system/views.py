@@ -13,6 +13,7 @@ from wgstokes.lift import gradient
 from wgstokes.lift.condense import gradient_matrices, solve_mass
 from wgstokes.lift.gaps import Gaps
 from wgstokes.physics.user_forms import jacobian
+from wgstokes.support.memo import forget
 from wgstokes.support.operators import assemble_blocks, product
 from wgstokes.support.parallel import accumulate, global_indices
 from wgstokes.system.discretisation import Discretisation
@@ -100,6 +101,11 @@ class FlowViews:
         self._first = discretisation.comm.exscan(self._size) or 0
         self.free = np.ones(self._size)
         self.free[discretisation.velocity.owned_fixed] = 0
+
+    def follow_mesh(self) -> None:
+        """Drop what depends on the cells' shapes."""
+        if "gradient" in vars(self):
+            forget(self.gradient, "_matrix")
 
     def __getitem__(self, name: str) -> View:
         return getattr(self, name)

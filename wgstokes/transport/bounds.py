@@ -107,7 +107,7 @@ def driven_out(
     size = space.rms(c)
     beyond = (means - bounded) * (np.abs(means - bounded) > _ROUND_OFF * size)
     weights = space.reference.rule[1]
-    decay = ((operator.absorption - system.rate * space.R) * weights).sum(axis=1) / weights.sum()
+    decay = ((system.absorption() - system.rate * space.R) * weights).sum(axis=1) / weights.sum()
     supply = system.supply - decay * bounded * space.volumes
     pushed = supply * beyond > 0
     if not anywhere(space.comm, pushed):

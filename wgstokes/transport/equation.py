@@ -17,6 +17,7 @@ from wgstokes.support.parallel import anywhere, first_row, largest
 from wgstokes.transport.conditions import Influx, ScalarCondition, Transfer, Value
 from wgstokes.transport.operator import Diffusion, Drift, Operator, Walls
 from wgstokes.transport.space import ScalarSpace
+from wgstokes.transport.stretch import Stretch
 from wgstokes.transport.wind import Wind
 
 _ROUND_OFF = 1e-9  # of the bounds' size, by which data may exceed them
@@ -53,10 +54,17 @@ class ScalarSystem:
     influx: np.ndarray
     supply: np.ndarray
     rate: float | np.ndarray
+    stretch: Stretch | None = None
+
+    def absorption(self) -> np.ndarray:
+        """The operator's, without what a moving mesh adds."""
+        more = self.stretch.rate * self.operator.space.R if self.stretch else 0.0
+        return self.operator.absorption - more
 
     def conserved(self) -> np.ndarray | None:
         """The weights, (cells, modes), of the sum that a step balances; None if that is ∫c."""
-        space, absorption = self.operator.space, self.operator.absorption
+        space = self.operator.space
+        absorption = self.absorption()
         if np.all(self.rate == 0) or not anywhere(space.comm, absorption != self.rate * space.R):
             return None
         return space.moments(space.reference.rule, space.spaces.cells.all, absorption / self.rate)
@@ -162,6 +170,7 @@ class Equation:
         source: Field | None = None,
         decays: bool = True,
         losses: float | np.ndarray = 0.0,
+        stretch: Stretch | None = None,
     ) -> ScalarSystem:
         """The steady equation, or that in which ∂c/∂t = rate · c − past.
 
@@ -173,7 +182,7 @@ class Equation:
         sides = self.space.spaces.facets.exterior
         read = self._read_conditions(self._conditions)
         decay = self._sample(self.decay) if decays else np.zeros((space.shape[0], 1))
-        absorption = (rate + decay + losses) * space.R
+        absorption = (rate + decay + losses + (stretch.rate if stretch else 0.0)) * space.R
         transfer = read.transfer[np.searchsorted(sides, self._loose)]
         operator = self._operator(wind, absorption, transfer, self._read_drift(boundary))
         source = source or self.source
@@ -188,8 +197,8 @@ class Equation:
             np.add.at(load, space.spaces.split(sides)[0], moments)
             totals[sides] = influx[:, 0] / constant
         if past is not None:
-            load += space.stored(past)
-        return ScalarSystem(operator, load, read.outside, totals, supply, rate)
+            load += space.stored(past) + (stretch.load if stretch else 0.0)
+        return ScalarSystem(operator, load, read.outside, totals, supply, rate, stretch)
 
     def diffusivity(self) -> np.ndarray:
         """κ at the rule's points, (cells, q or 1)."""
@@ -210,6 +219,7 @@ class Equation:
             "wind", lambda: Wind(spaces, interpolated(spaces.unjoined, self._drift))
         )
         passing = joined([boundary.open, *(inlet.sides for inlet in boundary.inlets)])
+        passing = np.setdiff1d(passing, boundary.moving)
         return Drift(wind, np.setdiff1d(self._loose, passing))
 
     def _operator(

@@ -194,14 +194,18 @@ class Operator:
     def outflows(self, c: np.ndarray, outside: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """What is carried and diffuses out through each of some sides. Collective."""
         space = self.space
+        self.apply(c, np.empty_like(c), outside)
+        diffusing = space.push[space.across[sides], 0] - space.pull[sides, 0]
+        return self.carried_out(c, sides) + diffusing / space.reference.facet_values[0, 0]
+
+    def carried_out(self, c: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The part of `outflows` that the wind carries without any given value."""
+        space = self.space
         reference = self.space.reference
         points, weights = self.space.reference.facet_rule
-        self.apply(c, np.empty_like(c), outside)
-        traces = space.traces[sides, : reference.lift.shape[2]] @ reference.facet_values.T
-        result = (self.wind.fluxes(points)[sides] * traces) @ weights
-        result += (
-            space.push[space.across[sides], 0] - space.pull[sides, 0]
-        ) / reference.facet_values[0, 0]
+        own = c[space.spaces.split(sides)[0]]
+        traces = np.einsum("si,sij->sj", own, reference.trace[space.kinds[sides]])
+        result = (self.wind.fluxes(points)[sides] * (traces @ reference.facet_values.T)) @ weights
         entering, matrices = self._backflow
         further = np.zeros(len(space.kinds))
         further[entering] = np.einsum(

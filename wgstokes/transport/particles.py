@@ -16,6 +16,7 @@ from wgstokes.support.arguments import as_points, real_number
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.describe import describe
 from wgstokes.support.parallel import anywhere
+from wgstokes.system.motion import MeshVelocity
 from wgstokes.transport.tracks import (
     CELL,
     EXIT,
@@ -181,7 +182,8 @@ class Swarm(Carried):
     def velocities(self) -> np.ndarray:
         """Those of `rows`: their own, or else the fluid's; zero for the ones that have stopped."""
         own = self.rows[:, VELOCITY][:, : self._cells.dim]
-        fluid = values_at(self.state.u, self._cells, *self._places())
+        u = self.state.equations.setting.coordinates.u
+        fluid = values_at(u, self._cells, *self._places())[:, : self._cells.dim]
         return np.where(np.isnan(own), fluid, own) * (1 - self.rows[:, [STOPPED]])
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
@@ -207,7 +209,25 @@ class Swarm(Carried):
         assert isinstance(rotation, Rotation)
         spins = rotation.vector(), rotation.has_centrifugal_force * rotation.vector()
         step = Step(start, end - start, self.response_time, _in_3d(self._gravity), *spins)
+        velocity = self.state.mesh_velocity if self.response_time else None
+        if velocity:  # the kernel sees velocities relative to the mesh
+            w, slopes = self._mesh_velocities(velocity, step.dt)
+            own = self.rows[:, VELOCITY][:, : self._cells.dim]
+            own -= w + step.dt * np.einsum("nab,nb->na", slopes, own - w)
         self.rows = self._tracks.move(self.rows, (self._wind, velocity_of(self.state)), step)
+        if velocity:
+            self.rows[:, VELOCITY] += _in_3d(self._mesh_velocities(velocity, step.dt)[0])
+
+    def _mesh_velocities(self, velocity: MeshVelocity, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """Their means over a step at the particles, and their gradients."""
+        cells = self._cells
+        cell, inside = self._places()
+        table = cells.element.basix_element.tabulate(1, inside)[..., 0]
+        new, old, _ = velocity.places
+        at_nodes = ((new - old) / dt)[cells.node_numbers[cell], : cells.dim]
+        w, *slopes = np.einsum("jni,nia->jna", table, at_nodes)
+        jacobians = cells.map(inside[:, None], cell)[1][:, 0]
+        return w, np.stack(slopes, axis=2) @ np.linalg.inv(jacobians)
 
     def record(self) -> Record:
         columns = (

@@ -15,6 +15,7 @@ from wgstokes.transport.bounds import driven_out, limit
 from wgstokes.transport.equation import Equation, ScalarSystem
 from wgstokes.transport.solver import ScalarSolver
 from wgstokes.transport.space import ScalarSpace
+from wgstokes.transport.stretch import Stretch
 from wgstokes.transport.wind import wind_of
 
 FULL_ACCURACY = 1e-12
@@ -41,6 +42,7 @@ class ScalarState(CarriedUnknown):
         self.to_nodes = simplex.modes(degree, self.function.ufl_element().basix_element.points).T
         self._solved: tuple[ScalarSystem, np.ndarray] | None = None
         self.reaches_far = False
+        self.stretch: Stretch | None = None  # that of the step that is being taken
         equation = self.equation()
         first = Field(initial, f"the initial value of {name}", self.space.spaces.cells)
         self.update_function(self.limited(equation.project(first)))
@@ -58,6 +60,7 @@ class ScalarState(CarriedUnknown):
             space = ScalarSpace(spaces, self._degree, setting.coordinates)
             self._equation = Equation(space, setting.regions, self.name, self.given)
             self.solver = ScalarSolver(space, setting, self.name)
+        self._equation.space.follow_mesh()
         return self._equation
 
     @property
@@ -125,8 +128,9 @@ class ScalarState(CarriedUnknown):
     ) -> ScalarSystem:
         """The linear equation in the present flow, with the data's current values."""
         boundary = self.state.equations.discretisation.boundary
+        stretch = self.stretch if self.state.mesh_velocity and np.any(rate) else None
         return self.equation().system(
-            wind_of(self.state), boundary, rate, past, source, decays, losses
+            wind_of(self.state), boundary, rate, past, source, decays, losses, stretch
         )
 
     def solve(self, system: ScalarSystem, guess: np.ndarray, accuracy: float) -> np.ndarray:
@@ -149,9 +153,12 @@ class ScalarState(CarriedUnknown):
         Then `reaches_far` says whether that took a notable amount from afar, or found no room.
         """
         limited = c
+        if system.stretch:
+            moving = self.state.equations.discretisation.boundary.moving
+            limited = system.stretch.balanced(system.operator, c, moving)
         self.reaches_far = False
         if bounds := self.equation().bounds:
-            limited, self.reaches_far = limit(self.space, c, *bounds, weights)
+            limited, self.reaches_far = limit(self.space, limited, *bounds, weights)
         self.update_function(limited, (system, c))
 
     def why_out_of_bounds(self) -> str:

@@ -7,6 +7,7 @@ from wgstokes.geometry.spaces import legendre_element
 from wgstokes.results import sections
 from wgstokes.support.parallel import total
 from wgstokes.transport.scalar_state import ScalarState
+from wgstokes.transport.wind import Wind
 
 
 def flux_through(scalar: ScalarState, section: sections.Section) -> float:
@@ -18,6 +19,8 @@ def flux_through(scalar: ScalarState, section: sections.Section) -> float:
     degree = space.reference.degree
     c = scalar.values()
     wind = scalar.system().operator.wind
+    if velocity := scalar.state.mesh_velocity:  # the plane stays where it is
+        wind = Wind(spaces, wind.source + spaces.unjoined.scattered(velocity.flux))
     diffusivity = scalar.equation().diffusivity() * space.reference.rule[1] @ space.reference.values
     results = []
     for side in (1, -1):

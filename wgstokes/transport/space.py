@@ -113,15 +113,8 @@ class ScalarSpace:
             np.column_stack([cells.facet_corners(cell, facet), facet])
         ).astype(np.intc)
 
-        self._sizes = np.abs(cells.determinant)
-        self._curved = np.flatnonzero(cells.curved)
-        self._curved_mass = self.masses(np.ones((len(self._curved), 1)), self._curved)
-        self.integrals = self.mass(np.broadcast_to(reference.one, self.shape))
-        self.volumes = self.integrals @ reference.one
-        self.R = np.ones((cells.count, 1))
-        if coordinates.is_revolved:
-            self.R = coordinates.weight(cells.positions(reference.rule[0], cells.all)[0])
-        self.amounts = self.stored(np.broadcast_to(reference.one, self.shape))
+        self._version = -1
+        self.follow_mesh()
 
         self.across = facets.partner.astype(np.intc)
         beyond = np.concatenate([facets.shared, facets.exterior])
@@ -135,6 +128,24 @@ class ScalarSpace:
             for rows in (facets.shared, self.across[facets.shared])
         )
         self.exchange = facets.exchange(self.traces.size, *places)
+
+    def follow_mesh(self) -> None:
+        """Take up the cells' present shapes, unless it has. Not collective."""
+        cells = self.spaces.cells
+        reference = self.reference
+        coordinates = self.coordinates
+        if self._version == cells.version:
+            return
+        self._version = cells.version
+        self._sizes = np.abs(cells.determinant)
+        self._curved = np.flatnonzero(cells.curved)
+        self._curved_mass = self.masses(np.ones((len(self._curved), 1)), self._curved)
+        self.integrals = self.mass(np.broadcast_to(reference.one, self.shape))
+        self.volumes = self.integrals @ reference.one
+        self.R = np.ones((cells.count, 1))
+        if coordinates.is_revolved:
+            self.R = coordinates.weight(cells.positions(reference.rule[0], cells.all)[0])
+        self.amounts = self.stored(np.broadcast_to(reference.one, self.shape))
 
     def numbers(self) -> np.ndarray:
         """The global number of each coefficient. Collective."""

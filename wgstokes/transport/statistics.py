@@ -174,7 +174,7 @@ class _OnWall(TimeIntegral):
         self.wall = wall_of(self._spaces, state.equations.wall(on))
         d = self._spaces.dim
         label = f"WallStatistics on {self._spaces.comm.allreduce(len(self.wall.sides))} facets"
-        self._place = place_of(self._spaces.cells, self.wall.sides)
+        self._place = place_of(self._spaces.cells.at_start, self.wall.sides)
         self._points = simplex.lattice(d, 1).argmax(axis=0)[self.wall.corners]
         self._last: tuple[int, np.ndarray] | None = None
         super().__init__(label, start, (len(self.wall.sides), d, d + 1))

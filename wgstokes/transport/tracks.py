@@ -67,6 +67,15 @@ class Tracks:
         other = spaces.facets.across(own)
         self._sides = np.hstack([other[:, :2], own[:, 2:], other[:, 2:]]).astype(np.intc)
 
+        self._version = -1
+
+    def _follow_mesh(self) -> None:
+        cells = self._spaces.cells
+        d = cells.dim
+        bend = self._spaces.elements.bend
+        if self._version == cells.version:
+            return
+        self._version = cells.version
         x = cells.positions(simplex.even_points(d, bend + 1))[:d].transpose(1, 2, 0)
         jacobians = cells.jacobians(simplex.even_points(d, bend))
         columns = [_to_monomials(d, bend) @ jacobians[..., j] for j in range(d)]
@@ -79,6 +88,7 @@ class Tracks:
         spaces = self._spaces
         comm = self._spaces.comm
         exterior = spaces.facets.exterior
+        self._follow_mesh()
         opening = self._walls.is_opening(winds[0]) | self._walls.is_opening(winds[1])
         self._sides[exterior, 0] = np.where(opening, _OPENING, _WALL)
         if step.response_time:
@@ -86,7 +96,7 @@ class Tracks:
         tables = (
             np.hstack(step),
             self._sides,
-            *(_coefficients(wind) for wind in winds),
+            *(_coefficients(wind, self._version) for wind in winds),
             self._maps,
             self._volumes,
         )
@@ -110,7 +120,8 @@ def _without(rows: np.ndarray, gone: np.ndarray) -> np.ndarray:
 
 
 @remembered
-def _coefficients(wind: Wind) -> np.ndarray:
+def _coefficients(wind: Wind, _: int) -> np.ndarray:
+    """For a version of the mesh. The kernel divides those of curved cells by its determinants."""
     spaces = wind.spaces
     table = _to_monomials(spaces.dim, spaces.degree) @ simplex.modes(
         spaces.degree, simplex.even_points(spaces.dim, spaces.degree)
@@ -119,5 +130,7 @@ def _coefficients(wind: Wind) -> np.ndarray:
         table.T, np.eye(spaces.dim, 4)
     )
     if not spaces.elements.bend:
-        coefficients /= np.abs(spaces.cells.determinant)[:, None]
+        coefficients /= np.abs(wind.determinant)[:, None]
+    elif wind.version != spaces.cells.version:
+        coefficients *= (spaces.cells.determinant / wind.determinant)[:, None]
     return coefficients

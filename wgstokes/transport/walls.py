@@ -49,6 +49,7 @@ class ParticleWalls:
             if anywhere(spaces.comm, crossed[sides]):
                 crossed[self._sliding(wind, sides, net[sides])] = False
         crossed[boundary.open] = True
+        crossed[boundary.moving] = False
         return crossed[exterior]
 
     def _sliding(self, wind: Wind, sides: np.ndarray, net: np.ndarray) -> np.ndarray:

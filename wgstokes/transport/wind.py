@@ -22,11 +22,14 @@ class Wind:
 
     Attributes:
         modes: (cells, modes, d), the coefficients of w in `simplex.modes`.
+        version, determinant: Those of the cells, when it was made.
     """
 
     def __init__(self, spaces: Spaces, u: np.ndarray) -> None:
         self.spaces = spaces
         self.source = u.copy()
+        self.version = spaces.cells.version
+        self.determinant = spaces.cells.determinant
         self._u = spaces.velocity_from(spaces.unjoined, self.source)
         frame = frame_of(spaces.elements.velocity)
         modes = spaces.reference_dofs(self._u) @ frame.to_modes.T
@@ -96,15 +99,26 @@ _latest = weakref.WeakKeyDictionary[State, Wind]()
 def velocity_of(state: State) -> Wind:
     """`wind_of`, which in a body of revolution is the flux density, over R. Collective."""
     wind = wind_of(state)
-    return Wind(wind.spaces, state.revolved.meridional()) if state.revolved else wind
+    if not state.revolved:
+        return wind
+    u = state.revolved.meridional()
+    if velocity := state.mesh_velocity:
+        u = u - wind.spaces.unjoined.from_reference_dofs(velocity.plain)
+    return Wind(wind.spaces, u)
 
 
 def wind_of(state: State) -> Wind:
-    """That of a problem's present `u`; the same object while that is unchanged. Collective."""
+    """That of a problem's present `u`, relative to its mesh. Collective.
+
+    It is the same object while those are unchanged.
+    """
     spaces = state.equations.discretisation.spaces
     state.adopt_edits()
     u = state.u.x.array
+    if velocity := state.mesh_velocity:
+        u = u - spaces.unjoined.scattered(velocity.flux)
     wind = _latest.get(state)
+    wind = wind if wind and wind.version == spaces.cells.version else None
     changed = not wind or wind.spaces is not spaces or not np.array_equal(wind.source, u)
     if anywhere(spaces.comm, changed) or not wind:
         state.equations.setting.check_mesh()

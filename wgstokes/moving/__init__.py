@@ -1,0 +1,1 @@
+"""Meshes that follow their boundaries."""
