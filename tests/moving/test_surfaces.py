@@ -131,7 +131,7 @@ def test_steps_far_beyond_the_relaxation_are_stable(dim, method, gravity, tensio
 
 
 def test_a_tolerance_follows_a_relaxing_surface():
-    mesh, top = tank(2, 1e-3, 8, depth=2.0)
+    mesh, top = tank(2, 1e-3, 14, depth=2.0)
     problem = wg.StokesProblem(mesh, density=1e-9, f=(0, -1), bcs=[wg.FreeSurface(top), wg.Slip()])
     rate = 1 / (2 * np.pi)  # ρg / 2μk, in a deep layer
     problem.solve()

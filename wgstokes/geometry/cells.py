@@ -297,8 +297,12 @@ def adjugates(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if matrices.shape[1] == 2:
         adjugate = matrices[:, ::-1, ::-1].swapaxes(1, 2) * [[1, -1], [-1, 1]]
     else:
-        columns = matrices.swapaxes(1, 2)
-        adjugate = np.cross(columns[:, [1, 2, 0]], columns[:, [2, 0, 1]])
+        m = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+        entries = np.empty_like(m)
+        for i, j in np.ndindex(3, 3):
+            a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
+            entries[i, j] = m[a, c] * m[b, d] - m[a, d] * m[b, c]
+        adjugate = np.ascontiguousarray(entries.transpose(2, 0, 1))
     return adjugate, np.einsum("cj,cj->c", adjugate[:, 0], matrices[:, :, 0])
 
 

@@ -21,13 +21,13 @@ from wgstokes.moving.volume import Volume, whole_volume
 from wgstokes.problems.state import State
 from wgstokes.solvers.stopping import ConvergenceError
 from wgstokes.support.parallel import accumulate, largest, summed, total
-from wgstokes.system.motion import MeshVelocity, Motion
+from wgstokes.system.motion import MeshVelocity, Motion, history_rule
 from wgstokes.system.ports import flux_weights
 from wgstokes.system.restoring import wall_areas
 
 _NEAR = 0.05  # of a surface's displacement in a step: the most that the mesh may miss it by
 _AT_REST = 1e-11  # of the domain's length: a miss that is only the solver's error
-_EXACT, _MOST_SHIFTS = 1e-14, 8  # of the volume; the steps of Newton's method towards it
+_EXACT, _MOST_SHIFTS = 1e-13, 8  # of the volume; the steps of the secant method towards it
 _ROUND = 0.1  # the least mean of (n·e)² that shows a drop's translation along e
 
 
@@ -44,7 +44,7 @@ class MeshLevel:
         surface: (local vertices, d), the true displacement of those that the fluid moves.
         swept: (compliant sides, modes), the moments of the volume that they have swept.
         growth: That of the fluid's true volume.
-        values: (cells, q, d), the fluid's velocity at the material rule.
+        values: (cells, q, d), the fluid's velocity at `history_rule`.
         velocity: The mesh's own.
     """
 
@@ -76,10 +76,8 @@ def mixture(
     return MeshLevel(x, surface, swept, float(growth), values)
 
 
-@functools.cache
-def _fitting(elements: Elements) -> np.ndarray:
-    """From a reference velocity at the material rule to the dofs of its projection."""
-    points, weights = elements.material_rule
+def _fitting(elements: Elements, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From a reference velocity at a rule's points to the dofs of its projection."""
     table = elements.velocity.basix_element.tabulate(0, points)[0].mT.reshape(points.size, -1)
     roots = np.repeat(np.sqrt(weights), elements.dim)
     return (np.linalg.pinv(roots[:, None] * table) * roots).T
@@ -105,6 +103,10 @@ class MovingMesh:
         self._extension = Extension(boundary, equations.setting.options) if boundary.moves else None
         self._driven = DrivenWalls(boundary, self.base)
         self._first_wall_areas = wall_areas(discretisation)
+        self._points, weights = history_rule(self._coordinates)
+        self._to_dofs = _fitting(spaces.elements, self._points, weights)
+        if boundary.inlets:
+            equations.instantaneous()  # which finds their profiles, while they are as they were
         self._at_rest = np.zeros((spaces.cells.vertex_map.size_local, spaces.dim))
         self._at_rest = np.pad(self._at_rest, [(0, spaces.cells.vertex_map.num_ghosts), (0, 0)])
         swept = np.zeros((len(boundary.compliant), spaces.facet_columns.shape[1]))
@@ -220,25 +222,33 @@ class MovingMesh:
     def _growth(self, surface: np.ndarray) -> float:
         return self._volume.growth(self._given + surface, self._bulges)
 
-    def _with_volume(self, surface: np.ndarray, growth: float) -> np.ndarray:
-        """The surfaces, shifted evenly until the volume has grown so much."""
+    def _with_volume(
+        self, surface: np.ndarray, growth: float, most: int = _MOST_SHIFTS
+    ) -> np.ndarray:
+        """The surfaces, shifted evenly, by the secant method, until the volume has grown so."""
         assert self._surfaces is not None
         shape = self._surfaces.shape()
         cells = self.discretisation.spaces.cells
         owned = slice(cells.vertex_map.size_local)
         area = float(total(cells.comm, (shape.areas * self._surfaces.is_mobile)[owned]))
-        for _ in range(_MOST_SHIFTS * (area > 0)):
-            missing = growth - self._growth(surface)
-            surface = surface + missing / area * shape.directions
+        slope = area
+        shift = missing = 0.0
+        for _ in range(most * (area > 0)):
+            before, missing = missing, growth - self._growth(surface)
             if abs(missing) < _EXACT * area * cells.length:
                 break
+            slope = (
+                float(np.clip((before - missing) / shift, area / 2, 2 * area)) if shift else area
+            )
+            shift = missing / slope
+            surface = surface + shift * shape.directions
         return surface
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """`MeshLevel.values`, for owned dofs."""
         spaces = self.discretisation.spaces
         local = self.discretisation.velocity.spread(u)
-        values = spaces.values(local, spaces.elements.material_rule[0])
+        values = spaces.values(local, self._points)
         if self._coordinates.is_revolved:
             values /= np.asarray(self._coordinates.point_weights)[:, :, None]
         return values
@@ -248,7 +258,7 @@ class MovingMesh:
         spaces = self.discretisation.spaces
         cells = spaces.cells
         d = spaces.dim
-        points = spaces.elements.material_rule[0]
+        points = self._points
         if self._coordinates.is_revolved:
             values = values * np.asarray(self._coordinates.point_weights)[:, :, None]
         pulled = values @ cells.own_frame[0].mT
@@ -256,7 +266,7 @@ class MovingMesh:
         inverses = adjugates(cells.jacobians(points, curved).reshape(-1, d, d))[0]
         at_points = inverses @ values[curved].reshape(-1, d, 1)
         pulled[curved] = at_points.reshape(-1, *values.shape[1:])
-        dofs = pulled.reshape(cells.count, points.size) @ _fitting(spaces.elements)
+        dofs = pulled.reshape(cells.count, points.size) @ self._to_dofs
         if cells.count:
             spaces.V.element.Tt_inv_apply(dofs.reshape(-1), spaces.orientations, 1)
         layout = self.discretisation.velocity
@@ -285,7 +295,7 @@ class MovingMesh:
         surface = (self._vertex_velocities(moments) + past_surface) / (a - b)
         swept = (moments[surfaces.walls] + motion.past_swept) / (a - b)
         return replace(
-            level, surface=self._with_volume(surface, growth), swept=swept, growth=growth
+            level, surface=self._with_volume(surface, growth, 1), swept=swept, growth=growth
         )
 
     def _vertex_velocities(self, moments: np.ndarray) -> np.ndarray:

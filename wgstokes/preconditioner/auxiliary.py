@@ -98,6 +98,9 @@ class ContinuousSpace:
             resistance=weights * c.resistance,
             wind=R[:, None] ** 2 * c.wind,
             drag=np.repeat(R**2, spaces.dim + 1) * c.drag,
+            impedance=None
+            if c.impedance is None
+            else np.repeat(R**2, spaces.dim + 1) * c.impedance,
             tensor=None if c.tensor is None else weights[:, None, None] * c.tensor,
         )
 
@@ -247,6 +250,8 @@ class ContinuousSpace:
         blocks = self.holding_stiffness(c)[:, None, None] * held + c.drag[
             slip, None, None
         ] * np.eye(spaces.dim)
+        if c.impedance is not None:
+            blocks += c.impedance[slip, None, None] * normals[:, :, None] * normals[:, None]
         nodes = self.nodes_on(slip)
         blocks *= spaces.side_areas(slip)[:, None, None] / nodes.shape[1]
         numbers = self.free_numbers[nodes.ravel()]

@@ -89,7 +89,8 @@ class Columns:
         own = np.repeat(column, d + 1)
         inside = facets.across(own) == own
         self._share = np.where(inside, 1, _SHARE_BETWEEN_COLUMNS)[sides]
-        inside[discretisation.boundary.open] = False
+        boundary = discretisation.boundary
+        inside[np.setdiff1d(boundary.open, boundary.compliant)] = False
 
         # Each kind of slot: its numbers, its sites, and the keys of its private unknowns.
         p = global_indices(spaces.Q.dofmap.index_map)[spaces.sorted_pressure_dofs]

@@ -194,6 +194,7 @@ class PatchSolver:
         components: The number of interleaved vectors to solve for at once.
         tensors: A table (slots, slots) and tensors (elements, width, width), for a further term in
             which the product of the vectors goes through those.
+        diagonal: What is added to that of the owned unknowns.
     """
 
     def __init__(
@@ -205,6 +206,7 @@ class PatchSolver:
         symmetric: bool = True,
         components: int = 1,
         tensors: tuple[np.ndarray, np.ndarray] | None = None,
+        diagonal: np.ndarray | None = None,
     ) -> None:
         self._exchange = patches.exchange(components)
         call = patches.kernels.call
@@ -228,6 +230,10 @@ class PatchSolver:
             *(*patches.place.shape, math.prod(factors.shape[1:]), patches.patch, patches.place),
             *(tables, factors, vectors, *further, patches.end, triangles[0], triangles[-1]),
         )
+        if diagonal is not None:
+            self._exchange.fetch(diagonal, remote := np.zeros(patches.remote))
+            more = np.concatenate([diagonal, remote, [0.0]])[patches.unknown].reshape(-1, LANES)
+            triangles[0, patches.end[1:] - 1] += more
         rows = int(patches.start[-1])
         least = np.ones(1)
         inverse = aligned_zeros((rows, LANES))

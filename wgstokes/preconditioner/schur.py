@@ -27,6 +27,7 @@ from wgstokes.preconditioner.coefficients import hindered, upwinded
 from wgstokes.preconditioner.columns import Columns
 from wgstokes.preconditioner.level import LinearLevel
 from wgstokes.preconditioner.mobility import Mobilities
+from wgstokes.preconditioner.walls import add_compliance
 from wgstokes.support.operators import assemble_blocks, fill_empty_rows, preconditioner_for
 from wgstokes.support.parallel import accumulate, global_indices
 from wgstokes.system.discretisation import Discretisation
@@ -79,6 +80,8 @@ class Schur:
         blocks = linear_blocks(
             cells, hindered(c, mobility), _LEAK * mobility / spaces.cells.length**2
         )
+        if c.impedance is not None:
+            add_compliance(discretisation, c.impedance, blocks)
         count = inclusion.local_size[1]
         darcy = assemble_blocks(spaces.comm, (count, count), self._corners, self._corners, blocks)
         darcy.axpy(1.0, self._for_ports((count, count), self._port_vertices, response.conductance))
@@ -180,7 +183,7 @@ def _coarse_numbers(discretisation: Discretisation) -> tuple[np.ndarray, np.ndar
 
     numbers = global_indices(vertex_map)
     shared = []
-    given = boundary.open
+    given = np.setdiff1d(boundary.open, boundary.compliant)
     taken = np.zeros(len(numbers), dtype=bool)
     for port in boundary.ports:
         on_port = touching(port.sides) & ~taken & (not boundary.driven)

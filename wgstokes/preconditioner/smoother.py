@@ -7,6 +7,7 @@ that lie above one another.
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from wgstokes.preconditioner.diffusion import (
     jump_matrices,
 )
 from wgstokes.preconditioner.patches import Patches, PatchSolver, Slots
+from wgstokes.preconditioner.walls import wall_nodes
 from wgstokes.support.parallel import global_indices
 from wgstokes.system.discretisation import Discretisation
 
@@ -130,10 +132,15 @@ class NodalSmoother:
         if c.tensor is not None:
             sizes = np.abs(self._spaces.cells.straight.determinant)[:, None, None]
             tensors = tables[-2 * self._spaces.dim - 2].copy(), sizes * c.tensor  # that of the mass
-        if self._discretisation.boundary.coordinates.is_revolved and not plane:
-            matrices = _revolved_matrices(self._discretisation, c)
-            return PatchSolver(self._patches, None, matrices, vectors, symmetric, tensors=tensors)
-        return PatchSolver(self._patches, tables, factors, vectors, symmetric, tensors=tensors)
+        discretisation = self._discretisation
+        diagonal = None
+        if c.impedance is not None:
+            diagonal = wall_nodes(discretisation).diagonal(discretisation, c.impedance)
+        further: dict[str, Any] = {"tensors": tensors, "diagonal": diagonal}
+        if discretisation.boundary.coordinates.is_revolved and not plane:
+            matrices = _revolved_matrices(discretisation, c)
+            return PatchSolver(self._patches, None, matrices, vectors, symmetric, **further)
+        return PatchSolver(self._patches, tables, factors, vectors, symmetric, **further)
 
     def lumped_mass(self, weights: np.ndarray) -> PatchSolver:
         """The inverse of Σ weight |det J| u · v over the nodes, with a weight for each cell."""

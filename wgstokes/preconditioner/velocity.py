@@ -173,7 +173,7 @@ class Hierarchy:
         spaces = self._discretisation.spaces
         c = upwinded(c, spaces.cells, _UPWINDING / spaces.degree)
         # The components share a matrix, so the smoother holds all of them as firmly as any is held.
-        drag = c.drag.copy()
+        drag = c.drag + (0.0 if c.impedance is None else c.impedance)
         drag[space.partly_held] += space.holding_stiffness(c)
         unbroken = replace(c, gaps=replace(c.gaps, share=0 * c.gaps.share), drag=drag)
         solver = self._middle_smoother.factorise(unbroken, not windy)

@@ -32,7 +32,7 @@ from wgstokes.support.parallel import anywhere
 from wgstokes.system.convection import ConvectiveTerm
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import read_loads
-from wgstokes.system.motion import Motion
+from wgstokes.system.motion import Motion, earlier_momentum
 from wgstokes.system.nonlinear import DiscreteEquations
 from wgstokes.system.potential import Potential, as_load, quadratic_potential
 from wgstokes.system.restoring import Restoring
@@ -299,9 +299,9 @@ class Equations:
         """(ρ past, v). On a moving mesh the earlier velocities have moved with their cells."""
         if not motion:
             return self.discretisation.momentum(past, self.density().values)
+        density = self._density_of(self._density_itself).values
         spaces = self.discretisation.spaces
-        density = np.atleast_2d(self._density_of(self._density_itself).values)[:, :, None]
-        return spaces.work_of(density * motion.past, spaces.elements.material_rule)
+        return earlier_momentum(spaces, self.setting.coordinates, motion.past, density)
 
     def _convective_term(self, motion: Motion | None) -> ConvectiveTerm | None:
         convects = self.setting.convects

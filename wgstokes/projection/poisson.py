@@ -14,9 +14,11 @@ from wgstokes.preconditioner.clusters import Clusters
 from wgstokes.preconditioner.level import LinearLevel
 from wgstokes.preconditioner.patches import Patches, PatchSolver
 from wgstokes.preconditioner.smoother import node_slots
+from wgstokes.preconditioner.walls import add_compliance
 from wgstokes.projection.elements import HybridElements
 from wgstokes.projection.iterations import conjugate_gradients
 from wgstokes.projection.laplacian import Laplacian, earthed
+from wgstokes.projection.walls import YieldingWalls
 from wgstokes.support.operators import Layout, assemble_blocks
 from wgstokes.support.options import Options
 from wgstokes.support.parallel import accumulate, global_indices
@@ -30,7 +32,7 @@ class Poisson:
     """Finds the traces. Every method is collective.
 
     Attributes:
-        layout: That of the traces. Those on open boundaries are held at zero.
+        layout: That of the traces. Those on open boundaries are held at zero, unless they yield.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Poisson:
         elements: HybridElements,
         clusters: Clusters,
         options: Options,
+        walls: YieldingWalls | None,
     ) -> None:
         spaces = discretisation.spaces
         basis = discretisation.nodal.basis
@@ -46,7 +49,9 @@ class Poisson:
         vertex_map = spaces.cells.vertex_map
         nodes = basis.node.shape[1]
         self._elements = elements
-        open_sides = discretisation.boundary.open
+        self._walls = walls
+        boundary = discretisation.boundary
+        open_sides = np.setdiff1d(boundary.open, boundary.compliant) if walls else boundary.open
         is_open = accumulate(facets.index_map, facets.index[open_sides], 1.0) > 0
         fixed = np.flatnonzero(np.repeat(is_open, nodes))
         self.layout = layout = Layout(spaces.comm, facets.index_map, fixed, nodes)
@@ -57,6 +62,8 @@ class Poisson:
         lattice = basis.lattice[basis.node.ravel()]
         slots = node_slots(clusters, lattice, numbers.reshape(-1, len(lattice), 1))
         matrices = elements.matrices()
+        if walls:
+            walls.add_to_matrices(matrices)
         np.einsum("cii->ci", matrices)[:] *= 1 + _SHIFT
         self._smoother = PatchSolver(Patches(spaces.comm, layout.size, slots), None, matrices)
 
@@ -65,6 +72,8 @@ class Poisson:
         corners = corners[spaces.cells.vertices]
         count = vertex_map.size_local
         blocks = linear_blocks(spaces.cells.straight, 1 / elements.weights, 0 * elements.weights)
+        if walls:
+            add_compliance(discretisation, walls.impedance, blocks)
         matrix = assemble_blocks(spaces.comm, (count, count), corners, corners, blocks)
         laplacian = Laplacian(earthed(matrix, discretisation), spaces.dim, options, "poisson_")
 
@@ -82,8 +91,13 @@ class Poisson:
     def multiply(self, traces: np.ndarray) -> np.ndarray:
         """The net outflow that traces drive at each node."""
         jumps = np.empty_like(traces)
-        self.layout.apply(self._elements.drive, self.layout, traces, jumps)
+        self.layout.apply(self._drive, self.layout, traces, jumps)
         return jumps
+
+    def _drive(self, traces: np.ndarray, jumps: np.ndarray) -> None:
+        self._elements.drive(traces, jumps)
+        if self._walls:
+            self._walls.drive(traces, jumps)
 
     def precondition(self, jumps: np.ndarray) -> np.ndarray:
         """An approximate inverse of `multiply`."""

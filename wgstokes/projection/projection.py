@@ -16,6 +16,7 @@ from wgstokes.projection.cleaning import DivergenceCleaner
 from wgstokes.projection.elements import HybridElements
 from wgstokes.projection.iterations import dot
 from wgstokes.projection.poisson import Poisson
+from wgstokes.projection.walls import YieldingWalls
 from wgstokes.support.options import Options
 from wgstokes.support.parallel import total
 
@@ -30,16 +31,27 @@ class Projection:
         pc_parts: What preconditioners on the discretisation share.
         weights: (cells,), the resistance σ over its least value, the `scale` that methods take.
         options: The user's PETSc options.
+        impedance: (sides,), that of any compliant walls, over the scale.
     """
 
     def __init__(
-        self, pc_parts: PreconditionerParts, weights: np.ndarray, options: Options
+        self,
+        pc_parts: PreconditionerParts,
+        weights: np.ndarray,
+        options: Options,
+        impedance: np.ndarray | None = None,
     ) -> None:
         self._discretisation = discretisation = pc_parts.discretisation
         self._to_moments = pc_parts.to_moments
         self._last_force: tuple[np.ndarray, np.ndarray] | None = None  # its traces, and their jumps
         self.elements = HybridElements(discretisation, weights)
-        self._poisson = Poisson(discretisation, self.elements, pc_parts.clusters, options)
+        self._walls = None
+        if impedance is not None:
+            self._walls = YieldingWalls(discretisation, self.elements, impedance)
+            self.elements.mass_diagonal += self._walls.mass_diagonal
+        self._poisson = Poisson(
+            discretisation, self.elements, pc_parts.clusters, options, self._walls
+        )
         self.cleaner = DivergenceCleaner(discretisation, self.elements, options)
         self._average = pc_parts.smoother.lumped_mass(weights)
         boundary = discretisation.boundary
@@ -142,6 +154,8 @@ class Projection:
         layout.sum(self.elements.unload, u)
         change = np.zeros_like(v)
         self._average.solve(u, change)
+        if self._walls:
+            self._walls.follow(traces, change)
         v += change
         self.cleaner.clean(v, source, divergence)
         u[:] = self._to_moments.forward(v)

@@ -41,14 +41,17 @@ class Momentum:
             slopes = spaces.cells.straight.barycentric_gradients
             rates = np.abs(np.einsum("cfa,ca->cf", slopes, system.convection.wind))
             diagonal += (spaces.degree + 1) * (spaces.degree + spaces.dim) / 4 * rates.sum(axis=1)
-        if self._reuse and self._reuse.serves([diagonal]):
+        coefficients = [diagonal]
+        if self._discretisation.boundary.compliant_walls:
+            coefficients.append(0 * c.drag if c.impedance is None else c.impedance)
+        if self._reuse and self._reuse.serves(coefficients):
             return
         if system.convection:
             c = replace(c, drag=c.drag.copy())
             c.drag[spaces.sorted_sides] += rates / spaces.cells.straight.steepness / 2
         vars(self).pop("_smoother", None)  # to free its memory first
         self._smoother = self._pc_parts.smoother.factorise(without_rotation(c), True, plane=True)
-        self._reuse = Reuse(spaces.comm, coefficients=[diagonal], drift=_DRIFT)
+        self._reuse = Reuse(spaces.comm, coefficients=coefficients, drift=_DRIFT)
 
     def precondition(self, force: np.ndarray) -> np.ndarray:
         """Exact solves on each node, or line of nodes."""

@@ -257,10 +257,16 @@ class Splitting:
         self._momentum.adopt(system)
         self._scale = self._comm.allreduce(float(c.resistance.min(initial=np.inf)), MPI.MIN)
         weights = c.resistance / self._scale
-        if self._projection is None or not self._reuse.serves([weights]):
+        impedance = None if c.impedance is None else c.impedance / self._scale
+        coefficients = [weights]
+        if (boundary := self._discretisation.boundary).moves:
+            coefficients.append(boundary.spaces.cells.straight.steepness)
+        if boundary.compliant_walls:
+            coefficients.append(0 * c.drag if impedance is None else impedance)
+        if self._projection is None or not self._reuse.serves(coefficients):
             self._projection = None  # to free its memory first
-            self._projection = Projection(self._pc_parts, weights, self._options)
-            self._reuse = Reuse(self._comm, coefficients=[weights], drift=_DRIFT)
+            self._projection = Projection(self._pc_parts, weights, self._options, impedance)
+            self._reuse = Reuse(self._comm, coefficients=coefficients, drift=_DRIFT)
         strip, self._strip = self._strip, None
         if system.material.is_revolved:
             self._strip = strip or AxisStrip(self._discretisation)

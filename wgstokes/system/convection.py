@@ -177,7 +177,8 @@ class Convection:
         has_jets = np.isinf(loads.circuits.resistance).any() and convective.by_the_flow
         if has_jets and not self._discretisation.boundary.driven:
             self.brake = JetBrake(self._discretisation.boundary, loads, convective.density, self._u)
-        sides, velocity = loads.given
+        entering = self._discretisation.boundary.upwind[loads.given[0], 0] > 0
+        sides, velocity = (part[entering] for part in loads.given)
         self._given = sides, velocity[:, : nodal.jumps.frame.facet_modes]
 
         self._nodes = len(nodal.basis.lattice)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -11,7 +12,6 @@ from scipy.sparse import csc_array
 from ufl import TestFunction, TrialFunction
 
 from wgstokes import forms
-from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import legendre_element
 from wgstokes.lift.assemble import Assembler
 from wgstokes.lift.divergence import Divergence
@@ -56,6 +56,15 @@ def _velocity_integral(s: Symbols) -> ufl.Form:
     return forms.mass(TrialFunction(s.V), TestFunction(axes), 1 / constant_mode)
 
 
+class _Profiles(NamedTuple):
+    """The inlets' shapes, with what they were found for."""
+
+    slip_friction: np.ndarray
+    version: int
+    shapes: list[np.ndarray]
+    normals: list[np.ndarray]
+
+
 class Discretisation:
     """Spaces, conditions and the divergence. A block vector is each rank's owned u, then its p.
 
@@ -80,7 +89,7 @@ class Discretisation:
         self.ports = Ports(boundary, len(self.velocity.zeros()), self.divergence.add_transposed)
         self.circuits = Circuits(boundary)
         self.sizes = (self.velocity.size, spaces.Q.dofmap.index_map.size_local + self.ports.owned)
-        self._shapes: tuple[np.ndarray, list[np.ndarray]] | None = None
+        self._profiles: _Profiles | None = None
         self._version = boundary.coordinates.version
         has_surfaces = boundary.free_surfaces or boundary.compliant_walls
         self.surfaces = Surfaces(boundary) if has_surfaces else None
@@ -143,23 +152,25 @@ class Discretisation:
         self._mass.add(local := self.velocity.spread(u), work := self.velocity.zeros())
         return math.sqrt(abs(self.comm.allreduce(float(local @ work))))
 
-    def inflow_shapes(self, slip_friction: np.ndarray) -> list[np.ndarray]:
-        """`inflow_shape` for each of the boundary's `inlets`. Collective."""
-        if not self.boundary.inlets:
+    def inflow_shapes(self, slip_friction: np.ndarray, in_motion: bool) -> list[np.ndarray]:
+        """`inflow_shape` for each of the boundary's `inlets`. Collective.
+
+        While the mesh is `in_motion` they stretch with their ports, and are not found anew.
+        """
+        inlets = self.boundary.inlets
+        if not inlets:
             return []
-        corners = simplex.vertices(self.spaces.dim - 1)
-        sides = self.spaces.split(np.concatenate([port.sides for port in self.boundary.inlets]))
-        places = self.spaces.cells.facet_positions(corners, *sides)
-        inputs = np.append(
-            slip_friction, places.round(12 - int(np.log10(self.spaces.cells.length)))
-        )
-        if anywhere(self.comm, not self._shapes or not np.array_equal(self._shapes[0], inputs)):
-            self._shapes = (
-                inputs,
-                [inflow_shape(self.boundary, p, slip_friction) for p in self.boundary.inlets],
-            )
-        assert self._shapes is not None
-        return self._shapes[1]
+        last = self._profiles
+        is_same = last and np.array_equal(last.slip_friction, slip_friction)
+        is_same = is_same and last and (in_motion or last.version == self._version)
+        normals = [self.spaces.unit_normals(port.sides)[:, None] for port in inlets]
+        if anywhere(self.comm, not is_same) or not last:
+            shapes = [inflow_shape(self.boundary, port, slip_friction) for port in inlets]
+            self._profiles = last = _Profiles(slip_friction, self._version, shapes, normals)
+        if last.version == self._version:
+            return last.shapes
+        triples = zip(last.shapes, last.normals, normals, strict=True)
+        return [(shape @ old.mT) * new for shape, old, new in triples]
 
     @functools.cached_property
     def divergence_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:

@@ -121,7 +121,7 @@ def read_loads(
     discretisation.ports.push(-circuits.pressure, work)
 
     moving = np.concatenate([sides_in(velocities), *(port.sides for port in boundary.inlets)])
-    units = _unit_inflows(discretisation, slip_friction)
+    units = _unit_inflows(discretisation, discretisation.inflow_shapes(slip_friction, bool(motion)))
     inflows = [
         unit * port.inflow.mean_on(port.sides)  # type: ignore[union-attr]
         for port, unit in zip(boundary.inlets, units, strict=True)
@@ -200,7 +200,7 @@ def impose(discretisation: Discretisation, loads: Loads, x: np.ndarray) -> None:
         x[: layout.size] += layout.collect(plug)
 
 
-def _unit_inflows(discretisation: Discretisation, slip_friction: np.ndarray) -> list[np.ndarray]:
+def _unit_inflows(discretisation: Discretisation, shapes: list[np.ndarray]) -> list[np.ndarray]:
     """The velocities of the inlets, scaled so that their own quadrature gives a unit flow rate."""
     spaces = discretisation.spaces
     inlets = discretisation.boundary.inlets
@@ -210,7 +210,7 @@ def _unit_inflows(discretisation: Discretisation, slip_friction: np.ndarray) -> 
             -_constant_mode(spaces)
             / total(spaces.comm, normal_moments(spaces, port.sides, shape)[:, 0])
         )
-        for port, shape in zip(inlets, discretisation.inflow_shapes(slip_friction), strict=True)
+        for port, shape in zip(inlets, shapes, strict=True)
     ]
 
 

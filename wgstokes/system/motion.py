@@ -16,6 +16,27 @@ from wgstokes.geometry.spaces import Elements, Spaces
 from wgstokes.physics.coordinates import Coordinates
 
 
+def history_rule(coordinates: Coordinates) -> tuple[np.ndarray, np.ndarray]:
+    """The quadrature at whose points earlier velocities move with their cells."""
+    elements = coordinates.spaces.elements
+    if elements.bend or coordinates.is_revolved:
+        return elements.material_rule
+    return simplex.quadrature(elements.dim, 2 * elements.degree)  # they are polynomials
+
+
+def earlier_momentum(
+    spaces: Spaces, coordinates: Coordinates, past: np.ndarray, density: float | np.ndarray
+) -> np.ndarray:
+    """(ρ past, v) for each local dof, given `past` at that rule."""
+    rule = history_rule(coordinates)
+    weights = np.atleast_2d(density)[:, :, None]
+    if weights.shape[1] not in (1, len(rule[1])):
+        modes = simplex.modes(spaces.degree, rule[0]).T * rule[1]
+        rule = spaces.elements.material_rule
+        past = simplex.modes(spaces.degree, rule[0]) @ modes @ past
+    return spaces.work_of(weights * past, rule)
+
+
 @functools.cache
 def _interpolation(elements: Elements, is_revolved: bool) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the matrix from a swept volume's components there to reference dofs."""
@@ -43,7 +64,7 @@ def swept(spaces: Spaces, old: np.ndarray, new: np.ndarray, is_revolved: bool) -
     slopes = table[1:, : len(points) if spaces.elements.bend else 1]
     first = old[cells.node_numbers, :d]
     change = new[cells.node_numbers, :d] - first
-    J, growth = (np.einsum("cna,jqn->cqaj", x, slopes, optimize=True) for x in (first, change))
+    J, growth = (np.tensordot(x, slopes, (1, 2)).transpose(0, 3, 1, 2) for x in (first, change))
     path = table[0] @ change
     is_linear = d == 2 and not is_revolved
     rule = [(0.5, 1.0)] if is_linear else [(0, 1 / 6), (0.5, 2 / 3), (1, 1 / 6)]
@@ -132,8 +153,8 @@ class Motion:
 
     Attributes:
         velocity: The mesh's.
-        past: (cells, q, d), `past` in du/dt = rate · u − past, along the paths of the material
-            rule's points.
+        past: (cells, q, d), `past` in du/dt = rate · u − past, along the paths of the points of
+            `history_rule`.
         roughness: The share of the walls' flux that may come from their facets alone.
         lag: (vertices,), how far beyond the mesh a free surface would end if nothing crossed it.
         past_swept: (compliant sides, modes), `past` for the moments of the volume that they sweep.
