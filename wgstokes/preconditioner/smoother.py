@@ -129,6 +129,11 @@ class NodalSmoother:
         factors = _factors(self._spaces, c)
         vectors = self._with_neighbours(self._nodal.vectors(), 0)
         tensors = None
+        is_revolved = self._discretisation.boundary.coordinates.is_revolved and not plane
+        if is_revolved:  # u_r has the hoop strain too
+            over_r = cell_means(self._spaces, 1 / radii(self._spaces, self._spaces.cells.all))
+            hoop = np.multiply.outer(c.viscosity * over_r**2, np.diag([1, 0]))
+            c = replace(c, tensor=hoop if c.tensor is None else hoop + c.tensor)
         if c.tensor is not None:
             sizes = np.abs(self._spaces.cells.straight.determinant)[:, None, None]
             tensors = tables[-2 * self._spaces.dim - 2].copy(), sizes * c.tensor  # that of the mass
@@ -137,7 +142,7 @@ class NodalSmoother:
         if c.impedance is not None:
             diagonal = wall_nodes(discretisation).diagonal(discretisation, c.impedance)
         further: dict[str, Any] = {"tensors": tensors, "diagonal": diagonal}
-        if discretisation.boundary.coordinates.is_revolved and not plane:
+        if is_revolved:
             matrices = _revolved_matrices(discretisation, c)
             return PatchSolver(self._patches, None, matrices, vectors, symmetric, **further)
         return PatchSolver(self._patches, tables, factors, vectors, symmetric, **further)

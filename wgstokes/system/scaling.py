@@ -5,6 +5,8 @@ import functools
 import numpy as np
 
 from wgstokes.geometry.quality import NEARLY_SINGULAR, scaled_jacobians
+from wgstokes.geometry.spaces import Spaces
+from wgstokes.lift.revolved import radii
 from wgstokes.physics.material import Material, cell_means
 from wgstokes.support.parallel import total
 from wgstokes.system.discretisation import Discretisation
@@ -12,6 +14,11 @@ from wgstokes.system.discretisation import Discretisation
 REACH = 0.1  # the length over which a typical flow varies, as a share of the domain's
 _NO_RESISTANCE = 1e-16  # of the domain's own
 _FOLDED = 1e-4  # a smaller scaled Jacobian counts as this much
+
+
+def _hoop_share(spaces: Spaces) -> np.ndarray:
+    """(cells,), the stiffness of w/r over that of ∇w, where the cell comes nearest to the axis."""
+    return 1 / (radii(spaces, spaces.cells.all).min(axis=1, initial=np.inf) ** 2 * spaces.stiffness)
 
 
 class Scaling:
@@ -61,6 +68,8 @@ class Scaling:
         quality = scaled_jacobians(spaces.cells)
         # Where a cell nearly folds, the Piola map makes its basis functions that much steeper.
         steeper = np.where(quality < NEARLY_SINGULAR, 1 / np.maximum(quality, _FOLDED), 1)
+        if discretisation.boundary.coordinates.is_revolved:  # and so does the hoop part, by an axis
+            steeper *= np.sqrt(1 + _hoop_share(spaces))
         stiffness = discretisation.velocity_mass @ (for_velocity * spaces.stiffness * steeper**2)
         compliance = self.pressure_mass / for_pressure[:, None]
         parts = (
