@@ -1,41 +1,42 @@
 """A stenosis as a body of revolution, beside the plane flow of one degree more on the same mesh.
 
-mpirun -n 2 python axisymmetric.py. Times are from one run each, and those of solves include the
-set-up.
+mpirun -n 2 python axisymmetric.py. Times are medians of three, and those of solves include the
+set-up. Both flows have the same mean speed in the throat.
 """
-
-from functools import partial
 
 import numpy as np
 from dolfinx.mesh import create_rectangle
-from harness import cases, comm, row, table, timed
+from harness import cases, comm, row, say, table, timed
 
 import wgstokes as wg
 
+THROAT = 0.6
 
-def stenosis(kind, n, axisymmetric):
+
+def stenosis(kind, n, axisymmetric, swirl=False):
     mesh = create_rectangle(comm, [[0, 0], [1, 4]], [n, 4 * n])
     r, z = mesh.geometry.x.T[:2]
-    r *= 1 - 0.4 * np.exp(-4 * (z - 1.5) ** 2)
-    bcs = [wg.FlowRate(1, cases.plane(1, 0)), wg.Pressure(on=cases.plane(1, 4)), wg.NoSlip()]
-    degree = 2 - axisymmetric
-    return kind(mesh, degree=degree, viscosity=0.01, bcs=bcs, axisymmetric=axisymmetric)
+    r *= 1 - (1 - THROAT) * np.exp(-4 * (z - 1.5) ** 2)
+    inflow = wg.FlowRate(np.pi * THROAT**2 if axisymmetric else THROAT, cases.plane(1, 0))
+    bcs = [inflow, wg.Pressure(on=cases.plane(1, 4)), wg.Slip(cases.plane(0, 0)), wg.NoSlip()]
+    options = {"degree": 2 - axisymmetric, "axisymmetric": axisymmetric, "swirl": swirl}
+    return kind(mesh, viscosity=0.01, bcs=bcs, **options)
 
 
 def solve(n, axisymmetric):
     problem = stenosis(wg.StokesProblem, n, axisymmetric)
-    problem.solve()
+    return timed(problem.solve)[0], problem.iterations
 
 
-def steps(n, axisymmetric):
-    stepper = wg.TimeStepper(stenosis(wg.NavierStokesProblem, n, axisymmetric), 0.1 / n)
-    list(stepper.run(0.5 / n))
-    return timed(lambda: list(stepper.run(1.5 / n)))[0]
+def steps(n, axisymmetric, swirl=False):
+    stepper = wg.TimeStepper(stenosis(wg.NavierStokesProblem, n, axisymmetric, swirl), 0.1 / n)
+    list(stepper.run(1 / n))
+    return timed(lambda: list(stepper.run(2 / n)))[0]
 
 
-for flag in (False, True):  # compile
-    solve(20, flag), steps(4, flag)
-table("cells", "a Stokes solve, over the plane one", "a step, likewise")
-for n in (8, 24):
-    plane, seconds = (timed(partial(solve, n, flag))[0] for flag in (False, True))
-    row(8 * n * n, seconds / plane, steps(n, True) / steps(n, False))
+table("cells", "iterations, plane and revolved", "a solve over the plane one", "a step likewise")
+for n in (16, 48):
+    solves = np.median([[solve(n, flag) for flag in (False, True)] for _ in range(3)], axis=0)
+    plane, revolved = np.median([[steps(n, flag) for flag in (False, True)] for _ in range(3)], 0)
+    row(8 * n * n, solves[:, 1], solves[1, 0] / solves[0, 0], revolved / plane)
+say(f"with swirl, on 2,048 cells: {steps(16, True, True) / steps(16, False):.3g} plane steps")

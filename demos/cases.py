@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+from basix.ufl import element
 from dolfinx import mesh as meshes
 
 import wgstokes as wg
@@ -49,6 +50,28 @@ def part_of(mesh, holds):
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     x = meshes.compute_midpoints(mesh, dim, cells)
     return meshes.create_submesh(mesh, dim, cells[holds(x.T)])[0]
+
+
+def around_circle(radius, outline, layers):
+    """Cells that grow from a circle about the origin, where they are curved, to a polygon.
+
+    The polygon's corners are complex numbers. If its ends meet, the mesh closes.
+    """
+    comm = MPI.COMM_WORLD
+    count = len(outline) - 1
+    angles = np.interp(np.arange(2 * count + 1) / 2, range(count + 1), np.unwrap(np.angle(outline)))
+    reach = np.abs(outline).repeat(2)[:-1]
+    nodes = (np.geomspace(radius, reach, 2 * layers + 1) * np.exp(1j * angles)).ravel()
+    offsets = [[0, 0], [2, 0], [2, 2], [2, 1], [1, 1], [1, 0]]  # of a triangle's nodes
+    firsts = 2 * np.argwhere(np.ones((layers, count)))[:, None, None]
+    i, j = np.add(firsts, [offsets, np.flip(offsets, axis=1)]).reshape(-1, 6, 2).transpose(2, 0, 1)
+    is_closed = np.isclose(outline[0], outline[-1])
+    cells = i * len(angles) + j % (len(angles) - is_closed)
+    midpoints = nodes[cells[:, [[1, 2], [0, 2], [0, 1]]]].mean(axis=2)
+    nodes[cells[:, 3:]] = np.where(i[:, 3:] > 0, midpoints, nodes[cells[:, 3:]])
+    x = np.column_stack([nodes.real, nodes.imag])
+    mine = slice(None if comm.rank == 0 else 0)
+    return meshes.create_mesh(comm, cells[mine], element("P", "triangle", 2, shape=(2,)), x[mine])
 
 
 def corner_flow(x):

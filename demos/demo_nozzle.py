@@ -13,6 +13,8 @@ A copy needs common.py and cases.py beside it.
 # `--axisymmetric`, the half-section itself.
 
 # +
+import time
+
 import basix.ufl
 import common
 import numpy as np
@@ -90,7 +92,9 @@ problem = wg.NavierStokesProblem(
     bcs=bcs,
     method="direct",  # a mesh one cell thick is as cheap to factorise as a 2D one
 )
+start = time.perf_counter()
 u, p = problem.solve()
+say(f"{problem.b.size:,} unknowns, solved in {time.perf_counter() - start:.1f} s")
 # -
 
 

@@ -56,7 +56,8 @@ def test_poiseuilles_flow_is_exact(kind, solver):
     "degree", [1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
 )
 def test_the_order_and_a_gradient_force(degree):
-    errors = []
+    errors, on_axis = [], []
+    axis = np.column_stack([np.zeros(200), np.linspace(0, 1, 200)])
     for n in (4, 8):
         mesh = section(n)
         u, f = smooth_flow(mesh, True)
@@ -65,6 +66,9 @@ def test_the_order_and_a_gradient_force(degree):
         )
         before = problem.solve()[0].x.array.copy()
         errors.append(problem.errors(u, 0))
+        exact = np.outer(2 * np.sin(2 * axis[:, 1] + 1), (0, 1))
+        on_axis.append(np.linalg.norm(wg.evaluate(problem.u, axis) - exact))
+    assert np.log2(on_axis[0] / on_axis[1]) > degree + 0.7
     assert np.log2(errors[0].velocity_l2 / errors[1].velocity_l2) > degree + 0.8
     assert errors[1].divergence_l2 < 1e-11
     r, z = ufl.SpatialCoordinate(mesh)
