@@ -25,6 +25,7 @@ parser = common.parser(__doc__)
 parser.add_argument("--degree", type=int, default=2)
 parser.add_argument("--steps", type=int, default=100, help="in one beat")
 parser.add_argument("--until", type=float, default=INFLOW.period)
+parser.add_argument("--stiffness", type=float, help="of a compliant wall, in Pa/m; try 2e7")
 arguments = parser.parse_args()
 
 vessel = wg.read_mesh(common.MESHES / "branching_vessel.msh", comm, scale=1e-3)
@@ -32,14 +33,19 @@ outlets = [
     wg.Windkessel(resistance, on=name, capacitance=1 / resistance, proximal=0.05 * resistance)
     for name, resistance in RESISTANCES.items()
 ]
+vessel_wall = wg.Compliant(arguments.stiffness) if arguments.stiffness else wg.NoSlip()
 problem = wg.NavierStokesProblem(
     vessel,
     degree=arguments.degree,
     viscosity=BLOOD,
     density=BLOOD_DENSITY,
-    bcs=[wg.FlowRate(INFLOW, on="inlet"), *outlets, wg.NoSlip()],
+    bcs=[wg.FlowRate(INFLOW, on="inlet"), *outlets, vessel_wall],
 )
 problem.solve()
+if arguments.stiffness:  # the mesh is the vessel as this pressure has already stretched it
+    vessel_wall = wg.Compliant(arguments.stiffness, pressure=problem.mean_pressure("wall"))
+    problem.bcs = [*problem.bcs[:-1], vessel_wall]
+areas = [problem.area("wall")]
 # -
 
 # The run carries the wall's statistics. The oscillatory shear index is 0 where the stress keeps its
@@ -49,6 +55,7 @@ problem.solve()
 wall = wg.WallStatistics(problem, "wall")
 stepper, rows = wg.TimeStepper(problem, INFLOW.period / arguments.steps, carry=[wall]), []
 for t in stepper.run(arguments.until):
+    areas.append(problem.area("wall"))
     flows = {name: problem.flux(name) for name in RESISTANCES}
     rows.append(
         {"t": t, "pressure": problem.mean_pressure("inlet"), "courant": stepper.courant} | flows
@@ -58,6 +65,8 @@ wg.write(arguments.output / "heartbeat_wall.vtu", wall.tawss, wall.osi, wall.rrt
 common.report(rows, arguments.output / "heartbeat.csv", show=False)
 say(f"{stepper.steps} steps, at Courant numbers up to {max(row['courant'] for row in rows):.1f}")
 say(f"greatest pressure {max(row['pressure'] for row in rows):.1f} Pa")
+if arguments.stiffness:
+    say(f"the wall's area swells by {max(areas) / areas[0] - 1:.2%}")
 
 figure, (left, right, flow, pressure) = common.panels(2, 2, (11, 6.5))
 wg.plot(

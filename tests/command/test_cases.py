@@ -372,3 +372,43 @@ def test_a_template_runs_as_it_stands_and_with_all_its_hints(command, folder):
     assert not command(write_on_root(folder / "case.toml", f'{head}type = "NoSlip"{tail}'))[0]
     assert len(history(folder / "results")["c[dye](middle)"]) == 2
     assert (folder / "results" / "history.png").stat().st_size > 10_000
+
+
+MOVING = """
+[mesh]
+path = "{mesh}"
+[fluid]
+viscosity = 2
+degree = 1
+[[boundaries]]
+type = "Moving"
+on = "inlet"
+displacement = {{ times = [0, 1], values = [0, 0.2], periodic = false, scale = [1, 0] }}
+[[boundaries]]
+on = "outlet"
+OUTLET
+[[boundaries]]
+type = "Slip"
+[output]
+pictures = false
+every = 2
+[time]
+dt = 0.1
+until = 0.4
+"""
+
+
+@pytest.mark.parametrize(
+    ("outlet", "pressure"),
+    [
+        ('type = "FreeSurface"\ntension = 0.1\npressure = 3', 3),
+        ('type = "Compliant"\nstiffness = 50', 50 * 0.2 * 0.6),
+    ],
+)
+def test_a_piston_moves_the_far_end_and_resumes(command, case, folder, outlet, pressure):
+    text = MOVING.replace("OUTLET", outlet)
+    command(case(text))
+    command(case(text.replace("until = 0.4", "until = 0.6")), "--resume")
+    columns = history(folder / "case_results")
+    assert columns["flux(outlet)"] == pytest.approx([0.2] * 6)
+    assert columns["mean_pressure(outlet)"][-1] == pytest.approx(pressure, rel=1e-6)

@@ -296,3 +296,41 @@ def test_stability(demo):
     text = demo("stability", "--cases", "wake", "layer", ranks=2)
     assert number_after("Reynolds number", text) == pytest.approx(46.6, abs=0.5)
     assert number_after("Rayleigh number", text) == pytest.approx(1707.76, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_peristalsis(demo):
+    assert number_after("acχ:", demo("peristalsis", ranks=2)) == pytest.approx(0.5591, rel=3e-3)
+
+
+@pytest.mark.slow
+def test_oscillating_cylinder(demo):
+    text = demo("oscillating_cylinder", ranks=2)
+    assert number_after("c_d =", text) == pytest.approx(2.09, rel=0.04)
+    assert number_after("c_i =", text) == pytest.approx(1.45, rel=0.01)
+
+
+@pytest.mark.slow
+def test_sloshing(demo):
+    text = demo("sloshing", ranks=2)
+    assert number_after("the period is", text) == pytest.approx(0.2553, rel=5e-3)
+    assert number_after("changes by", text) < 1e-9
+
+
+@pytest.mark.slow
+def test_topography(demo):
+    """The published rate is that of a low range; one of 7 km decays 2% more slowly."""
+    assert number_after("decays at", demo("topography")) == pytest.approx(
+        2.139e-12, rel=0.025, abs=0
+    )
+
+
+@pytest.mark.slow
+def test_pulse_wave(demo):
+    assert number_after("travels at", demo("pulse_wave")) == pytest.approx(4.344, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_compliant_vessel(demo):
+    text = demo("heartbeat", "--degree", 1, "--stiffness", 2e7, "--until", 0.2, ranks=2)
+    assert 1 < float(re.findall(r"swells by (\S+)%", text)[0]) < 15
