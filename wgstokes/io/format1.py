@@ -7,7 +7,7 @@ import numpy as np
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.io.archive import read_share
 from wgstokes.io.snapshot import Run, Snapshot
-from wgstokes.support.parallel import Router, owners, total
+from wgstokes.support.parallel import fetched, total
 
 HEADER = ("fingerprint", "start", "dt", "steps")
 
@@ -19,10 +19,7 @@ def load(file: Path, spaces: Spaces, header: dict[str, np.ndarray]) -> Snapshot:
     cells = spaces.mesh.topology.original_cell_index[: spaces.cells.count]
 
     def rows(name: str, numbers: np.ndarray) -> np.ndarray:
-        share, first = read_share(file, spaces.comm, name)
-        router = Router(spaces.comm, owners(spaces.comm, len(share), numbers.ravel())[0])
-        found = router.reply(share[router.send(numbers.ravel()) - first])
-        return found.reshape(*numbers.shape, *share.shape[1:])
+        return fetched(spaces.comm, read_share(file, spaces.comm, name), numbers)
 
     def velocity(name: str) -> np.ndarray:
         dofs = rows(name, rows(f"{name}_dofmap", cells))

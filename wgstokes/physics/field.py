@@ -31,6 +31,8 @@ _DEGREE_FOR_MEANS = 6
 
 def or_borrowed(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
     """Points (3, n), or one of another rank's, since users' functions may not expect none."""
+    if not anywhere(comm, not x.size):
+        return x
     borrowed = first_row(comm, x.T).T
     return x if x.size else borrowed
 
@@ -93,17 +95,17 @@ class Field:
 
     def remember[T](self, name: str, compute: Callable[[], T]) -> T:
         """A result that depends on the datum alone, computed anew if that may have changed."""
-        same = not self.is_python and len(self._seen) == len(self._inputs)
-        same = same and self._version == self._cells.version
-        if anywhere(
-            self._cells.comm, not (same and all(map(np.array_equal, self._seen, self._inputs)))
-        ):
+        if self.is_python or self._version != self._cells.version or self._inputs_have_changed():
             self._seen = [array.copy() for array in self._inputs]
             self._version = self._cells.version
             self._results = {}
         if name not in self._results:
             self._results[name] = compute()
         return self._results[name]
+
+    def _inputs_have_changed(self) -> bool:
+        same = all(map(np.array_equal, self._seen, self._inputs))
+        return bool(self._inputs) and (not self._seen or anywhere(self._cells.comm, not same))
 
     @property
     def uniform(self) -> np.ndarray | None:
@@ -155,7 +157,7 @@ class Field:
                 return self.finite(expression.eval(cells.mesh, group))
             return self._call(cells.positions(points, group))
 
-        groups = 1 + max(cells.comm.allgather(cells.count)) * len(points) // _POINTS_AT_ONCE
+        groups = 1 + cells.greatest_count * len(points) // _POINTS_AT_ONCE
         results = []
         for group in np.array_split(np.arange(cells.count, dtype=np.int32), groups):
             with shared_errors(cells.comm):

@@ -11,7 +11,7 @@ from dolfinx import fem
 from wgstokes.geometry import simplex
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.physics.field import Field
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import anywhere, smallest
 
 _LEVEL = 1e-14  # a relative variation that is only round-off
 
@@ -133,7 +133,7 @@ def sample(
 def check_sign(spaces: Spaces, name: str, values: np.ndarray, zero_allowed: bool) -> None:
     """Raise unless all values on all ranks are positive, or zero where that is allowed."""
     if anywhere(spaces.comm, values < 0 if zero_allowed else values <= 0):
-        least = min(spaces.comm.allgather(values.min(initial=np.inf)))
+        least = smallest(spaces.comm, values)
         wanted = "zero or positive" if zero_allowed else "positive"
         raise ValueError(f"{name} must be {wanted} everywhere, but its least value is {least:g}")
 

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from wgstokes.geometry.cells import Cells
-from wgstokes.support.parallel import Router, anywhere, global_indices, owners, total
+from wgstokes.support.parallel import Router, anywhere, fetched, global_indices, owners, total
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
 _MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5
@@ -104,10 +104,7 @@ class Clusters:
 
     def _ask(self, records: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """The records of vertices, from whichever rank owns them."""
-        router = Router(self._comm, owners(self._comm, self._count, numbers.ravel())[0])
-        return router.reply(records[router.send(numbers.ravel()) - self._first]).reshape(
-            numbers.shape
-        )
+        return fetched(self._comm, records, numbers)
 
     def _merge(self, ends: np.ndarray, grades: np.ndarray) -> None:
         """Join each two clusters that prefer one another."""

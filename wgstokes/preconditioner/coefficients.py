@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 
-from mpi4py import MPI
-
 import numpy as np
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.lift.nodal import Coefficients
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import anywhere, smallest
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.scaling import REACH
 
@@ -79,5 +77,5 @@ def upwinded(c: Coefficients, cells: Cells, amount: float) -> Coefficients:
 def steadying_resistance(system: BlockSystem) -> float:
     """A resistance that holds rigid motions but hardly touches any other flow."""
     spaces = system.discretisation.spaces
-    least = spaces.comm.allreduce(system.material.viscosity.min(initial=np.inf), MPI.MIN)
+    least = smallest(spaces.comm, system.material.viscosity)
     return _STEADYING * least / spaces.cells.length**2

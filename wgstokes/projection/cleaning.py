@@ -12,11 +12,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from wgstokes.projection.elements import HybridElements
-from wgstokes.projection.iterations import dot
 from wgstokes.projection.laplacian import Laplacian, earthed
 from wgstokes.support.operators import assemble_blocks
 from wgstokes.support.options import Options
-from wgstokes.support.parallel import global_indices
+from wgstokes.support.parallel import dot, global_indices
 from wgstokes.system.discretisation import Discretisation
 
 _EXACT = 1e-13  # the most that the network's solve is asked to gain

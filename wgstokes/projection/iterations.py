@@ -12,13 +12,10 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg.blas import daxpy
 
+from wgstokes.support.parallel import dot, summed
+
 type Operator = Callable[[np.ndarray], np.ndarray]
 """Returns a new array of owned entries. Collective."""
-
-
-def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
-    """The inner product of owned entries. Collective."""
-    return comm.allreduce(float(a @ b))
 
 
 def add_multiple(y: np.ndarray, factor: float, x: np.ndarray) -> None:
@@ -37,25 +34,32 @@ def conjugate_gradients(
     atol: float,
     most: int,
 ) -> tuple[np.ndarray, int]:
-    """The solution and the number of iterations, given z = `precondition`(b). Collective."""
+    """The solution and the number of iterations, given z = `precondition`(b). Collective.
+
+    It preconditions each image, and not the residual. So one reduction gives the step's length and
+    what the step leaves.
+    """
     x = np.zeros_like(b)
     r = b.copy()
-    direction = z
+    direction = z.copy()
     square = dot(comm, b, z)
     enough = max(rtol**2 * square, atol**2)
     count = 0
     while square > enough and count < most:
         image = multiply(direction)
-        if not (curvature := dot(comm, direction, image)) > 0:
+        smoothed = precondition(image)
+        products = np.array([direction @ image, image @ smoothed, r @ z])
+        curvature, image_square, before = summed(comm, products)
+        if not (curvature > 0 and before > 0):
             break
-        add_multiple(x, square / curvature, direction)
-        add_multiple(r, -square / curvature, image)
-        z = precondition(r)
-        before = square
-        count = count + 1
-        square = dot(comm, r, z)
-        add_multiple(z, square / before, direction)
-        direction = z
+        length = before / curvature
+        add_multiple(x, length, direction)
+        add_multiple(r, -length, image)
+        add_multiple(z, -length, smoothed)
+        square = length**2 * image_square - before
+        direction *= square / before
+        direction += z
+        count += 1
     return x, count
 
 
@@ -82,7 +86,7 @@ def gmres(
         np.divide(r, length, out=R[n - 1])
         np.divide(z, length, out=Z[n - 1])
         r = multiply(Z[n - 1])
-        H[:n, n - 1] = shares = comm.allreduce(Z[:n] @ r)
+        H[:n, n - 1] = shares = summed(comm, Z[:n] @ r)
         r -= shares @ R[:n]
         z = precondition(r)
         H[n, n - 1] = length = math.sqrt(abs(dot(comm, r, z)))

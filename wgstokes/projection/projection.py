@@ -14,11 +14,10 @@ import numpy as np
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.projection.cleaning import DivergenceCleaner
 from wgstokes.projection.elements import HybridElements
-from wgstokes.projection.iterations import dot
 from wgstokes.projection.poisson import Poisson
 from wgstokes.projection.walls import YieldingWalls
 from wgstokes.support.options import Options
-from wgstokes.support.parallel import total
+from wgstokes.support.parallel import dot, total
 
 _PORT_RTOL = 1e-4  # for the flows of unit pressures, which are found once
 _EXACT = 1e-13  # the most that a solve is asked to gain

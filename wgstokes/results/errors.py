@@ -76,7 +76,7 @@ def _projected_gradient(flow: Flow, u: Field) -> np.ndarray:
         elements.data_rule[0], lambda c, values: _by_parts.on_cells(spaces, c, vector=values)
     )
     moments = np.concatenate(parts)
-    groups = 1 + max(spaces.comm.allgather(spaces.cells.count)) // _CELLS_AT_ONCE
+    groups = 1 + spaces.cells.greatest_count // _CELLS_AT_ONCE
     for cells in np.array_split(spaces.cells.all, groups):
         sides = spaces.sides_of(cells).ravel()
         traces = u.project(sides, elements.boundary_degree, elements.facet_degree)

@@ -13,7 +13,7 @@ from wgstokes.geometry.expressions import as_function
 from wgstokes.geometry.locate import locate, locate_on_wall
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, whole_number
-from wgstokes.support.parallel import anywhere, private_copy, shared_errors
+from wgstokes.support.parallel import anywhere, private_copy, shared_errors, summed
 
 _last_probes = weakref.WeakKeyDictionary[Mesh, tuple[bytes, "_Probes"]]()
 
@@ -86,7 +86,7 @@ class _Probes:
             self._maps = cells.map(self._X[:, None], self._cell)
         else:
             self._point, self._cell, self._X = locate_on_wall(mesh, x)
-        self._counts = self._comm.allreduce(np.bincount(self._point, minlength=len(x)))
+        self._counts = summed(self._comm, np.bincount(self._point, minlength=len(x)))
         self.inside = self._counts > 0
 
     def values(self, function: fem.Function) -> np.ndarray:
@@ -101,7 +101,7 @@ class _Probes:
             values = np.einsum("ni,nia->na", table, dofs)
         sums = np.zeros((count, space.value_size))
         np.add.at(sums, self._point, values)
-        means = self._comm.allreduce(sums) / np.maximum(self._counts, 1)[:, None]
+        means = summed(self._comm, sums) / np.maximum(self._counts, 1)[:, None]
         return means.reshape(count, *function.ufl_shape)
 
 

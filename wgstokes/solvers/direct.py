@@ -6,7 +6,6 @@ no pivoting, which halves the work. Two or three outer iterations remove the per
 
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -16,6 +15,7 @@ from wgstokes.preconditioner.coefficients import steadying_resistance
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.support.mumps import mumps_options
 from wgstokes.support.options import Options
+from wgstokes.support.parallel import smallest
 from wgstokes.support.reuse import Drift
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.scaling import REACH
@@ -79,7 +79,7 @@ def compressible_matrix(system: BlockSystem) -> PETSc.Mat:
     viscosity = system.operator.means.viscosity
     resistance = system.material.greatest_resistance(spaces)
     stiffness = viscosity + resistance * (REACH * spaces.cells.length) ** 2
-    least = spaces.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
+    least = smallest(spaces.comm, stiffness)
     bulk = np.maximum(_BULK * least, _LOCAL_BULK * stiffness)
     compliance = system.pressure_matrix(
         system.scaling.pressure_mass / bulk[:, None], discretisation.ports.volumes / (_BULK * least)

@@ -8,16 +8,15 @@ A problem's `rtol` takes its place, with a share for each step.
 """
 
 import math
+import weakref
 from collections import deque
 from collections.abc import Callable
-
-from mpi4py import MPI
 
 import numpy as np
 
 from wgstokes.stepping.history import History
 from wgstokes.stepping.splitting import Tolerance
-from wgstokes.support.parallel import largest
+from wgstokes.support.parallel import largest, smallest
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.nonlinear import DiscreteEquations
 
@@ -67,6 +66,7 @@ class Accuracy:
         self._rate = 0.0
         self._share_of_inertia = 1.0
         self._age = 0
+        self._seepage: tuple[weakref.ref, float] | None = None
 
     def tolerance(
         self,
@@ -83,7 +83,9 @@ class Accuracy:
         starting = len(history.levels) < 4  # no parabola through computed states yet
         if discrete is not self._discrete:
             self._begin_step(discrete, dt)
-        for_seepage = _share_for_seepage(system)
+        if not self._seepage or self._seepage[0]() is not system.operator:
+            self._seepage = weakref.ref(system.operator), _share_for_seepage(system)
+        for_seepage = self._seepage[1]
 
         def tolerance(u: np.ndarray, size: float) -> float:
             is_stale = discrete.rate != self._rate or self._age >= _STEPS_BETWEEN_MEASUREMENTS
@@ -144,6 +146,6 @@ def _share_for_seepage(system: BlockSystem) -> float:
     spaces = system.discretisation.spaces
     means = system.operator.means
     viscous = means.viscosity * (math.pi / spaces.cells.length) ** 2
-    least = spaces.comm.allreduce((means.resistance + viscous).min(initial=np.inf), MPI.MIN)
+    least = smallest(spaces.comm, means.resistance + viscous)
     most = largest(spaces.comm, system.material.greatest_resistance(spaces) + viscous)
     return min(math.sqrt(_PLAIN_CONTRAST * least / most), 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from wgstokes.moving.mesh import MeshLevel
 from wgstokes.projection.iterations import add_multiple
+from wgstokes.support.parallel import summed
 from wgstokes.system.block_system import BlockSystem
 
 _HIGHEST_DEGREE = 3  # of a split step's guess
@@ -93,7 +94,7 @@ class History:
         misses = surprises @ table
         misses /= system.scaling.weights
         squares = np.array([[part @ part for part in split(miss)] for miss in misses])
-        degrees = system.discretisation.comm.allreduce(squares).argmin(axis=0)
+        degrees = summed(system.discretisation.comm, squares).argmin(axis=0)
         for_u, for_p = (self.extrapolation_weights(dt, degree) for degree in degrees)
         u, p = np.split(table, [system.discretisation.sizes[0]], axis=1)
         x = np.concatenate([for_u @ u[: len(for_u)], for_p @ p[: len(for_p)]])

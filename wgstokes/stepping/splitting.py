@@ -16,18 +16,18 @@ import math
 from collections import deque
 from collections.abc import Callable
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from wgstokes.preconditioner.axis import AxisStrip
 from wgstokes.preconditioner.triangular import PreconditionerParts
-from wgstokes.projection.iterations import add_multiple, dot
+from wgstokes.projection.iterations import add_multiple
 from wgstokes.projection.projection import Projection
 from wgstokes.solvers.stopping import STALL_AT_ROUND_OFF, is_at_rest
 from wgstokes.stepping.momentum import Momentum
 from wgstokes.support.options import Options
+from wgstokes.support.parallel import dot, smallest
 from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem, RightSide
 
@@ -255,7 +255,7 @@ class Splitting:
             return self._projection
         c = system.operator.means
         self._momentum.adopt(system)
-        self._scale = self._comm.allreduce(float(c.resistance.min(initial=np.inf)), MPI.MIN)
+        self._scale = smallest(self._comm, c.resistance)
         weights = c.resistance / self._scale
         impedance = None if c.impedance is None else c.impedance / self._scale
         coefficients = [weights]

@@ -4,6 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from wgstokes.support.parallel import summed
+
 
 def best_shares(
     comm: MPI.Comm, vectors: np.ndarray, target: np.ndarray, rank_tolerance: float
@@ -13,8 +15,8 @@ def best_shares(
     The rows are scaled to unit length first, as a small one is no less useful. A direction counts
     as round-off where their Gram matrix is below `rank_tolerance`.
     """
-    gram = comm.allreduce(vectors @ vectors.T)
-    overlaps = comm.allreduce(vectors @ target)
+    gram = summed(comm, vectors @ vectors.T)
+    overlaps = summed(comm, vectors @ target)
     if not np.isfinite(gram.sum() + overlaps.sum()):
         return np.zeros(len(vectors))
     lengths = np.where(gram.diagonal() > 0, np.sqrt(gram.diagonal()), 1)

@@ -1,6 +1,7 @@
 """What keeps the ranks in step: shared errors, reductions, garbage and BLAS threads."""
 
 import functools
+import math
 import os
 import pickle
 import sys
@@ -133,9 +134,23 @@ def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     return _reduced(comm, float(values.max(initial=0)), MPI.MAX)
 
 
+def smallest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The least of all ranks' values; infinite if there are none."""
+    return _reduced(comm, float(values.min(initial=np.inf)), MPI.MIN)
+
+
+def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
+    """The inner product of owned entries."""
+    return _reduced(comm, a @ b, MPI.SUM)
+
+
 def first_row(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """The first of all ranks' rows, in an array of its own; that is empty if there are none."""
-    return np.concatenate(comm.allgather(rows[:1]))[:1]
+    if (rank := int(_reduced(comm, comm.rank if len(rows) else comm.size, MPI.MIN))) == comm.size:
+        return rows.copy()
+    first = rows[:1].copy() if comm.rank == rank else np.empty((1, *rows.shape[1:]), rows.dtype)
+    comm.Bcast(first, rank)
+    return first
 
 
 def distinct(comm: MPI.Comm, values: np.ndarray) -> list:
@@ -168,8 +183,30 @@ def global_indices(index_map: IndexMap) -> np.ndarray:
 
 def owners(comm: MPI.Comm, count: int, numbers: np.ndarray) -> tuple[np.ndarray, int]:
     """Each global number's rank, and this rank's first number, if it owns `count`. Collective."""
-    ends = np.cumsum(comm.allgather(count))
+    ends = np.cumsum(gathered(comm, np.array([count])))
     return np.searchsorted(ends, numbers, "right"), int(ends[comm.rank]) - count
+
+
+def even_share(comm: MPI.Comm, count: int) -> slice:
+    """This rank's part of so many rows."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' rows in turn, on every rank."""
+    counts = np.empty(comm.size, dtype=np.int64)
+    comm.Allgather(np.array([len(rows)], dtype=np.int64), counts)
+    result = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
+    comm.Allgatherv(np.ascontiguousarray(rows), (result, counts * math.prod(rows.shape[1:])))
+    return result
+
+
+def fetched(comm: MPI.Comm, share: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Any rows of an array of which the ranks hold shares in turn. Collective."""
+    ranks, first = owners(comm, len(share), numbers.ravel())
+    router = Router(comm, ranks)
+    rows = router.reply(share[router.send(numbers.ravel()) - first])
+    return rows.reshape(*numbers.shape, *share.shape[1:])
 
 
 class Router:

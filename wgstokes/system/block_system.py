@@ -21,7 +21,7 @@ from wgstokes.support.operators import (
     diagonal_matrix,
     small_matrix,
 )
-from wgstokes.support.parallel import anywhere, total
+from wgstokes.support.parallel import anywhere, summed, total
 from wgstokes.system.convection import Linearised
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.loads import Loads, impose, multiple_of
@@ -78,7 +78,7 @@ class Nullspace:
         shape = (len(pairs), len(no_velocity) + len(no_pressure))
         self._free = np.reshape([np.concatenate(z) for z, _ in pairs], shape)
         zeroed = np.reshape([np.concatenate(c) for _, c in pairs], shape)
-        self._zeroed = np.linalg.inv(self._comm.allreduce(zeroed @ self._free.T)) @ zeroed
+        self._zeroed = np.linalg.inv(summed(self._comm, zeroed @ self._free.T)) @ zeroed
 
     def project_solution(self, x: np.ndarray) -> None:
         """Move x along the free vectors until the functionals vanish."""
@@ -91,7 +91,7 @@ class Nullspace:
     def _project(self, x: np.ndarray, measure: np.ndarray, along: np.ndarray) -> None:
         if len(measure):
             x = x[self._first :]
-            x -= np.dot(self._comm.allreduce(measure @ x), along)
+            x -= np.dot(summed(self._comm, measure @ x), along)
 
 
 class ExactOperator(Protocol):

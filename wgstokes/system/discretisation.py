@@ -25,7 +25,7 @@ from wgstokes.physics.material import at_points
 from wgstokes.physics.term import DensityValues
 from wgstokes.support.memo import forget
 from wgstokes.support.operators import Layout, assemble_blocks
-from wgstokes.support.parallel import anywhere, global_indices
+from wgstokes.support.parallel import anywhere, global_indices, total
 from wgstokes.system.circuits import Circuits
 from wgstokes.system.ports import Ports
 from wgstokes.system.profiles import inflow_shape
@@ -150,7 +150,7 @@ class Discretisation:
     def norm(self, u: np.ndarray) -> float:
         """The L² norm of owned velocity dofs. Collective."""
         self._mass.add(local := self.velocity.spread(u), work := self.velocity.zeros())
-        return math.sqrt(abs(self.comm.allreduce(float(local @ work))))
+        return math.sqrt(abs(total(self.comm, local @ work)))
 
     def inflow_shapes(self, slip_friction: np.ndarray, in_motion: bool) -> list[np.ndarray]:
         """`inflow_shape` for each of the boundary's `inlets`. Collective.

@@ -18,7 +18,7 @@ from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.boundary import Pieces, sides_in
 from wgstokes.physics.field import Field
 from wgstokes.support.memo import remembered
-from wgstokes.support.parallel import anywhere, total
+from wgstokes.support.parallel import summed, total
 from wgstokes.system.circuits import PortLaw
 from wgstokes.system.discretisation import Discretisation
 from wgstokes.system.facet_moments import from_moments, to_moments
@@ -175,14 +175,15 @@ def add_pressure(spaces: Spaces, sides: np.ndarray, P: np.ndarray, work: np.ndar
 
 def multiple_of(comm: MPI.Comm, loads: Loads, other: Loads) -> float | None:
     """The factor from other loads' given velocities to these, if there is one. Collective."""
-    if anywhere(comm, not np.array_equal(loads.given[0], other.given[0])):
-        return None
+    same_sides = np.array_equal(loads.given[0], other.given[0])
     new = loads.given[1].ravel()
-    old = other.given[1].ravel()
-    product, square = comm.allreduce(np.array([new @ old, old @ old]))
+    old = other.given[1].ravel() if same_sides else new
+    product, square, unlike = summed(comm, np.array([new @ old, old @ old, not same_sides]))
+    if unlike:
+        return None
     factor = product / square if square > 0 else 0.0
     rest = new - factor * old
-    miss, size = comm.allreduce(np.array([rest @ rest, new @ new]))
+    miss, size = summed(comm, np.array([rest @ rest, new @ new]))
     # Given flow rates may have changed the normal dofs, to balance a closed domain.
     alike = (
         np.abs(loads.circuits.flux - factor * other.circuits.flux)
@@ -309,11 +310,11 @@ def _balance(
     comm = discretisation.comm
     sides, g = given
     fluxes = moments[:, 0] / _constant_mode(spaces)
-    net = total(comm, fluxes) + port_fluxes.sum()
-    gross = total(comm, np.abs(fluxes))
     # What would flow if the velocity were normal everywhere sets the scale of round-off.
-    speeds = np.linalg.norm(g, axis=(1, 2)) * _constant_mode(spaces)
-    allowed = _ROUNDED * total(comm, speeds * spaces.side_areas(sides))
+    most = np.linalg.norm(g, axis=(1, 2)) * _constant_mode(spaces) * spaces.side_areas(sides)
+    net, gross, scale = summed(comm, np.array([fluxes.sum(), np.abs(fluxes).sum(), most.sum()]))
+    net += port_fluxes.sum()
+    allowed = _ROUNDED * scale
     allowed += _EXACT * np.abs(port_fluxes).sum() + roughness * gross
     if any(field.is_interpolated for _, field in velocities):
         allowed = max(allowed, _INTERPOLATED * gross)

@@ -18,7 +18,7 @@ from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.physics.boundary import Boundary
 from wgstokes.support.operators import LocalMap, assemble_blocks
-from wgstokes.support.parallel import total
+from wgstokes.support.parallel import summed, total
 
 _NEAR = 1e-6  # of a period's flow rate
 
@@ -78,18 +78,21 @@ class Ports:
 
     def unknowns(self, p: np.ndarray) -> np.ndarray:
         """Those entries, on all ranks. Collective."""
-        return self._comm.bcast(self.tail(p).copy(), self._comm.size - 1) if self.count else p[:0]
+        values = self.tail(p).copy() if self.owned else np.empty(self.count)
+        if self.count:
+            self._comm.Bcast(values, self._comm.size - 1)
+        return values
 
     def flux(self, u: np.ndarray) -> np.ndarray:
         """The rows times a local velocity: each Q, if that is divergence-free. Collective."""
-        return self._comm.allreduce(self._weights @ u[self._dofs]) if self.count else u[:0]
+        return summed(self._comm, self._weights @ u[self._dofs]) if self.count else u[:0]
 
     def plug(self, u: np.ndarray, wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
         """The least change of a local velocity's normal dofs that makes `given` fluxes exact."""
         rows = self._on_crossed
         change = np.zeros_like(u)
-        found, squares = self._comm.allreduce(
-            np.array([rows @ u[self._crossed], (rows**2).sum(axis=1)])
+        found, squares = summed(
+            self._comm, np.array([rows @ u[self._crossed], (rows**2).sum(axis=1)])
         )
         if self._driven:  # a rough guess gains nothing from a plug, which is far from solenoidal
             given = given & (

@@ -13,7 +13,7 @@ from wgstokes.physics.field import Field
 from wgstokes.physics.material import check_sign, sample
 from wgstokes.physics.regions import Regions
 from wgstokes.results.transfer import interpolated
-from wgstokes.support.parallel import anywhere, first_row, largest
+from wgstokes.support.parallel import anywhere, first_row, largest, total
 from wgstokes.transport.conditions import Influx, ScalarCondition, Transfer, Value
 from wgstokes.transport.operator import Diffusion, Drift, Operator, Walls
 from wgstokes.transport.space import ScalarSpace
@@ -78,7 +78,7 @@ class ScalarSystem:
     def flux(self, c: np.ndarray, sides: np.ndarray) -> float:
         """What leaves through the sides of all ranks in unit time."""
         outflows = self.operator.outflows(c, self.outside, sides) - self.influx[sides]
-        return self.operator.space.comm.allreduce(float(outflows.sum()))
+        return float(total(self.operator.space.comm, outflows.sum()))
 
 
 class Equation:

@@ -11,6 +11,7 @@ import numpy as np
 
 from wgstokes.geometry.cells import adjugates
 from wgstokes.lift.frame import LANES
+from wgstokes.support.parallel import total
 from wgstokes.transport.space import ScalarSpace, padded
 from wgstokes.transport.wind import Wind
 
@@ -189,7 +190,7 @@ class Operator:
         one = self.space.reference.one
         y = np.empty(self.space.shape)
         self.apply(np.tile(one, (self.space.shape[0], 1)), y)
-        return self.space.comm.allreduce(float((y @ one).sum()))
+        return float(total(self.space.comm, y @ one))
 
     def outflows(self, c: np.ndarray, outside: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """What is carried and diffuses out through each of some sides. Collective."""

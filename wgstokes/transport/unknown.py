@@ -19,7 +19,7 @@ from wgstokes.solvers.factors import Factors
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.describe import describe
 from wgstokes.support.operators import diagonal_matrix
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import anywhere, summed
 from wgstokes.system.views import Derivative, LinearForm, View, owned, put, unrolled
 from wgstokes.transport import together
 
@@ -179,7 +179,7 @@ class FieldState(CarriedUnknown, Block):
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Those of values at the dofs, for each part."""
-        return self.comm.allreduce(np.bincount(self.field, values, self.fields_count))
+        return summed(self.comm, np.bincount(self.field, values, self.fields_count))
 
     @property
     def has_mass(self) -> bool:
