@@ -197,7 +197,7 @@ def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     counts = np.empty(comm.size, dtype=np.int64)
     comm.Allgather(np.array([len(rows)], dtype=np.int64), counts)
     result = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
-    comm.Allgatherv(np.ascontiguousarray(rows), (result, counts * math.prod(rows.shape[1:])))
+    comm.Allgatherv(np.ascontiguousarray(rows), [result, counts * math.prod(rows.shape[1:])])
     return result
 
 
