@@ -1,5 +1,10 @@
 """Find points in the cells of a distributed mesh."""
 
+import functools
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,41 +12,129 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.boxes import rank_boxes, ranks_around
 from wgstokes.geometry.cells import Cells, adjugates
+from wgstokes.support.parallel import Router, even_share, gathered, private_copy
 
 # Distances from a cell, as fractions of its height.
 _TOUCHING = 1e-9
 _NEAR = 1e-2  # lets points on a round wall count as inside the cells that approximate it
 _BULGE = 0.25  # of a curved cell's size, by which it may reach beyond its nodes
+_POINTS_AT_ONCE = 1 << 15  # each has up to some tens of candidate cells
 _NEWTON_STEPS, _CONVERGED = 12, 1e-7  # the step after one so small is round-off
 
 
-def locate(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For points (n, d) that all ranks pass alike, those in this rank's cells. Collective.
+class _Pairs(NamedTuple):
+    """Points with cells: their places there, and how far outside, in units of `size`."""
 
-    Returns:
-        Their numbers, their cells, and their reference points. A point where cells meet is listed
-        for each, and one outside the mesh for none.
+    point: np.ndarray
+    cell: np.ndarray
+    X: np.ndarray
+    distance: np.ndarray
+    size: np.ndarray
+
+
+class Located:
+    """Each rank's own points, in the cells of any rank. Every method is collective.
+
+    A *hit* is a point in one of this rank's cells. A point where cells meet has a hit in each, and
+    one outside the mesh has none.
+
+    Attributes:
+        cell, X: The cell and the reference point of each hit.
     """
-    _check_alike(cells.comm, x)
-    point, cell = _candidates(cells, x)
-    X, distance = _pull_back(cells, x[point], cell)
-    nearest = _nearest(cells.comm, len(x), point, distance)
-    chosen = distance <= np.minimum(nearest + _TOUCHING, _NEAR)
-    return point[chosen], cell[chosen], X[chosen]
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        x: np.ndarray,
+        boxes: tuple[np.ndarray, np.ndarray],
+        search: Callable[[np.ndarray], _Pairs],
+    ) -> None:
+        self._comm = comm
+        self._count = len(x)
+        self._rows, ranks = ranks_around(rank_boxes(comm, *boxes), x)
+        self._router = Router(comm, ranks)
+        arrived = self._router.send(x[self._rows])
+        self._arrivals = len(arrived)
+        starts = range(0, max(len(arrived), 1), _POINTS_AT_ONCE)
+        groups = [search(arrived[start : start + _POINTS_AT_ONCE]) for start in starts]
+        for start, group in zip(starts, groups, strict=True):
+            group.point[:] += start
+        self._point, self.cell, self.X, distance, size = map(
+            np.concatenate, zip(*groups, strict=True)
+        )
+        nearest = self.at_hits(self._combined(np.minimum, np.inf, distance))
+        self._keep(distance <= nearest + _TOUCHING * size)
+
+    def at_hits(self, values: np.ndarray) -> np.ndarray:
+        """From values for this rank's points, those for its hits."""
+        return self._router.send(values[self._rows])[self._point]
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """From values for this rank's hits, the sums for its points."""
+        return self._combined(np.add, 0.0, values)
+
+    def keep_one_hit(self) -> None:
+        """For each point, that in the first cell of the lowest rank."""
+        self._keep(np.unique(self._point, return_index=True)[1])
+        ranks = np.full(len(self._point), self._comm.rank)
+        self._keep(self.at_hits(self._combined(np.minimum, np.inf, ranks)) == ranks)
+
+    def _keep(self, hits: np.ndarray) -> None:
+        self._point = self._point[hits]
+        self.cell = self.cell[hits]
+        self.X = self.X[hits]
+
+    def _combined(self, how: np.ufunc, start: float, values: np.ndarray) -> np.ndarray:
+        here = np.full((self._arrivals, *values.shape[1:]), start)
+        how.at(here, self._point, values)
+        result = np.full((self._count, *values.shape[1:]), start)
+        how.at(result, self._rows, self._router.reply(here))
+        return result
 
 
-def locate_on_wall(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def share_of(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    """This rank's part of the points that all ranks pass alike. Collective."""
+    checksums = gathered(comm, np.array([zlib.crc32(np.ascontiguousarray(x + 0.0))]))
+    if (checksums != checksums[0]).any():
+        raise ValueError("every rank must pass the same points")
+    return x[even_share(comm, len(x))]
+
+
+def locate(cells: Cells, x: np.ndarray) -> Located:
+    """This rank's points (n, d). Collective."""
+    nodes = cells.nodes[:, :, : cells.dim]
+    centres = (nodes.max(axis=1) + nodes.min(axis=1)) / 2
+    reach = np.ptp(nodes, axis=1) / 2
+    reach *= 1 + 2 * cells.dim * _NEAR
+    reach += _BULGE * cells.curved[:, None] * reach.max(axis=1, keepdims=True)
+
+    def search(points: np.ndarray) -> _Pairs:
+        point, cell = _in_boxes(centres, reach, points)
+        X, distance = _pull_back(cells, points[point], cell)
+        near = distance <= _NEAR
+        return _Pairs(point[near], cell[near], X[near], distance[near], np.ones(near.sum()))
+
+    return Located(cells.comm, x, (centres - reach, centres + reach), search)
+
+
+def locate_on_wall(mesh: Mesh, x: np.ndarray) -> Located:
     """As `locate`, for the nearest points on a mesh of facets."""
-    _check_alike(mesh.comm, x)
-    d = mesh.topology.dim
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    count = mesh.topology.index_map(d).size_local
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], : x.shape[1]]
     sizes = np.linalg.norm(np.ptp(nodes, axis=1), axis=1)
+    boxes = nodes.mean(axis=1) - sizes[:, None], nodes.mean(axis=1) + sizes[:, None]
+    search = functools.partial(_search_wall, mesh, nodes, sizes)
+    return Located(private_copy(mesh.comm), x, boxes, search)
+
+
+def _search_wall(mesh: Mesh, nodes: np.ndarray, sizes: np.ndarray, x: np.ndarray) -> _Pairs:
+    d = mesh.topology.dim
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     found = KDTree(x).query_ball_point(nodes.mean(axis=1), sizes)
     point = np.concatenate([[], *found]).astype(int)
-    cell = np.repeat(np.arange(count), list(map(len, found)))
+    cell = np.repeat(np.arange(len(nodes)), list(map(len, found)))
 
     X = np.full((len(cell), d), 1 / (d + 1))
     offsets = nodes[cell] - x[point, None]
@@ -55,31 +148,14 @@ def locate_on_wall(mesh: Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     distance = np.linalg.norm(
         np.einsum("ni,nia->na", element.tabulate(0, X)[0, :, :, 0], offsets), axis=1
     )
-    nearest = _nearest(mesh.comm, len(x), point, distance)
-    chosen = distance <= np.minimum(nearest + _TOUCHING * sizes[cell], _BULGE * sizes[cell])
-    return point[chosen], cell[chosen], X[chosen]
+    near = distance <= _BULGE * sizes[cell]
+    return _Pairs(point[near], cell[near], X[near], distance[near], sizes[cell[near]])
 
 
-def _check_alike(comm: MPI.Comm, x: np.ndarray) -> None:
-    if any(other.shape != x.shape or (other != x).any() for other in comm.allgather(x)):
-        raise ValueError("every rank must pass the same points")
-
-
-def _nearest(comm: MPI.Comm, count: int, point: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """For each listed point, the least of its distances on all ranks."""
-    nearest = np.full(count, np.inf)
-    np.minimum.at(nearest, point, distance)
-    comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
-    return nearest[point]
-
-
-def _candidates(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a point and an owned cell whose bounding box, a little enlarged, holds it."""
-    nodes = cells.nodes[:, :, : cells.dim]
-    centres = (nodes.max(axis=1) + nodes.min(axis=1)) / 2
-    reach = np.ptp(nodes, axis=1) / 2
-    reach *= 1 + 2 * cells.dim * _NEAR
-    reach += _BULGE * cells.curved[:, None] * reach.max(axis=1, keepdims=True)
+def _in_boxes(
+    centres: np.ndarray, reach: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a point and a box that holds it."""
     tree = KDTree(x)
     radii = reach.max(axis=1)
     near = np.flatnonzero(tree.query(centres, p=np.inf)[0] <= radii)

@@ -4,22 +4,27 @@ Each cell is stored whole, with its nodes, and is found again by where it lies. 
 not depend on how the mesh was made, numbered or partitioned.
 """
 
+import io
 import zipfile
+from collections.abc import Iterable
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from wgstokes.geometry import simplex
+from wgstokes.geometry.boxes import rank_boxes, ranks_around
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.io import archive, format1
 from wgstokes.io.meshes.source import limit_for
-from wgstokes.io.snapshot import Record, Run, Snapshot
+from wgstokes.io.snapshot import PARTICLES, Record, Run, Snapshot
 from wgstokes.support.files import on_root, replacing
-from wgstokes.support.parallel import anywhere, shared_errors
+from wgstokes.support.parallel import Router, anywhere
 
 __all__ = ["Record", "Run", "Snapshot", "load", "save"]
 
@@ -27,7 +32,6 @@ FORMAT_VERSION = 4
 _SINCE_FORMAT_3 = ("capacitor_places", "port_places", "speeds")
 _OPTIONAL = ("refusals", "axisymmetric")
 
-_CELLS_AT_ONCE = 1 << 14
 _SAME_PLACE, _ROUNDING = 1e-7, 1e-14  # of a cell's least height, and of its coordinates
 
 
@@ -42,29 +46,27 @@ def save(path: str | PathLike[str], spaces: Spaces, snapshot: Snapshot) -> None:
     }
     header = {"format_version": FORMAT_VERSION, "sizes": _sizes(spaces), **vars(snapshot.run)}
     for number, record in enumerate(snapshot.carried):
-        header[f"carried_{number}_numbers"] = record.numbers
+        (rows if record.label == PARTICLES else header)[f"carried_{number}_numbers"] = (
+            record.numbers
+        )
         if record.values is not None:
             rows[f"carried_{number}_values"] = record.values
     if snapshot.carried:
         header["carried"] = [record.label for record in snapshot.carried]
         header["carried_degrees"] = [-1 if r.values is None else r.degree for r in snapshot.carried]
     with replacing(comm, Path(path)) as file:
-        folder = file.with_name(f"{file.name}.parts")
-        on_root(comm, folder.mkdir)
-        for name, array in rows.items():
-            archive.write_rows(folder / f"{name}.npy", comm, array.astype("<f8"))
-
-        def finish() -> None:
-            for name, value in header.items():
-                np.save(folder / name, np.asarray(value))
-            archive.pack(folder, file)
-
-        on_root(comm, finish)
+        archive.write(file, comm, header, {name: np.asarray(a, "<f8") for name, a in rows.items()})
 
 
 def load(path: str | PathLike[str], spaces: Spaces) -> Snapshot:
     """Read a checkpoint of any format, after checking that it belongs to these spaces."""
-    file = Path(path)
+    try:
+        return _load(Path(path), spaces)
+    except (zipfile.BadZipFile, KeyError, MemoryError) as error:
+        raise ValueError(f"{path} is not a whole wgstokes checkpoint: {error}") from None
+
+
+def _load(file: Path, spaces: Spaces) -> Snapshot:
     header = on_root(spaces.comm, lambda: _read_header(file))
     if (header["sizes"] != (sizes := _sizes(spaces))).any():
         raise ValueError(
@@ -86,10 +88,9 @@ def load(path: str | PathLike[str], spaces: Spaces) -> Snapshot:
         for n, q in enumerate(degrees)
         if q >= 0
     }
-    with shared_errors(spaces.comm):
-        found, arrays = _read_cells(file, spaces, wanted)
-    if anywhere(spaces.comm, ~found):
-        raise ValueError(f"{file} belongs to another mesh; read or create the mesh as before")
+    arrays = _read_cells(file, spaces, wanted)
+    for name in _particles_in(header.get("carried", ())):
+        header[name] = archive.read_share(file, spaces.comm, name)
 
     values = arrays["velocities"]
     carried = [
@@ -133,61 +134,82 @@ def _piola(spaces: Spaces, points: np.ndarray) -> np.ndarray:
 
 def _read_cells(
     file: Path, spaces: Spaces, wanted: dict[str, tuple[np.ndarray, int]]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Which of this rank's cells the file has, and their rows of arrays, in their own orders.
+) -> dict[str, np.ndarray]:
+    """The rows of arrays for this rank's cells, with their points in the cells' own orders.
 
     Each wanted array comes with its reference points, and the axis that runs along those.
     """
+    comm = spaces.comm
     cells = spaces.cells.at_start
     d = spaces.dim
     node_points = spaces.cells.element.basix_element.points
-    found = np.zeros(cells.count, dtype=bool)
-    arrays = {name: np.zeros((cells.count, *archive.shape_of(file, name)[1:])) for name in wanted}
+    other_mesh = ValueError(f"{file} belongs to another mesh; read or create the mesh as before")
     mine = cells.nodes[:, :, :d]
     allowed = _SAME_PLACE / np.linalg.norm(cells.barycentric_gradients, axis=2).max(axis=1)
     allowed += _ROUNDING * np.abs(mine).max(axis=(1, 2))
-    tree = KDTree(mine[:, : d + 1].mean(axis=1))
-    chunks = (archive.read_in_chunks(file, name, _CELLS_AT_ONCE) for name in ("nodes", *wanted))
-    for nodes, *parts in zip(*chunks, strict=True) if cells.count else ():
-        if nodes.shape[1] != len(node_points):
-            break
-        distance, cell = tree.query(nodes[:, : d + 1].mean(axis=1))
-        nodes, cell, *parts = (a[distance <= allowed[cell]] for a in (nodes, cell, *parts))
-        # Our vertex i is the stored cell's vertex order[i].
-        order = np.linalg.norm(mine[cell, : d + 1, None] - nodes[:, None, : d + 1], axis=3).argmin(
-            axis=2
-        )
-        turn = simplex.order_numbers(order).clip(max=len(simplex.vertex_orders(d)) - 1)
-        row = np.arange(len(cell))[:, None]
-        misfit = np.abs(nodes[row, simplex.node_orders(node_points)[turn]] - mine[cell]).max(
-            axis=(1, 2)
-        )
-        found[cell] = misfit <= allowed[cell]
-        for (name, (points, axis)), part in zip(wanted.items(), parts, strict=True):
-            turned = np.moveaxis(part, axis, 1)[row, simplex.node_orders(points)[turn]]
-            arrays[name][cell] = np.moveaxis(turned, 1, axis)
-    return found, arrays
+    stored = archive.read_share(file, comm, "nodes")
+    if stored.shape[1:] != mine.shape[1:]:
+        raise other_mesh
+    centres, stored_centres = (nodes[:, : d + 1].mean(axis=1) for nodes in (mine, stored))
+    rows, router, cell = _route(comm, stored_centres, centres, allowed)
+    if anywhere(comm, np.bincount(cell, minlength=cells.count) != 1):
+        raise other_mesh
+    arrivals = np.argsort(cell)
+    nodes = router.send(stored[rows])[arrivals]
+
+    # Our vertex i is the stored cell's vertex order[i].
+    order = np.linalg.norm(mine[:, : d + 1, None] - nodes[:, None, : d + 1], axis=3).argmin(axis=2)
+    turn = simplex.order_numbers(order).clip(max=len(simplex.vertex_orders(d)) - 1)
+    turned = np.take_along_axis(nodes, simplex.node_orders(node_points)[turn, :, None], axis=1)
+    if anywhere(comm, np.abs(turned - mine).max(axis=(1, 2)) > allowed):
+        raise other_mesh
+    arrays = {}
+    for name, (points, axis) in wanted.items():
+        part = np.moveaxis(router.send(archive.read_share(file, comm, name)[rows]), axis, 1)
+        turned = part[arrivals[:, None], simplex.node_orders(points)[turn]]
+        arrays[name] = np.ascontiguousarray(np.moveaxis(turned, 1, axis))
+    return arrays
+
+
+def _route(
+    comm: MPI.Comm, stored: np.ndarray, centres: np.ndarray, allowed: np.ndarray
+) -> tuple[np.ndarray, Router, np.ndarray]:
+    """The stored centres that any rank has, their way there, and the cells of those that come."""
+    boxes = rank_boxes(comm, centres - allowed[:, None], centres + allowed[:, None])
+    rows, ranks = ranks_around(boxes, stored)
+    router = Router(comm, ranks)
+    distance, cell = KDTree(centres).query(router.send(stored[rows]))
+    is_here = distance <= allowed[cell]
+    is_there = router.reply(is_here)
+    return rows[is_there], Router(comm, ranks[is_there]), cell[is_here]
+
+
+def _particles_in(labels: Iterable[str]) -> list[str]:
+    """The names of their arrays."""
+    return [f"carried_{n}_numbers" for n, label in enumerate(labels) if label == PARTICLES]
 
 
 def _read_header(file: Path) -> dict[str, np.ndarray]:
+    """The small arrays. Reading them checks their sums."""
     if not file.exists():
         raise FileNotFoundError(f"there is no checkpoint {file}")
-    try:
-        with zipfile.ZipFile(file) as zipped:
-            if sum(item.file_size for item in zipped.infolist()) > limit_for(file.stat().st_size):
-                raise zipfile.BadZipFile("it unpacks to far more than any checkpoint of its size")
-            if damaged := zipped.testzip():
-                raise zipfile.BadZipFile(f"{damaged} fails its checksum")
-        with np.load(file) as arrays:
-            if (version := arrays["format_version"]) > FORMAT_VERSION:
-                raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
-            names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
-            names = [name for name in names if version > 2 or name not in _SINCE_FORMAT_3]
-            names = [name for name in names if name not in _OPTIONAL or name in arrays]
-            names += [n for n in arrays if n.startswith("carried") and not n.endswith("_values")]
-            return {name: arrays[name] for name in ("format_version", "sizes", *names)}
-    except (zipfile.BadZipFile, KeyError, MemoryError) as error:
-        raise ValueError(f"{file} is not a whole wgstokes checkpoint: {error}") from None
+    with zipfile.ZipFile(file) as zipped:
+        if sum(item.file_size for item in zipped.infolist()) > limit_for(file.stat().st_size):
+            raise zipfile.BadZipFile("it unpacks to far more than any checkpoint of its size")
+        stored = [name.removesuffix(".npy") for name in zipped.namelist()]
+
+        def read(name: str) -> np.ndarray:
+            return np.load(io.BytesIO(zipped.read(f"{name}.npy")))
+
+        if (version := read("format_version")) > FORMAT_VERSION:
+            raise ValueError(f"{file} has format {version}, from a later wgstokes; upgrade it")
+        names = format1.HEADER if version == 1 else [field.name for field in fields(Run)]
+        names = [name for name in names if version > 2 or name not in _SINCE_FORMAT_3]
+        names = [name for name in names if name not in _OPTIONAL or name in stored]
+        spread = _particles_in(read("carried") if "carried" in stored else ())
+        carried = [name for name in stored if name.startswith("carried") and name not in spread]
+        names += [name for name in carried if not name.endswith("_values")]
+        return {name: read(name) for name in ("format_version", "sizes", *names)}
 
 
 def _sizes(spaces: Spaces) -> list[int]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+PARTICLES = "Particles"
+
 
 @dataclass(frozen=True)
 class Run:
@@ -43,7 +45,7 @@ class Record:
 
     Attributes:
         label: Its kind and its name.
-        numbers: An array that is the same on all ranks.
+        numbers: An array that is the same on all ranks; for `PARTICLES`, this rank's `even_share`.
         degree, values: Polynomials on the cells, (cells, n, points), at `simplex.even_points`.
     """
 

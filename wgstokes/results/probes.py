@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.geometry.expressions import as_function
-from wgstokes.geometry.locate import locate, locate_on_wall
+from wgstokes.geometry.locate import locate, locate_on_wall, share_of
 from wgstokes.support import limits
 from wgstokes.support.arguments import as_points, whole_number
-from wgstokes.support.parallel import anywhere, private_copy, shared_errors, summed
+from wgstokes.support.parallel import anywhere, gathered, private_copy, shared_errors
 
 _last_probes = weakref.WeakKeyDictionary[Mesh, tuple[bytes, "_Probes"]]()
 
@@ -80,29 +80,28 @@ class _Probes:
     def __init__(self, mesh: Mesh, x: np.ndarray) -> None:
         self._comm = private_copy(mesh.comm)
         self._maps = None
+        mine = share_of(self._comm, x)
         if mesh.topology.dim == mesh.geometry.dim:
             cells = Cells(mesh)
-            self._point, self._cell, self._X = locate(cells, x)
-            self._maps = cells.map(self._X[:, None], self._cell)
+            self._hits = locate(cells, mine)
+            self._maps = cells.map(self._hits.X[:, None], self._hits.cell)
         else:
-            self._point, self._cell, self._X = locate_on_wall(mesh, x)
-        self._counts = summed(self._comm, np.bincount(self._point, minlength=len(x)))
-        self.inside = self._counts > 0
+            self._hits = locate_on_wall(mesh, mine)
+        self._counts = self._hits.sums(np.ones(len(self._hits.cell)))
+        self.inside = gathered(self._comm, self._counts > 0)
 
     def values(self, function: fem.Function) -> np.ndarray:
         """The mean over the cells that meet at each point; zero outside the mesh."""
         space = function.function_space
-        count = len(self._counts)
+        hits = self._hits
         if self._maps:
-            values = _values(function, self._cell, self._X, self._maps)
+            values = _values(function, hits.cell, hits.X, self._maps)
         else:
-            table = function.ufl_element().basix_element.tabulate(0, self._X)[0, :, :, 0]
-            dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[self._cell]]
+            table = function.ufl_element().basix_element.tabulate(0, hits.X)[0, :, :, 0]
+            dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[hits.cell]]
             values = np.einsum("ni,nia->na", table, dofs)
-        sums = np.zeros((count, space.value_size))
-        np.add.at(sums, self._point, values)
-        means = summed(self._comm, sums) / np.maximum(self._counts, 1)[:, None]
-        return means.reshape(count, *function.ufl_shape)
+        means = hits.sums(values) / np.maximum(self._counts, 1)[:, None]
+        return gathered(self._comm, means).reshape(len(self.inside), *function.ufl_shape)
 
 
 def values_at(function: fem.Function, cells: Cells, cell: np.ndarray, X: np.ndarray) -> np.ndarray:

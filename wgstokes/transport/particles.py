@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from wgstokes.geometry import simplex
 from wgstokes.geometry.cloud import Cloud
-from wgstokes.geometry.locate import locate
-from wgstokes.io.snapshot import Record
+from wgstokes.geometry.locate import locate, share_of
+from wgstokes.io.snapshot import PARTICLES, Record
 from wgstokes.physics.body_terms import Rotation
 from wgstokes.problems.carried import Carried
 from wgstokes.problems.state import State, state_of
@@ -15,7 +15,16 @@ from wgstokes.results.probes import values_at
 from wgstokes.support.arguments import as_points, real_number
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.describe import describe
-from wgstokes.support.parallel import anywhere
+from wgstokes.support.parallel import (
+    Router,
+    anywhere,
+    even_share,
+    fetched,
+    first_row,
+    gathered,
+    owners,
+    total,
+)
 from wgstokes.system.motion import MeshVelocity
 from wgstokes.transport.tracks import (
     CELL,
@@ -115,7 +124,7 @@ class Swarm(Carried):
         counts, times: Those of each release.
     """
 
-    label = "Particles"
+    label = PARTICLES
 
     def __init__(
         self, state: State, x: np.ndarray, response_time: float, gravity: np.ndarray
@@ -129,7 +138,7 @@ class Swarm(Carried):
         self.response_time = response_time
         self._gravity = gravity
         self._tracks = Tracks(state.equations.discretisation.boundary)
-        self.rows = self._placed(x)
+        self.rows = self._placed(share_of(self._cells.comm, x), len(x))
 
     @property
     def count(self) -> int:
@@ -138,7 +147,7 @@ class Swarm(Carried):
 
     def release(self, x: np.ndarray) -> None:
         """As `Particles.release`."""
-        rows = self._placed(x)
+        rows = self._placed(share_of(self._cells.comm, x), len(x))
         rows[:, NUMBER] += self.count
         self.rows = np.vstack([self.rows, rows])
         self.counts.append(len(x))
@@ -149,24 +158,26 @@ class Swarm(Carried):
         if not self._has_stepped:
             self.times = [t] * len(self.times)
 
-    def _placed(self, x: np.ndarray) -> np.ndarray:
-        comm, d = self._cells.comm, self._cells.dim
-        point, cell, inside = locate(self._cells, x)
-        point, first = np.unique(point, return_index=True)
-        ranks = np.full(len(x), comm.size)
-        ranks[point] = comm.rank
-        ranks = np.min(comm.allgather(ranks), axis=0)
-        if len(outside := x[ranks == comm.size]):
+    def _placed(self, x: np.ndarray, count: int) -> np.ndarray:
+        """The rows of the particles in this rank's cells, from its even share of so many points."""
+        comm = self._cells.comm
+        hits = locate(self._cells, x)
+        hits.keep_one_hit()
+        outside = x[hits.sums(np.ones(len(hits.cell))) == 0]
+        if lost := total(comm, len(outside)):
             raise ValueError(
-                f"{len(outside)} of the points lie outside the mesh, such as {outside[0]}"
+                f"{lost} of the points lie outside the mesh, such as {first_row(comm, outside)[0]}"
             )
-        mine = np.flatnonzero(ranks[point] == comm.rank)
-        mine = mine[np.argsort(cell[first[mine]], kind="stable")]  # neighbours share their data
-        weights = simplex.barycentric(inside[first[mine]]).clip(0)
-        rows = np.zeros((len(mine), WIDTH))
-        rows[:, :d] = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
-        rows[:, CELL], rows[:, RANK], rows[:, NUMBER] = cell[first[mine]], comm.rank, point[mine]
-        rows[:, VELOCITY], rows[:, EXIT] = np.nan, np.inf
+        numbers = hits.at_hits(even_share(comm, count).start + np.arange(len(x)))
+        order = np.lexsort((numbers, hits.cell))  # neighbours share their data
+        weights = simplex.barycentric(hits.X[order]).clip(0)
+        rows = np.zeros((len(order), WIDTH))
+        rows[:, : self._cells.dim] = weights[:, 1:] / weights.sum(axis=1, keepdims=True)
+        rows[:, CELL] = hits.cell[order]
+        rows[:, RANK] = comm.rank
+        rows[:, NUMBER] = numbers[order]
+        rows[:, VELOCITY] = np.nan
+        rows[:, EXIT] = np.inf
         return rows
 
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -188,10 +199,15 @@ class Swarm(Carried):
 
     def gathered(self, values: np.ndarray) -> np.ndarray:
         """Values for all particles in their order, from those for `rows`."""
-        result = np.empty((self.count, *values.shape[1:]))
-        for numbers, part in self._cells.comm.allgather((self.rows[:, NUMBER].astype(int), values)):
-            result[numbers] = part
-        return result
+        return gathered(self._cells.comm, self._even_share(values))
+
+    def _even_share(self, values: np.ndarray) -> np.ndarray:
+        """This rank's share of `gathered`."""
+        comm = self._cells.comm
+        numbers = self.rows[:, NUMBER].astype(int)
+        mine = even_share(comm, self.count)
+        router = Router(comm, owners(comm, mine.stop - mine.start, numbers)[0])
+        return router.send(values)[np.argsort(router.send(numbers))]
 
     def belongs_to(self, state: State) -> bool:
         return state is self.state
@@ -235,36 +251,42 @@ class Swarm(Carried):
             self.rows[:, VELOCITY][:, : self._cells.dim],
             self.rows[:, [EXIT, STOPPED]],
         )
-        times = np.repeat(self.times, self.counts)
-        return Record(self.label, np.column_stack([self.gathered(np.hstack(columns)), times]))
+        releases = np.searchsorted(np.cumsum(self.counts), self.rows[:, NUMBER], "right")
+        times = np.array(self.times)[releases, None]
+        return Record(self.label, self._even_share(np.hstack([*columns, times])))
 
-    def _release_times(self, record: Record) -> np.ndarray:
-        """Format 3 lacks them."""
+    def _releases(self, record: Record) -> tuple[list[float], list[int]]:
+        """`times` and `counts`. Format 3 lacks the times."""
         has_times = record.numbers.shape[1] > 2 * self._cells.dim + 2
-        return record.numbers[:, -1] if has_times else np.full(len(record.numbers), self.times[0])
+        ones = np.ones(len(record.numbers))
+        times = record.numbers[:, -1] if has_times else self.times[0] * ones
+        mine = np.column_stack(_runs(times, ones))
+        times, counts = _runs(*gathered(self._cells.comm, mine).T)
+        return times.tolist(), counts.astype(int).tolist()
 
     def check(self, record: Record) -> None:
-        times = self._release_times(record)
-        has_releases = len(set(times)) > 1
-        if not has_releases and len(times) not in (self.counts[0], self.count):
+        counts = self._releases(record)[1]
+        if len(counts) < 2 and sum(counts) not in (self.counts[0], self.count):
             raise ValueError(
-                f"the checkpoint has {len(record.numbers)} particles where this run has "
+                f"the checkpoint has {sum(counts)} particles where this run has "
                 f"{self.count}; create them as before, and carry them in the same order"
             )
 
     def restore(self, record: Record) -> None:
         d = self._cells.dim
-        x, velocities, rest, _ = np.split(record.numbers, [d, 2 * d, 2 * d + 2], axis=1)
-        times = self._release_times(record)
-        firsts = np.flatnonzero(np.diff(times, prepend=-np.inf))
-        self.times = times[firsts].tolist()
-        self.counts = np.diff(firsts, append=len(times)).tolist()
+        self.times, self.counts = self._releases(record)
         self._has_stepped = True
-        self.rows = self._placed(x)
-        mine = self.rows[:, NUMBER].astype(int)
-        self.rows[:, [EXIT, STOPPED]] = rest[mine]
+        self.rows = self._placed(record.numbers[:, :d], self.count)
+        mine = fetched(self._cells.comm, record.numbers, self.rows[:, NUMBER].astype(int))
+        self.rows[:, [EXIT, STOPPED]] = mine[:, 2 * d : 2 * d + 2]
         if self.response_time:
-            self.rows[:, VELOCITY] = _in_3d(velocities[mine])
+            self.rows[:, VELOCITY] = _in_3d(mine[:, d : 2 * d])
+
+
+def _runs(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Equal neighbours as one, with the sum of their counts."""
+    firsts = np.flatnonzero(np.diff(times, prepend=-np.inf))
+    return times[firsts], np.add.reduceat(counts, firsts)
 
 
 def _in_3d(vectors: np.ndarray) -> np.ndarray:
