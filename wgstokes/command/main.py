@@ -25,6 +25,7 @@ from wgstokes import (
     write,
 )
 from wgstokes.command.case import read_case
+from wgstokes.command.convert import convert
 from wgstokes.command.domain import keys_of, read_tagged
 from wgstokes.command.study import Study
 from wgstokes.command.template import template
@@ -58,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     for_meshes = parser.add_argument_group("for a mesh")
     add = for_meshes.add_argument
     add("--template", action="store_true", help="print a commented case for it")
+    add("--convert", type=Path, metavar="XDMF", help="write it as a file that all ranks read")
     add("--tags", type=Path, nargs="+", help="further files, which hold tags")
     add("--cells", nargs="+", help="the tags or names of the cell groups that hold fluid")
     add("--scale", type=float, default=1.0, help="a factor on the coordinates, such as 1e-3")
@@ -69,7 +71,8 @@ def _parser() -> argparse.ArgumentParser:
     drive("--flow-rate", type=float, help="the volume that enters in unit time")
     add("--viscosity", type=float, default=1.0, help="by default 1")
     add("--degree", type=int, default=2, help="of the velocity; by default 2")
-    # Scripts may use these abbreviations, which --template and --version would make ambiguous.
+    # Scripts may use these abbreviations, which later flags would make ambiguous.
+    add("--c", dest="cells", nargs="+", help=argparse.SUPPRESS)
     add("--t", dest="tags", type=Path, nargs="+", help=argparse.SUPPRESS)
     add("--v", dest="viscosity", type=float, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     return parser
@@ -132,6 +135,9 @@ def _report(arguments: argparse.Namespace) -> Generator[str]:
     if angle is not None:
         yield f"The tags are the boundary's smooth patches, from wg.tag_boundary(mesh, {angle:g})."
     yield describe_mesh(domain)
+    if arguments.convert:
+        convert(domain, arguments.convert)
+        yield f"wrote {arguments.convert}"
     if arguments.inlet:
         yield from _flow(domain, arguments)
 

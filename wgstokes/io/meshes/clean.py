@@ -98,11 +98,16 @@ def _flatten(points: np.ndarray, dim: int) -> np.ndarray:
     return np.ascontiguousarray(points[:, :dim], dtype=float)
 
 
+def flat_cells(corners: np.ndarray) -> np.ndarray:
+    """Which of the cells (n, d + 1, d) have no volume."""
+    edges = corners[:, 1:] - corners[:, :1]
+    sizes = np.linalg.norm(edges, axis=(1, 2))
+    return ~(np.abs(np.linalg.det(edges)) > 1e-14 * sizes ** corners.shape[2])
+
+
 def _check_cells(points: np.ndarray, vertices: np.ndarray) -> None:
     dim = points.shape[1]
-    edges = points[vertices[:, 1:]] - points[vertices[:, :1]]
-    flat = ~(np.abs(np.linalg.det(edges)) > 1e-14 * np.linalg.norm(edges, axis=(1, 2)) ** dim)
-    if flat.any():
+    if (flat := flat_cells(points[vertices])).any():
         where = points[vertices[flat.argmax()]].mean(axis=0)
         raise ValueError(f"the cell at {where} has zero volume; repair or regenerate the mesh")
     _, facet = group_rows(vertices[:, simplex.facet_vertices(dim)].reshape(-1, dim))
@@ -110,14 +115,18 @@ def _check_cells(points: np.ndarray, vertices: np.ndarray) -> None:
         raise ValueError("more than two cells share a facet; remove the cells that overlap")
 
 
+def node_names(cells: np.ndarray, dim: int) -> np.ndarray:
+    """For each node of each cell, the vertices that it is the mean of, with repeats."""
+    element = geometry_element(dim, cells.shape[1])
+    repeats = np.rint(element.degree * simplex.barycentric(element.points)).astype(int)
+    parents = np.array([np.repeat(np.arange(dim + 1), row) for row in repeats])
+    return cells[:, parents].reshape(-1, element.degree)
+
+
 def _check_nodes(cells: np.ndarray, dim: int) -> None:
     """Curved cells must share exactly the nodes on their common edges and faces."""
-    element = geometry_element(dim, cells.shape[1])
-    if element.degree > 1:
-        # Name each node by the vertices that it is the mean of, with repeats.
-        repeats = np.rint(element.degree * simplex.barycentric(element.points)).astype(int)
-        parents = np.array([np.repeat(np.arange(dim + 1), row) for row in repeats])
-        first, place = group_rows(cells[:, parents].reshape(-1, element.degree))
+    if cells.shape[1] > dim + 1:
+        first, place = group_rows(node_names(cells, dim))
         nodes = cells.ravel()
         if len(first) != nodes.max() + 1 or (nodes[first][place] != nodes).any():
             raise ValueError(

@@ -9,14 +9,14 @@ import numpy as np
 from dolfinx.graph import adjacencylist
 from dolfinx.mesh import GhostMode, create_cell_partitioner
 
-_FEWEST_CELLS_PER_RANK = 8  # graph partitioners may refuse smaller meshes, as ParMETIS does
+FEWEST_CELLS_PER_RANK = 8  # graph partitioners may refuse smaller meshes, as ParMETIS does
 
 
 def cell_partitioner(comm: MPI.Comm, count: int, ghost_mode: GhostMode) -> Callable | None:
     """A partitioner for a mesh of which this rank has `count` cells. Collective."""
     if comm.size == 1:
         return None
-    if comm.allreduce(count) >= _FEWEST_CELLS_PER_RANK * comm.size:
+    if comm.allreduce(count) >= FEWEST_CELLS_PER_RANK * comm.size:
         return create_cell_partitioner(ghost_mode, 2)
     return create_cell_partitioner(_in_order, ghost_mode, 2)
 

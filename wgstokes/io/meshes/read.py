@@ -1,4 +1,4 @@
-"""Read a mesh file on one rank, and distribute it."""
+"""Read a mesh file, and distribute it."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -15,6 +15,8 @@ from wgstokes.io.meshes.distribute import distribute
 from wgstokes.io.meshes.formats import blaming, read_files
 from wgstokes.io.meshes.raw import Group
 from wgstokes.io.meshes.slab import flattened
+from wgstokes.io.meshes.source import suffix_of
+from wgstokes.io.meshes.xdmf_shares import read_shares
 from wgstokes.support.arguments import positive_number
 from wgstokes.support.parallel import shared_errors
 
@@ -56,6 +58,25 @@ def read_mesh(
     if keep == []:
         raise ValueError("`cells` is empty; name at least one group, or leave it out")
     tags = [tags] if isinstance(tags, str | PathLike) else tags
+    may_share = comm.size > 1 and keep is None and tags is None and not flatten
+    shares = read_shares(file, comm) if may_share and suffix_of(file) == ".xdmf" else None
+    source, names = shares or _read_on_root(file, comm, keep, tags, flatten)
+    source.points[:] *= scale
+    dim = source.points.shape[1]
+    # Where groups of several dimensions share a name, conditions need that of the facets.
+    names.sort(key=lambda group: (group.dim == dim - 1, group.dim))
+    groups = {group.name: PhysicalGroup(group.dim, group.tag) for group in names}
+    return distribute(comm, source, groups, ghost_mode, f" of {file}")
+
+
+def _read_on_root(
+    file: Path,
+    comm: MPI.Comm,
+    keep: list[int | str] | None,
+    tags: Sequence[str | PathLike[str]] | None,
+    flatten: bool,
+) -> tuple[CleanMesh, list[Group]]:
+    """The other ranks get an empty mesh of the same kind."""
     source = None
     names = list[Group]()
     with shared_errors(comm):
@@ -65,14 +86,8 @@ def read_mesh(
                 source, names = clean(raw, keep)
                 if flatten:
                     source, names = flattened(source, names)
-            source.points[:] *= scale
     dim, nodes, names = comm.bcast(
         source and (source.points.shape[1], source.cells.shape[1], names)
     )
-    if source is None:
-        nothing = [(np.zeros((0, n), dtype=int), np.zeros(0, dtype=int)) for n in (dim, dim + 1)]
-        source = CleanMesh(np.zeros((0, dim)), np.zeros((0, nodes), dtype=int), nothing)
-    # Where groups of several dimensions share a name, conditions need that of the facets.
-    names.sort(key=lambda group: (group.dim == dim - 1, group.dim))
-    groups = {group.name: PhysicalGroup(group.dim, group.tag) for group in names}
-    return distribute(comm, source, groups, ghost_mode, f" of {file}")
+    nothing = [(np.zeros((0, n), dtype=int), np.zeros(0, dtype=int)) for n in (dim, dim + 1)]
+    return source or CleanMesh(np.zeros((0, dim)), np.zeros((0, nodes), dtype=int), nothing), names

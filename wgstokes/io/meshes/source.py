@@ -88,8 +88,12 @@ class Hdf5:
         stream.seek(0)
         self.root = pyfive.File(stream)
 
-    def array(self, dataset: Any) -> np.ndarray:
-        """A dataset's values."""
+    def check_size(self, dataset: Any) -> None:
+        """Raise if a dataset claims more than the file's limit."""
         if np.prod(dataset.shape, dtype=float) * dataset.dtype.itemsize > self._limit:
             raise too_large(self._limit)
+
+    def array(self, dataset: Any) -> np.ndarray:
+        """A dataset's values."""
+        self.check_size(dataset)
         return np.array(dataset[...]) if all(dataset.shape) else np.zeros(dataset.shape, int)

@@ -1,5 +1,6 @@
 """Parse XDMF meshes and tags, whatever their grids are named."""
 
+import json
 import math
 import warnings
 from collections.abc import Iterator
@@ -8,7 +9,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from wgstokes.io.meshes.raw import UNKNOWN_CELLS, Block, RawMesh, grid_cells, grid_points, runs
+from wgstokes.io.meshes.raw import (
+    UNKNOWN_CELLS,
+    Block,
+    Group,
+    RawMesh,
+    grid_cells,
+    grid_points,
+    runs,
+)
 from wgstokes.io.meshes.source import Hdf5, as_xml, limit_for, too_large
 
 # Each shape by the start of its name, with its fewest nodes; and by the code in a mixed topology.
@@ -53,7 +62,15 @@ def read_xdmf(path: Path, data: bytes, onto: RawMesh | None) -> RawMesh:
         geometry = grid.find("Geometry")
         points = raw.points if geometry is None else _points(path, geometry, topology)
         raw.add(RawMesh(points, blocks))
+    raw.groups += named_groups(root)
     return raw
+
+
+def named_groups(root: ElementTree.Element) -> list[Group]:
+    """Those that the command's `--convert` lists."""
+    lists = root.findall("Domain/Information[@Name='physical_groups']")
+    rows = [row for element in lists for row in json.loads(element.get("Value", ""))]
+    return [Group(str(name), int(dim), int(tag)) for name, dim, tag in rows]
 
 
 def _follow_references(root: ElementTree.Element) -> None:
@@ -158,20 +175,25 @@ def _grid_sizes(path: Path, topology: ElementTree.Element) -> list[int]:
 
 
 def _elements(path: Path, topology: ElementTree.Element) -> Iterator[tuple[str, np.ndarray]]:
-    kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+    kind = _kind(topology)
     if kind.endswith("mesh"):
         cells = grid_cells(_grid_sizes(path, topology))
         yield cells.shape, cells.nodes
         return
     numbers = _data(path, topology).astype(np.int64)
     first_node = int(topology.get("BaseOffset", topology.get("Offset", 0)))
-    for shape, nodes in _mixed(numbers) if kind == "mixed" else [_uniform(topology, kind, numbers)]:
+    blocks = _mixed(numbers) if kind == "mixed" else [uniform_elements(topology, numbers)]
+    for shape, nodes in blocks:
         yield shape, nodes - first_node
 
 
-def _uniform(
-    topology: ElementTree.Element, kind: str, numbers: np.ndarray
-) -> tuple[str, np.ndarray]:
+def _kind(topology: ElementTree.Element) -> str:
+    return topology.get("TopologyType", topology.get("Type", "")).lower()
+
+
+def uniform_elements(topology: ElementTree.Element, numbers: np.ndarray) -> tuple[str, np.ndarray]:
+    """The shape of a topology that has only one, and its rows of nodes."""
+    kind = _kind(topology)
     if (start := next(filter(kind.startswith, _NAMES), None)) is None:
         raise ValueError(UNKNOWN_CELLS.format(kind))
     shape, fewest = _NAMES[start]
@@ -203,14 +225,17 @@ def _mixed(numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield shape, nodes
 
 
+def may_be_tags(attribute: ElementTree.Element) -> bool:
+    """Whether it has one number for each element."""
+    is_scalar = attribute.get("AttributeType", "Scalar").lower() == "scalar"
+    return is_scalar and attribute.get("Center", "").lower() == "cell"
+
+
 def _tags(path: Path, grid: ElementTree.Element) -> np.ndarray | None:
     """The grid's whole-numbered cell attribute."""
     candidates = {}
     for attribute in grid.findall("Attribute"):
-        if (
-            attribute.get("Center", "").lower() == "cell"
-            and attribute.get("AttributeType", "Scalar").lower() == "scalar"
-        ):
+        if may_be_tags(attribute):
             if attribute.find("DataItem/DataItem") is not None:  # computed, as PETSc's fields are
                 warnings.warn(f"the attribute {attribute.get('Name')!r} is not read", stacklevel=1)
                 continue
