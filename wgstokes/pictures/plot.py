@@ -15,7 +15,7 @@ from wgstokes.pictures import views
 from wgstokes.pictures.samples import Samples
 from wgstokes.support.arguments import as_points, real_number
 from wgstokes.support.files import save_figure
-from wgstokes.support.parallel import largest, shared_errors
+from wgstokes.support.parallel import gathered, largest, shared_errors, total
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _WIDTH = 8.0
 _MOST_STRETCH = 12  # a mesh that is longer than this, over its height, is drawn out of proportion
 _INK = 2e4  # the area of all particles' dots together, in square points
+_MOST_DOTS = 200_000  # of more particles, only every second, third and so on is drawn
 _SIGNED = 0.2  # a scalar gets two colours if it reaches this share of its size on both sides
 
 
@@ -147,9 +148,9 @@ def _draw_particles(
     view, axes = views.shadow(
         Samples(fem.Function(fem.functionspace(cloud.mesh, ("DG", 0)))), normal
     )
-    x, numbers = (
-        np.concatenate(cloud.mesh.comm.allgather(a)) for a in (cloud.positions, cloud.numbers)
-    )
+    comm = cloud.mesh.comm
+    shown = cloud.numbers % (1 + total(comm, len(cloud.numbers)) // _MOST_DOTS) == 0
+    x, numbers = (gathered(comm, values[shown]) for values in (cloud.positions, cloud.numbers))
     colours = _colours(numbers, limits, cmap)
     order = np.argsort(numbers)
     ax = _draw_view(ax, view, _shaded(view, _rgba(colours, view.values[:, :, 0])))

@@ -18,6 +18,7 @@ _ALIGNED = 0.995  # the cosine from which a direction counts as an axis
 _ROUND = 0.8  # the ratio of two spreads, beyond which neither stands out
 _OFF_CENTRE = 1e-7  # of the extent; keeps a slice from running along facets
 _AMBIENT, _SECONDS = 0.45, 120  # a wall's light where it faces away; PyVista's time to draw it
+_MOST_GATHERED = 400_000  # triangles; a finer wall is drawn by the ranks together
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,8 @@ def through_pyvista(
     pieces = view.pieces
     image = None
     if pieces is None or not comm.bcast(importlib.util.find_spec("pyvista") is not None):
+        return None
+    if total(comm, len(pieces)) > _MOST_GATHERED:
         return None
     parts = comm.gather((pieces[:, :, :3], (255 * colour(pieces[:, :, 3:])).astype(np.uint8)))
     if parts:
