@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.local_form import LocalForm
@@ -41,6 +41,12 @@ def _linear_pressure(spaces: Spaces, slope: np.ndarray) -> np.ndarray:
     return p
 
 
+def _without_zeros(rows: csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that have entries, and those of the matrix."""
+    columns = np.unique(rows.indices)
+    return columns, rows[:, columns].toarray()
+
+
 class Ports:
     """The coupling of the ports' unknowns to the velocity.
 
@@ -56,21 +62,21 @@ class Ports:
         self.count = len(boundary.ports)
         self.owned = self.count * (self._comm.rank == self._comm.size - 1)
         self._driven = boundary.driven
-        rows = np.zeros((self.count, local_size))
         self.volumes = np.zeros(self.count)
+        through = [csr_array((0, local_size))]
+        whole = through.copy()
         for number, port in enumerate(boundary.ports):
-            rows[number, spaces.normal_dofs(port.sides)] = flux_weights(boundary, port.sides)
-            self.volumes[number] = total(
-                self._comm, spaces.cells.volumes[spaces.split(port.sides)[0]]
-            )
-        self._crossed = np.flatnonzero(rows.any(axis=0))
-        self._on_crossed = rows[:, self._crossed]
-        for row, port in zip(rows, boundary.ports, strict=True):
+            row = np.zeros(local_size)
+            row[spaces.normal_dofs(port.sides)] = flux_weights(boundary, port.sides)
+            through.append(csr_array(row[None]))
             if port.slope is not None:
                 add_gradient(-_linear_pressure(spaces, port.slope), row)
-        self.fluxes = csr_array(rows)
-        self._dofs = np.unique(self.fluxes.indices)
-        self._weights = rows[:, self._dofs]
+            whole.append(csr_array(row[None]))
+            beside = spaces.split(port.sides)[0]
+            self.volumes[number] = total(self._comm, spaces.cells.volumes[beside])
+        self._crossed, self._on_crossed = _without_zeros(vstack(through, "csr"))
+        self.fluxes = vstack(whole, "csr")
+        self._dofs, self._weights = _without_zeros(self.fluxes)
 
     def tail(self, p: np.ndarray) -> np.ndarray:
         """A view of the entries that this rank has of the ports, in a pressure array."""
