@@ -6,10 +6,12 @@
 #include "lift/nodal.c"
 
 typedef struct {
-  double values[POINTS][MODES], low[POINTS][LOW];  /* nodal values, and low modes -> points */
-  double tests[POINTS][MODES];                     /* `values` times the weights */
-  double facet_values[FACET_POINTS][FACET], facet_tests[FACET_POINTS][FACET];
+  real values[POINTS][MODES], low[POINTS][LOW];  /* nodal values, and low modes -> points */
+  real tests[POINTS][MODES];                     /* `values` times the weights */
+  real facet_values[FACET_POINTS][FACET], facet_tests[FACET_POINTS][FACET];
 } Rules;
+
+#define TINY ((real)(SINGLE ? 1e-30 : 1e-300)) /* keeps the lanes that pad a batch finite */
 
 /* Convection sees the jump's tangential part times `tangential`, and so its normal part. */
 typedef struct {
@@ -35,7 +37,7 @@ INLINE lanes dot(const lanes *a, const lanes *b)
 INLINE void upwind(const Shape *s, const Stream *c, int f, lanes jump[D])
 {
   const lanes *slope = s->slope[f];
-  const lanes along = (c->normal[f] - c->tangential[f]) / (dot(slope, slope) + 1e-300) * dot(slope, jump);
+  const lanes along = (c->normal[f] - c->tangential[f]) / (dot(slope, slope) + TINY) * dot(slope, jump);
   EACH(a, D) jump[a] = c->tangential[f] * jump[a] + along * slope[a];
 }
 
@@ -45,7 +47,7 @@ INLINE void read_wind(const Nodes *t, const Shape *s, const Stream *c, const cel
   memcpy(w->values, u[n], sizeof(cell_poly));
   FOR(f, SIDES) FOR(i, FACET) {
     lanes *jump = w->jump[f][i];
-    EACH(a, D) jump[a] = gather((double *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
+    EACH(a, D) jump[a] = gather((real *)u, s->across[f][i], a * LANES) - u[n][t->node[f][i]][a];
     upwind(s, c, f, jump);
   }
 }
@@ -70,7 +72,7 @@ typedef struct {
 void freeze(long batches, const Nodes *t, const Shape *shape, const Stream *stream,
             const cell_poly *u, Wind *wind, Summary *summary)
 {
-  double share[FACET] = {0}, area = 0;
+  real share[FACET] = {0}, area = 0;
   FOR(i, FACET) FOR(j, FACET) share[i] += t->facet_mass[i][j], area += t->facet_mass[i][j];
   for (long n = 0; n < batches; n++) {
     const Shape *s = shape + n;
@@ -126,9 +128,9 @@ INLINE void turn_aside(const Rules *r, const lanes radius[POINTS], const Wind *a
 /* 1 / (2 pi r)^2, or zero on the axis, which nothing crosses. */
 INLINE lanes revolved_weight(lanes radius, const Shape *s)
 {
-  const __typeof__(radius > 0) off_axis = radius * radius * dot(s->slope[0], s->slope[0]) > 1e-12;
-  const lanes R = 6.283185307179586 * radius;
-  return (lanes)((__typeof__(off_axis))(1 / (R * R + 1e-300)) & off_axis);
+  const __typeof__(radius > 0) off_axis = radius * radius * dot(s->slope[0], s->slope[0]) > (real)1e-12;
+  const lanes R = (real)6.283185307179586 * radius;
+  return (lanes)((__typeof__(off_axis))(1 / (R * R + TINY)) & off_axis);
 }
 
 /* Add to `forces` the convection of u by the wind, and with `newton` that of the wind by u too.
@@ -154,7 +156,7 @@ void convect(long batches, const Nodes *t, const Rules *r, const Shape *shape, c
     if (REVOLVED) {
       FOR(m, MODES) EACH(f, SIDES) at_nodes[m] += t->weight[m][f] * stream[n].radius[f];
       APPLY(r->values, POINTS, MODES, 1, at_nodes, radius, 0);
-      FOR(q, POINTS) radius[q] += 1e-300;  /* for the lanes that pad the last batch */
+      FOR(q, POINTS) radius[q] += TINY;
       turn_aside(r, radius, w, v, inside);
       if (newton) turn_aside(r, radius, v, carried, inside);
       FOR(q, POINTS) EACH(a, D) inside[q][a] *= revolved_weight(radius[q], shape + n);
@@ -240,7 +242,7 @@ void convect_transposed(long batches, const Nodes *t, const Rules *r, const Shap
         upwind(s, stream + n, f, pull[i]);
         EACH(a, D) {
           force[t->node[f][i]][a] += on_rates[i] * slope[a] - pull[i][a];
-          scatter(pull[i][a], (double *)forces, s->across[f][i], a * LANES);
+          scatter(pull[i][a], (real *)forces, s->across[f][i], a * LANES);
         }
       }
     }

@@ -43,15 +43,20 @@ class SingleCells:
 
     def __init__(self, jumps: Jumps) -> None:
         self._cells = cells = jumps.spaces.cells
-        self._unit = largest(cells.comm, cells.volumes) ** (1 / cells.dim)
-        self._nodal = NodalCells(jumps, np.float32, self._unit)
+        self.unit = largest(cells.comm, cells.volumes) ** (1 / cells.dim)
+        self.nodal = NodalCells(jumps, np.float32, self.unit)
+
+    def scales(self, c: Coefficients) -> tuple[float, float]:
+        """The divisor of the coefficients, and the factor that the kernels' image then lacks."""
+        cells = self._cells
+        stiffness = largest(cells.comm, cells.volumes * _stiffness(cells, c))
+        return stiffness, stiffness / self.unit ** (2 * cells.dim - 2)
 
     def operator(self, c: Coefficients) -> LocalMap:
         """As `NodalCells.apply`, for these coefficients."""
-        cells, nodal = self._cells, self._nodal
-        stiffness = largest(cells.comm, cells.volumes * _stiffness(cells, c))
+        cells, nodal = self._cells, self.nodal
+        stiffness, factor = self.scales(c)
         packed = nodal.pack(c, 1 / stiffness)
-        factor = stiffness / self._unit ** (2 * cells.dim - 2)
 
         def apply(x: np.ndarray, y: np.ndarray) -> None:
             size = largest(cells.comm, np.array([x.max(initial=0), -x.min(initial=0)])) or 1.0

@@ -37,13 +37,17 @@ def conjugate_gradients(
     """The solution and the number of iterations, given z = `precondition`(b). Collective.
 
     It preconditions each image, and not the residual. So one reduction gives the step's length and
-    what the step leaves.
+    what the step leaves. b is scaled to a norm of one, for an operator in single precision.
     """
     x = np.zeros_like(b)
-    r = b.copy()
+    size = math.sqrt(max(dot(comm, b, z), 0))
+    if not size > atol:
+        return x, 0
+    r = b / size
+    z = z / size
     direction = z.copy()
-    square = dot(comm, b, z)
-    enough = max(rtol**2 * square, atol**2)
+    square = 1.0
+    enough = max(rtol, atol / size) ** 2
     count = 0
     while square > enough and count < most:
         image = multiply(direction)
@@ -53,7 +57,7 @@ def conjugate_gradients(
         if not (curvature > 0 and before > 0):
             break
         length = before / curvature
-        add_multiple(x, length, direction)
+        add_multiple(x, size * length, direction)
         add_multiple(r, -length, image)
         add_multiple(z, -length, smoothed)
         square = length**2 * image_square - before

@@ -201,7 +201,7 @@ class Splitting:
         assert self._projection is not None
         force, smoothed, source = left[:3]
         rtol = min(max(_SHARE_OF_RATE * self._rate, _LEAST_RTOL), _MOST_RTOL)
-        change, count = self._momentum.solve(force, smoothed.copy(), rtol)
+        change, count = self._momentum.solve(force, smoothed, rtol)
         self.iterations += count
         conductance = system.scaling.conductance
         unprojected = change.copy() if self._projected_solves_left and system.convection else None

@@ -1,5 +1,6 @@
 """PETSc matrices from per-cell blocks and from local kernels."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 
@@ -136,6 +137,12 @@ class Layout:
         ghosts = np.arange(originals.size)
         self._exchange = Exchange(comm, self.size, ghosts, ranks[:, None], originals)
         self._values, self._sums = np.zeros((2, self.size + len(ghosts)))
+
+    def in_single_precision(self) -> "Layout":
+        """The same one, whose local arrays are rounded."""
+        layout = copy.copy(self)
+        layout._values, layout._sums = np.zeros((2, len(self._sums)), np.float32)
+        return layout
 
     def vector(self) -> PETSc.Vec:
         """A new vector of the owned entries."""

@@ -6,6 +6,7 @@ Where that varies inside a cell, the rest of ρ(u·∇)u is a further term, whic
 """
 
 import functools
+from collections.abc import Callable
 
 import basix
 import numpy as np
@@ -17,12 +18,14 @@ from wgstokes import forms
 from wgstokes.geometry import simplex
 from wgstokes.lift.batches import aligned_zeros, deinterleave, structs
 from wgstokes.lift.condense import CellMatrices, join_sides
-from wgstokes.lift.frame import LANES
+from wgstokes.lift.frame import LANES, lanes_of
 from wgstokes.lift.gaps import scale_parts
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.nodal import NodalBasis
+from wgstokes.lift.single import SingleCells
 from wgstokes.lift.symbols import Symbols
 from wgstokes.physics.density import Density
+from wgstokes.support.compiler import Library
 from wgstokes.support.operators import LocalMap
 from wgstokes.support.parallel import anywhere, shared_errors
 from wgstokes.system.backflow import JetBrake
@@ -141,16 +144,30 @@ class ConvectiveTerm:
         slow = (curved | spaces.facets.across(curved)).reshape(-1, spaces.dim + 1).any(axis=1)
         self.slow = np.flatnonzero(slow)
         self.any_slow = anywhere(spaces.comm, slow)
-        masses = self.means * np.abs(spaces.cells.determinant)
-        radii = spaces.cells.straight.corners[:, :, 0]
-        upwind = discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1)
-        self.streams = self.all_streams = structs(masses * ~slow, *upwind, radii)
+        self.streams = self.all_streams = self.streams_of(~slow, float)
         if self.slow.size:
-            self.all_streams = structs(masses, *upwind, radii)
-        self.rules, sizes = _rules(discretisation.nodal.basis)
-        sizes = sizes | {"REVOLVED": int(coordinates.is_revolved)}
-        with shared_errors(spaces.comm):
-            self.kernels = discretisation.jumps.frame.compile("lift/convection.c", float, **sizes)
+            self.all_streams = self.streams_of(1.0, float)
+        self.kernels, self.rules = self._kernels_in(float)
+
+    def streams_of(self, factors: np.ndarray | float, real: type) -> np.ndarray:
+        """The array of `Stream`, with factors on the cells' densities."""
+        spaces = self.discretisation.spaces
+        masses = factors * self.means * np.abs(spaces.cells.determinant)
+        upwind = self.discretisation.boundary.upwind[spaces.sorted_sides].transpose(2, 0, 1)
+        return structs(masses, *upwind, spaces.cells.straight.corners[:, :, 0], real=real)
+
+    @functools.cached_property
+    def single_kernels(self) -> tuple[Library, np.ndarray]:
+        """`kernels` and `rules` in single precision. Collective."""
+        return self._kernels_in(np.float32)
+
+    def _kernels_in(self, real: type) -> tuple[Library, np.ndarray]:
+        discretisation = self.discretisation
+        rules, sizes = _rules(discretisation.nodal.basis)
+        sizes = sizes | {"REVOLVED": int(discretisation.boundary.coordinates.is_revolved)}
+        with shared_errors(discretisation.comm):
+            kernels = discretisation.jumps.frame.compile("lift/convection.c", real, **sizes)
+        return kernels, rules.astype(real)
 
 
 class Convection:
@@ -276,6 +293,23 @@ class Convection:
         """Apply a linearisation to the nodal values that are loaded."""
         self._convect(exact, self._discretisation.nodal.values, everywhere)
 
+    def rounded(self, cells: SingleCells, divisor: float) -> Callable[[], None]:
+        """As `Linearised.add_roughly`, in single precision, and over a divisor."""
+        convective = self._convective
+        nodal = cells.nodal
+        count, _, tables, _, shapes = nodal.cells
+        spaces = self._spaces
+        size = np.abs(self._wind_dofs).max(initial=0) or 1.0
+        streams = convective.streams_of(size / divisor / cells.unit**spaces.dim, np.float32)
+        kernels, rules = convective.single_kernels
+        lanes = lanes_of(np.float32)
+        wind = aligned_zeros((count, *self._wind.shape[1:-1], lanes), np.float32)
+        summary = aligned_zeros((count, spaces.dim + 2, lanes), np.float32)
+        nodal.load((self._wind_dofs / size).astype(np.float32), moments=True)
+        kernels.call("freeze", count, tables, shapes, streams, nodal.values, wind, summary)
+        arguments = count, tables, rules, shapes, streams, wind, wind, False
+        return kernels.bind("convect", *arguments, nodal.values, nodal.forces)
+
     def _convect(self, exact: bool, u: np.ndarray | None, everywhere: bool = False) -> None:
         nodal = self._discretisation.nodal
         convective = self._convective
@@ -357,6 +391,10 @@ class Linearised:
     def add_roughly(self) -> None:
         """As `add_to_forces`, with the wind frozen, and with the slow cells taken as straight."""
         self._convection.add_to_forces(False, everywhere=True)
+
+    def rounded(self, cells: SingleCells, divisor: float) -> Callable[[], None]:
+        """As `Convection.rounded`."""
+        return self._convection.rounded(cells, divisor)
 
     def add_to_forces(self) -> None:
         """Apply it, on the fast cells, to the nodal values that are loaded. Collective."""
