@@ -1,5 +1,11 @@
 """Split steps against the coupled ones. Small meshes are made to count as large."""
 
+import collections
+import pickle
+import sys
+
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -294,3 +300,23 @@ def test_a_small_seepage_beside_a_large_flow(dim, bed):
         return np.array([problem.flux(plane(1, 0)) for _ in wg.TimeStepper(problem, 0.05).run(0.6)])
 
     assert difference(seepage("iterative"), seepage("direct")) < 0.01
+
+
+@pytest.mark.whole_on_any_ranks
+def test_a_step_makes_few_reductions_and_pickles_nothing():
+    problem = cavity(unit_mesh(2, 32), viscosity=1 / 400, f=lambda x: (x[1], 0 * x[0]))
+    stepper = wg.TimeStepper(problem, 0.08 / 32)
+    list(stepper.run(40 * stepper.dt))
+    calls = collections.Counter()
+    MPI.pickle.__init__(lambda *data: pickle.dumps(*data), pickle.loads)
+    sys.setprofile(
+        lambda frame, event, _: event == "call" and calls.update([frame.f_code.co_qualname])
+    )
+    try:
+        for _ in range(10):
+            stepper.step()
+    finally:
+        sys.setprofile(None)
+        MPI.pickle.__init__()
+    assert 100 < calls["_reduced"] + calls["summed"] <= 420
+    assert not any(name.startswith("test_a_step") for name in calls)
