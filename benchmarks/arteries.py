@@ -2,30 +2,31 @@
 
 usage: mpirun -n 2 python arteries.py MESH SCALE RE DT UNTIL [RTOL...]
 
-The mesh has the boundaries "inlet" and "outlet...". The inflow rises from rest as sin², and peaks
-at that Reynolds number at t = 0.16. wgstokes runs at k = 1, by default and with each rtol, and
-Taylor–Hood at its lowest degree, 2. That is unstable here unless its convection is skew-symmetric.
+The mesh has the boundaries "inlet" and "outlet...". The fluid starts at rest, under the inflow of
+the heartbeat's demo, scaled to peak at that Reynolds number. wgstokes runs at k = 1, by default and
+with each rtol. Taylor–Hood runs at its lowest degree, 2, and keeps its fastest stable variant.
 Times include the set-up, and are from one run each.
 """
 
 import sys
 from functools import partial
 
+from petsc4py import PETSc
+
 import numpy as np
 import peers_unsteady
 import ufl
 from convection import walls
-from harness import cases, inflow_at, integral, outlets_of, parabola, row, table, timed
+from harness import HERE, cases, inflow_at, integral, outlets_of, parabola, row, table, timed
 
 import wgstokes as wg
 
 VISCOSITY = cases.BLOOD.at_infinity / cases.BLOOD_DENSITY
-VARIANT = "skew:bjacobi:1e-4"
+VARIANTS = "implicit:jacobi:1e-4", "skew:jacobi:1e-4", "skew:bjacobi:1e-4"
 scale, reynolds, dt, until, *rtols = map(float, sys.argv[2:])
 vessel = wg.read_mesh(sys.argv[1], scale=scale)
-times = np.linspace(0, 0.8, 101)
-shape = np.sin(np.pi * np.minimum(times / 0.32, 1)) ** 2
-inflow = wg.Waveform(times, inflow_at(vessel, reynolds) * shape, period=0.8)
+beat = wg.Waveform(HERE.parent / "demos" / "heartbeat_inflow.csv")
+inflow = beat * (inflow_at(vessel, reynolds) / max(map(beat, np.linspace(0, beat.period, 101))))
 
 
 def ours(rtol, until=until):
@@ -35,7 +36,8 @@ def ours(rtol, until=until):
     return problem.u, np.mean(iterations)
 
 
-def theirs(until=until, variant=VARIANT):
+def theirs(variant, until=until):
+    """None if it blows up."""
     ends = [vessel.facet_tags.find(vessel.physical_groups[name].tag) for name in outlets_of(vessel)]
     given = np.setdiff1d(walls(vessel.mesh), np.concatenate(ends)).astype(np.int32)
     peer = peers_unsteady.PressureCorrection(vessel.mesh, 2, VISCOSITY, dt, given, ends, variant)
@@ -43,7 +45,10 @@ def theirs(until=until, variant=VARIANT):
     for step in range(1, round(until / dt) + 1):
         for part, values in zip(peer.given, profile, strict=True):
             part.x.array[:] = inflow(step * dt) * values
-        peer.step([0] * len(ends))
+        try:
+            peer.step([0] * len(ends))
+        except PETSc.Error:
+            return None
     return peer.u
 
 
@@ -54,11 +59,13 @@ def distance(u, reference):
 
 if __name__ == "__main__":
     ours(None, 3 * dt)  # compiles
-    theirs(dt)
+    [theirs(variant, dt) for variant in VARIANTS]
     table("solver", "seconds", "over Taylor–Hood's", "iterations in a step", "u off the default's")
     seconds, (default, iterations) = timed(partial(ours, None))
-    reference, u = timed(theirs)
-    row("Taylor–Hood", reference, "", "", distance(u, default))
+    runs = [(*timed(partial(theirs, variant)), variant) for variant in VARIANTS]
+    stable = [run for run in runs if run[1] is not None and distance(run[1], default) < 1]
+    reference, u, variant = min(stable, key=lambda run: run[0])
+    row(f"Taylor–Hood, {variant}", reference, "", "", distance(u, default))
     row("default", seconds, seconds / reference, iterations, "")
     for rtol in rtols:
         seconds, (u, iterations) = timed(partial(ours, rtol))

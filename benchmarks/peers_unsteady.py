@@ -41,7 +41,8 @@ class PressureCorrection:
 
     All linear terms are assembled once. Convection is "explicit", or "implicit" with an
     extrapolated wind; a `viscosity` that is a function of the velocity needs the second. "skew" is
-    that in the form which adds no energy, for flows that the mesh does not resolve.
+    that in the form which adds no energy, nor at an outlet, for flows that the mesh does not
+    resolve.
 
     Args:
         mesh, k, viscosity, dt: As usual; the density is one.
@@ -70,6 +71,7 @@ class PressureCorrection:
         self.varying = dot(wind, grad(u)) * v * dx
         if self.convection == "skew":
             self.varying += div(wind) / 2 * u * v * dx
+            self.varying -= ufl.min_value(dot(wind, ufl.FacetNormal(mesh)), 0) / 2 * u * v * ufl.ds
         self.K = self.rate * self.M
         if callable(viscosity):
             self.varying += viscosity(wind) * inner(grad(u), grad(v)) * dx(degree=3 * k - 1)
@@ -90,7 +92,7 @@ class PressureCorrection:
             self.pinned.setDiagonal(diagonal)
 
         common = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_initial_guess_nonzero": True}
-        kind = {"ksp_type": "cg" if self.convection == "explicit" else "gmres"}
+        kind = {"ksp_type": "cg" if self.convection == "explicit" else "gmres", "ksp_max_it": 1000}
         inverse = MULTIGRID.get(preconditioner, {"pc_type": preconditioner})
         self.momentum = krylov(self.A, "momentum_", common | kind | inverse)
         self.poisson = krylov(self.pinned, "poisson_", common | MULTIGRID["boomeramg-light"])

@@ -143,3 +143,9 @@ def test_a_further_solve_is_pressure_robust(dim, method):
     stir.value = 0
     problem.solve()
     assert problem.errors(0, 0).velocity_l2 < 1e-14
+
+
+@pytest.mark.long
+def test_a_wide_cross_section_of_needles():
+    """It has 321 vertices. In pieces it would take twice the iterations."""
+    assert iterations(layered.pipe(32, 2, aspect=30, stretch=10), degree=1) <= 95

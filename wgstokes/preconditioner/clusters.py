@@ -12,7 +12,9 @@ from wgstokes.geometry.cells import Cells
 from wgstokes.support.parallel import Router, anywhere, fetched, global_indices, owners, total
 
 _SHORT = 0.3  # of a cell's longest edge; at 0.45 few iterations are saved, and each costs more
-_MOST_VERTICES = 200  # a pipe's cross-section must stay whole, but a sheet's factors grow as n^1.5
+# A pipe's cross-section must stay whole. But a sheet's factors grow as n^1.5, and at about this
+# size they cost what they save.
+_MOST_VERTICES = 1000
 # Where resistance outweighs viscosity, the pressure gains from small clusters along fairly short
 # edges too. Anywhere else they would double the iterations.
 _FAIRLY_SHORT, _FEW_VERTICES = 0.55, 60
