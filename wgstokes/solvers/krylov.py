@@ -17,6 +17,9 @@ from wgstokes.system.block_system import BlockSystem
 PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 
 _LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
+# A run that has gained this factor in so many iterations loses nothing by a restart. That spares the
+# next ten vectors, or pairs of them, which PETSc's GMRES would allocate at once.
+_QUICK_GAIN, _SHORT_BASIS = 1e-4, 15
 _WIND_DRIFT = 0.25  # the rms change in the wind, or in a tensor, that a preconditioner bears
 
 
@@ -52,6 +55,19 @@ class _Weighted:
         self.system.nullspace.project_solution(x.array_w)
 
 
+class _EarlyEnd:
+    """Ends a run that converges quickly before its basis grows long."""
+
+    def __init__(self) -> None:
+        self.gain = 0.0
+        self._first = 0.0
+
+    def test(self, _: PETSc.KSP, iteration: int, norm: float) -> bool:
+        if not iteration:
+            self._first = norm
+        return iteration == _SHORT_BASIS and norm < self.gain * self._first
+
+
 class Krylov:
     """The KSP iterates on the weighted system, but `ksp.solve` takes and gives plain vectors.
 
@@ -73,6 +89,7 @@ class Krylov:
         self._kind, self._fields, coefficients = _signature(system)
         self._reuse = Reuse(comm, method.SET_UP, coefficients, method.DRIFT)
         self.borrowed = False
+        self._early = _EarlyEnd()
 
         self.ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(options.prefix)
@@ -90,6 +107,7 @@ class Krylov:
             database = PETSc.Options(options.prefix)
             ksp.setTolerances(database.getReal("ksp_rtol"), max_it=database.getInt("ksp_max_it"))
             ksp.setFromOptions()
+            ksp.addConvergenceTest(self._early.test)
             if mirrored is not None:
                 weighted.weights = mirrored._weighted.weights
                 self.borrowed = True
@@ -119,8 +137,13 @@ class Krylov:
         self.borrowed = True
         return True
 
-    def reduce(self, residual: PETSc.Vec, step: PETSc.Vec, factor: float, most: int) -> list[float]:
-        """Seek a step that reduces a residual by a factor, and return the residual's history."""
+    def reduce(
+        self, residual: PETSc.Vec, step: PETSc.Vec, factor: float, most: int, in_part: bool
+    ) -> list[float]:
+        """Seek a step that reduces a residual by a factor, and return the residual's history.
+
+        With `in_part` it may stop early to save memory, for a caller that will then go on.
+        """
         ksp = self.ksp
         tolerances = self.ksp.getTolerances()
         if self.borrowed:
@@ -128,10 +151,12 @@ class Krylov:
         ksp.setTolerances(rtol=factor, atol=0.0, max_it=most)
         ksp.setConvergenceHistory(min(most, _LONGEST_HISTORY) + 2, reset=True)
         step.zeroEntries()
+        self._early.gain = _QUICK_GAIN if in_part else 0.0
         try:
             ksp.solve(residual, step)
         finally:
             ksp.setTolerances(*tolerances)
+            self._early.gain = 0.0
         history = ksp.getConvergenceHistory().tolist()
         self._reuse.note(history, ksp.its, self.borrowed)
         return history

@@ -210,7 +210,7 @@ class LinearSolver:
             left = self.krylov_for(system).ksp.max_it - (self.iterations - first)
             if now.has_stalled(before) or left <= 0:
                 raise self._failure(now, self.iterations - first)
-            self.reduce(system, residual, step, now.reduction(), left)
+            self.reduce(system, residual, step, now.reduction(), left, in_part=True)
             x.axpy(1.0, step)
             before = now
             now = check()
@@ -243,12 +243,13 @@ class LinearSolver:
         step: PETSc.Vec,
         factor: float,
         most: int = 0,
+        in_part: bool = False,
     ) -> bool:
-        """Seek a step that reduces a residual by a factor, and say whether it was found."""
+        """As `Krylov.reduce`, but it says whether the step was found."""
 
         def run(limit: int) -> bool:
             krylov = self.krylov_for(system)
-            self.residuals += krylov.reduce(residual, step, factor, limit)
+            self.residuals += krylov.reduce(residual, step, factor, limit, in_part)
             self.iterations += krylov.ksp.its
             return bool(krylov.ksp.is_converged)
 
