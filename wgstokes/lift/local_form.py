@@ -35,12 +35,15 @@ void tabulate(long count, long out_size, double *out, long data_size, const doub
 _OPTIONS = {name: option[1] for name, option in ffcx.options.FFCX_DEFAULT_OPTIONS.items()}
 _OPTIONS |= {"table_rtol": 1e-14, "table_atol": 1e-14}
 
+# Most of a form's loops are sums, which a compiler vectorises only if it may reorder them.
+_VECTORISED = "-ftree-vectorize -fassociative-math -fno-signed-zeros -fno-trapping-math"
+
 _symbols = functools.cache(Symbols)
 
 
 def _flags() -> list[str]:
     """On a few cells, as in the tests, optimising a form takes longer than it saves."""
-    return os.environ.get("WGSTOKES_FORM_FLAGS", "-ftree-vectorize").split()
+    return os.environ.get("WGSTOKES_FORM_FLAGS", _VECTORISED).split()
 
 
 class LocalForm:
