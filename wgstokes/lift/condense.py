@@ -28,6 +28,7 @@ class CellMatrices:
 
     cells: np.ndarray
     matrices: np.ndarray
+    is_symmetric: bool = False
 
 
 @LocalForm
@@ -122,13 +123,14 @@ def viscous_matrices(
             values = {"material": tangent.factor[group], "direction": tangent.direction[group]}
             stress += _tangent.on_cells(spaces, group, **values) @ gradients
         np.matmul(gradients.mT, stress, out=matrices[start : start + step])
-    return CellMatrices(cells, matrices)
+    return CellMatrices(cells, matrices, is_symmetric=True)
 
 
 def resistance_matrices(spaces: Spaces, resistance: np.ndarray, cells: np.ndarray) -> CellMatrices:
     """(σu, v) on cells."""
     values = at_points(spaces, resistance[cells])
-    return CellMatrices(cells, _resistance.on_cells(spaces, cells, material=values))
+    matrices = _resistance.on_cells(spaces, cells, material=values)
+    return CellMatrices(cells, matrices, is_symmetric=True)
 
 
 def tensor_matrices(spaces: Spaces, material: Material, cells: np.ndarray) -> CellMatrices:

@@ -12,6 +12,7 @@ from ufl import TestFunction, TrialFunction
 
 from wgstokes.geometry.spaces import Spaces
 from wgstokes.lift.batches import aligned_zeros, members, structs
+from wgstokes.lift.condense import CellMatrices
 from wgstokes.lift.frame import LANES, frame_of
 from wgstokes.lift.local_form import LocalForm
 from wgstokes.lift.symbols import Symbols
@@ -107,10 +108,14 @@ class Jumps:
         indices = np.hstack([self.spaces.velocity_dofs[cells], *places]).astype(np.intc, order="C")
         return len(cells), indices, np.ascontiguousarray(matrices)
 
-    def dense_term(self, cells: np.ndarray, matrices: np.ndarray) -> LocalMap:
-        """Applies `CellMatrices` to the loaded x, adding to y and to the forces on the jumps."""
-        arguments = *self._dense(cells, matrices), *matrices.shape[1:], self.traces, self.fluxes
-        return self.kernels.bind("dense_term", *arguments)
+    def dense_term(self, term: CellMatrices) -> LocalMap:
+        """Applies the matrices to the loaded x, adding to y and to the forces on the jumps."""
+        _, rows, columns = term.matrices.shape
+        entries = term.matrices.reshape(len(term.cells), rows * columns)
+        if term.is_symmetric:  # reading the entries limits the speed
+            entries = entries.take(np.flatnonzero(np.tri(rows, dtype=bool)), axis=1)
+        arguments = *self._dense(term.cells, entries), rows, columns, term.is_symmetric
+        return self.kernels.bind("dense_term", *arguments, self.traces, self.fluxes)
 
     @functools.cached_property
     def _curved_passes(self) -> list[LocalMap]:

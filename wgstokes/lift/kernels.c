@@ -366,18 +366,38 @@ void dense_traces(long cells, const Dense *cell, const real (*matrix)[SIDES][TRA
   }
 }
 
+/* image = Mz, for the lower triangle of a symmetric M, row by row. */
+INLINE void symmetric_product(long size, const real *row, const real *z, real *image)
+{
+  for (long i = 0; i < size; row += ++i) {
+    lanes sums = {0};
+    real sum = row[i] * z[i];
+    long j = 0;
+    for (; j + LANES <= i; j += LANES) {
+      sums += *(lanes *)(row + j) * *(lanes *)(z + j);
+      *(lanes *)(image + j) += z[i] * *(lanes *)(row + j);
+    }
+    for (; j < i; j++) sum += row[j] * z[j], image[j] += z[i] * row[j];
+    EACH(l, LANES) sum += sums[l];
+    image[i] = sum;
+  }
+}
+
 /* Rows and columns beyond the dofs stand for the jumps. */
 void dense_term(long cells, const Dense *cell, const real *matrix, long rows, long columns,
-                const real *trace, real *flux, const real *x, real *y)
+                long symmetric, const real *trace, real *flux, const real *x, real *y)
 {
   for (const Dense *c = cell; c < cell + cells; c++) {
-    real z[DOFS + SIDES * TRACE];
+    real z[DOFS + SIDES * TRACE], image[DOFS + SIDES * TRACE];
     FOR(j, DOFS) z[j] = x[c->dofs[j]];
     if (columns > DOFS) FOR(f, SIDES) FOR(i, TRACE)
       z[DOFS + f * TRACE + i] = trace[c->partner[f] + i * LANES] - trace[c->own[f] + i * LANES];
-    FOR(i, DOFS) y[c->dofs[i]] += inner_product(columns, matrix, z), matrix += columns;
+    if (symmetric) symmetric_product(rows, matrix, z, image);
+    else for (long i = 0; i < rows; i++) image[i] = inner_product(columns, matrix + i * columns, z);
+    matrix += symmetric ? rows * (rows + 1) / 2 : rows * columns;
+    FOR(i, DOFS) y[c->dofs[i]] += image[i];
     if (rows > DOFS) FOR(f, SIDES) FOR(i, TRACE)
-      flux[c->own[f] + i * LANES] += inner_product(columns, matrix, z), matrix += columns;
+      flux[c->own[f] + i * LANES] += image[DOFS + f * TRACE + i];
   }
 }
 

@@ -21,7 +21,7 @@ class Mass:
         curved = np.flatnonzero(spaces.cells.curved)
         with shared_errors(spaces.comm):
             term = resistance_matrices(spaces, ones, curved) if curved.size else None
-        self._add_curved = jumps.dense_term(term.cells, term.matrices) if term else None
+        self._add_curved = jumps.dense_term(term) if term else None
 
     def add(self, x: np.ndarray, y: np.ndarray) -> None:
         """Add the image of x to y. Both include ghosts; those of x must be current."""

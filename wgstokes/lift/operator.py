@@ -82,7 +82,7 @@ class VelocityOperator:
         if not terms and self.means.impedance is None:
             return self.packed_means, []
         packed = self._nodal.pack(replace(self.means, drag=0 * self.means.drag, impedance=None))
-        return packed, [self.jumps.dense_term(term.cells, term.matrices) for term in terms]
+        return packed, [self.jumps.dense_term(term) for term in terms]
 
     @functools.cached_property
     def _general_terms(self) -> tuple[Callable[[], None], list[LocalMap]]:
@@ -97,7 +97,7 @@ class VelocityOperator:
         curved = np.flatnonzero(cells.curved)
         with shared_errors(cells.comm):
             terms = self.matrices_on(curved, curved if self._is_plain else cells.all)
-        return stresses, [jumps.dense_term(term.cells, term.matrices) for term in terms]
+        return stresses, [jumps.dense_term(term) for term in terms]
 
     @property
     def _is_plain(self) -> bool:

@@ -17,7 +17,7 @@ from wgstokes.system.block_system import BlockSystem
 PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 
 _LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
-# A run that has gained this factor in so many iterations loses nothing by a restart. That spares the
+# A run that has gained this factor in so many iterations loses nothing by a restart. It spares the
 # next ten vectors, or pairs of them, which PETSc's GMRES would allocate at once.
 _QUICK_GAIN, _SHORT_BASIS = 1e-4, 15
 _WIND_DRIFT = 0.25  # the rms change in the wind, or in a tensor, that a preconditioner bears

@@ -377,11 +377,11 @@ class Linearised:
         self._cells = convective.discretisation.spaces.cells
         jumps = convective.discretisation.jumps
         self._further = [self._oriented(term) for term in convection.further_matrices(exact)]
-        self.on_dofs = [jumps.dense_term(term.cells, term.matrices) for term in self._further]
+        self.on_dofs = [jumps.dense_term(term) for term in self._further]
         self.dense: list[LocalMap] = []
         if convective.any_slow:
             term = self.matrices_on(convective.slow)
-            self.dense.append(jumps.dense_term(term.cells, term.matrices))
+            self.dense.append(jumps.dense_term(term))
         self.wind = (-1 if transposed else 1) * convection.wind()
 
     def frozen(self) -> "Linearised":
