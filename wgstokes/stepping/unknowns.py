@@ -1,4 +1,8 @@
-"""BDF2 for a scalar or a user's unknown. Its first step is one of backward Euler."""
+"""BDF2 for a scalar or a user's unknown. Its first step is one of backward Euler.
+
+The flow's start-up invents a level before the first, to spare a second preconditioner. Here that
+extrapolation could take a concentration out of its bounds, and a set-up costs little.
+"""
 
 from typing import Any
 
