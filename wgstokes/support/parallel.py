@@ -119,7 +119,8 @@ def anywhere(comm: MPI.Comm, flags: np.ndarray | np.bool_ | bool) -> bool:
 
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """The sum of all ranks' arrays. `comm.allreduce` would pickle them."""
-    buffer = np.array(values, dtype=np.int64 if values.dtype.kind in "biu" else float, order="C")
+    widest = np.int64 if values.dtype.kind in "biu" else np.result_type(values, float)
+    buffer = np.array(values, dtype=widest, order="C")
     comm.Allreduce(MPI.IN_PLACE, buffer, MPI.SUM)
     return buffer
 
