@@ -16,6 +16,7 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags
 from wgstokes.io.meshes.clean import CleanMesh, geometry_element
 from wgstokes.io.meshes.partition import cell_partitioner
 from wgstokes.io.meshes.raw import group_rows
+from wgstokes.support.parallel import largest
 
 
 class GroupTags(MeshTags):
@@ -74,7 +75,7 @@ def _tags(mesh: Mesh, vertices: np.ndarray, tags: np.ndarray, origin: str) -> Gr
     mesh.topology.create_connectivity(dim, 0)
     entities = [np.zeros(0, dtype=np.int32)]
     values = [np.zeros(0, dtype=np.int32)]
-    for number in range(mesh.comm.allreduce(layer.max(initial=-1), MPI.MAX) + 1):
+    for number in range(int(largest(mesh.comm, layer + 1))):
         rows = order[layer == number]
         found, tagged = distribute_entity_data(
             mesh, dim, vertices[rows], tags[rows].astype(np.int32)
