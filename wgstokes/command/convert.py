@@ -28,15 +28,15 @@ def convert(domain: MeshData, path: Path) -> None:
             file.write_mesh(mesh)
             for name in ("facet_tags", "cell_tags"):
                 for tags in _grids(mesh, getattr(domain, name), name):
-                    file.write_meshtags(tags, _geometry_for_tags(mesh))
+                    file.write_meshtags(tags, _geometry_for_tags(mesh, tags.dim))
             file.write_information("physical_groups", json.dumps(names))
         on_root(mesh.comm, lambda: new.with_suffix(".h5").replace(heavy))
 
 
-def _geometry_for_tags(mesh: Mesh) -> Geometry:
-    """XDMF has no cubic edges, so there the tags list only vertices."""
+def _geometry_for_tags(mesh: Mesh, dim: int) -> Geometry:
+    """XDMF has no cubic edges, so their tags list only vertices."""
     geometry = mesh.geometry
-    if (mesh.topology.dim, geometry.cmaps[0].degree) != (2, 3):
+    if (dim, geometry.cmaps[0].degree) != (1, 3):
         return geometry
     linear = coordinate_element(CellType.triangle, 1)._cpp_object
     vertices = geometry.dofmaps[0][:, :3].copy()
