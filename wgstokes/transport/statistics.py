@@ -22,6 +22,7 @@ from wgstokes.support.arguments import positive_number, real_number, warn, whole
 from wgstokes.support.attributes import WarnsOfTypos
 from wgstokes.support.parallel import anywhere, largest
 
+_SQUARES_NOISE = 1e-14  # of a cell's greatest: a checkpoint's round-off, which a root would magnify
 _ROUND_OFF = 1e-9  # of a step: a part of it after `start` that does not count
 _NOTABLE = 1e-3  # of the velocity: a change that any field of the flow should follow
 _NO_STRESS = 1e-12  # of the greatest TAWSS; a mean stress below that counts as this much
@@ -123,7 +124,8 @@ class Average(_Statistics):
     def rms(self) -> fem.Function:
         """The root of the mean square of each component, the mean included."""
         squares = np.split(self._carried.means(), 2, axis=2)[1]
-        return self._carried.function(np.sqrt(squares.clip(0)), "rms")
+        noise = _SQUARES_NOISE * squares.max(axis=1, keepdims=True)
+        return self._carried.function(np.sqrt(np.where(squares > noise, squares, 0)), "rms")
 
 
 class TimeIntegral(Carried):
