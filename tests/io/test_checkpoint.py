@@ -206,8 +206,7 @@ _, stepper = start(2)
 stepper.step()
 stepper.save(sys.argv[1])
 stepper.step()
-write = zipfile.ZipFile.write
-zipfile.ZipFile.write = lambda *a: (write(*a), os.kill(os.getpid(), signal.SIGKILL))
+zipfile.ZipFile.close = lambda _: os.kill(os.getpid(), signal.SIGKILL)
 stepper.save(sys.argv[1])
 """
 
