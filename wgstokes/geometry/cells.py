@@ -20,6 +20,7 @@ from wgstokes.support.parallel import (
     largest,
     private_copy,
     shared_errors,
+    smallest,
     total,
 )
 
@@ -66,7 +67,7 @@ class Cells:
     Attributes:
         skeleton, rows: The mesh that numbers vertices, facets and dofs, and each cell's row in it.
         vertex_map: The index map of its vertices.
-        greatest_count: The most cells on any rank.
+        least_count, greatest_count: The fewest and the most cells on any rank.
         coordinates, version: Those of the mesh, and the number of times that it has been moved.
         node_numbers: (cells, nodes), their rows for each cell.
         nodes: (cells, nodes, 3), the coordinates that define each cell's map.
@@ -90,6 +91,7 @@ class Cells:
         self.skeleton, self.rows = glued or (mesh, self.all)
         self.vertex_map = self.skeleton.topology.index_map(0)
         self.node_numbers = mesh.geometry.dofmaps[0][: self.count]
+        self.least_count = int(smallest(self.comm, np.array([float(self.count)])))
         self.greatest_count = int(largest(self.comm, np.array(self.count)))
         self.version = 0
         self.element = mesh.ufl_domain().ufl_coordinate_element()

@@ -150,14 +150,15 @@ class Field:
             self._expression(points) if uniform is None and isinstance(self._value, Expr) else None
         )
 
+        groups = 1 + cells.greatest_count * len(points) // _POINTS_AT_ONCE
+
         def evaluate(group: np.ndarray) -> np.ndarray:
             if uniform is not None:
                 return np.broadcast_to(uniform, (len(group), len(points), *self.shape))
             if expression is not None:
                 return self.finite(expression.eval(cells.mesh, group))
-            return self._call(cells.positions(points, group))
+            return self._call(cells.positions(points, group), cells.least_count >= groups)
 
-        groups = 1 + cells.greatest_count * len(points) // _POINTS_AT_ONCE
         results = []
         for group in np.array_split(np.arange(cells.count, dtype=np.int32), groups):
             with shared_errors(cells.comm):
@@ -287,10 +288,12 @@ class Field:
             self._expressions[key] = fem.Expression(anchored, points, comm=self._cells.comm)
         return self._expressions[key]
 
-    def _call(self, x: np.ndarray) -> np.ndarray:
+    def _call(self, x: np.ndarray, all_have_points: bool = False) -> np.ndarray:
         """Evaluate a callable at x, (3, n, q). Every rank calls it, as it may be collective."""
         wanted = x[0].size
-        points = or_borrowed(self._cells.comm, x.reshape(3, -1))
+        points = x.reshape(3, -1)
+        if not all_have_points:
+            points = or_borrowed(self._cells.comm, points)
         count = points.shape[1]
         values = np.empty((count, int(np.prod(self.shape))))
         if count:
