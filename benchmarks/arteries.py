@@ -2,10 +2,10 @@
 
 usage: mpirun -n 2 python arteries.py MESH SCALE RE DT UNTIL [RTOL...]
 
-The mesh has the boundaries "inlet" and "outlet...". The fluid starts at rest, under the inflow of
-the heartbeat's demo, scaled to peak at that Reynolds number. wgstokes runs at k = 1, by default and
-with each rtol. Taylor–Hood runs at its lowest degree, 2, and keeps its fastest stable variant.
-Times include the set-up, and are from one run each.
+The mesh has the boundaries "inlet" and "outlet...". The inflow rises from rest as sin², and peaks
+at that Reynolds number at t = 0.16. wgstokes runs at k = 1, by default and with each rtol.
+Taylor–Hood runs at its lowest degree, 2, and keeps its fastest stable variant. If none is stable,
+its step is halved. Times include the set-up, and are from one run each.
 """
 
 import sys
@@ -17,7 +17,7 @@ import numpy as np
 import peers_unsteady
 import ufl
 from convection import walls
-from harness import HERE, cases, inflow_at, integral, outlets_of, parabola, row, table, timed
+from harness import cases, inflow_at, integral, outlets_of, parabola, row, table, timed
 
 import wgstokes as wg
 
@@ -25,8 +25,9 @@ VISCOSITY = cases.BLOOD.at_infinity / cases.BLOOD_DENSITY
 VARIANTS = "implicit:jacobi:1e-4", "skew:jacobi:1e-4", "skew:bjacobi:1e-4"
 scale, reynolds, dt, until, *rtols = map(float, sys.argv[2:])
 vessel = wg.read_mesh(sys.argv[1], scale=scale)
-beat = wg.Waveform(HERE.parent / "demos" / "heartbeat_inflow.csv")
-inflow = beat * (inflow_at(vessel, reynolds) / max(map(beat, np.linspace(0, beat.period, 101))))
+times = np.linspace(0, 0.8, 101)
+shape = np.sin(np.pi * np.minimum(times / 0.32, 1)) ** 2
+inflow = wg.Waveform(times, inflow_at(vessel, reynolds) * shape, period=0.8)
 
 
 def ours(rtol, until=until):
@@ -36,7 +37,7 @@ def ours(rtol, until=until):
     return problem.u, np.mean(iterations)
 
 
-def theirs(variant, until=until):
+def theirs(variant, dt, until=until):
     """None if it blows up."""
     ends = [vessel.facet_tags.find(vessel.physical_groups[name].tag) for name in outlets_of(vessel)]
     given = np.setdiff1d(walls(vessel.mesh), np.concatenate(ends)).astype(np.int32)
@@ -57,15 +58,25 @@ def distance(u, reference):
     return (squares[0] / squares[1]) ** 0.5
 
 
+def best_of_theirs(ours, dt):
+    """The seconds, the velocity, the variant and the step."""
+    stable = []
+    for variant in VARIANTS:
+        seconds, u = timed(partial(theirs, variant, dt))
+        if u is not None and distance(u, ours) < 1:
+            stable.append((seconds, u, variant, dt))
+        else:
+            row(f"Taylor–Hood, {variant}, dt = {dt}", f"blows up after {seconds:.3g}", "", "", "")
+    return min(stable, key=lambda run: run[0]) if stable else best_of_theirs(ours, dt / 2)
+
+
 if __name__ == "__main__":
     ours(None, 3 * dt)  # compiles
-    [theirs(variant, dt) for variant in VARIANTS]
+    [theirs(variant, dt, dt) for variant in VARIANTS]
     table("solver", "seconds", "over Taylor–Hood's", "iterations in a step", "u off the default's")
     seconds, (default, iterations) = timed(partial(ours, None))
-    runs = [(*timed(partial(theirs, variant)), variant) for variant in VARIANTS]
-    stable = [run for run in runs if run[1] is not None and distance(run[1], default) < 1]
-    reference, u, variant = min(stable, key=lambda run: run[0])
-    row(f"Taylor–Hood, {variant}", reference, "", "", distance(u, default))
+    reference, u, variant, step = best_of_theirs(default, dt)
+    row(f"Taylor–Hood, {variant}, dt = {step}", reference, "", "", distance(u, default))
     row("default", seconds, seconds / reference, iterations, "")
     for rtol in rtols:
         seconds, (u, iterations) = timed(partial(ours, rtol))

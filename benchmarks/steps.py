@@ -1,6 +1,6 @@
 """Time steps beside their peers, on two cores: python steps.py [--ngsolve PYTHON] [TASK...].
 
-The tasks are "cavity", "errors", "scaling", "memory", and the files of vessels. Each starts its own
+The tasks are "cavity", "scaling", "memory", and the files of vessels. Each starts its own
 mpirun. Times include the set-up, and are medians of three in which the solvers take turns.
 
 - The cavity is that of convection.py, for 100 steps of 0.08 h from rest.
@@ -22,7 +22,6 @@ import peers_unsteady
 from convection import VISCOSITY, cavity, lid, walls
 from dolfinx import fem
 from harness import (
-    COLOURS,
     HERE,
     comm,
     in_turns,
@@ -36,7 +35,6 @@ from harness import (
     timed,
     unit_mesh,
 )
-from matplotlib.figure import Figure
 
 import wgstokes as wg
 
@@ -66,13 +64,13 @@ def best_variant(solve, schemes, points):
     return min(seconds, key=seconds.get)
 
 
-def our_cavity(mesh, dt, steps=STEPS, degree=2):
-    stepper = wg.TimeStepper(cavity(mesh, degree), dt)
+def our_cavity(mesh, dt, steps=STEPS, degree=2, rtol=None):
+    stepper = wg.TimeStepper(cavity(mesh, degree, rtol=rtol), dt)
     return [stepper.step() for _ in range(steps)][-1][0]
 
 
-def their_cavity(mesh, variant, dt, steps=STEPS):
-    peer = peers_unsteady.PressureCorrection(mesh, 2, VISCOSITY, dt, walls(mesh), [], variant)
+def their_cavity(mesh, variant, dt, steps=STEPS, degree=2):
+    peer = peers_unsteady.PressureCorrection(mesh, degree, VISCOSITY, dt, walls(mesh), [], variant)
     peer.given[0].interpolate(lambda x: lid(mesh.geometry.dim)(x) * np.isclose(x[1], 1))
     for _ in range(steps):
         peer.step()
@@ -116,54 +114,6 @@ def time_vessel(path):
     solvers = [partial(ours, degree=1), partial(ours, degree=2), partial(theirs, variant=variant)]
     in_turns(solvers[:2], lambda: vessel, 1)  # compiles
     return [*in_turns(solvers, lambda: wg.read_mesh(path)), variant]
-
-
-def lattice(x, t=0.0):
-    """A lattice of vortices at Re = 1e5. Its convection is all gradient, and it only decays."""
-    (s, c), (S, C) = ((np.sin(2 * np.pi * a), np.cos(2 * np.pi * a)) for a in x[:2])
-    return np.array([s * S, c * C]) * np.exp(-8e-5 * np.pi**2 * t)
-
-
-def our_vortex(mesh, dt, steps):
-    time = fem.Constant(mesh, 0.0)
-    bcs = [wg.Velocity(lambda x: lattice(x, float(time)))]
-    problem = wg.NavierStokesProblem(mesh, viscosity=1e-5, bcs=bcs)
-    list(wg.TimeStepper(problem, dt, initial=lattice, time=time).run(steps * dt))
-    return problem.u
-
-
-def their_vortex(mesh, variant, dt, steps):
-    peer = peers_unsteady.PressureCorrection(mesh, 2, 1e-5, dt, walls(mesh), [], variant)
-    peer.p.interpolate(lambda x: (np.cos(4 * np.pi * x[0]) - np.cos(4 * np.pi * x[1])) / 4)
-    for i in range(2):
-        for part, t in [(peer.parts, 0), (peer.before, -dt), (peer.given, 0)]:
-            part[i].interpolate(lambda x, i=i, t=t: lattice(x, t)[i])
-    for _ in range(steps):
-        for part in peer.given:
-            part.x.array[:] *= np.exp(-8e-5 * np.pi**2 * dt)
-        peer.step()
-    return peer.u
-
-
-def errors():
-    """Rows of a case, a solver, n, seconds and the relative error at 400 points."""
-    points, rows = PROBES[:, :2], []
-    finest = probed(our_cavity(unit_mesh(2, 64), STEP / 256, 640, degree=4), points)
-    for case, ours, theirs, step, until, exact in [
-        ("cavity, until t = 0.2", our_cavity, their_cavity, STEP, 0.2, finest),
-        ("vortices, until t = 0.5", our_vortex, their_vortex, 0.04, 0.5, lattice(points.T, 0.5).T),
-    ]:
-        ours(unit_mesh(2, 32), step / 32, 3)  # compiles
-        for n in (16, 32, 64):
-            run = {"dt": step / n, "steps": round(until * n / step)}
-            variant = best_variant(partial(theirs, unit_mesh(2, n), **run), EXPLICIT[:1], points)
-            for name, solve in [
-                ("wgstokes", ours),
-                ("Taylor–Hood", partial(theirs, variant=variant)),
-            ]:
-                seconds, u = timed(partial(solve, unit_mesh(2, n), **run))
-                rows.append([case, name, n, seconds, distance(probed(u, points), exact)])
-    return rows
 
 
 def scaling(dim, n):
@@ -211,32 +161,14 @@ def report_cavity(ngsolve):
         row(f"{n}^{dim}", ours, ours / theirs, variant, *more)
 
 
-def report_errors(path):
-    rows, figure = in_parallel(errors), Figure(figsize=(8, 3.8), layout="constrained")
-    table("case", "solver", "n", "seconds", "error")
-    for cells in rows:
-        row(*cells)
-    for ax, case in zip(figure.subplots(1, 2), dict.fromkeys(r[0] for r in rows), strict=True):
-        for name in ("wgstokes", "Taylor–Hood"):
-            points = np.array([r[3:] for r in rows if r[:2] == [case, name]])
-            ax.loglog(*points.T, "o-", color=COLOURS[name], label=name)
-        ax.set(xlabel="seconds", ylabel="relative error at 400 points", title=case)
-        ax.xaxis.set_minor_formatter("")
-    ax.legend()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ngsolve", help="a Python that has it")
-    parser.add_argument("tasks", nargs="*", default=["cavity", "errors", "scaling", "memory"])
+    parser.add_argument("tasks", nargs="*", default=["cavity", "scaling", "memory"])
     arguments = parser.parse_args()
     for task in arguments.tasks:
         if task == "cavity":
             report_cavity(arguments.ngsolve)
-        elif task == "errors":
-            report_errors(Path("results/steps.png"))
         elif task == "scaling":
             table("meshes", "ns for each unknown and step", "at ten times the cells", "ratio")
             for dim, sizes in [(2, (64, 202)), (3, (10, 22))]:
@@ -257,5 +189,5 @@ def main():
 
 if sys.argv[1:2] == ["--call"]:
     say(json.dumps(globals()[sys.argv[2]](*sys.argv[3:])))
-else:
+elif __name__ == "__main__":
     main()
