@@ -51,13 +51,17 @@ table("mesh", *VARIANTS)
 for name, mesh in meshes.items():
     row(name, *(stirred(mesh, **options) for options in VARIANTS.values()))
 
-table("slab of 0.1 by 0.6 between slip planes, one cell thick", "k = 1", "k = 2")
-for depth in (0.01, 1.0):
-    mesh = create_box(comm, [[0, 0, 0], [0.1, 0.6, depth]], [10, 20, 1])
-    bcs = [wg.Pressure(1, cases.plane(1, 0)), wg.Pressure(0, cases.plane(1, 0.6))]
-    bcs += [wg.Slip(on=[cases.plane(2, 0), cases.plane(2, depth)]), wg.NoSlip()]
+table("slab one cell thick, between slip planes", "k = 1", "k = 2")
+for corner, boxes in [
+    ((0.1, 0.6, 0.01), (10, 20, 1)),
+    ((0.1, 0.6, 1.0), (10, 20, 1)),
+    ((0.1, 0.3, 2.0), (21, 54, 1)),
+]:
+    mesh = create_box(comm, [(0, 0, 0), corner], boxes)
+    bcs = [wg.Pressure(1, cases.plane(1, 0)), wg.Pressure(0, cases.plane(1, corner[1]))]
+    bcs += [wg.Slip(on=[cases.plane(2, 0), cases.plane(2, corner[2])]), wg.NoSlip()]
     slabs = [wg.StokesProblem(mesh, degree=k, bcs=bcs, method="iterative") for k in (1, 2)]
-    row(f"{depth} thick", *(slab.solve() and slab.iterations for slab in slabs))
+    row(f"{corner} in {boxes}", *(slab.solve() and slab.iterations for slab in slabs))
 
 table("cavity, from rest", "Re", "nonlinear steps", "iterations in each", "seconds")
 for dim, n, numbers in [(2, 32, (100, 1000, 5000)), (2, 64, (5000,)), (3, 8, (100, 1000))]:

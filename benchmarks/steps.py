@@ -38,7 +38,7 @@ from harness import (
 
 import wgstokes as wg
 
-STEPS, STEP = 100, 0.08
+STEPS, STEP, LOOSE = 100, 0.08, 1e-2
 EXPLICIT = ("explicit:jacobi", "explicit:sor", "explicit:boomeramg-light")
 IMPLICIT = ("implicit:jacobi", "implicit:sor", "implicit:bjacobi")
 PROBES = np.random.default_rng(0).uniform([0.05, 0.6, 0.05], 0.99, (400, 3))
@@ -82,7 +82,8 @@ def time_cavity(dim, n):
     mesh, dt, points = unit_mesh(dim, n), STEP / n, PROBES[:, :dim]
     variant = best_variant(partial(their_cavity, mesh, dt=dt), EXPLICIT, points)
     values = probed(our_cavity(mesh, dt), points)
-    solvers = [partial(our_cavity, dt=dt), partial(their_cavity, variant=variant, dt=dt)]
+    solvers = [partial(our_cavity, dt=dt, rtol=rtol) for rtol in (None, LOOSE)]
+    solvers.append(partial(their_cavity, variant=variant, dt=dt))
     return [*in_turns(solvers, lambda: unit_mesh(dim, n)), variant, values.tolist()]
 
 
@@ -92,11 +93,13 @@ def time_vessel(path):
     def pressure(t):
         return 0.25 * np.sin(np.pi * t / 0.16) ** 2
 
-    def ours(vessel, degree):
+    def ours(vessel, degree, rtol=None):
         time = fem.Constant(vessel.mesh, 0.0)
         inlet = wg.Pressure(lambda _: pressure(float(time)), on="inlet")
         bcs = [inlet, wg.Pressure(on=outlets_of(vessel)), wg.NoSlip()]
-        problem = wg.NavierStokesProblem(vessel, degree=degree, viscosity=viscosity, bcs=bcs)
+        problem = wg.NavierStokesProblem(
+            vessel, degree=degree, viscosity=viscosity, bcs=bcs, rtol=rtol
+        )
         list(wg.TimeStepper(problem, dt, time=time, convection="implicit").run(steps * dt))
 
     def theirs(vessel, variant):
@@ -111,8 +114,9 @@ def time_vessel(path):
     vessel = wg.read_mesh(path)
     centres = vessel.mesh.geometry.x[vessel.mesh.geometry.dofmaps[0][::20]].mean(axis=1)
     variant = best_variant(partial(theirs, vessel), IMPLICIT, np.vstack(comm.allgather(centres)))
-    solvers = [partial(ours, degree=1), partial(ours, degree=2), partial(theirs, variant=variant)]
-    in_turns(solvers[:2], lambda: vessel, 1)  # compiles
+    solvers = [partial(ours, degree=k, rtol=rtol) for k, rtol in [(1, None), (2, None), (2, LOOSE)]]
+    in_turns(solvers, lambda: vessel, 1)  # compiles
+    solvers.append(partial(theirs, variant=variant))
     return [*in_turns(solvers, lambda: wg.read_mesh(path)), variant]
 
 
@@ -144,12 +148,13 @@ def report_cavity(ngsolve):
         "cavity",
         "our seconds",
         "over Taylor–Hood's",
+        f"with rtol = {LOOSE}",
         "its variant",
         "over NGSolve's",
         "its u off by",
     )
     for dim, n in [(2, 64), (3, 10)]:
-        ours, theirs, variant, values = in_parallel(time_cavity, dim, n)
+        ours, loose, theirs, variant, values = in_parallel(time_cavity, dim, n)
         more = "", ""
         if ngsolve:
             with tempfile.TemporaryDirectory() as folder:
@@ -158,7 +163,7 @@ def report_cavity(ngsolve):
                 command = HERE / "peer_ngsolve_steps.py", mesh, points, VISCOSITY, STEP / n, STEPS
                 run = launch(*command, ranks=0, python=ngsolve)
             more = ours / run["seconds"], distance(np.array(run["values"]), np.array(values))
-        row(f"{n}^{dim}", ours, ours / theirs, variant, *more)
+        row(f"{n}^{dim}", ours, ours / theirs, loose / theirs, variant, *more)
 
 
 def main():
@@ -180,11 +185,10 @@ def main():
                 run, stokes = (in_parallel(memory, dim, n, kind) for kind in ("steps", "stokes"))
                 row(f"{n}^{dim}", run / 2**20, run / stokes)
         else:
-            first, second, theirs, variant = in_parallel(time_vessel, task)
-            table(
-                "vessel", "Taylor–Hood's seconds", "its variant", "ours over that: k = 1", "k = 2"
-            )
-            row(Path(task).name, theirs, variant, first / theirs, second / theirs)
+            *ours, theirs, variant = in_parallel(time_vessel, task)
+            ratios = "ours over that: k = 1", "k = 2", f"k = 2, rtol = {LOOSE}"
+            table("vessel", "Taylor–Hood's seconds", "its variant", *ratios)
+            row(Path(task).name, theirs, variant, *(seconds / theirs for seconds in ours))
 
 
 if sys.argv[1:2] == ["--call"]:
