@@ -308,7 +308,8 @@ def test_a_step_makes_few_reductions_and_pickles_nothing():
     stepper = wg.TimeStepper(problem, 0.08 / 32)
     list(stepper.run(40 * stepper.dt))
     calls = collections.Counter()
-    MPI.pickle.__init__(lambda *data: pickle.dumps(*data), pickle.loads)
+    pickled = []
+    MPI.pickle.__init__(lambda *data: pickled.append(data) or pickle.dumps(*data), pickle.loads)
     sys.setprofile(
         lambda frame, event, _: event == "call" and calls.update([frame.f_code.co_qualname])
     )
@@ -319,4 +320,4 @@ def test_a_step_makes_few_reductions_and_pickles_nothing():
         sys.setprofile(None)
         MPI.pickle.__init__()
     assert 100 < calls["_reduced"] + calls["summed"] <= 420
-    assert not any(name.startswith("test_a_step") for name in calls)
+    assert not pickled
