@@ -10,7 +10,7 @@ _LIMITS = {
     "projection": (5_000, 1_000),
     "newton": (20_000, 3_000),
     "coupled step": (50_000, 10_000),
-    "stepping": (10_000, 4_000),  # beyond which steps are split
+    "stepping": (5_000, 4_000),  # beyond which steps are split
 }
 # The direct solver's peak memory for each entry of the cells' matrices, as measured on squares and
 # cubes. Assembly sets the first; in 3D the factors take the second times ∛cells.
