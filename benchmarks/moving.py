@@ -1,7 +1,7 @@
 """What a step costs on a mesh that moves: mpirun -n 2 python moving.py [MESH].
 
 The mesh is a vessel in metres, as for heartbeat.py. Each pair takes turns, three times, after ten
-steps each. The last table follows the memory over 10,000 steps of a small tank.
+steps each. The first table follows the memory over 10,000 steps of a small tank.
 """
 
 import statistics
@@ -81,12 +81,12 @@ def compare(name, make, kinds):
 
 
 if __name__ == "__main__":
+    table("steps", "peak MiB")  # first, as a larger mesh would hide any growth
+    stepper = stirred_tank("free", 4, 1)
+    for _ in range(2):
+        seconds(stepper, 9000 if stepper.steps else 1000)
+        row(stepper.steps, round(peak_memory() / 2**20, 1))
     table("mesh", "its boundary", "ms for a fixed step", "a step over that")
     compare("64²", stirred_tank, ["driven", "free", "compliant"])
     if sys.argv[1:]:
         compare("the vessel", vessel, ["driven", "compliant"])
-    table("steps", "peak MiB")
-    stepper = stirred_tank("free", 4, 1)
-    for _ in range(2):
-        seconds(stepper, 9000 if stepper.steps else 1000)
-        row(stepper.steps, peak_memory() / 2**20)
