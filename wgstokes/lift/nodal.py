@@ -282,6 +282,7 @@ class NodalCells:
 
     def load(self, x: np.ndarray, moments: bool) -> None:
         """Fill `values` from a local velocity, of DOLFINx's dofs or of nodal ones. Collective."""
+        assert self._real is float or not moments  # the frame's tables are in double precision
         self._load(moments, x, self.values)
         self._exchange.fetch(self.values[: self._first_copy], self.values[self._first_copy :])
 

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 
 from wgstokes import forms
 from wgstokes.geometry import simplex
-from wgstokes.lift.batches import aligned_zeros, deinterleave, structs
+from wgstokes.lift.batches import aligned_zeros, deinterleave, interleave, structs
 from wgstokes.lift.condense import CellMatrices, join_sides
 from wgstokes.lift.frame import LANES, lanes_of
 from wgstokes.lift.gaps import scale_parts
@@ -298,15 +298,11 @@ class Convection:
         convective = self._convective
         nodal = cells.nodal
         count, _, tables, _, shapes = nodal.cells
-        spaces = self._spaces
-        size = np.abs(self._wind_dofs).max(initial=0) or 1.0
-        streams = convective.streams_of(size / divisor / cells.unit**spaces.dim, np.float32)
+        speed = np.abs(self._wind).max(initial=0) or 1.0
+        streams = convective.streams_of(speed / divisor / cells.unit, np.float32)
         kernels, rules = convective.single_kernels
-        lanes = lanes_of(np.float32)
-        wind = aligned_zeros((count, *self._wind.shape[1:-1], lanes), np.float32)
-        summary = aligned_zeros((count, spaces.dim + 2, lanes), np.float32)
-        nodal.load((self._wind_dofs / size).astype(np.float32), moments=True)
-        kernels.call("freeze", count, tables, shapes, streams, nodal.values, wind, summary)
+        by_cell = deinterleave(self._wind / speed, self._spaces.cells.count)
+        wind = interleave(by_cell.astype(np.float32), lanes=lanes_of(np.float32))
         arguments = count, tables, rules, shapes, streams, wind, wind, False
         return kernels.bind("convect", *arguments, nodal.values, nodal.forces)
 
