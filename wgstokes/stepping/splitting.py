@@ -47,7 +47,7 @@ _STALL, _STALL_PASSES = 0.7, 6  # a residual that falls by less in this many pas
 _VISCOUS, _CONVECTIVE = 1.5, 0.5
 _SLOW_RATE, _SLOW_PASSES = 0.5, 4  # passes that each leave more than this call for the projection
 _PROJECTED_SOLVES = 20  # after so many, the estimate is tried again
-_SECOND_RTOL = 0.1  # for that projection
+_SECOND_RTOL = 0.02  # for that projection; the error of a rougher one stalls passes in thin cells
 _DRIFT = Drift(factor=1.3, share=0.0)  # of the cells' relative resistances, for the projection
 
 
