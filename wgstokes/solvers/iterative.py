@@ -22,8 +22,6 @@ SET_UP = 20  # the cost of a new preconditioner, in iterations
 
 # With convection, a solve that takes longer than this calls for `stronger_options`.
 PATIENCE = 200
-# A slab's Schur complement has a tail of small eigenvalues, which GMRES forgets at each restart.
-_FOR_A_SLAB = 600
 _SWEEPS, _LONGEST_RESTART, _BASIS_BYTES = 20, 1000, 2**31  # the last on each rank
 
 
@@ -33,7 +31,8 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
         # High degrees reach smaller discretisation errors, which the solver's must stay below.
         "ksp_rtol": 2e-10 if system.discretisation.spaces.degree < 3 else 5e-11,
         **({"ksp_type": "fgmres", "ksp_gmres_restart": PATIENCE} if is_windy(system) else {}),
-        **({"ksp_gmres_restart": _FOR_A_SLAB} if system.discretisation.boundary.is_slab else {}),
+        # A slab's Schur complement has a tail of small eigenvalues, which a restart forgets.
+        **(_long_basis(system) if system.discretisation.boundary.is_slab else {}),
         **triangular.preset(system, options.names()),
         **coupled.preset(system),
     }
@@ -41,13 +40,13 @@ def preset(system: BlockSystem, options: Options) -> dict[str, Any]:
 
 def stronger_options(system: BlockSystem) -> dict[str, Any]:
     """Options for cell Péclet numbers near 100 in an eddy, where a restart stalls the iteration."""
+    return _long_basis(system) | {"velocity_mg_levels_ksp_max_it": _SWEEPS}
+
+
+def _long_basis(system: BlockSystem) -> dict[str, Any]:
     unknowns = largest(system.discretisation.comm, np.array([sum(system.discretisation.sizes)]))
     restart = np.clip(_BASIS_BYTES / (16 * unknowns), PATIENCE, _LONGEST_RESTART)
-    return {
-        "ksp_gmres_restart": int(restart),
-        "ksp_max_it": 2 * _LONGEST_RESTART,
-        "velocity_mg_levels_ksp_max_it": _SWEEPS,
-    }
+    return {"ksp_gmres_restart": int(restart), "ksp_max_it": 2 * _LONGEST_RESTART}
 
 
 def configure(
