@@ -21,6 +21,7 @@ from helpers import (
     mesh_from,
     norm,
     plane,
+    shared_mesh,
     stirring,
     unit_mesh,
 )
@@ -300,6 +301,20 @@ def test_a_small_seepage_beside_a_large_flow(dim, bed):
         return np.array([problem.flux(plane(1, 0)) for _ in wg.TimeStepper(problem, 0.05).run(0.6)])
 
     assert difference(seepage("iterative"), seepage("direct")) < 0.01
+
+
+@pytest.mark.slow
+def test_projecting_convection_stalls_no_pass_in_a_boundary_layer(coupled_solves):
+    bcs = [wg.FlowRate(wg.Waveform([0, 0.2, 0.8], [0, 2e-6, 0]), "inlet"), wg.NoSlip()]
+    vessel = shared_mesh("converted/aneurysm.msh")
+    outlets = [name for name in vessel.physical_groups if name.startswith("outlet")]
+    bcs += [wg.Windkessel(2e10, name, 5e-11, 1e9) for name in outlets]
+    problem = wg.NavierStokesProblem(vessel, viscosity=3.5e-3, density=1060, bcs=bcs)
+    stepper = wg.TimeStepper(problem, 8e-3)
+    list(stepper.run(4 * stepper.dt))
+    coupled_solves.clear()
+    list(stepper.run(12 * stepper.dt))
+    assert not coupled_solves
 
 
 @pytest.mark.whole_on_any_ranks
