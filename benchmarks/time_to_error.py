@@ -5,6 +5,7 @@ Each solver runs once for each degree, tolerance and mesh, with steps in proport
 time for an error is the least that any of its series of meshes gives, by interpolation.
 """
 
+import itertools
 import sys
 from collections import defaultdict
 from functools import partial
@@ -21,7 +22,7 @@ from steps import PROBES, STEP, distance, our_cavity, probed, their_cavity, wall
 import wgstokes as wg
 
 ERRORS = 1e-1, 3e-2, 1e-2, 1e-3, 1e-4
-OUR_RTOLS, THEIR_RTOLS = (None, 1e-2), (1e-4, 1e-5)
+OUR_RTOLS, THEIR_RTOLS = (None, 1e-2), (1e-4, 1e-5, 1e-6, 1e-7)
 MARKERS = {1: "v", 2: "o", 3: "s", 4: "D"}
 
 
@@ -71,8 +72,8 @@ CASES = {
         "cavity in 2D",
         2,
         *CAVITY,
-        {2: (16, 32, 64, 128), 3: (12, 24, 48, 80), 4: (8, 16, 32, 48)},
-        80,
+        {2: (16, 32, 64), 3: (12, 24, 40, 56), 4: (8, 16, 32)},
+        56,
     ),
     "cube": Case("cavity in 3D", 3, *CAVITY, {2: (8, 12, 18), 3: (6, 9, 13)}, 14),
     "vortices": Case(
@@ -103,8 +104,8 @@ def measure(case):
     series = defaultdict(list)
     table(case.title, "k", "rtol", "n", "seconds", "error")
     for degree, sizes in case.meshes.items():
-        for solve in solvers.values():
-            run(case, solve, sizes[-1], degree, steps=2)  # compiles
+        for solve, n in itertools.product(solvers.values(), (sizes[0], sizes[-1])):
+            run(case, solve, n, degree, steps=2)  # compiles
         for n in sizes:
             for (name, rtol), solve in solvers.items():
                 seconds, values = run(case, solve, n, degree)
@@ -124,10 +125,13 @@ def best(series, solver, error):
 
 
 def draw(ax, case, series):
-    for (name, degree, rtol), rows in series.items():
-        if rtol in (OUR_RTOLS[0], THEIR_RTOLS[0]):
-            label = f"{name}, k = {degree}"
-            ax.loglog(*rows.T, marker=MARKERS[degree], color=COLOURS[name], label=label)
+    """For each solver and degree, the runs that no faster one has beaten."""
+    for name, degree in dict.fromkeys(key[:2] for key in series):
+        rows = np.vstack([rows for key, rows in series.items() if key[:2] == (name, degree)])
+        rows = rows[np.argsort(rows[:, 0])]
+        rows = rows[rows[:, 1] <= np.minimum.accumulate(rows[:, 1])]
+        label = f"{name}, k = {degree}"
+        ax.loglog(*rows.T, marker=MARKERS[degree], color=COLOURS[name], label=label)
     ax.set(xlabel="seconds", title=case.title)
     ax.xaxis.set_minor_formatter("")
 
