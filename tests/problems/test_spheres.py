@@ -43,7 +43,7 @@ def test_results_are_those_of_a_run_in_3d():
     def results(mesh, along, **options):
         stream = np.eye(3 - along)[along]
         bcs = [wg.NoSlip(sphere(0.2)), wg.Velocity(stream)]
-        problem = wg.NavierStokesProblem(mesh, bcs=bcs, stress="symmetric", **options)
+        problem = wg.NavierStokesProblem(mesh, degree=3, bcs=bcs, stress="symmetric", **options)
         heat = wg.Scalar(problem, diffusivity=1, decay=2, bcs=[wg.Value(1, sphere(0.2))])
         problem.solve(carry=[heat])
         return [
@@ -54,6 +54,6 @@ def test_results_are_those_of_a_run_in_3d():
             heat.flux(sphere(0.2)),
         ]
 
-    revolved = results(half_section(0.2, 1, 2.5, 2.5, n=8), 1, degree=3, axisymmetric=True)
+    revolved = results(half_section(0.2, 1, 2.5, 2.5, n=8), 1, axisymmetric=True)
     solid = results(wg.read_mesh(ROOT / "demos" / "meshes" / "sphere_in_tube.msh"), 0)
     assert revolved == pytest.approx(solid, rel=2e-3)
