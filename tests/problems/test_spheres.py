@@ -57,3 +57,11 @@ def test_results_are_those_of_a_run_in_3d():
     revolved = results(half_section(0.2, 1, 2.5, 2.5, n=8), 1, axisymmetric=True)
     solid = results(wg.read_mesh(ROOT / "demos" / "meshes" / "sphere_in_tube.msh"), 0)
     assert revolved == pytest.approx(solid, rel=2e-3)
+
+
+def test_convection_beside_the_axis_does_not_stall_the_iteration():
+    bcs = [wg.NoSlip(sphere(0.2)), wg.Velocity((0, 1))]
+    options = {"degree": 3, "stress": "symmetric", "axisymmetric": True, "method": "iterative"}
+    problem = wg.NavierStokesProblem(half_section(0.2, 1, 2.5, 2.5, n=6), bcs=bcs, **options)
+    problem.solve()
+    assert problem.iterations < 300

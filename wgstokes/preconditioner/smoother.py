@@ -147,6 +147,15 @@ class NodalSmoother:
             return PatchSolver(self._patches, None, matrices, vectors, symmetric, **further)
         return PatchSolver(self._patches, tables, factors, vectors, symmetric, **further)
 
+    def revolved_diagonal(self, c: Coefficients) -> np.ndarray:
+        """About that of a body of revolution without convection, on the owned dofs. Collective."""
+        layout = self._discretisation.velocity
+        matrices = _revolved_matrices(self._discretisation, replace(c, wind=0 * c.wind))
+        squares = (self._nodal.vectors() ** 2).sum(axis=3)
+        entries = np.einsum("cii->ci", matrices)[:, : squares.shape[1], None] * squares
+        dofs = self._spaces.sorted_dofs[:, self._basis.dof]
+        return layout.collect(np.bincount(dofs.ravel(), entries.ravel(), len(layout.zeros())))
+
     def lumped_mass(self, weights: np.ndarray) -> PatchSolver:
         """The inverse of Σ weight |det J| u · v over the nodes, with a weight for each cell."""
         own = np.pad(np.eye(len(self._basis.lattice)), (0, self._basis.node.size))

@@ -121,7 +121,7 @@ class Triangular:
 
         def cycle(force: PETSc.Vec, u: PETSc.Vec) -> None:
             change.multTranspose(force, nodal_force)
-            multigrid.apply(nodal_force, nodal_velocity)
+            multigrid(nodal_force, nodal_velocity)
             change.mult(nodal_velocity, u)
 
         self._respond = with_singular_cells(system, cycle)

@@ -1,6 +1,7 @@
 """The velocity preconditioner: one cycle BDM_k → continuous P_k → P_1 → algebraic multigrid."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -31,6 +32,7 @@ _UPWINDING = 0.2  # on the continuous levels, which have none of their own; time
 # On distorted cells they must make up for patches that take the cells as straight.
 _SMOOTHING, _ON_NEEDLES, _ON_DISTORTED = (2, 0.11), (6, 0.03), (4, 0.04)
 
+type Action = Callable[[PETSc.Vec, PETSc.Vec], None]
 type Level = tuple[PETSc.Mat, Shell, PETSc.Mat]
 """An operator, its smoother, and the interpolation from the next coarser level."""
 
@@ -127,12 +129,17 @@ class Hierarchy:
 
         return Shell("WGNodal", multiply)
 
-    def multigrid(self, c: Coefficients, finest: Shell, windy: bool, prefix: str) -> PETSc.PC:
+    def multigrid(self, c: Coefficients, finest: Shell, windy: bool, prefix: str) -> Action:
         """The cycle for an operator on nodal dofs, set up. It leaves the fixed ones at zero."""
         spaces, layout = self._discretisation.spaces, self._discretisation.velocity
         smoother = _smoother("WGSmooth", self._smoother.factorise(c, not windy), layout)
         embedding = (self._middle or self.linear).embedding()
         levels = [(finest.matrix(layout.comm, layout.size, layout.size), smoother, embedding)]
+        weights = None
+        if windy and self._discretisation.boundary.coordinates.is_revolved:
+            # GMRES smooths what is largest in the residual, which would be the axis alone.
+            weights = 1 / np.sqrt(self._smoother.revolved_diagonal(c))
+            levels = [_weighted_level(levels[0], weights, layout)]
         coarse = self.linear.coefficients(c)
         if self._middle and coarse.tensor is not None:  # its components share one matrix
             most = coarse.resistance + np.abs(coarse.tensor).sum(axis=2).max(axis=1)
@@ -161,7 +168,7 @@ class Hierarchy:
         pc.setFromOptions()
         pc.setUp()
         pc.setUpOnBlocks()
-        return pc
+        return pc.apply if weights is None else _between(weights, pc.apply, layout)
 
     def _single_cells(self) -> single.SingleCells:
         version = self._discretisation.spaces.cells.version
@@ -179,6 +186,46 @@ class Hierarchy:
         solver = self._middle_smoother.factorise(unbroken, not windy)
         smoother = _smoother("WGJacobi", solver, space.layout)
         return space.high_order_operator(c), smoother, self._interpolation
+
+
+def _scaled_first(factors: np.ndarray, action: Action, layout: Layout) -> Action:
+    work = layout.vector()
+
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        np.multiply(factors, x.array_r, out=work.array_w)
+        action(work, y)
+
+    return apply
+
+
+def _scaled_last(factors: np.ndarray, action: Action) -> Action:
+    def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        action(x, y)
+        y.array_w[:] *= factors
+
+    return apply
+
+
+def _between(factors: np.ndarray, action: Action, layout: Layout) -> Action:
+    return _scaled_last(factors, _scaled_first(factors, action, layout))
+
+
+def _weighted_level(level: Level, weights: np.ndarray, layout: Layout) -> Level:
+    """The same level, with its residuals multiplied by weights and its solutions divided."""
+    operator, smoother, interpolation = level
+    inverse = 1 / weights
+    multiply = Shell("WGWeighted", _between(weights, operator.mult, layout))
+    smooth = Shell("WGWeighted", _between(inverse, functools.partial(smoother.apply, None), layout))
+    transfer = Shell(
+        "WGWeighted",
+        _scaled_last(inverse, interpolation.mult),
+        _scaled_first(inverse, interpolation.multTranspose, layout),
+    )
+    return (
+        multiply.matrix(layout.comm, *operator.local_size),
+        smooth,
+        transfer.matrix(layout.comm, *interpolation.local_size),
+    )
 
 
 def _smoother(event: str, solver: PatchSolver, layout: Layout) -> Shell:
