@@ -175,6 +175,39 @@ def test_a_rigid_rotation_moves_nothing():
     assert max(problem.errors(turning.value, lambda x: 450 * x[0] ** 2)) < 1e-7
 
 
+def inertial_wave(dt, periods, method="auto"):
+    """Kelvin's lowest mode in a turning cylinder: its amplitude, and the exact one."""
+    root, size = scipy.special.jn_zeros(1, 1)[0], 1e-4
+    frequency = 2 * np.pi / np.hypot(np.pi, root)
+
+    def initial(x):
+        r, z = root * x[0], np.pi * x[1]
+        radial = scipy.special.j1(r) * np.cos(z)
+        axial = -root / np.pi * scipy.special.j0(r) * np.sin(z)
+        return size * radial, size * axial, x[0]
+
+    options = {"axisymmetric": True, "swirl": True, "viscosity": 1e-9, "method": method}
+    problem = wg.NavierStokesProblem(section(4, height=1), bcs=[wg.Slip()], **options)
+    stepper = wg.TimeStepper(problem, dt, initial=initial)
+    point = [[0.45, 0.1]]
+    first = wg.evaluate(problem.u, point)[0, 0]
+    history = [(t, wg.evaluate(problem.u, point)[0, 0]) for t in stepper.run(periods * 5)]
+    times, values = np.transpose(history)
+    return values / first, np.cos(frequency * times)
+
+
+@pytest.mark.parametrize("method", ["direct", pytest.param("iterative", marks=pytest.mark.slow)])
+def test_an_inertial_wave_converges_in_time(method):
+    errors = [np.abs(np.subtract(*inertial_wave(dt, 0.6, method))).max() for dt in (0.1, 0.05)]
+    assert errors[1] < min(errors[0] / 3, 6e-3)
+
+
+@pytest.mark.parametrize("dt", [0.2, 2.0])
+def test_an_inertial_wave_dies_away_in_long_steps(dt):
+    amplitudes = np.abs(inertial_wave(dt, periods=8 * dt)[0])
+    assert amplitudes[20:].max() < min(amplitudes[:20].max(), 1)
+
+
 def test_taylor_couette_flow():
     """The inner cylinder bears the torque −16πμ/3 per length; vortices set in at Re = 68.19."""
     bcs = [wg.Velocity((0, 0, 1), at(0, 1)), wg.NoSlip(at(0, 2)), wg.Slip()]
@@ -208,7 +241,7 @@ def run_of_format_4(steps):
         wg.Particles(problem, [(0.2, 0.1)]),
         wg.Average(problem.u, period=0.2, phases=2),
     )
-    stepper = wg.TimeStepper(problem, 0.1, carry=[tracers, means])
+    stepper = wg.TimeStepper(problem, 0.1, carry=[tracers, means], convection="implicit")
     for _ in range(steps):
         stepper.step()
         tracers.release([(0.5, 0.1)])

@@ -1,12 +1,14 @@
 """What a run carries, and its part in each step.
 
 The flow is solved together with what its terms hold, and with the unknowns that its data hold. Its
-data see other scalars as extrapolated to the end of a step. The remaining unknowns, and then the
-scalars, are solved in the new flow. Particles and statistics follow once the step is accepted.
+data see other scalars as extrapolated to the end of a step, and so does the centrifugal force see a
+swirl that the step resolves. The remaining unknowns, and then the scalars, are solved in the new
+flow. Particles and statistics follow once the step is accepted.
 """
 
 from collections.abc import Callable, Sequence
 from os import PathLike
+from typing import NamedTuple
 
 from wgstokes.io.snapshot import Record
 from wgstokes.physics.field import Field
@@ -26,23 +28,33 @@ from wgstokes.transport.unknown import FieldState
 # In a run that is large enough to be split, a scalar's solve reduces the error of its guess by this
 # much. That guess is about five times BDF2's own error from the step, except at the start.
 _ACCURACY, _AT_THE_START = 5e-3, 1e-4
+# A swirl may be extrapolated up to this angle of its fastest wave in a step. Along a parabola that
+# is stable up to three times this angle; along a line it would amplify every wave.
+_RESOLVED_ANGLE, _PARABOLA = 0.5, 2
+
+
+class _Groups(NamedTuple):
+    with_flow: ImplicitGroup
+    after_flow: ImplicitGroup
 
 
 class CoupledUnknowns:
-    """The scalars, unknowns, particles and statistics of a run. Every method is collective.
+    """The scalars, unknowns, particles and statistics of a run. Every method is collective."""
 
-    Attributes:
-        with_flow: Those that are solved together with the flow.
-    """
-
-    def __init__(self, carry: object, state: State, frozen: bool) -> None:
+    def __init__(self, carry: object, state: State, frozen: bool, convection: str) -> None:
         self._frozen = frozen
         carried = carried_in(carry, state, frozen)
         self._state = state
         setting = state.equations.setting
         self._carried = list(map(_with_history, carried))
         self._stepped = [c for c in self._carried if isinstance(c, UnknownSteps)]
-        self.with_flow = self._after_flow = ImplicitGroup(state, [])
+        self._fields = [c for c in self._carried if isinstance(c, FieldSteps)]
+        self._lagging_swirl = [steps for steps in self._fields if steps.unknown is state.swirl]
+        if convection == "implicit":  # and then so is the centrifugal force
+            self._lagging_swirl = []
+        self._frequency = 0.0
+        none = ImplicitGroup(state, [])
+        self._groups = self._for_long_steps = self._for_short_steps = _Groups(none, none)
         self._scalars = [c for c in self._carried if isinstance(c, ScalarSteps)]
         self._is_large = may_split(setting.method, setting.spaces, setting.options)
         self._equations: list[object] = []
@@ -74,7 +86,7 @@ class CoupledUnknowns:
     def prepare(self, t: float) -> None:
         """Get ready for a step from t."""
         moves = self._state.equations.discretisation.boundary.moves and not self._frozen
-        if moves and any(isinstance(steps, FieldSteps) for steps in self._stepped):
+        if moves and self._fields:
             raise ValueError(
                 "an Unknown cannot be carried on a mesh that moves, as its forms know nothing of "
                 "that; use wg.Scalar, or boundaries that stay"
@@ -89,20 +101,21 @@ class CoupledUnknowns:
             # A Python function may begin to read a scalar at any time.
             unsure = any(field.is_python for field in flow)
             self._driving = [s for s in self._stepped if unsure or s.unknown.is_read_by(flow)]
-            self._form_groups()
+            self._for_long_steps = self._form_groups(extrapolated=[])
+            self._for_short_steps = self._form_groups(extrapolated=self._lagging_swirl)
+        if self._lagging_swirl:
+            self._frequency = self._state.swirl.frequency()
 
-    def _form_groups(self) -> None:
+    def _form_groups(self, extrapolated: Sequence[UnknownSteps]) -> _Groups:
         equations = self._state.equations
-        fields = [steps for steps in self._stepped if isinstance(steps, FieldSteps)]
         terms = list(filter(None, [equations.user_terms]))
         acting = [steps for steps in self._stepped if steps.unknown.is_read_by(terms)]
-        acting += [steps for steps in fields if steps.unknown.is_read_by(equations.fields())]
+        acting += [steps for steps in self._fields if steps.unknown.is_read_by(equations.fields())]
+        acting = [steps for steps in acting if steps not in extrapolated]
         first = self._with_all_that_is_read([] if self._frozen else acting)
-        rest = self._with_all_that_is_read([steps for steps in fields if steps not in first])
-        self.with_flow = ImplicitGroup(self._state, first)
-        self._after_flow = ImplicitGroup(
-            self._state, [steps for steps in rest if steps not in first]
-        )
+        rest = self._with_all_that_is_read([steps for steps in self._fields if steps not in first])
+        rest = [steps for steps in rest if steps not in first]
+        return _Groups(ImplicitGroup(self._state, first), ImplicitGroup(self._state, rest))
 
     def _with_all_that_is_read(self, some: Sequence[UnknownSteps]) -> list[UnknownSteps]:
         for _ in self._stepped if some else ():
@@ -110,25 +123,34 @@ class CoupledUnknowns:
             some = [s for s in self._stepped if s in some or s.unknown.is_read_by(readers)]
         return list(some)
 
+    def with_flow(self, dt: float) -> ImplicitGroup:
+        """Begin an attempt at a step, and return those that are solved together with the flow."""
+        is_short = self._frequency * dt <= _RESOLVED_ANGLE
+        self._groups = self._for_short_steps if is_short else self._for_long_steps
+        return self._groups.with_flow
+
     def predict(self, dt: float) -> None:
         """Put extrapolations by dt in the functions that the flow's data hold."""
-        self.with_flow.dt = dt
+        self._groups.with_flow.dt = dt
         for steps in self._driving:
             steps.predict(dt)
+        for swirl in self._lagging_swirl:
+            swirl.predict(dt, _PARABOLA)
 
     def attempt(self, dt: float, step: Step | None) -> None:
         """Take the step of all that the flow's has left, in the flow at its end."""
-        self._dt = self._after_flow.dt = dt
+        after_flow = self._groups.after_flow
+        self._dt = after_flow.dt = dt
         if self._stepped and step:
             self._state.store(step.level.x, step.level.circuit_states, step.solution)
-        if self._after_flow:
-            self._after_flow.solve()
+        if after_flow:
+            after_flow.solve()
         if self._scalars:
             self._attempt_scalars(dt)
 
     def _attempt_scalars(self, dt: float) -> None:
         """Those of a group start from its solution, and here come within their bounds."""
-        members = [*self.with_flow.members, *self._after_flow.members]
+        members = [steps for group in self._groups for steps in group.members]
         solved = {s.unknown: s.unknown.values() for s in self._scalars if s in members}
         starting = any(scalar.is_starting for scalar in self._scalars)
         accuracy = (_AT_THE_START if starting else _ACCURACY) if self._is_large else FULL_ACCURACY

@@ -51,8 +51,8 @@ class FieldSteps(UnknownSteps):
         products = (unknown.sums(v * self._uniform / unknown.sizes) for v in (mass, self._uniform))
         return np.divide(*products)
 
-    def predict(self, dt: float) -> None:
-        self.unknown.put(np.split(self._history.extrapolate(dt), 2)[0])
+    def predict(self, dt: float, degree: int = 1) -> None:
+        self.unknown.put(np.split(self._history.extrapolate(dt, degree), 2)[0])
 
     def request(self, dt: float, euler: bool = False) -> Request:
         guess, rate, past = self._formula(dt, euler)

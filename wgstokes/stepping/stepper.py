@@ -71,7 +71,6 @@ class TimeStepper(WarnsOfTypos):
         self.dt = dt
         self._state = state_of(problem)
         self._time = time
-        self._unknowns = CoupledUnknowns(carry, self._state, frozen)
         if frozen and not carry:
             raise ValueError("in a frozen flow only what it carries advances; pass carry=[...]")
         self._clock = Clock(real_number("start", start), self._dt)
@@ -86,6 +85,7 @@ class TimeStepper(WarnsOfTypos):
         self._control = StepControl(*self._limits) if self._limits else None
         if convection == "auto" and tolerance:  # an estimate would miss the error of lagging
             convection = "implicit"
+        self._unknowns = CoupledUnknowns(carry, self._state, frozen, convection)
         self._frozen = frozen
         self._use_equations()
         kind = FrozenFlow if frozen else FlowSteps
@@ -269,7 +269,8 @@ class TimeStepper(WarnsOfTypos):
 
     def _attempt(self, dt: float) -> None:
         end = self._clock.after(dt).t
-        step = self._flow.attempt(self.t, end, dt, self._look_ahead, self._unknowns.with_flow)
+        group = self._unknowns.with_flow(dt)
+        step = self._flow.attempt(self.t, end, dt, self._look_ahead, group)
         self._set_time(end)
         self._unknowns.attempt(dt, step)
 

@@ -4,6 +4,7 @@
 and held wherever the tangential velocity is given.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,8 +18,7 @@ from wgstokes.physics.material import point_function, put_at_points, sampled
 from wgstokes.problems.blocks import Request
 from wgstokes.problems.state import State
 from wgstokes.results.revolved import Revolved
-from wgstokes.support.parallel import accumulate, anywhere, total
-from wgstokes.system.views import owned
+from wgstokes.support.parallel import accumulate, anywhere, largest, total
 from wgstokes.transport.unknown import FieldState
 
 _DATA = "viscosity", "density", "resistance", "f"
@@ -52,7 +52,7 @@ class Swirl(FieldState):
         super().__init__(s, residual * dx, rho * s * test * R * dx, ())
         self.label = "the swirl"
         self._reactions: np.ndarray | None = None
-        self._radii = s.function_space.tabulate_dof_coordinates()[: len(owned(s)), 0]
+        self._radii = s.function_space.tabulate_dof_coordinates()[:, 0]
         self.join(state)
         self._read_data()
 
@@ -121,6 +121,18 @@ class Swirl(FieldState):
     def finish(self, x: np.ndarray) -> None:
         self._reactions = (1 - self.free) * self.equations()
 
+    def frequency(self) -> float:
+        """About the highest at which it exchanges energy with the flow. Collective.
+
+        That is the epicyclic frequency, whose square is 2Ω times the swirl's vorticity.
+        """
+        cells = self._spaces.cells
+        dofs = self.space.dofmap.list[cells.all]
+        s = self.function.x.array[dofs]
+        angular = np.abs(s).max(axis=1) / self._radii[dofs].max(axis=1)
+        slope = np.ptp(s, axis=1) * cells.straight.steepness.max(axis=1)
+        return math.sqrt(largest(self.comm, 2 * angular * (angular + slope)))
+
     def torque(self, sides: np.ndarray) -> float:
         """That of the fluid on sides: minus the residual, tested with their rotation."""
         if self._reactions is None:
@@ -129,4 +141,4 @@ class Swirl(FieldState):
         held = np.concatenate([boundary.held, boundary.straight])
         counts = np.maximum(self._sums(held, 1.0), 1)
         shares = self._sums(np.intersect1d(sides, held), 1.0) / counts
-        return -float(total(self.comm, shares * self._radii * self._reactions))
+        return -float(total(self.comm, shares * self._radii[: len(shares)] * self._reactions))
