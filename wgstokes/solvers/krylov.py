@@ -19,7 +19,7 @@ PRESET = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 1000}
 _LONGEST_HISTORY = 10_000  # PETSc allocates it in advance
 # A run that has gained this factor in so many iterations loses little by a restart. It spares the
 # next ten vectors, or pairs of them, which PETSc's GMRES would allocate at once.
-_QUICK_GAIN, _SHORT_BASIS = 1e-4, 15
+_QUICK_GAIN, _SHORT_BASIS = 1e-3, 15
 _LONG_VECTOR = 100_000  # shorter ones are not worth sparing
 _WIND_DRIFT = 0.25  # the rms change in the wind, or in a tensor, that a preconditioner bears
 
