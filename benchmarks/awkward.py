@@ -32,6 +32,15 @@ VARIANTS = {
     "k = 2": {},
     "symmetric": {"stress": "symmetric"},
 }
+LIMITED = {"method": "iterative", "petsc_options": {"ksp_max_it": 400}}
+
+
+def iterations_of(problem):
+    try:
+        problem.solve()
+    except wg.ConvergenceError:
+        return "over 400"
+    return problem.iterations
 
 
 def stirred(mesh, **options):
@@ -60,8 +69,8 @@ for corner, boxes in [
     mesh = create_box(comm, [(0, 0, 0), corner], boxes)
     bcs = [wg.Pressure(1, cases.plane(1, 0)), wg.Pressure(0, cases.plane(1, corner[1]))]
     bcs += [wg.Slip(on=[cases.plane(2, 0), cases.plane(2, corner[2])]), wg.NoSlip()]
-    slabs = [wg.StokesProblem(mesh, degree=k, bcs=bcs, method="iterative") for k in (1, 2)]
-    row(f"{corner} in {boxes}", *(slab.solve() and slab.iterations for slab in slabs))
+    slabs = [wg.StokesProblem(mesh, degree=k, bcs=bcs, **LIMITED) for k in (1, 2)]
+    row(f"{corner} in {boxes}", *map(iterations_of, slabs))
 
 table("cavity, from rest", "Re", "nonlinear steps", "iterations in each", "seconds")
 for dim, n, numbers in [(2, 32, (100, 1000, 5000)), (2, 64, (5000,)), (3, 8, (100, 1000))]:
@@ -75,18 +84,9 @@ table("Stokes cavity", "at rest", "Ekman number 1e-2", "1e-3", "1e-4")
 for dim, n in [(2, 64), (3, 6), (3, 12)]:
     counts = []
     for spin in (0, 1e2, 1e3, 1e4):
-        rotation, limit = spin if dim == 2 else (0, 0, spin), {"ksp_max_it": 400}
-        problem = cases.cavity(
-            unit_mesh(dim, n),
-            wg.StokesProblem,
-            method="iterative",
-            rotation=rotation,
-            petsc_options=limit,
-        )
-        try:
-            counts.append(problem.solve() and problem.iterations)
-        except wg.ConvergenceError:
-            counts.append("over 400")
+        rotation = spin if dim == 2 else (0, 0, spin)
+        problem = cases.cavity(unit_mesh(dim, n), wg.StokesProblem, rotation=rotation, **LIMITED)
+        counts.append(iterations_of(problem))
     row(f"{dim}D, n = {n}", *counts)
 
 table("tilted layers, ratio 1e4", "least resistance 0.1", "10", "1e3", "1e6")
