@@ -29,7 +29,14 @@ settings.load_profile("seeded")
 
 # Where ranks matter most: failures, files, and what moves between ranks.
 ON_RANKS = ["support/", "bad_", "faulty", "nothing_lost", "checkpoint", "continuous", "particles"]
-ON_RANKS += ["test_stability", "test_unknowns", "test_ports", "[2-0-", "[2-1-"]
+ON_RANKS += [
+    "test_stability",
+    "test_unknowns",
+    "test_ports",
+    "cut_through_the_axis",
+    "[2-0-",
+    "[2-1-",
+]
 
 
 # Cases that are dear from a cold cache, by the start of their names.

@@ -1,5 +1,7 @@
 """Bodies of revolution, against exact solutions and published values."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -313,6 +315,17 @@ def test_split_steps_are_the_coupled_ones(convection):
         return wg.evaluate(problem.u, [(0, 1), (0.02, 0.7), (0.5, 1.2)])
 
     assert run("auto") == pytest.approx(run("direct"), abs=1e-5)
+
+
+@pytest.mark.skipif(comm.size == 1, reason="it compares several ranks with one")
+def test_a_cut_through_the_axis_slows_no_split_step():
+    def iterations(communicator):
+        mesh = create_rectangle(communicator, [[0, 0], [1, 4]], [12, 48])
+        bcs = [wg.FlowRate(1, at(1, 0)), wg.Pressure(on=at(1, 4)), wg.NoSlip()]
+        problem = wg.NavierStokesProblem(mesh, axisymmetric=True, degree=1, viscosity=0.01, bcs=bcs)
+        return sum(problem.iterations for _ in wg.TimeStepper(problem, 0.002).run(0.01))
+
+    assert iterations(comm) <= 1.15 * iterations(MPI.COMM_SELF)
 
 
 def test_iterations_stay_level():

@@ -20,11 +20,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from wgstokes.preconditioner.axis import AxisStrip
 from wgstokes.preconditioner.triangular import PreconditionerParts
 from wgstokes.projection.iterations import add_multiple
 from wgstokes.projection.projection import Projection
 from wgstokes.solvers.stopping import STALL_AT_ROUND_OFF, is_at_rest
+from wgstokes.stepping.axis import AxisStrip
 from wgstokes.stepping.momentum import Momentum
 from wgstokes.support.options import Options
 from wgstokes.support.parallel import dot, smallest
@@ -273,7 +273,7 @@ class Splitting:
             self._reuse = Reuse(self._comm, coefficients=coefficients, drift=_DRIFT)
         strip, self._strip = self._strip, None
         if system.material.is_revolved:
-            self._strip = strip or AxisStrip(self._discretisation)
+            self._strip = strip or AxisStrip(self._discretisation, self._options)
             self._strip.adopt(system)
         self._system = system
         vars(self).pop("_rotation", None)

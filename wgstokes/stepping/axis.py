@@ -1,19 +1,23 @@
 """The block system solved exactly in the cells beside an axis, with all other cells at rest.
 
 There the flux density is held so firmly that the parts of a split step each miss it by far. Those
-cells are one thin strip, so each rank factorises its share of them at little cost.
+cells are one thin strip, so they are factorised at little cost. The ranks do that together, as a
+cut through the strip would triple the passes.
 """
 
 from collections.abc import Sequence
 
+from petsc4py import PETSc
+
 import numpy as np
-from scipy.sparse import block_array, csr_array, diags_array
-from scipy.sparse.linalg import splu
 
 from wgstokes.geometry.cells import Cells
 from wgstokes.lift.condense import CellMatrices
 from wgstokes.physics.coordinates import ON_AXIS
-from wgstokes.support.parallel import accumulate, anywhere
+from wgstokes.solvers.factors import Factors
+from wgstokes.support.operators import as_one_matrix, assemble_blocks, diagonal_matrix, sum_of
+from wgstokes.support.options import Options
+from wgstokes.support.parallel import accumulate, anywhere, global_indices
 from wgstokes.support.reuse import Drift, Reuse
 from wgstokes.system.block_system import BlockSystem
 from wgstokes.system.discretisation import Discretisation
@@ -21,13 +25,15 @@ from wgstokes.system.discretisation import Discretisation
 _LEAK = 1e-12  # a compliance, over the diagonal of B A⁻¹ Bᵀ, stands in for the nullspace
 _DRIFT = Drift(factor=1.2, share=0.1)
 _GUST = 0.1  # the change of convection over the resistance, in any cell, that the factors bear
+_LEAST_PIVOT = 0.01  # MUMPS's own threshold, as the compliance is too small to be a pivot
 
 
 class AxisStrip:
     """Two layers of cells. Every method is collective."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, options: Options) -> None:
         self._discretisation = discretisation
+        self._options = options
         spaces = discretisation.spaces
         cells = spaces.cells
         touching = cells.straight.corners[:, :, 0].min(axis=1) <= ON_AXIS * cells.length
@@ -35,32 +41,46 @@ class AxisStrip:
         self._cells = np.flatnonzero(inside)
         self._around = np.flatnonzero(_with_neighbours(cells, inside))
 
-        everywhere = accumulate(spaces.V.dofmap.index_map, spaces.velocity_dofs, 1.0)
-        here = np.bincount(spaces.velocity_dofs[inside].ravel(), minlength=len(everywhere))
+        index_map = spaces.V.dofmap.index_map
+        everywhere = accumulate(index_map, spaces.velocity_dofs, 1.0)
+        here = accumulate(index_map, spaces.velocity_dofs[inside], 1.0)
         here[discretisation.velocity.fixed] = 0
         self._dofs = np.flatnonzero((here == everywhere)[: discretisation.sizes[0]])
+        self._is_empty = not anywhere(spaces.comm, self._dofs.size > 0)
+        numbers = global_indices(index_map)[self._dofs].astype(PETSc.IntType)
+        self._numbers = PETSc.IS().createGeneral(numbers, spaces.comm)
         self._pressures = spaces.pressure_dofs[inside]
-        rows = np.arange(self._pressures.size).reshape(*self._pressures.shape, 1)
-        places = np.broadcast_arrays(rows, spaces.velocity_dofs[inside, None])
         blocks = discretisation.divergence_blocks(self._cells)
-        entries = blocks.ravel(), tuple(place.ravel() for place in places)
-        self._B = csr_array(entries, (rows.size, len(everywhere)))[:, self._dofs]
+        self._B, self._squares = self._on_pressures(blocks), self._on_pressures(blocks**2)
         integrals = discretisation.pressure_integrals[self._pressures]
         self._mean = integrals / integrals.sum(axis=1, keepdims=True)
         self._assemble = discretisation.assemble.on(self._around)
         self._reuse: Reuse | None = None
         self._wind = np.zeros(0)
 
-    def _block(self, terms: Sequence[CellMatrices]) -> csr_array:
+    def _on_pressures(self, blocks: np.ndarray) -> PETSc.Mat:
+        """The strip's matrix of blocks (cells, pressures, dofs)."""
+        spaces = self._discretisation.spaces
+        count = self._pressures.size
+        first = spaces.comm.exscan(count) or 0
+        rows = first + np.arange(count).reshape(self._pressures.shape)
+        columns = global_indices(spaces.V.dofmap.index_map)[spaces.velocity_dofs[self._cells]]
+        sizes = count, self._discretisation.sizes[0]
+        matrix = assemble_blocks(spaces.comm, sizes, rows, columns, blocks)
+        every_row = PETSc.IS().createStride(count, first, 1, spaces.comm)
+        return matrix.createSubMatrix(every_row, self._numbers)
+
+    def _block(self, terms: Sequence[CellMatrices]) -> PETSc.Mat:
         """The strip's part of their matrix."""
         matrix = self._assemble(terms)
-        rows = csr_array(matrix.getValuesCSR()[::-1], (matrix.local_size[0], matrix.size[1]))
-        columns = matrix.owner_range[0] + self._dofs
+        part = matrix.createSubMatrix(self._numbers, self._numbers)
         matrix.destroy()
-        return rows[self._dofs][:, columns]
+        return part
 
     def adopt(self, system: BlockSystem) -> None:
         """Turn to a system."""
+        if self._is_empty:
+            return
         spaces = self._discretisation.spaces
         comm = spaces.comm
         means = system.operator.means
@@ -78,21 +98,20 @@ class AxisStrip:
         self._wind = wind
         A = self._stokes
         if system.convection:
-            A = A + self._block([system.convection.matrices_on(self._around)])
-        stiffness = np.abs(A.diagonal())
-        compliance = (self._B * self._B) @ (1 / stiffness)
-        self._scale = 1 / np.sqrt(np.append(stiffness, compliance))
-        if len(self._dofs):
-            whole = block_array([[A, self._B.T], [self._B, diags_array(-_LEAK * compliance)]])
-            scale = diags_array(self._scale)
-            self._factors = splu((scale @ whole @ scale).tocsc())
+            A = sum_of([A, self._block([system.convection.matrices_on(self._around)])])
+        softness = A.getDiagonal()
+        softness.array_w[:] = 1 / np.abs(softness.array_r)
+        leak = diagonal_matrix(-_LEAK * (self._squares @ softness))
+        whole = as_one_matrix([[A, self._B.transpose(PETSc.Mat())], [self._B, leak]])
+        advice = 'use method="direct"'
+        self._solve = Factors(whole, self._options, "axis_", advice, _LEAST_PIVOT)
 
     def improve(self, residual: np.ndarray, x: np.ndarray) -> None:
         """Add to a block vector's array the divergence-free change that a residual calls for."""
-        if not len(self._dofs):
+        if self._is_empty:
             return
         b = np.append(residual[self._dofs], np.zeros(self._pressures.size))
-        u, p = np.split(self._scale * self._factors.solve(self._scale * b), [len(self._dofs)])
+        u, p = np.split(self._solve(b), [len(self._dofs)])
         p = p.reshape(self._pressures.shape)
         x[self._dofs] += u
         # The cells' means would add up along the closed strip, as they do not beside open fluid.
