@@ -201,9 +201,8 @@ class Splitting:
         assert self._projection is not None
         force, smoothed, source = left[:3]
         rtol = min(max(_SHARE_OF_RATE * self._rate, _LEAST_RTOL), _MOST_RTOL)
-        if (
-            self.passes > _SLOW_PASSES
-        ):  # in thin cells, it is the errors of rough solves that linger
+        # In thin cells, it is the errors of rough solves that linger.
+        if self.passes > _SLOW_PASSES:
             rtol = _LEAST_RTOL
         change, count = self._momentum.solve(force, smoothed, rtol)
         self.iterations += count
